@@ -1,0 +1,30 @@
+"""Certified generalized Nash equilibria for games written in Pyomo.
+
+Importing the package registers the solver `gnep_dc` and the transformation `gnep.nikaido_isoda`.
+The names exported here are the public interface; everything else is internal.
+"""
+
+from . import solver as _solver  # noqa: F401
+from .api import check_equilibrium, find_equilibria, solve
+from .arrays import QuadraticGame
+from .errors import ModelError
+from .modeling.declared import add_player
+from .reformulation import transformation as _transformation  # noqa: F401
+from .results import Certificate, Equilibria, GameResult, PlayerResult, Status, StopReason
+from .version import __version__
+
+__all__ = [
+    "Certificate",
+    "Equilibria",
+    "GameResult",
+    "ModelError",
+    "PlayerResult",
+    "QuadraticGame",
+    "Status",
+    "StopReason",
+    "__version__",
+    "add_player",
+    "check_equilibrium",
+    "find_equilibria",
+    "solve",
+]

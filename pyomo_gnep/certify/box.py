@@ -1,0 +1,80 @@
+"""Global minimisation of a nonconvex quadratic over a box that has too many faces to list. Here the box is [-1, 1]^n."""
+
+import heapq
+from itertools import count
+
+import numpy as np
+
+from ..clock import Clock
+from ..matrices import Array
+from ..subsolvers.quadratic import solve_dense
+
+STARTS = 32
+OPEN, FREE = 0, 2  # the states of a variable besides -1 and +1, where it is held
+
+
+def local_minimum(Q: Array, c: Array, start: Array, clock: Clock) -> Array:
+    """The best result of exact coordinate descent, from the start and from seeded corners."""
+    points = np.random.default_rng(0).choice([-1.0, 1.0], (len(c), STARTS))
+    points[:, 0] = start
+    for _ in range(50):
+        before = points.copy()
+        for i, (row, curvature) in enumerate(zip(Q, Q.diagonal())):
+            pull = c[i] + row @ points - curvature * points[i]
+            points[i] = np.clip(-pull / curvature, -1, 1) if curvature > 0 else np.where(pull > 0, -1.0, 1.0)
+        clock.work += 10 * len(c)
+        if np.abs(points - before).max() < 1e-9 or clock.expired:
+            break
+    return points[:, ((Q @ points / 2 + c[:, None]) * points).sum(axis=0).argmin()]
+
+
+def branch_and_bound(Q: Array, c: Array, best: Array, gap: float, clock: Clock) -> tuple[Array, float]:
+    """A minimiser to within `gap` and a lower bound, or the best of each when the clock expires.
+
+    Each variable is held at a bound or declared free, and the free ones must keep a positive definite Hessian (see
+    faces.py). Adding α(y² − 1) ≤ 0 for each variable that is still open gives a convex relaxation.
+    """
+    least = float(best @ (Q @ best / 2 + c))
+    order = count()
+    heap = [(-np.inf, next(order), np.zeros(len(c), np.int8))]
+    closed = np.inf
+    while heap and heap[0][0] < least - gap and not clock.expired:
+        inherited, _, state = heapq.heappop(heap)
+        y, bound = _relax(Q, c, state, clock)
+        bound = max(bound, inherited)
+        if (value := float(y @ (Q @ y / 2 + c))) < least:
+            best, least = y, value
+        if bound >= least - gap or (state != OPEN).all():
+            closed = min(closed, bound)
+            continue
+        i = int(np.where(state == OPEN, (1.001 - y**2) * np.where(Q.diagonal() > 0, 0.3, 1.0), -1).argmax())
+        free = np.r_[np.flatnonzero(state == FREE), i]
+        can_be_free = np.linalg.eigvalsh(Q[np.ix_(free, free)])[0] > 1e-13 * np.abs(Q).max()
+        for choice in (-1, 1, FREE)[: 2 + int(can_be_free)]:
+            child = state.copy()
+            child[i] = choice
+            heapq.heappush(heap, (bound, next(order), child))
+    return best, min(least, closed, heap[0][0] if heap else np.inf)
+
+
+def _relax(Q: Array, c: Array, state: Array, clock: Clock) -> tuple[Array, float]:
+    y = np.where(np.abs(state) == 1, state, 0.0)
+    free, opened = np.flatnonzero(state == FREE), np.flatnonzero(state == OPEN)
+    moving = np.concatenate([free, opened])
+    constant = float(y @ (Q @ y / 2 + c))
+    clock.work += 150
+    if not len(moving):
+        return y, constant
+    H, slope, k = Q[moving][:, moving], (Q @ y + c)[moving], len(free)
+    shift = 0.0
+    if len(opened):
+        schur = H[k:, k:] - H[k:, :k] @ np.linalg.solve(H[:k, :k], H[:k, k:])
+        shift = 1.001 * max(-np.linalg.eigvalsh(schur)[0], 0.0) + 1e-9 * np.abs(H).max()
+        H[k:, k:] += shift * np.eye(len(opened))
+    ones, none = np.ones(len(moving)), np.zeros(0)
+    solution = solve_dense(H, slope, np.zeros((0, len(moving))), (none, none, -ones, ones), clock)
+    z = y[moving] = 0 * ones if solution is None else np.clip(solution.x, -1, 1)
+    # The tangent plane at z bounds the relaxation, however well it was solved.
+    gradient = H @ z + slope
+    value = constant + z @ (gradient + slope) / 2 - shift * len(opened) / 2
+    return y, float(value - gradient @ z - np.abs(gradient).sum())

@@ -1,0 +1,127 @@
+"""Global minimisation of a small quadratic over a polyhedron, by listing the faces that can hold a minimiser.
+
+If the minimum is attained, it is attained at the stationary point of a face on which the Hessian is positive
+*definite*: along a flat direction of a minimiser's face the cost is constant, so one can slide to a smaller face. A
+variable with no bounds may be held at 0, which ends such a slide along a line. Singular faces and ties therefore need
+no special case. Each stationary point is affine in the slope and the rows' limits, so the list is made once.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations, product
+from math import prod
+
+import numpy as np
+
+from ..matrices import Array, null_space
+
+DEFINITE = 1e-11  # on a unit diagonal
+FACE_LIMIT = 6000  # faces examined
+ENTRY_LIMIT = 2_000_000  # points times variables
+
+
+class TooManyFaces(Exception):
+    pass
+
+
+class FaceTable:
+    def __init__(self, Q: Array, A: Array, lower: Array, upper: Array, lb: Array, ub: Array, integer: Array) -> None:
+        """Of `lower` and `upper`, only which are finite and which are equal matters."""
+        self._Q, self._A, self._lb, self._ub = Q, A, lb[:, None], ub[:, None]
+        n, m = len(lb), len(lower)
+        self._stops = [_stops(*variable) for variable in zip(lb.tolist(), ub.tolist(), integer.tolist())]
+        if prod(map(len, self._stops)) * n > ENTRY_LIMIT:
+            raise TooManyFaces
+        # Positions in (slope, lower, upper) of the limits at which each row can be active.
+        sides = [[n + r] * int(-np.inf < lower[r] != upper[r]) + [n + m + r] * int(upper[r] < np.inf) for r in range(m)]
+        self.examined = 0
+        bases, maps, size = [], [], 0
+        for free, active in self._convex_faces(np.flatnonzero(~integer & (lb < ub)).tolist()):
+            base, inverse = self._stationary_points(free, active)
+            for positions in product(*(sides[r] for r in active)):
+                response = np.zeros((n, n + 2 * m))
+                response[np.ix_(free, free + list(positions))] = inverse
+                bases.append(base)
+                maps.append(response)
+                size += base.size
+            if size > ENTRY_LIMIT:
+                raise TooManyFaces
+        self._counts = np.array([base.shape[1] for base in bases])
+        self._base = np.hstack(bases)
+        self._maps = np.array(maps).transpose(1, 0, 2).reshape(-1, n + 2 * m)
+        smallest = np.where(A != 0, np.abs(A), 1.0).min(axis=1, initial=1.0)
+        self._room = np.maximum(1e-9 * smallest, 1e-13)
+        self.size = size
+
+    def points(self, c: Array, lower: Array, upper: Array) -> Array:
+        """The feasible candidates for minimising ½y'Qy + c'y, as columns."""
+        data = np.concatenate([c, lower, upper])
+        shifts = self._maps @ np.where(np.isinf(data), 0.0, data)
+        points = np.repeat(shifts.reshape(len(c), -1), self._counts, axis=1)
+        points += self._base
+        # A point that rounding puts outside a bound has a twin on the face of that bound.
+        points = points.compress(((points >= self._lb) & (points <= self._ub)).all(axis=0), axis=1)
+        if not len(lower):
+            return points
+        values = self._A @ points
+        room = self._room[:, None] * (1 + np.abs(values))
+        return points.compress(((values >= lower[:, None] - room) & (values <= upper[:, None] + room)).all(axis=0), axis=1)
+
+    def _convex_faces(self, movable: list[int]) -> Iterator[tuple[list[int], list[int]]]:
+        """Pairs of free variables and independent active rows that leave a positive definite Hessian."""
+        root = np.sqrt(np.abs(self._Q.diagonal()))
+        root = np.where(root > 0, np.maximum(root, 1e-4 * root.max(initial=0.0)), np.sqrt(np.abs(self._Q).max() or 1.0))
+        Q, A = self._Q / root / root[:, None], self._A / root
+        level: list[list[int]] = [[]]
+        yield [], []
+        while level:
+            grown = [free + [j] for free in level for j in movable if not free or j > free[-1]]
+            self._examine(len(grown))
+            index = np.array(grown, int).reshape(len(grown), len(level[0]) + 1)
+            blocks = Q[index[:, :, None], index[:, None, :]]
+            # Each active row removes at most one direction, and freeing more variables never removes any.
+            deficits = (np.linalg.eigvalsh(blocks) <= DEFINITE).sum(axis=1)
+            level = [free for free, deficit in zip(grown, deficits) if deficit <= len(A)]
+            for free, block, deficit in zip(grown, blocks, deficits.tolist()):
+                if not deficit:
+                    yield free, []
+                touching = np.flatnonzero(A[:, free].any(axis=1)).tolist() if len(A) else []
+                for count in range(max(deficit, 1), min(len(touching), len(free)) + 1):
+                    for active in map(list, combinations(touching, count)):
+                        self._examine(1)
+                        rows = A[active][:, free]
+                        within = null_space(rows / np.abs(rows).max(axis=1, keepdims=True), 1e-11)
+                        independent = within.shape[1] == len(free) - count
+                        if independent and (np.linalg.eigvalsh(within.T @ block @ within) > DEFINITE).all():
+                            yield free, active
+
+    def _examine(self, count: int) -> None:
+        self.examined += count
+        if self.examined > FACE_LIMIT:
+            raise TooManyFaces
+
+    def _stationary_points(self, free: list[int], active: list[int]) -> tuple[Array, Array]:
+        """The face's points for zero data, one for each way to hold the other variables, and how the data move them."""
+        stops = [np.zeros(1) if i in free else values for i, values in enumerate(self._stops)]
+        points = np.empty((len(stops), prod(map(len, stops))))
+        repeats = 1
+        for row, values in zip(points, stops):
+            row.reshape(-1, len(values), repeats)[:] = values[:, None]
+            repeats *= len(values)
+        size = len(free)
+        rows = np.vstack([self._Q[free], self._A[active]])
+        system = np.zeros((len(rows), len(rows)))
+        system[:, :size] = rows[:, free]
+        system[:size, size:] = system[size:, :size].T
+        inverse = np.linalg.inv(system)[:size]
+        points[free] = -inverse @ (rows @ points)
+        inverse[:, :size] *= -1
+        return points, inverse
+
+
+def _stops(low: float, high: float, integer: bool) -> Array:
+    """The values at which a variable can be held."""
+    if not integer:
+        return np.array(sorted({bound for bound in (low, high) if np.isfinite(bound)}) or [0.0])
+    if high - low > ENTRY_LIMIT:
+        raise TooManyFaces
+    return np.arange(low, high + 1)

@@ -1,0 +1,99 @@
+"""The multipliers at an equilibrium, and whether the players put one price on each shared row."""
+
+import numpy as np
+
+from ..clock import Clock
+from ..game import Game
+from ..matrices import Array, Matrix, assemble, entries, norm, rescale, row_max
+from ..subsolvers.linear import LinearProgram
+from .judge import Verdict
+
+ACTIVE = 1e-6  # distance from a bound or a row's limit, in the rescaled game
+STATIONARY = 1e-5  # residual of the first-order conditions, as a share of the player's scale
+
+
+class FirstOrder:
+    """The conditions F + E'λ = 0, up to the bounds, at the point of a verdict. Integers are held where they are."""
+
+    def __init__(self, game: Game, verdict: Verdict, clock: Clock) -> None:
+        self._game, self._verdict, self._clock = game, verdict, clock
+        x, scales = verdict.x, verdict.scales
+        self._weight = scales.move / np.where(scales.player > 0, scales.player, 1.0)[game.owner]
+        self._F = np.nan_to_num(verdict.gradient, posinf=1e9, neginf=-1e9) * self._weight
+        self._G = game.rows.jacobian(x)
+        self._residual_limits = _signs(-x, -game.ub, -game.lb, game.integer)
+        self._price_limits = _signs(verdict.row_values, game.rows.lower, game.rows.upper, False)
+
+    def common_prices(self, weights: Array) -> Array | None:
+        """Prices in the sense of `Game.price_matrix`, if there are any for these weights."""
+        E, hint = self._game.price_matrix(self._G, weights), self._verdict.prices
+        guess = np.clip(0.0 if hint is None else hint.rows, *self._price_limits)
+        return guess if self._holds(E, guess, 1e-9) else self._fit(E, *self._price_limits)
+
+    @property
+    def active(self) -> Array:
+        return self._price_limits[0] < self._price_limits[1]
+
+    def own_multipliers(self) -> Matrix | None:
+        """A multiplier for each player and each row that binds it."""
+        players, rows, E = separate_prices(self._game, self._G)
+        prices = self._fit(E, *(limit[rows] for limit in self._price_limits))
+        return None if prices is None else assemble(players, rows, prices, self._game.binds.shape, self._game.is_dense)
+
+    def _holds(self, E: Matrix, prices: Array, tolerance: float) -> bool:
+        residual = self._F + (prices @ E) * self._weight
+        return norm(residual - np.clip(residual, *self._residual_limits)) <= tolerance
+
+    def _fit(self, E: Matrix, lower: Array, upper: Array) -> Array | None:
+        """The prices with the least total residual, if that is small."""
+        weighted = rescale(E, None, self._weight)
+        size = row_max(weighted)
+        size[size == 0] = 1.0
+        rows, columns, values = entries(rescale(weighted, 1 / size, None))
+        m, n = E.shape
+        each = np.arange(n)
+        A = assemble(
+            np.r_[columns, each, each], np.r_[rows, m + each, m + n + each], np.r_[values, np.ones(n), -np.ones(n)],
+            (n, m + 2 * n), as_dense=False,
+        )  # fmt: skip
+        limits = (limit - self._F for limit in self._residual_limits)
+        bounds = np.r_[lower, np.zeros(2 * n)], np.r_[upper, np.full(2 * n, np.inf)]
+        solution = LinearProgram(A, *limits, *bounds, self._clock).minimise(np.r_[np.zeros(m), np.ones(2 * n)])
+        if solution is None:
+            return None
+        prices = solution.x[:m] / size
+        return prices if self._holds(E, prices, STATIONARY) else None
+
+
+def has_common_prices(game: Game) -> bool:
+    """A shared row over integer variables has no price."""
+    if not game.integer.any():
+        return True
+    rows, columns = game.rows.mentions
+    return not (game.is_shared[rows] & game.integer[columns]).any()
+
+
+def is_variational(game: Game, verdict: Verdict, weights: Array, clock: Clock) -> bool:
+    if not game.is_shared.any() or not has_common_prices(game):
+        return not game.is_shared.any()
+    conditions = FirstOrder(game, verdict, clock)
+    return not (game.is_shared & conditions.active).any() or conditions.common_prices(weights) is not None
+
+
+def _signs(values: Array, lower: Array, upper: Array, free: Array | bool) -> tuple[Array, Array]:
+    """The range of a multiplier: it may be negative only at the lower limit, and positive only at the upper."""
+    room = ACTIVE * (1 + np.abs(values))
+    return np.where((values <= lower + room) | free, -np.inf, 0.0), np.where((values >= upper - room) | free, np.inf, 0.0)
+
+
+def separate_prices(game: Game, jacobian: Matrix) -> tuple[Array, Array, Matrix]:
+    """The pairs of a player and a row that binds it, and the matrix E for one multiplier on each pair."""
+    players, rows, _ = entries(game.binds)
+    keys = players * len(game.rows) + rows
+    order = np.argsort(keys)
+    players, rows, keys = players[order], rows[order], keys[order]
+    entry_rows, columns, values = entries(jacobian)
+    entry_keys = game.owner[columns] * len(game.rows) + entry_rows
+    kept = np.isin(entry_keys, keys)
+    pairs = np.searchsorted(keys, entry_keys[kept])
+    return players, rows, assemble(pairs, columns[kept], values[kept], (len(keys), game.n), game.is_dense)

@@ -1,0 +1,80 @@
+"""How large a regret or a violation is, measured against what a typical move does. See docs/results.md."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..game import Game, QuadraticCosts
+from ..matrices import Array, entries, group_max
+
+ROW_TOLERANCE = 1e-6
+SMALLEST_MOVE = 1e-4  # curvature may show that a variable's unit is too large, by up to this factor
+SMALLEST_SHARE = 1e-5  # a deviation is never judged on less than this share of the player's scale
+PROBES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    move: Array  # u_i, a typical move of each variable
+    variable: Array  # what that move does to its owner's cost
+    player: Array  # s_k, the largest of these
+
+    def of_deviation(self, player: int, own: slice, step: Array) -> float:
+        """The scale of the variables that a deviation moves, so that an idle penalty term cannot excuse a gain."""
+        moved = np.abs(step) > 1e-9 * self.move[own]
+        scale = float(self.player[player])
+        return min(scale, max(self.variable[own][moved].max(initial=0.0), SMALLEST_SHARE * scale)) if moved.any() else scale
+
+
+def measure(game: Game, span: Array, x: Array, F: Array) -> Scales:
+    J = game.costs.jacobian(x)
+    one = 1 / game.units.variables
+    curvature = J.diagonal()
+    shrinks = (curvature > 0) & ~game.integer & (np.abs(x) < one)
+    if shrinks.any():
+        # The distance over which the variable's own curvature changes its gradient as much as the other terms do.
+        natural = np.maximum(np.abs(F), J.row_max(np.abs(x))) / np.where(shrinks, curvature, 1.0)
+        one = np.where(shrinks, np.clip(natural, SMALLEST_MOVE * one, one), one)
+    move = np.minimum(span, np.maximum(one, np.abs(x)))
+    variable = move * np.maximum(np.abs(F), J.row_max(move))
+    player = group_max(game.owner, variable, game.players)
+    if not isinstance(game.costs, QuadraticCosts):
+        # Derivatives overstate a move's effect near a singularity, and miss it where a cost is flat to second order.
+        player = np.maximum(np.minimum(player, 4 * _effect(game, x, move / 2)), _effect(game, x, move / 20))
+    return Scales(move, variable, player)
+
+
+def _effect(game: Game, x: Array, move: Array) -> Array:
+    """What moves of this size do to each cost, to first order at their far ends: the median over a few directions."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES // 2, game.n))
+    up, down = np.minimum(move, (game.ub - x) / 2), np.minimum(move, (x - game.lb) / 2)
+    effects = []
+    for sign in (*signs, *-signs):
+        # A variable at or near a bound moves away from it.
+        step = np.where((up > 4 * down) | ((sign > 0) & (down <= 4 * up)), up, -down)
+        slopes = np.nan_to_num(game.costs.gradient(x + step), posinf=0.0, neginf=0.0)
+        effects.append(group_max(game.owner, np.abs(slopes * step), game.players))
+    return np.median(effects, axis=0)
+
+
+def row_scales(game: Game, x: Array, move: Array) -> Array:
+    """Each row's largest term, and at least what its least influential variable can do: a big-M excuses nothing."""
+    count = len(game.rows)
+    rows, columns, slopes = entries(game.rows.jacobian(x))
+    effects = np.abs(slopes) * move[columns]
+    least = np.full(count, np.inf)
+    np.minimum.at(least, rows[effects > 0], effects[effects > 0])
+    least = np.maximum(np.where(np.isfinite(least), least, 1e-3), 1e-6 * group_max(rows, effects, count))
+    linear = game.rows.A.shape[0]
+    least[linear:] = np.maximum(least[linear:], 1e-3)  # a curved row may be flat at x
+    scale = np.maximum(least, group_max(rows, np.abs(slopes * x[columns]), count))
+    # Near a singularity a curved row's slope says nothing of its size.
+    scale[linear:] = np.minimum(scale[linear:], 10.0 + np.abs(game.rows.values(x)[linear:]))
+    return scale
+
+
+def broken_rows(game: Game, x: Array, values: Array, move: Array) -> Array:
+    excess = np.maximum(game.rows.lower - values, values - game.rows.upper)
+    if (excess <= 1e-13).all():
+        return np.zeros(0, int)
+    return np.flatnonzero(~(excess <= ROW_TOLERANCE * row_scales(game, x, move)) | ~np.isfinite(values))

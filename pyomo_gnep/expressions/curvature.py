@@ -1,0 +1,308 @@
+"""Cheap proofs of convexity in one player's variables, with its rivals held fixed.
+
+These are the composition rules of disciplined convex programming, plus one that economic models need. Revenue
+q·(q + r)^a and a contest's share q/(q + r) are products, which those rules refuse. With t = q + r both are sums of
+powers of t, whose curvature is known term by term.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..matrices import Array
+from .tape import Unsupported
+
+Interval = tuple[float, float]
+EVERYTHING: Interval = (-math.inf, math.inf)
+LOG = math.inf  # stands for log(t) among the exponents of t
+ROUNDING = 1e-12
+
+
+def is_convex_matrix(Q: Array) -> bool:
+    """Whether Q is positive semidefinite, judged on a unit diagonal so that no variable's scale hides another's."""
+    return bool(moduli(Q[None])[0] >= 0) if len(Q) else True
+
+
+def moduli(blocks: Array) -> Array:
+    """For a stack of symmetric matrices Q, the largest μ with Q ⪰ μ·diag(Q); negative unless Q is semidefinite."""
+    diagonal = np.einsum("kii->ki", blocks)
+    flat = diagonal <= 0
+    root = np.sqrt(np.where(flat, 1.0, diagonal))
+    scaled = blocks / root[:, :, None] / root[:, None, :]
+    np.einsum("kii->ki", scaled)[:] = 1.0
+    least = np.linalg.eigvalsh(scaled)[:, 0]
+    margin = ROUNDING * blocks.shape[1]
+    refuted = (flat & blocks.any(axis=2)).any(axis=1) | (least < -margin)
+    return np.where(refuted, -1.0, np.maximum(least - margin, 0.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """A function of y on a box: affine + Σ products + Σ powers + a remainder of which only the curvature is known.
+
+    Affine functions are vectors over (y, 1). `products` holds pairs of them. `powers[t, a]` is the affine coefficient
+    of t^a, for an affine t given by its bytes. A remainder that is both convex and concave is absent.
+    """
+
+    box: tuple[Array, Array]
+    affine: Array
+    hull: Interval = EVERYTHING
+    products: tuple[tuple[Array, Array], ...] = ()
+    powers: dict[tuple[bytes, float], Array] = field(default_factory=dict)
+    convex_rest: bool = True
+    concave_rest: bool = True
+
+    __array_ufunc__ = None
+
+    @classmethod
+    def variables(cls, lb: Array, ub: Array) -> list["Shape"]:
+        return [cls((lb, ub), row) for row in np.eye(len(lb), len(lb) + 1)]
+
+    @property
+    def is_quadratic(self) -> bool:
+        return not self.powers and self.convex_rest and self.concave_rest
+
+    @property
+    def is_affine(self) -> bool:
+        return self.is_quadratic and not self.products
+
+    def hessian(self) -> Array:
+        """Of the products."""
+        if not self.products:
+            return np.zeros((len(self.affine) - 1,) * 2)
+        left, right = (np.array(factors)[:, :-1] for factors in zip(*self.products))
+        half = left.T @ right
+        return half + half.T
+
+    def is_convex(self) -> bool:
+        if not self.convex_rest:
+            return False
+        shape = self._reduced()
+        return is_convex_matrix(shape.hessian()) and all(
+            _is_convex_power(self._range(np.frombuffer(base)), exponent, coefficient, np.frombuffer(base))
+            for (base, exponent), coefficient in shape.powers.items()
+        )
+
+    def is_concave(self) -> bool:
+        return (-self).is_convex()
+
+    def range(self) -> Interval:
+        return self._range(self.affine) if self.is_affine else self.hull
+
+    def __add__(self, other: Any) -> "Shape":
+        other = self._shape(other)
+        powers = dict(self.powers)
+        for key, coefficient in other.powers.items():
+            powers[key] = powers.get(key, 0.0) + coefficient
+        (low, high), (other_low, other_high) = self.range(), other.range()
+        return Shape(
+            self.box,
+            self.affine + other.affine,
+            _interval(low + other_low, high + other_high),
+            self.products + other.products,
+            powers,
+            self.convex_rest and other.convex_rest,
+            self.concave_rest and other.concave_rest,
+        )
+
+    def __mul__(self, other: Any) -> "Shape":
+        other = self._shape(other)
+        for first, second in ((self, other), (other, self)):
+            if second.is_affine and not second.affine[:-1].any():
+                return first._scaled(float(second.affine[-1]))
+        hull = _product(self.range(), other.range())
+        if self.is_affine and other.is_affine:
+            return Shape(self.box, 0 * self.affine, hull, ((self.affine, other.affine),))
+        product = self._power_product(other) or other._power_product(self)
+        return replace(product, hull=hull) if product else self._opaque(hull, False, False)
+
+    def __pow__(self, exponent: float) -> "Shape":
+        if exponent in (0, 1):
+            return self if exponent else self._shape(1.0)
+        low, high = self.range()
+        whole = float(exponent).is_integer()
+        if low < 0 and (not whole or (exponent < 0 <= high)):
+            # The term is undefined on part of the box. The rest of an affine function's box is still convex.
+            if whole or not (self.is_affine or self.is_concave()):
+                return self._opaque(EVERYTHING, False, False)
+            low = 0.0
+        ends = np.power([low + 0.0, max(high, low) + 0.0], float(exponent))
+        hull = _interval(0.0 if low < 0 < high and exponent % 2 == 0 else ends.min(), ends.max())
+        if self.is_affine:
+            if exponent == 2:
+                return replace(self * self, hull=hull)
+            return Shape(self.box, 0 * self.affine, hull, powers={(_key(self.affine), exponent): self._shape(1.0).affine})
+        if (monomial := self._monomial(exponent)) is not None:
+            return replace(monomial, hull=hull)
+        if low >= 0:
+            return self._composed(hull, 1 if exponent > 0 else -1, -1 if 0 < exponent < 1 else 1)
+        if high <= 0:
+            return (-self) ** exponent * (-1.0) ** exponent
+        return self._opaque(hull, False, False)
+
+    def apply(self, name: str) -> "Shape":
+        low, high = self.range()
+        if name == "sqrt":
+            return self._opaque((0.0, math.sqrt(max(high, 0))), True, False) if self._is_norm() else self**0.5
+        if name == "log":
+            hull = _interval(*np.log([max(low, 0.0), max(high, 0.0)]))
+            if self.is_affine:
+                return Shape(self.box, 0 * self.affine, hull, powers={(_key(self.affine), LOG): self._shape(1.0).affine})
+            return self._composed(hull, 1, -1)
+        if name in ("abs", "cosh"):
+            ends = getattr(np, name)([low, high, min(max(low, 0.0), high)])
+            return self._composed(_interval(ends.min(), ends.max()), (low >= 0) - (high <= 0), 1)
+        if name in _INCREASING:
+            function, bend = _INCREASING[name]
+            side = 1 if name == "exp" else (low >= 0) - (high <= 0)
+            return self._composed(_interval(function(low), function(high)), 1, bend * side)
+        return self._opaque((-1.0, 1.0) if name in ("sin", "cos") else EVERYTHING, False, False)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Shape":
+        return self._scaled(-1.0)
+
+    def __sub__(self, other: Any) -> "Shape":
+        return self + -other
+
+    def __rsub__(self, other: Any) -> "Shape":
+        return -self + other
+
+    def __truediv__(self, other: Any) -> "Shape":
+        return self * other**-1
+
+    def __rtruediv__(self, other: Any) -> "Shape":
+        return self**-1 * other
+
+    def _shape(self, value: Any) -> "Shape":
+        if isinstance(value, Shape):
+            return value
+        affine = np.zeros(len(self.affine))
+        affine[-1] = value
+        return Shape(self.box, affine)
+
+    def _range(self, affine: Array) -> Interval:
+        used = np.flatnonzero(affine[:-1])
+        ends = affine[used] * self.box[0][used], affine[used] * self.box[1][used]
+        return _interval(np.minimum(*ends).sum() + affine[-1], np.maximum(*ends).sum() + affine[-1])
+
+    def _scaled(self, factor: float) -> "Shape":
+        if not math.isfinite(factor):
+            raise Unsupported
+        if factor == 0:
+            return self._shape(0.0)
+        rest = (self.convex_rest, self.concave_rest)[:: 1 if factor > 0 else -1]
+        return Shape(
+            self.box,
+            factor * self.affine,
+            _product(self.hull, (factor, factor)),
+            tuple((factor * left, right) for left, right in self.products),
+            {key: factor * coefficient for key, coefficient in self.powers.items()},
+            *rest,
+        )
+
+    def _opaque(self, hull: Interval, convex: bool, concave: bool) -> "Shape":
+        return Shape(self.box, 0 * self.affine, hull, convex_rest=convex, concave_rest=concave and not convex)
+
+    def _composed(self, hull: Interval, slope: int, bend: int) -> "Shape":
+        """h(self), given the signs of h' and h'' on the range of self; zero means that the sign varies."""
+        proved = bend != 0 and (self.is_affine or (slope != 0 and (slope * bend * self).is_convex()))
+        return self._opaque(hull, proved and bend > 0, proved and bend < 0)
+
+    def _is_norm(self) -> bool:
+        """Whether this is a quadratic that is a sum of squares, so that its root is convex."""
+        if not self.is_quadratic or not self.products:
+            return False
+        one = self._shape(1.0).affine
+        half = sum((np.outer(left, right) for left, right in self.products), np.outer(self.affine, one))
+        return is_convex_matrix(half + half.T)
+
+    def _monomial(self, exponent: float) -> "Shape | None":
+        """(c·t^a)^exponent as a single power, where c and t are positive."""
+        if len(self.powers) != 1 or not replace(self, powers={}).is_affine or self.affine.any():
+            return None
+        ((base, inner), coefficient) = next(iter(self.powers.items()))
+        if inner == LOG or coefficient[:-1].any() or coefficient[-1] <= 0 or self._range(np.frombuffer(base))[0] < 0:
+            return None
+        return Shape(self.box, np.frombuffer(base)) ** (inner * exponent) * float(coefficient[-1] ** exponent)
+
+    def _reduced(self) -> "Shape":
+        """Rewrite (β·t + γ)·t^a as β·t^(a+1) + γ·t^a wherever a coefficient is of that form."""
+        shape = replace(self, powers={})
+        for (key, exponent), coefficient in self.powers.items():
+            base = np.frombuffer(key)
+            line = None if exponent == LOG else _in_terms_of(coefficient, base)
+            if line is None:
+                shape = shape + Shape(self.box, 0 * base, powers={(key, exponent): coefficient})
+            else:
+                t = Shape(self.box, base)
+                shape = shape + t ** (exponent + 1) * line[0] + t**exponent * line[1]
+        return shape
+
+    def _power_product(self, other: "Shape") -> "Shape | None":
+        """self·other, where self is affine plus powers with constant coefficients; None if no rule applies."""
+        if not self.powers or not (self.convex_rest and self.concave_rest and other.convex_rest and other.concave_rest):
+            return None
+        if not other.is_affine and not other.powers:
+            # Each product of two affine factors multiplies in two steps.
+            parts = [(self * Shape(self.box, left)) * Shape(self.box, right) for left, right in other.products]
+            return sum(parts, self * Shape(self.box, other.affine))
+        shape = self._reduced()
+        if not other.is_affine or shape.products or any(c[:-1].any() for c in shape.powers.values()):
+            return None
+        powers = {key: coefficient[-1] * other.affine for key, coefficient in shape.powers.items()}
+        return Shape(self.box, shape.affine) * other + Shape(self.box, 0 * other.affine, powers=powers)
+
+
+# Increasing functions, with the sign of the second derivative for positive arguments. All but exp are odd.
+_INCREASING: dict[str, tuple[Callable[[float], float], int]] = {
+    "exp": (np.exp, 1),
+    "sinh": (np.sinh, 1),
+    "tanh": (np.tanh, -1),
+    "atan": (np.arctan, -1),
+    "asinh": (np.arcsinh, -1),
+}
+
+
+def _key(affine: Array) -> bytes:
+    return (affine + 0.0).tobytes()  # adding zero turns -0.0 into 0.0
+
+
+def _interval(low: float, high: float) -> Interval:
+    return (-math.inf if math.isnan(low) else float(low), math.inf if math.isnan(high) else float(high))
+
+
+def _product(first: Interval, second: Interval) -> Interval:
+    corners = [a * b if a and b else 0.0 for a in first for b in second]
+    return min(corners), max(corners)
+
+
+def _in_terms_of(affine: Array, base: Array) -> tuple[float, float] | None:
+    """(β, γ) such that affine = β·base + γ, if they exist."""
+    pivot = int(np.abs(base[:-1]).argmax())
+    if not base[pivot]:
+        return None
+    slope = affine[pivot] / base[pivot]
+    if (np.abs(affine[:-1] - slope * base[:-1]) > ROUNDING * np.abs(affine[:-1])).any():
+        return None
+    return float(slope), float(affine[-1] - slope * base[-1])
+
+
+def _is_convex_power(span: Interval, exponent: float, coefficient: Array, base: Array) -> bool:
+    line = _in_terms_of(coefficient, base)
+    if line is None:
+        return False
+    slope, factor = line
+    if exponent == LOG:
+        return slope >= 0 and factor <= 0  # t·log t is convex and log t is concave
+    if slope:
+        return False
+    bend = factor * exponent * (exponent - 1)
+    if span[0] >= 0 or not float(exponent).is_integer() or (exponent > 0 and exponent % 2 == 0):
+        return bend >= 0
+    return span[1] <= 0 and bend * (-1.0) ** exponent >= 0

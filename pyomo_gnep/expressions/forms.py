@@ -1,0 +1,260 @@
+"""Reads Pyomo expressions into coefficients.
+
+Pyomo's own visitors expand a named Expression at each use, which turns a market total into N² terms. This reader
+gives a long linear sum that is reused a column of its own, an *aggregate*, so the result is as small as the model.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.expr import numeric_expr as nodes
+
+from ..errors import ModelError
+
+AGGREGATE_TERMS = 6  # a reused sum with at least this many variables becomes an aggregate
+FUNCTIONS: dict[str, Callable[[float], float]] = {
+    name: getattr(math, name)
+    for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan")
+    + ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
+} | {"abs": abs}
+
+
+class Form:
+    """constant + Σ linear[i]·z_i + Σ quadratic[i, j]·z_i·z_j + Σ weight·node over the `curved` Pyomo nodes."""
+
+    __slots__ = ("constant", "linear", "quadratic", "curved")
+
+    def __init__(self) -> None:
+        self.constant = 0.0
+        self.linear: dict[int, float] = {}
+        self.quadratic: dict[tuple[int, int], float] = {}
+        self.curved: list[tuple[float, Any]] = []
+
+    @property
+    def is_affine(self) -> bool:
+        return not self.quadratic and not self.curved
+
+    @property
+    def is_constant(self) -> bool:
+        return not self.linear and self.is_affine
+
+    @property
+    def is_finite(self) -> bool:
+        weights = sum(weight for weight, _ in self.curved)
+        return math.isfinite(self.constant + sum(self.linear.values()) + sum(self.quadratic.values()) + weights)
+
+    def columns(self) -> set[int]:
+        """The columns of the linear and quadratic terms."""
+        return set(self.linear).union(*self.quadratic)
+
+    def add(self, other: "Form", weight: float) -> None:
+        self.constant += weight * other.constant
+        linear, quadratic = self.linear, self.quadratic
+        for column, value in other.linear.items():
+            linear[column] = linear.get(column, 0.0) + weight * value
+        for pair, value in other.quadratic.items():
+            quadratic[pair] = quadratic.get(pair, 0.0) + weight * value
+        if other.curved:
+            self.curved += [(weight * value, node) for value, node in other.curved]
+
+    def add_product(self, left: "Form", right: "Form", weight: float) -> None:
+        """Add the product of two affine forms."""
+        if right.constant:
+            self.add(left, weight * right.constant)
+        linear, quadratic = self.linear, self.quadratic
+        for j, b in right.linear.items():
+            b *= weight
+            if left.constant:
+                linear[j] = linear.get(j, 0.0) + left.constant * b
+            for i, a in left.linear.items():
+                quadratic[i, j] = quadratic.get((i, j), 0.0) + a * b
+
+
+class FormReader:
+    """Reads expressions over the components in `columns`, by id. Fixed variables and other Params are data.
+
+    Columns from `size` on are aggregates. Negative columns are unknowns that are about to get a definition.
+    """
+
+    def __init__(self, columns: dict[int, int], stranger: Callable[[Any], Exception] | None = None) -> None:
+        self.columns = columns
+        self.size = len(columns)
+        self.aggregates: list[dict[int, float]] = []
+        self.definitions: dict[int, Form] = {}
+        self._stranger = stranger or (lambda variable: ModelError(f"{variable.name} is not part of the model"))
+        # Each entry keeps its node alive, so that the id is not reused.
+        self._reused: dict[int, tuple[Any, Form]] = {}
+        self._seen_sums: dict[int, Any] = {}
+        self._handlers: dict[type, Callable[[Form, Any, float], None]] = {}
+
+    def read(self, expression: Any) -> Form:
+        form = Form()
+        self._add(form, expression, 1.0)
+        return form
+
+    def expanded(self, linear: dict[int, float]) -> dict[int, float]:
+        """Linear coefficients with the aggregates written out."""
+        if not self.aggregates or max(linear, default=0) < self.size:
+            return linear
+        plain: dict[int, float] = {}
+        for column, weight in linear.items():
+            terms = self.aggregates[column - self.size] if column >= self.size else {column: 1.0}
+            for variable, value in terms.items():
+                plain[variable] = plain.get(variable, 0.0) + weight * value
+        return plain
+
+    def compressed(self, form: Form) -> Form:
+        """The form, with its linear terms as one new aggregate if they are many."""
+        if len(form.linear) >= AGGREGATE_TERMS and min(form.linear) >= 0:
+            self.aggregates.append(self.expanded(form.linear))
+            form.linear = {self.size + len(self.aggregates) - 1: 1.0}
+        return form
+
+    def _add(self, form: Form, node: Any, weight: float) -> None:
+        kind = node.__class__
+        if kind in native_numeric_types:
+            form.constant += weight * float(node)
+            return
+        handler = self._handlers.get(kind)
+        if handler is None:
+            handler = self._handlers[kind] = self._handler_for(node)
+        handler(form, node, weight)
+
+    def _handler_for(self, node: Any) -> Callable[[Form, Any, float], None]:
+        if not hasattr(node, "is_expression_type"):
+            raise ModelError(f"it holds {node!r}, which is not a number. Give that Param or Expression a value")
+        if not node.is_expression_type():
+            return self._add_leaf
+        if node.is_named_expression_type():
+            return self._add_named
+        for kind, handler in (
+            (nodes.SumExpression, self._add_sum),
+            (nodes.ProductExpression, self._add_product),
+            (nodes.DivisionExpression, self._add_quotient),
+            (nodes.PowExpression, self._add_power),
+            (nodes.NegationExpression, lambda form, node, weight: self._add(form, node.args[0], -weight)),
+        ):
+            if isinstance(node, kind):
+                return handler
+        return self._add_function
+
+    def _add_leaf(self, form: Form, leaf: Any, weight: float) -> None:
+        column = self.columns.get(id(leaf))
+        if column is not None:
+            form.linear[column] = form.linear.get(column, 0.0) + weight
+        elif id(leaf) in self.definitions:
+            form.add(self.definitions[id(leaf)], weight)
+        elif leaf.is_variable_type() and not leaf.fixed:
+            raise self._stranger(leaf)
+        else:
+            value = leaf(exception=False)
+            if value.__class__ not in native_numeric_types:
+                raise ModelError(f"{leaf.name} has no numeric value. Give it one")
+            if not math.isfinite(value):
+                raise ModelError(f"{leaf.name} is {value}. Give it a finite value")
+            form.constant += weight * float(value)
+
+    def _add_named(self, form: Form, node: Any, weight: float) -> None:
+        if node.expr is None:
+            raise ModelError(f"the Expression {node.name} is empty. Give it a value")
+        self._add_reused(form, node, [node.expr], weight)
+
+    def _add_reused(self, form: Form, node: Any, terms: Any, weight: float) -> None:
+        if id(node) in self._reused:
+            form.add(self._reused[id(node)][1], weight)
+            return
+        part = Form()
+        for term in terms:
+            self._add(part, term, 1.0)
+        if min(part.columns(), default=0) >= 0:
+            self._reused[id(node)] = node, self.compressed(part)
+        form.add(part, weight)
+
+    def _add_sum(self, form: Form, node: Any, weight: float) -> None:
+        terms = node.args
+        if len(terms) >= AGGREGATE_TERMS:
+            if id(node) in self._seen_sums:
+                self._add_reused(form, node, terms, weight)
+                return
+            self._seen_sums[id(node)] = node
+        columns, linear = self.columns, form.linear
+        for term in terms:
+            # Most terms of most models are a number times a variable.
+            if term.__class__ is nodes.MonomialTermExpression:
+                factor, variable = term.args
+                if factor.__class__ is float and (column := columns.get(id(variable))) is not None:
+                    linear[column] = linear.get(column, 0.0) + weight * factor
+                    continue
+            self._add(form, term, weight)
+
+    def _add_product(self, form: Form, node: Any, weight: float) -> None:
+        first, second = node.args
+        if first.__class__ in native_numeric_types:
+            self._add(form, second, weight * float(first))
+        else:
+            self._multiply(form, node, self.read(first), self.read(second), weight)
+
+    def _multiply(self, form: Form, node: Any, left: Form, right: Form, weight: float) -> None:
+        if left.is_constant:
+            form.add(right, weight * left.constant)
+        elif right.is_constant:
+            form.add(left, weight * right.constant)
+        elif left.is_affine and right.is_affine:
+            if min(len(left.linear), len(right.linear)) >= AGGREGATE_TERMS:
+                left, right = self.compressed(left), self.compressed(right)
+            form.add_product(left, right, weight)
+        else:
+            form.curved.append((weight, node))
+
+    def _add_quotient(self, form: Form, node: Any, weight: float) -> None:
+        divisor = self.read(node.args[1])
+        if not divisor.is_constant:
+            self.read(node.args[0])  # for its errors
+            form.curved.append((weight, node))
+        elif divisor.constant == 0:
+            raise ModelError(f"it divides by {node.args[1]}, which is zero. Change that value")
+        else:
+            self._add(form, node.args[0], weight / divisor.constant)
+
+    def _add_power(self, form: Form, node: Any, weight: float) -> None:
+        base, exponent = self.read(node.args[0]), self.read(node.args[1])
+        power = exponent.constant if exponent.is_constant else None
+        if power is not None and (base.is_constant or power == 0):
+            form.constant += weight * _evaluate(node, math.pow, base.constant, power)
+        elif power == 1:
+            form.add(base, weight)
+        elif power == 2:
+            self._multiply(form, node, base, base, weight)
+        else:
+            form.curved.append((weight, node))
+
+    def _add_function(self, form: Form, node: Any, weight: float) -> None:
+        name = node.getname()
+        if isinstance(node, nodes.UnaryFunctionExpression) and name in FUNCTIONS:
+            argument = self.read(node.args[0])
+            if argument.is_constant:
+                form.constant += weight * _evaluate(node, FUNCTIONS[name], argument.constant)
+            else:
+                form.curved.append((weight, node))
+        elif isinstance(node, nodes.Expr_ifExpression) and _is_fixed(node.args[0]):
+            self._add(form, node.args[1] if _evaluate(node, node.args[0]) else node.args[2], weight)
+        elif node.is_fixed():
+            form.constant += weight * _evaluate(node, node)
+        else:
+            raise ModelError(
+                f"it applies {name} to a variable, which is not supported. "
+                f"Write it with binary variables, or with {', '.join(FUNCTIONS)}"
+            )
+
+
+def _is_fixed(node: Any) -> bool:
+    return not hasattr(node, "is_fixed") or node.is_fixed()
+
+
+def _evaluate(node: Any, function: Any, *arguments: float) -> float:
+    try:
+        return float(function(*arguments) if callable(function) else function)
+    except (ValueError, ArithmeticError, TypeError):
+        raise ModelError(f"{node} has no value with the present data. Change the data") from None

@@ -1,0 +1,65 @@
+"""Turns forms into CasADi expressions, for exact derivatives."""
+
+from typing import Any
+
+import casadi as ca
+from pyomo.core.expr import numeric_expr as nodes
+
+from ..errors import ModelError
+from ..matrices import Matrix, entries
+from .forms import Form, FormReader
+
+
+def casadi_matrix(matrix: Matrix) -> Any:
+    rows, columns, values = entries(matrix)
+    return ca.DM.triplet(rows.tolist(), columns.tolist(), ca.DM(values), *matrix.shape)
+
+
+def column(expressions: list[Any]) -> Any:
+    """A dense column of expressions, which may be empty."""
+    return ca.densify(ca.SX(ca.vertcat(*expressions))) if expressions else ca.SX(0, 1)
+
+
+class Translator:
+    """Gives each column of a reader a symbol, and writes forms in them."""
+
+    def __init__(self, reader: FormReader) -> None:
+        self._reader = reader
+        self._symbols: list[Any] = []
+        self._nodes: dict[int, tuple[Any, Any]] = {}
+
+    def symbol(self, index: int) -> Any:
+        while len(self._symbols) <= index:
+            self._symbols.append(ca.SX.sym(str(len(self._symbols))))
+        return self._symbols[index]
+
+    def lifted(self) -> Any:
+        """The symbols of all variables and aggregates. Translating may add aggregates, so ask for this last."""
+        return column([self.symbol(index) for index in range(self._reader.size + len(self._reader.aggregates))])
+
+    def terms(self, form: Form) -> list[Any]:
+        """Each term but the constant."""
+        return [
+            *(value * self.symbol(i) for i, value in form.linear.items() if value),
+            *(value * (self.symbol(i) * self.symbol(j)) for (i, j), value in form.quadratic.items() if value),
+            *(weight * self._curved(node) for weight, node in form.curved if weight),
+        ]
+
+    def expression(self, form: Form) -> Any:
+        if not form.is_finite:
+            raise ModelError("it has a NaN or infinite coefficient. Replace that with a finite number")
+        return sum(self.terms(form), ca.SX(form.constant))
+
+    def _curved(self, node: Any) -> Any:
+        if id(node) not in self._nodes:
+            operands = [self.expression(self._reader.read(argument)) for argument in node.args]
+            if isinstance(node, nodes.ProductExpression):
+                value = operands[0] * operands[1]
+            elif isinstance(node, nodes.DivisionExpression):
+                value = operands[0] / operands[1]
+            elif isinstance(node, nodes.PowExpression):
+                value = operands[0] ** operands[1]
+            else:
+                value = getattr(ca, "fabs" if node.getname() == "abs" else node.getname())(operands[0])
+            self._nodes[id(node)] = node, value
+        return self._nodes[id(node)][1]

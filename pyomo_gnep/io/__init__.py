@@ -1,0 +1,1 @@
+"""Readers for games stored in files."""

@@ -1,0 +1,153 @@
+"""One vocabulary for dense and sparse matrices: small games are faster dense, and large ones only fit sparse."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array = NDArray[Any]
+Matrix = Any  # an ndarray or a csr_array
+
+SMALL = 150  # games with at most this many variables are always stored dense
+DENSE_LIMIT = 2000  # no method turns a sparse game with more variables than this into dense arrays
+
+
+def is_dense(matrix: Matrix) -> bool:
+    return isinstance(matrix, np.ndarray)
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix if is_dense(matrix) else matrix.toarray()
+
+
+def assemble(rows: Any, columns: Any, values: Any, shape: tuple[int, int], as_dense: bool) -> Matrix:
+    """The matrix with these entries; repeated ones add up."""
+    rows, columns, values = np.asarray(rows, int), np.asarray(columns, int), np.asarray(values, float)
+    if as_dense:
+        return np.bincount(rows * shape[1] + columns, values, shape[0] * shape[1]).reshape(shape).astype(float)
+    matrix = sparse.csr_array((values, (rows, columns)), shape=shape)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def entries(matrix: Matrix) -> tuple[Array, Array, Array]:
+    """Rows, columns and values of the nonzeros, row by row."""
+    if is_dense(matrix):
+        rows, columns = np.nonzero(matrix)
+        return rows, columns, matrix[rows, columns]
+    matrix = matrix.tocsr()
+    stored = matrix.data != 0
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return rows[stored], matrix.indices[stored].astype(int), matrix.data[stored]
+
+
+def stack(matrices: list[Matrix]) -> Matrix:
+    if all(map(is_dense, matrices)):
+        return np.vstack(matrices)
+    return sparse.vstack([sparse.csr_array(matrix) for matrix in matrices], format="csr")
+
+
+def rescale(matrix: Matrix, rows: Array | None, columns: Array | None) -> Matrix:
+    """diag(rows) @ matrix @ diag(columns), where None stands for ones."""
+    if is_dense(matrix):
+        scaled = matrix if rows is None else matrix * rows[:, None]
+        return scaled if columns is None else scaled * columns
+    values = matrix.data if rows is None else matrix.data * np.repeat(rows, np.diff(matrix.indptr))
+    values = values if columns is None else values * columns[matrix.indices]
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def group_max(groups: Array, values: Array, count: int) -> Array:
+    """The largest value in each group, and zero at least."""
+    largest = np.zeros(count)
+    np.maximum.at(largest, groups, values)
+    return largest
+
+
+def row_max(matrix: Matrix, weights: Array | None = None) -> Array:
+    """max_j |matrix_ij * weights_j| for each row i."""
+    weighted = rescale(matrix, None, weights)
+    if is_dense(weighted):
+        return np.maximum(weighted.max(axis=1, initial=0.0), -weighted.min(axis=1, initial=0.0))
+    rows, _, values = entries(weighted)
+    return group_max(rows, np.abs(values), matrix.shape[0])
+
+
+def norm(vector: Array) -> float:
+    """The maximum norm; NaN counts as infinite."""
+    largest = float(np.abs(vector).max(initial=0.0))
+    return largest if largest == largest else np.inf
+
+
+def null_space(matrix: Array, tolerance: float = 1e-10) -> Array:
+    """Orthonormal columns that span the null space of a matrix whose rows have ordinary sizes."""
+    if not matrix.size:
+        return np.eye(matrix.shape[1])
+    _, singular_values, directions = np.linalg.svd(matrix)
+    return directions[int((singular_values > tolerance).sum()) :].T
+
+
+@dataclass(frozen=True, eq=False)
+class Jacobian:
+    """The matrix `direct + left @ right`.
+
+    Each row of `right` is an aggregate, such as a market's total. The product would be dense, so it is never formed.
+    """
+
+    direct: Matrix
+    left: Matrix = None
+    right: Matrix = None
+
+    @property
+    def is_dense(self) -> bool:
+        return is_dense(self.direct)
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.direct @ x if self.left is None else self.direct @ x + self.left @ (self.right @ x)
+
+    def __add__(self, matrix: Matrix) -> "Jacobian":
+        return Jacobian(self.direct + matrix, self.left, self.right)
+
+    def dense(self) -> Array:
+        return dense(self.direct) if self.left is None else dense(self.direct) + self.left @ dense(self.right)
+
+    def rescaled(self, rows: Array | None, columns: Array | None) -> "Jacobian":
+        direct = rescale(self.direct, rows, columns)
+        if self.left is None:
+            return Jacobian(direct)
+        return Jacobian(direct, rescale(self.left, rows, None), rescale(self.right, None, columns))
+
+    def diagonal(self) -> Array:
+        if self.left is None:
+            return self.direct.diagonal()
+        return self.direct.diagonal() + self.left.multiply(self.right.T).sum(axis=1)
+
+    def row_max(self, weights: Array) -> Array:
+        """The largest term of each row, with the columns weighted."""
+        largest = row_max(self.direct, weights)
+        if self.left is None:
+            return largest
+        return np.maximum(largest, row_max(self.left, row_max(self.right, weights)))
+
+    def own_entries(self, owner: Array) -> tuple[Array, Array, Array]:
+        """The nonzeros whose row and column have the same owner."""
+        rows, columns, values = entries(self.direct)
+        own = owner[rows] == owner[columns]
+        shape = self.direct.shape
+        blocks = assemble(rows[own], columns[own], values[own], shape, as_dense=False)
+        if self.left is not None:
+            # Splitting each aggregate by owner leaves only the own blocks in the product.
+            left_rows, left_aggregates, left_values = entries(self.left)
+            right_aggregates, right_columns, right_values = entries(self.right)
+            keys = np.r_[left_aggregates * shape[0] + owner[left_rows], right_aggregates * shape[0] + owner[right_columns]]
+            parts, part = np.unique(keys, return_inverse=True)
+            left = assemble(left_rows, part[: len(left_rows)], left_values, (shape[0], len(parts)), False)
+            right = assemble(part[len(left_rows) :], right_columns, right_values, (len(parts), shape[0]), False)
+            blocks = blocks + left @ right
+        return entries(blocks)
+
+    def block(self, own: slice) -> Matrix:
+        block = self.direct[own, own]
+        return block if self.left is None else block + self.left[own] @ self.right[:, own]

@@ -1,0 +1,109 @@
+"""Assembles forms into the matrices and formulas of a game."""
+
+from itertools import chain
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import ModelError
+from ..expressions.forms import Form, FormReader
+from ..game import QuadraticCosts, Terms
+from ..matrices import Array, Jacobian, Matrix, assemble, dense, entries
+from .definitions import blaming
+
+if TYPE_CHECKING:
+    from ..expressions.smooth import CurvedRows, SmoothCosts
+
+ENTRY_LIMIT = 10_000_000  # coefficients of the linear constraints, with their sums written out
+
+
+def _flatten(dictionaries: list[dict[Any, float]]) -> tuple[Array, list[Any], Array]:
+    """For each item: the position of its dictionary, its key and its value."""
+    positions = np.repeat(np.arange(len(dictionaries)), [len(terms) for terms in dictionaries]).astype(int)
+    values = np.fromiter(chain.from_iterable(terms.values() for terms in dictionaries), float)
+    return positions, list(chain.from_iterable(dictionaries)), values
+
+
+def aggregate_matrix(reader: FormReader) -> Matrix:
+    return assemble(*_flatten(reader.aggregates), (len(reader.aggregates), reader.size), as_dense=False)
+
+
+def linear_matrix(rows: list[dict[int, float]], reader: FormReader, as_dense: bool) -> Matrix:
+    n, aggregates = reader.size, aggregate_matrix(reader)
+    lifted = assemble(*_flatten(rows), (len(rows), n + aggregates.shape[0]), as_dense=False)
+    count = int(np.diff(aggregates.indptr)[lifted[:, n:].indices].sum())
+    if count > ENTRY_LIMIT:
+        raise ModelError(
+            f"The constraints have {count:,} coefficients once their sums are written out; the limit is "
+            f"{ENTRY_LIMIT:,}. State a constraint that binds every player once, outside the players."
+        )
+    matrix = lifted[:, :n] + lifted[:, n:] @ aggregates
+    matrix.sort_indices()
+    return dense(matrix) if as_dense else matrix
+
+
+def quadratic_costs(forms: list[Form], W: Matrix, sizes: list[int], signs: Array, as_dense: bool) -> QuadraticCosts:
+    """Differentiate each objective, a quadratic in z = (x, Wx, 1), in its player's variables."""
+    (p, n), players = W.shape, len(forms)
+    one = n + p
+    quadratic_player, pairs, quadratic_values = _flatten([form.quadratic for form in forms])
+    linear_player, columns, linear_values = _flatten([form.linear for form in forms])
+    left, right = np.fromiter(chain.from_iterable(pairs), int).reshape(-1, 2).T
+    player = np.concatenate([quadratic_player, linear_player, np.arange(players)])
+    first = np.concatenate([left, columns, np.full(players, one)]).astype(int)
+    second = np.concatenate([right, np.full(len(columns) + players, one)])
+    values = np.concatenate([quadratic_values, linear_values, [form.constant for form in forms]]) * signs[player]
+
+    # The chain rule: F_i = Σ_c (∂z_c/∂x_i)·(∂θ_k/∂z_c) for the owner k of i, with a row for each pair (k, c).
+    owner = np.repeat(np.arange(players), sizes)
+    aggregates, variables, weights = entries(W)
+    variables, weights = np.r_[np.arange(n), variables], np.r_[np.ones(n), weights]
+    inner = owner[variables] * (one + 1) + np.r_[np.arange(n), n + aggregates]
+    outer = np.tile(player, 2) * (one + 1) + np.r_[first, second]
+    keys, key = np.unique(np.r_[inner, outer], return_inverse=True)
+    moves = assemble(variables, key[: len(inner)], weights, (n, len(keys)), as_dense=False)
+    partials = assemble(key[len(inner) :], np.r_[second, first], np.tile(values, 2), (len(keys), one + 1), False)
+    F = moves @ partials
+    M = Jacobian(F[:, :n], F[:, n:one], W) if p else Jacobian(F[:, :n])
+    d = dense(F[:, one:]).ravel()
+    return QuadraticCosts(Jacobian(M.dense()) if as_dense else M, d, Terms(player, first, second, values, W))
+
+
+def smooth_parts(
+    objectives: list[tuple[Any, Form]],
+    rows: list[tuple[Any, Form]],
+    reader: FormReader,
+    sizes: list[int],
+    signs: Array,
+    as_dense: bool,
+) -> "tuple[SmoothCosts | None, CurvedRows | None]":
+    """The costs, unless they are all quadratic, and the nonlinear rows less their constants, if there are any."""
+    quadratic = not any(form.curved for _, form in objectives)
+    if quadratic and not rows:
+        return None, None
+    import casadi as ca
+
+    from ..expressions.smooth import CurvedRows, SmoothCosts, columns_in
+    from ..expressions.symbolic import Translator, column
+
+    translator = Translator(reader)
+
+    def terms(component: Any, form: Form) -> list[Any]:
+        with blaming(component):
+            return translator.terms(form)
+
+    bodies = column([sum(terms(*row), ca.SX(0)) for row in rows])
+    costs = [] if quadratic else [terms(*objective) for objective in objectives]
+    z, W = translator.lifted(), aggregate_matrix(reader)
+    curved = CurvedRows.from_lifted(z, bodies, W) if rows else None
+    if quadratic:
+        return None, curved
+    # Terms that a player does not move are kept apart, so that their size cannot drown its regret.
+    owner = np.repeat(np.arange(len(sizes)), sizes).tolist()
+    movers = [{k} for k in owner] + [{owner[i] for i in aggregate} for aggregate in reader.aggregates]
+    moved, rest = [], []
+    for k, ((_, form), sign) in enumerate(zip(objectives, signs.tolist())):
+        own = [any(k in movers[index] for index in columns_in(term)) for term in costs[k]]
+        moved.append(sign * sum((term for term, mine in zip(costs[k], own) if mine), ca.SX(0)))
+        rest.append(sign * sum((term for term, mine in zip(costs[k], own) if not mine), ca.SX(form.constant)))
+    return SmoothCosts(ca.Function("costs", [z], [column(moved), column(rest)]), W, sizes, as_dense), curved

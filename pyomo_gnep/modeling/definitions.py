@@ -1,0 +1,171 @@
+"""Substitutes the variables that no player owns, such as prices, by the equalities that define them."""
+
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr.calculus.derivatives import Modes, differentiate
+from pyomo.core.expr.visitor import identify_variables, replace_expressions
+from scipy import linalg
+
+from ..errors import ModelError
+from ..expressions.forms import Form, FormReader
+from ..game import SHARED
+from ..matrices import null_space
+from .layout import Layout
+
+_INVERSES = {"exp": pyo.log, "log": pyo.exp, "log10": lambda value: 10**value, "sinh": pyo.asinh}
+
+
+@contextmanager
+def blaming(component: Any) -> Iterator[None]:
+    """Name the component in any error about its expression."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{component.name} cannot be read: {error}.") from None
+    except RecursionError:
+        raise ModelError(f"{component.name} is nested too deeply. Break it up with named Expressions.") from None
+
+
+def define_outsiders(layout: Layout, reader: FormReader) -> set[int]:
+    """Give the reader a definition of every outsider. Returns the ids of the equalities that this used up."""
+    unknown = {id(variable): variable for variable in layout.outsiders}
+    if not unknown:
+        return set()
+    for variable in layout.outsiders:
+        if not variable.is_continuous():
+            raise _no_owner(variable, layout)
+    equalities = [c for c, owner in layout.constraints if owner == SHARED and c.equality]
+    waiting = {id(c): {id(v) for v in identify_variables(c.expr)} & unknown.keys() for c in equalities}
+    mentioned_in = defaultdict(list)
+    for equality in equalities:
+        for key in waiting[id(equality)]:
+            mentioned_in[key].append(equality)
+
+    used = set()
+    ready = deque(equality for equality in equalities if len(waiting[id(equality)]) == 1)
+    while ready:
+        equality = ready.popleft()
+        if not waiting[id(equality)]:
+            continue
+        (key,) = waiting[id(equality)]
+        with blaming(equality):
+            definition = _isolate(equality, unknown[key], reader)
+        if definition is not None:
+            reader.definitions[key] = reader.compressed(definition)
+            used.add(id(equality))
+            del unknown[key]
+            for other in mentioned_in[key]:
+                waiting[id(other)].discard(key)
+                if len(waiting[id(other)]) == 1:
+                    ready.append(other)
+    if unknown:
+        used |= _solve_together([c for c in equalities if waiting[id(c)]], list(unknown.values()), layout, reader)
+    return used
+
+
+def _split(equality: Any, unknowns: list[Any], reader: FormReader) -> tuple[dict[int, float], Form] | None:
+    """The equality as Σ a_j·unknown_j + form = 0, or None if it is not linear in the unknowns."""
+    keys = {id(variable): -1 - j for j, variable in enumerate(unknowns)}
+    reader.columns.update(keys)
+    try:
+        form = reader.read(equality.body)
+        form.add(reader.read(equality.upper), -1.0)
+    finally:
+        for key in keys:
+            del reader.columns[key]
+    coefficients = {-1 - column: form.linear.pop(column) for column in list(form.linear) if column < 0}
+    curved = any(id(variable) in keys for _, node in form.curved for variable in identify_variables(node))
+    return None if curved or min(form.columns(), default=0) < 0 else (coefficients, form)
+
+
+def _isolate(equality: Any, variable: Any, reader: FormReader) -> Form | None:
+    split = _split(equality, [variable], reader)
+    if split is None:
+        solution = _invert(equality.body, equality.upper, variable)
+        return None if solution is None else reader.read(solution)
+    coefficients, rest = split
+    if not coefficients.get(0):
+        return None
+    definition = Form()
+    definition.add(rest, -1 / coefficients[0])
+    return definition
+
+
+def _invert(node: Any, value: Any, variable: Any) -> Any:
+    """The only solution of node = value, found by undoing one operation at a time; None if that is not possible."""
+
+    def depends(expression: Any) -> bool:
+        return any(other is variable for other in identify_variables(expression))
+
+    while node is not variable:
+        inside = [index for index, argument in enumerate(node.args) if depends(argument)]
+        if len(inside) > 1:
+            slope = differentiate(node, wrt=variable, mode=Modes.reverse_symbolic)
+            if depends(slope) or pyo.is_constant(slope):
+                return None
+            return (value - replace_expressions(node, {id(variable): 0})) / slope
+        place = inside[0]
+        inner, others = node.args[place], [*node.args[:place], *node.args[place + 1 :]]
+        if isinstance(node, nodes.SumExpression):
+            value = value - sum(others)
+        elif isinstance(node, nodes.NegationExpression):
+            value = -value
+        elif isinstance(node, nodes.ProductExpression):
+            value = value / others[0]
+        elif isinstance(node, nodes.DivisionExpression):
+            value = others[0] / value if place else value * others[0]
+        elif isinstance(node, nodes.PowExpression) and place == 0 and pyo.is_fixed(others[0]):
+            # A whole power has negative roots as well.
+            if float(pyo.value(others[0])).is_integer() and not (inner is variable and _is_nonnegative(variable)):
+                return None
+            value = value ** (1 / others[0])
+        elif isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in _INVERSES:
+            value = _INVERSES[node.getname()](value)
+        elif not node.is_named_expression_type():
+            return None
+        node = inner
+    return value
+
+
+def _is_nonnegative(variable: Any) -> bool:
+    return variable.lb is not None and variable.lb >= 0
+
+
+def _solve_together(equalities: list[Any], unknowns: list[Any], layout: Layout, reader: FormReader) -> set[int]:
+    """Solve a linear system, such as a network's angles. The equalities that are left over stay shared."""
+    system = []
+    for equality in equalities:
+        with blaming(equality):
+            split = _split(equality, unknowns, reader)
+        if split is not None:
+            system.append((equality, *split))
+    matrix = np.zeros((len(system), len(unknowns)))
+    for row, (_, coefficients, _) in zip(matrix, system):
+        row[list(coefficients)] = list(coefficients.values())
+    balanced = matrix / np.maximum(np.abs(matrix).max(axis=1, keepdims=True), 1e-300)
+    undetermined = np.abs(null_space(balanced)).sum(axis=1)
+    if undetermined.any():
+        raise _no_owner(unknowns[int(undetermined.argmax())], layout)
+    chosen = linalg.qr(balanced.T, mode="r", pivoting=True)[1][: len(unknowns)]
+    for variable, weights in zip(unknowns, np.linalg.inv(matrix[chosen])):
+        definition = Form()
+        for j in np.flatnonzero(np.abs(weights) > 1e-14 * np.abs(weights).max()):
+            definition.add(system[chosen[j]][2], -float(weights[j]))
+        reader.definitions[id(variable)] = reader.compressed(definition)
+    return {id(system[row][0]) for row in chosen}
+
+
+def _no_owner(variable: Any, layout: Layout) -> ModelError:
+    if id(variable) in layout.claims:
+        first, second = layout.claims[id(variable)][:2]
+        return ModelError(f"The variable {variable.name} has two owners, {first} and {second}. Give it to one only.")
+    return ModelError(
+        f"The variable {variable.name} has no owner. Declare it in a player's Block, list it in add_player, fix it, or "
+        "(if it is continuous) define it by an equality outside the players that can be solved for it."
+    )

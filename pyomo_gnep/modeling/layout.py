@@ -1,0 +1,215 @@
+"""Finds the players of a model, and who owns each variable and constraint."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.expr.visitor import identify_variables
+
+from ..errors import ModelError
+from ..game import SHARED
+from .declared import Declaration, declarations, members
+
+GENERATED = "_gnep_generated"  # marks the block that the transformation adds
+
+# Components that put no condition on the variables by themselves.
+_INERT = {"Param", "Set", "RangeSet", "SetOf", "ContinuousSet", "Expression", "Suffix", "BuildAction", "BuildCheck"}
+_INERT |= {"ExternalFunction", "BooleanVar", "Port", "Connector"}
+_REMEDIES = {
+    "Disjunction": "Apply the transformation gdp.bigm or gdp.hull first",
+    "Disjunct": "Apply the transformation gdp.bigm or gdp.hull first",
+    "LogicalConstraint": "Apply the transformation core.logical_to_linear first",
+    "DerivativeVar": "Discretise it first, with dae.finite_difference or dae.collocation",
+    "Integral": "Discretise it first, with dae.finite_difference or dae.collocation",
+    "Complementarity": "Write it with constraints, for example by the transformation mpec.simple_nonlinear",
+    "SOSConstraint": "Write it with binary variables; for a Piecewise, choose pw_repn='INC' or 'CC'",
+    "Arc": "Apply the transformation network.expand_arcs first",
+}
+
+
+@dataclass(eq=False)
+class Player:
+    name: str
+    objective: Any
+    variables: list[Any] = field(default_factory=list)
+
+
+@dataclass(eq=False)
+class Layout:
+    players: list[Player]
+    variables: list[Any]  # the players' free variables, in declaration order
+    outsiders: list[Any]  # free variables that no player owns
+    constraints: list[tuple[Any, int]]  # each with its owner
+    claims: dict[int, list[str]]  # for an outsider that several players refer to, their names
+
+
+@dataclass(eq=False)
+class _Inventory:
+    """Pairs of a component and the block that holds it."""
+
+    variables: list[tuple[Any, Any]] = field(default_factory=list)
+    constraints: list[tuple[Any, Any]] = field(default_factory=list)
+    objectives: list[tuple[Any, Any]] = field(default_factory=list)
+    references: list[tuple[Any, Any]] = field(default_factory=list)
+    blocks: list[tuple[Any, Any]] = field(default_factory=list)
+    dormant: set[int] = field(default_factory=set)  # variables of deactivated blocks
+    declared: list[Declaration] = field(default_factory=list)
+
+    def visit(self, block: Any, parent: Any, active: bool) -> None:
+        self.blocks.append((block, parent))
+        children = []
+        for component in block.component_objects(descend_into=False):
+            ctype, live = component.ctype, active and component.active
+            if isinstance(component, pyo.Block) and (ctype is pyo.Block or not _has_active_member(component, live)):
+                if not component.is_reference():
+                    children += [child for child in component.values() if not hasattr(child, GENERATED)]
+            elif ctype in (pyo.Var, pyo.Constraint, pyo.Objective):
+                self._collect(component, block, live)
+            elif ctype.__name__ not in _INERT and _has_active_member(component, live):
+                remedy = _REMEDIES.get(ctype.__name__, "Rewrite it with Var and Constraint components, or deactivate it")
+                raise ModelError(f"{component.name} is a {ctype.__name__}, which is not understood. {remedy}.")
+        if active:
+            self.declared += [player for player in declarations(block) if player.objective.active]
+        for child in children:
+            self.visit(child, block, active and child.active)
+
+    def _collect(self, component: Any, block: Any, live: bool) -> None:
+        if component.ctype is pyo.Var:
+            found, kept = [(member, block) for member in component.values() if not member.fixed], self.variables
+            if not live and not component.is_reference():
+                self.dormant.update(id(member) for member, _ in found)
+        else:
+            found = [(member, block) for member in component.values() if live and member.active]
+            kept = self.constraints if component.ctype is pyo.Constraint else self.objectives
+        if not component.is_reference():
+            kept += found
+        elif live:
+            self.references += found
+
+
+def _has_active_member(component: Any, live: bool) -> bool:
+    return live and any(getattr(member, "active", True) for member in members([component]))
+
+
+def find_layout(model: Any) -> Layout:
+    if not isinstance(model, BlockData):
+        raise ModelError(f"Got a {type(model).__name__}. Give a Pyomo ConcreteModel or a QuadraticGame.")
+    if not model.parent_component().is_constructed():
+        raise ModelError(f"The AbstractModel {model.name!r} has no data yet. Call create_instance() and solve that.")
+    inventory = _Inventory()
+    inventory.visit(model, None, True)
+    _adopt_referenced_strangers(inventory)
+    players, block_owner = _block_players(model, inventory)
+    listed: dict[int, list[int]] = defaultdict(list)
+    for declared in inventory.declared:
+        for member in {id(member): member for member in members(declared.variables + declared.constraints)}:
+            listed[member].append(len(players))
+        players.append(Player(declared.name, declared.objective))
+    if not players:
+        raise ModelError(
+            f"The model {model.name!r} has no player. Give each player a Block with one active Objective, "
+            "or call add_player."
+        )
+    referred: dict[int, list[int]] = defaultdict(list)
+    for member, block in inventory.references:
+        if block_owner[id(block)] != SHARED and block_owner[id(block)] not in referred[id(member)]:
+            referred[id(member)].append(block_owner[id(block)])
+
+    layout = Layout(players, [], [], [], {})
+    for constraint, block in inventory.constraints:
+        home = [] if block_owner[id(block)] == SHARED else [block_owner[id(block)]]
+        owners = home + listed.get(id(constraint), []) or referred.get(id(constraint)) or [SHARED]
+        layout.constraints += [(constraint, owner) for owner in owners]
+    _assign_variables(layout, inventory, block_owner, listed, referred)
+    return layout
+
+
+def _adopt_referenced_strangers(inventory: _Inventory) -> None:
+    """A component of another model that is reached only through a Reference counts as declared there."""
+    if not inventory.references:
+        return
+    homes = {pyo.Var: inventory.variables, pyo.Constraint: inventory.constraints, pyo.Objective: inventory.objectives}
+    known = {id(member) for found in homes.values() for member, _ in found}
+    for member, block in inventory.references:
+        if id(member) not in known:
+            known.add(id(member))
+            homes[member.ctype].append((member, block))
+
+
+def _block_players(model: Any, inventory: _Inventory) -> tuple[list[Player], dict[int, int]]:
+    """The players that are blocks, and for every block the player that it lies in."""
+    taken = {id(player.objective): player for player in inventory.declared}
+    for player in inventory.declared:
+        if taken[id(player.objective)] is not player:
+            other = taken[id(player.objective)].name
+            raise ModelError(f"{player.objective.name} is the objective of {player.name} and {other}. Give each its own.")
+    lent = {id(member): block for member, block in inventory.references if member.ctype is pyo.Objective}
+    held = defaultdict(list)
+    for objective, block in inventory.objectives:
+        if id(objective) not in taken:
+            held[id(lent.get(id(objective), block) if block is model else block)].append(objective)
+
+    players: list[Player] = []
+    block_owner = {id(None): SHARED}
+    for block, parent in inventory.blocks:
+        outer = block_owner[id(block)] = block_owner[id(parent)]
+        objectives = held.get(id(block))
+        if not objectives:
+            continue
+        if len(objectives) > 1:
+            raise ModelError(
+                f"{'The model' if block is model else block.name} has more than one active objective: "
+                f"{objectives[0].name} and {objectives[1].name}. Deactivate all but one, or use add_player."
+            )
+        if block is model and (len(held) > 1 or taken):
+            raise ModelError(
+                f"The objective {objectives[0].name} is on the model itself, beside other players. "
+                "Deactivate it, or use add_player."
+            )
+        if outer != SHARED:
+            raise ModelError(
+                f"The objective {objectives[0].name} makes {block.name} a player inside the player "
+                f"{players[outer].name}. Deactivate it or {players[outer].objective.name}, or use add_player."
+            )
+        block_owner[id(block)] = len(players)
+        players.append(Player(objectives[0].name if block is model else block.name, objectives[0]))
+    return players, block_owner
+
+
+def _assign_variables(
+    layout: Layout,
+    inventory: _Inventory,
+    block_owner: dict[int, int],
+    listed: dict[int, list[int]],
+    referred: dict[int, list[int]],
+) -> None:
+    unused = set(inventory.dormant)
+    if unused:
+        expressions = [player.objective.expr for player in layout.players] + [c.expr for c, _ in layout.constraints]
+        unused -= {id(variable) for expression in expressions for variable in identify_variables(expression)}
+    defined, declaring = set(), set()
+    if referred:
+        equalities = [c.expr for c, owner in layout.constraints if owner == SHARED and c.equality]
+        defined = {id(variable) for expression in equalities for variable in identify_variables(expression)}
+        declaring = {block_owner[id(block)] for _, block in inventory.variables}
+    for variable, block in inventory.variables:
+        key, home = id(variable), block_owner[id(block)]
+        if key in unused:
+            continue
+        owners = ([] if home == SHARED else [home]) + listed.get(key, [])
+        if len(owners) > 1:
+            first, second = (layout.players[owner].name for owner in owners[:2])
+            raise ModelError(f"The variable {variable.name} has two owners, {first} and {second}. Give it to one only.")
+        if not owners and key in referred:
+            # A player with variables of its own that refers to a defined variable is looking at a price.
+            if len(referred[key]) > 1:
+                layout.claims[key] = [layout.players[owner].name for owner in referred[key]]
+            elif key not in defined or referred[key][0] not in declaring:
+                owners = referred[key]
+        if owners:
+            layout.players[owners[0]].variables.append(variable)
+            layout.variables.append(variable)
+        else:
+            layout.outsiders.append(variable)

@@ -1,0 +1,69 @@
+"""The way back: what a result means for the components of the model."""
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from ..matrices import Array
+from ..results import GameResult
+from .coefficients import aggregate_matrix
+from .reader import Reading
+
+
+def variable_values(reading: Reading, point: Array) -> list[tuple[Any, float]]:
+    """The value of every free variable, defined ones included, at a point given in declaration order."""
+    x = reading.game.from_user_order(point)
+    variables = reading.variables + [variable for variable, _ in reading.defined]
+    values = zip(variables, x.tolist() + defined_values(reading, x))
+    return [(variable, value) for variable, value in values if np.isfinite(value)]
+
+
+def defined_values(reading: Reading, x: Array) -> list[float]:
+    forms = [form for _, form in reading.defined]
+    if not all(form.is_affine for form in forms):
+        import casadi as ca
+
+        from ..expressions.symbolic import Translator, column
+
+        translator = Translator(reading.reader)
+        expressions = column([translator.expression(form) for form in forms])
+        function = ca.Function("defined", [translator.lifted()], [expressions])
+        return function(np.r_[x, aggregate_matrix(reading.reader) @ x]).full().ravel().tolist()
+    z = np.r_[x, aggregate_matrix(reading.reader) @ x].tolist() if forms else []
+    return [form.constant + sum(value * z[i] for i, value in form.linear.items()) for form in forms]
+
+
+def check_defined_values(reading: Reading, x: Array) -> list[str]:
+    """The defined variables whose values in the model, if they have any, break their definitions."""
+    pairs = zip((variable for variable, _ in reading.defined), defined_values(reading, x))
+    return [
+        f"{variable.name} is {variable.value:g}, but its equality gives {value:g}"
+        for variable, value in pairs
+        if variable.value is not None and not abs(variable.value - value) <= 1e-6 * max(1.0, abs(value))
+    ]
+
+
+def dual_values(reading: Reading, result: GameResult) -> list[tuple[Any, float]]:
+    """Each constraint that has one price, with that price."""
+    rows = zip(reading.constraints, reading.game.labels.rows)
+    return [(row, result.prices[name]) for row, name in rows if name in result.prices and row.ctype is pyo.Constraint]
+
+
+def load(model: Any, reading: Reading, result: GameResult) -> None:
+    """Put the result's point, if it has one, into the model, and its prices into an importing `dual` Suffix."""
+    if result.x is None:
+        return
+    for variable, value in variable_values(reading, result.x):
+        variable.set_value(value, skip_validation=True)
+    duals = dual_values(reading, result)
+    for suffix in model.component_objects(pyo.Suffix, active=True):
+        if suffix.local_name == "dual" and suffix.import_enabled():
+            suffix.clear()
+            suffix.update((row, price) for row, price in duals if _lies_in(row, suffix.parent_block()))
+
+
+def _lies_in(component: Any, block: Any) -> bool:
+    while component is not None and component is not block:
+        component = component.parent_block()
+    return component is block

@@ -1,0 +1,142 @@
+"""Reads a Pyomo model as a game. The model is not changed."""
+
+import math
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from ..errors import ModelError
+from ..expressions.forms import Form, FormReader
+from ..game import SHARED, Game, Labels, Rows
+from ..matrices import SMALL, Array
+from .coefficients import aggregate_matrix, linear_matrix, quadratic_costs, smooth_parts
+from .definitions import blaming, define_outsiders
+from .layout import Layout, find_layout
+
+DENSE_SHARE = 0.1  # a game with at least this share of all possible quadratic terms is stored dense
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A game, and the components that its variables and rows came from."""
+
+    game: Game
+    variables: list[Any]  # by column
+    constraints: list[Any]  # by row; for the bounds of a defined variable, that variable
+    defined: list[tuple[Any, Form]]
+    reader: FormReader
+
+
+@dataclass(frozen=True, eq=False)
+class _Row:
+    component: Any
+    form: Form
+    lower: float
+    upper: float
+    owner: int
+
+
+def read_model(model: Any) -> Reading:
+    layout = find_layout(model)
+    variables = [variable for player in layout.players for variable in player.variables]
+    reader = FormReader({id(variable): column for column, variable in enumerate(variables)}, _stranger)
+    used_up = define_outsiders(layout, reader)
+    objectives = [_form(player.objective, player.objective.expr, reader) for player in layout.players]
+    defined = [(variable, reader.definitions[id(variable)]) for variable in layout.outsiders]
+    rows = [_row(c, c.body, owner, reader) for c, owner in layout.constraints if id(c) not in used_up]
+    rows += [_row(variable, variable, SHARED, reader) for variable in layout.outsiders]
+    rows = [row for row in rows if row.lower > -math.inf or row.upper < math.inf]
+    linear, curved = [row for row in rows if row.form.is_affine], [row for row in rows if not row.form.is_affine]
+    rows = linear + curved
+
+    n, sizes = len(variables), [len(player.variables) for player in layout.players]
+    signs = np.array([float(player.objective.sense) for player in layout.players])
+    as_dense = n <= SMALL or sum(len(form.quadratic) for form in objectives) >= DENSE_SHARE * n * n
+    costs, curved_rows = smooth_parts(
+        [(player.objective, form) for player, form in zip(layout.players, objectives)],
+        [(row.component, row.form) for row in curved],
+        *(reader, sizes, signs, as_dense),
+    )
+    constants = np.array([row.form.constant for row in rows])
+    constraints = Rows(
+        linear_matrix([row.form.linear for row in linear], reader, as_dense),
+        np.array([row.lower for row in rows]) - constants,
+        np.array([row.upper for row in rows]) - constants,
+        np.array([row.owner for row in rows], int),
+        curved_rows,
+    )
+    lb, ub, integer, start = _domains(variables)
+    costs = costs or quadratic_costs(objectives, aggregate_matrix(reader), sizes, signs, as_dense)
+    game = Game(sizes, costs, lb, ub, integer, constraints, _labels(layout, variables, rows, signs, reader), start)
+    return Reading(game, variables, [row.component for row in rows], defined, reader)
+
+
+def _stranger(variable: Any) -> ModelError:
+    return ModelError(f"the variable {variable.name} has no owner in this model. Attach it to a player, or fix it")
+
+
+def _form(component: Any, expression: Any, reader: FormReader) -> Form:
+    with blaming(component):
+        form = reader.read(expression)
+        if not form.is_finite:
+            raise ModelError("it has a NaN or infinite coefficient. Replace that with a finite number")
+    return form
+
+
+def _row(component: Any, body: Any, owner: int, reader: FormReader) -> _Row:
+    return _Row(component, _form(component, body, reader), *_limits(component), owner)
+
+
+def _limits(component: Any) -> tuple[float, float]:
+    """The bounds of a variable or a constraint."""
+    try:
+        lower, upper = component.bounds if component.is_variable_type() else (component.lb, component.ub)
+        lower, upper = -math.inf if lower is None else float(lower), math.inf if upper is None else float(upper)
+    except (ValueError, TypeError, ArithmeticError) as error:
+        cause = " ".join(str(error).split())
+        raise ModelError(f"A bound of {component.name} has no usable value. Give it one. ({cause})") from None
+    if not (lower < math.inf and upper > -math.inf):
+        raise ModelError(f"{component.name} has the bounds ({lower}, {upper}). Give finite numbers, or None.")
+    return lower, upper
+
+
+def _domains(variables: list[Any]) -> tuple[Array, Array, Array, Array]:
+    kinds: dict[int, bool] = {}
+    for variable in variables:
+        if id(variable.domain) not in kinds:
+            kinds[id(variable.domain)] = variable.is_integer()
+            if not variable.is_integer() and not variable.is_continuous():
+                raise ModelError(
+                    f"The domain of {variable.name} is neither an interval nor a range of integers. "
+                    "Choose among its values with binary variables."
+                )
+    integer = np.array([kinds[id(variable.domain)] for variable in variables], bool)
+    lb, ub = np.fromiter(chain.from_iterable(map(_limits, variables)), float).reshape(-1, 2).T
+    lb, ub = np.where(integer, np.ceil(lb - 1e-9), lb), np.where(integer, np.floor(ub + 1e-9), ub)
+    start = np.array([variable.value for variable in variables], float)
+    return lb + 0.0, ub + 0.0, integer, np.where(np.isfinite(start), start, np.nan)
+
+
+def _labels(layout: Layout, variables: list[Any], rows: list[_Row], signs: Array, reader: FormReader) -> Labels:
+    return Labels(
+        players=[player.name for player in layout.players],
+        variables=names(variables),
+        rows=names([row.component for row in rows]),
+        signs=signs,
+        order=np.array([reader.columns[id(variable)] for variable in layout.variables], int),
+    )
+
+
+def names(components: list[Any]) -> list[str]:
+    """Full names. Pyomo's `name` climbs to the model for every member, so share that work within a component."""
+    prefixes: dict[int, str] = {}
+    found = []
+    for component in components:
+        parent = component.parent_component()
+        if parent is component or type(index := component.index()) is not int:
+            found.append(component.name)
+        else:
+            found.append(f"{prefixes.get(id(parent)) or prefixes.setdefault(id(parent), parent.name)}[{index}]")
+    return found

@@ -1,0 +1,161 @@
+"""The regularised Nikaido-Isoda gap V, and its split into a difference of convex functions.
+
+With G = B + diag(α) positive definite and J the Jacobian of F:
+
+    z(x) = argmin_{z∈X} ½ z'Gz + (F(x) − Gx)'z             the inner problem
+    V(x) = F(x)'(x − z) − ½ (z − x)'G(z − x),              ∇V(x) = F(x) − (J − G)'(z − x)
+    x̂(y) = argmin_{x∈X} ½ (x − y)'H(x − y) + ∇V(y)'x       the linearised problem, (PL(y))
+
+For quadratic costs the Hessian of V never exceeds H = J'G⁻¹J + εI, so φ(x) = ½x'Hx + d'x − V(x) is convex.
+Nonlinear costs are linearised in the inner problem, so B = 0, and H is multiplied up until the step descends.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..errors import ModelError
+from ..game import Game, QuadraticCosts
+from ..matrices import DENSE_LIMIT, Array, dense
+
+EPSILON = 1e-6  # ε, relative to the diagonal of J'G⁻¹J + G
+BACKTRACKS = 30
+
+
+class Program(Protocol):
+    def minimise(self, c: Array) -> Array | None:
+        """argmin ½x'Qx + c'x over X, for the program's own Q; None if the solver failed."""
+
+
+@dataclass(frozen=True, eq=False)
+class GapPoint:
+    x: Array
+    z: Array
+    value: float
+    gradient: Array
+
+
+def obstacle(game: Game) -> str | None:
+    """Why the game has no gap function that can be held, if it has none."""
+    labels = game.labels
+    if game.integer.any():
+        return f"{labels.variables[int(game.integer.argmax())]} is an integer variable"
+    if not game.has_common_set:
+        return f"{labels.rows[int(game.mentions_rivals.argmax())]} binds one player and mentions its rivals"
+    if game.n > DENSE_LIMIT or len(game.rows) > 5 * DENSE_LIMIT:
+        return (
+            f"it has {game.n:,} variables and {len(game.rows):,} constraints, "
+            f"and the limit of its dense matrices is {DENSE_LIMIT:,} variables and {5 * DENSE_LIMIT:,} constraints"
+        )
+    if game.rows.curved is None:
+        return None
+    from ..expressions.curvature import Shape
+    from ..expressions.tape import Tape, Unsupported
+
+    x, first = Shape.variables(game.lb, game.ub), game.rows.A.shape[0]
+    try:
+        bodies = Tape(game.rows.curved.function).run([x], lambda name, shape: shape.apply(name))[0]
+    except Unsupported:
+        return "its nonlinear constraints are not known to be convex"
+    for r, body in enumerate((0.0 * x[0] + body for body in bodies), first):
+        if (game.rows.upper[r] < np.inf and not body.is_convex()) or (game.rows.lower[r] > -np.inf and not body.is_concave()):
+            return f"{labels.rows[r]} is not known to be convex"
+    return None
+
+
+def require_gap(game: Game) -> None:
+    if (reason := obstacle(game)) is not None:
+        raise ModelError(f"The D.C. method does not apply to this game: {reason}. Solve it with method='auto'.")
+
+
+def checked_alpha(game: Game, alpha: float | Sequence[float]) -> Array:
+    """The user's α for each player of a game in the user's units, refused unless it makes G positive definite."""
+    values = np.asarray(alpha, float)
+    if values.shape not in ((), (game.players,)):
+        raise ModelError(f"alpha has {values.size} entries. Give one number, or one for each of {game.players} players.")
+    values, least = np.broadcast_to(values, game.players), _least_alpha(game)
+    failing = ~(np.isfinite(values) & (values > least * (1 + 1e-12)))
+    if failing.any():
+        k = int(np.where(failing, least, -1).argmax())
+        raise ModelError(
+            f"alpha = {values[k]:g} is too small: it must exceed {least[k]:.10g} for the inner problem of "
+            f"{game.labels.players[k]} to be strictly convex. Raise it, or leave it out."
+        )
+    return values
+
+
+def _least_alpha(game: Game) -> Array:
+    """max(0, −λmin(B_k)) for each player."""
+    if not isinstance(game.costs, QuadraticCosts):
+        return np.zeros(game.players)
+    if max(game.sizes) > DENSE_LIMIT:
+        raise ModelError(f"alpha cannot be checked for a player with over {DENSE_LIMIT:,} variables. Leave it out.")
+    blocks = (dense(game.costs.M.block(own)) for own in game.slices)
+    return np.array([0.0 - np.linalg.eigvalsh(block).min(initial=0.0) for block in blocks])
+
+
+class Gap:
+    def __init__(self, game: Game, x: Array, alpha: Array | None, factors: Array) -> None:
+        """Player k's cost counts `factors[k]` times. `alpha` is by player, in the user's units. H is set at x."""
+        self.game = game
+        self._factor = factors[game.owner]
+        J = game.costs.jacobian(x).dense()
+        self.is_quadratic = isinstance(game.costs, QuadraticCosts)
+        if alpha is None:
+            # The margin follows the size of each player's rows, so objectives of any scale are treated alike.
+            size = np.array([np.sqrt((J[own] ** 2).sum(axis=1).mean()) if J[own].size else 0.0 for own in game.slices])
+            size = np.where(size > 0, size, 1.0)
+            self.alpha = 1.1 * _least_alpha(game) + (0.25 if self.is_quadratic else 1.0) * size
+            diagonal = self.alpha[game.owner]
+        else:
+            self.alpha = alpha
+            diagonal = (alpha / game.units.costs)[game.owner] * game.units.variables**2
+        own_blocks = np.where(game.owner[:, None] == game.owner, J, 0.0) if self.is_quadratic else 0.0
+        self.G = (own_blocks + np.diag(diagonal)) * self._factor[:, None]
+        J = J * self._factor[:, None]
+        H = J.T @ np.vstack([np.linalg.solve(self.G[own, own], J[own]) for own in game.slices])
+        self.H = (H + H.T) / 2 + np.diag((EPSILON if self.is_quadratic else 0.1) * (H.diagonal() + self.G.diagonal()))
+
+    @property
+    def linear_term(self) -> Array:
+        """The d of l(x) = ½x'Hx + d'x."""
+        return self.game.quadratic.d * self._factor
+
+    def inner_cost(self, x: Array) -> Array:
+        return self.game.costs.gradient(x) * self._factor - self.G @ x
+
+    def linearized_cost(self, point: GapPoint, stiffness: float = 1.0) -> Array:
+        """The linear term of (PL) with `stiffness * H`, divided through by the stiffness."""
+        return point.gradient / stiffness - self.H @ point.x
+
+    def at(self, x: Array, inner: Program) -> GapPoint | None:
+        """None where the costs are undefined or the solver fails."""
+        F = self.game.costs.gradient(x) * self._factor
+        z = inner.minimise(F - self.G @ x) if np.isfinite(F).all() else None
+        if z is None:
+            return None
+        step = z - x
+        pull = self.G @ step
+        gradient = F + pull - (step * self._factor) @ self.game.costs.jacobian(x).dense()
+        return GapPoint(x, z, float(-step @ (F + pull / 2)), gradient)
+
+    def majorant(self, point: GapPoint, x: Array, stiffness: float = 1.0) -> float:
+        """l(x) − φ(y) − ∇φ(y)'(x − y) at y = point.x: the convex upper bound on V(x) that (PL(y)) minimises."""
+        step = x - point.x
+        return float(point.value + step @ (point.gradient + stiffness * self.H @ step / 2))
+
+    def step(self, point: GapPoint, inner: Program, linearized: Program, stiffness: float = 1.0) -> tuple[GapPoint, float] | None:
+        """One iteration of Algorithm 1, and the stiffness that it took."""
+        for _ in range(BACKTRACKS):
+            x = linearized.minimise(self.linearized_cost(point, stiffness))
+            if x is None:
+                return None
+            after = self.at(x, inner)
+            if after is not None and (self.is_quadratic or after.value <= self.majorant(point, x, stiffness) + 1e-12):
+                return after, stiffness
+            if self.is_quadratic:
+                return None
+            stiffness *= 4
+        return None

@@ -1,0 +1,77 @@
+"""The Pyomo transformation `gnep.nikaido_isoda`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.core.base import Transformation, TransformationFactory
+from pyomo.core.base.block import ScalarBlock
+
+from ..clock import Clock
+from ..errors import ModelError
+from ..matrices import Array
+from ..modeling.layout import GENERATED
+from ..modeling.reader import read_model
+from ..scaling import starting_point
+from .gap import Gap, GapPoint, checked_alpha, require_gap
+from .programs import build_model, make_program, set_cost
+
+BLOCK_NAME = "nikaido_isoda"
+
+
+class NikaidoIsodaBlock(ScalarBlock):
+    """Holds the models `inner` and `linearized`, and `alpha` by player. It is a snapshot of the model's data."""
+
+    def __init__(self, gap: Gap) -> None:
+        super().__init__(concrete=True)
+        setattr(self, GENERATED, True)
+        self._gap = gap
+        self.alpha = gap.alpha.tolist()
+        self.inner = build_model(gap.game, gap.G, "inner", "z")
+        self.linearized = build_model(gap.game, gap.H, "linearized", "x")
+
+    def gap(self, x: Sequence[float]) -> float:
+        """V(x). It is zero where x meets the first-order conditions, which need not be at an equilibrium."""
+        return self._at(x).value
+
+    def set_point(self, x: Sequence[float]) -> None:
+        """Make `inner` the inner problem at x, and `linearized` the problem (PL) at x."""
+        gap, point, stiffness = self._gap, self._at(x), 1.0
+        if not gap.is_quadratic:
+            step = gap.step(point, *(make_program(gap.game, Q, "auto", Clock()) for Q in (gap.G, gap.H)))
+            stiffness = step[1] if step else stiffness
+        set_cost(self.inner, gap.game, gap.inner_cost(point.x))
+        set_cost(self.linearized, gap.game, gap.linearized_cost(point, stiffness))
+        start = gap.game.clip(point.x)[gap.game.labels.order].tolist()
+        for variables in (self.inner.z, self.linearized.x):
+            variables.set_values(dict(enumerate(start)), skip_validation=True)
+
+    def _at(self, x: Sequence[float] | Array) -> GapPoint:
+        gap = self._gap
+        with np.errstate(all="ignore"):
+            point = gap.at(gap.game.from_user_order(x), make_program(gap.game, gap.G, "auto", Clock()))
+        if point is None:
+            raise ModelError(
+                "The inner problem has no solution at this point. Check that the constraints can be met, "
+                "and choose a point where the objectives are defined."
+            )
+        return point
+
+
+@TransformationFactory.register("gnep.nikaido_isoda", doc="Generate the subproblems of the D.C. method for a game.")
+class NikaidoIsoda(Transformation):
+    """Adds the block `nikaido_isoda`, set at the model's current values. Applying it again replaces the block."""
+
+    def _apply_to(self, model: Any, alpha: float | Sequence[float] | None = None) -> None:
+        with np.errstate(all="ignore"):
+            game = read_model(model).game
+            existing = getattr(model, BLOCK_NAME, None)
+            if existing is not None and not hasattr(existing, GENERATED):
+                raise ModelError(f"The model already has a component named {BLOCK_NAME}. Rename it.")
+            require_gap(game)
+            x = np.where(np.isnan(game.start), starting_point(game), game.start)
+            block = NikaidoIsodaBlock(Gap(game, x, None if alpha is None else checked_alpha(game, alpha), np.ones(game.players)))
+            block.set_point(x[game.labels.order])
+        if existing is not None:
+            model.del_component(existing)
+        model.add_component(BLOCK_NAME, block)

@@ -1,0 +1,104 @@
+"""Puts a game on a common scale. Every factor is a power of two, so the rescaled game is exactly the same game."""
+
+import numpy as np
+
+from .game import Game, QuadraticCosts, Rows, Units
+from .matrices import Array, entries, group_max, rescale, row_max
+
+WIDE = 1e2  # a range this many times a variable's natural size is read as "no bound" when choosing its unit
+WIDEST = 1e5  # the same, for a variable whose natural size is unknown
+
+
+def normalise(game: Game) -> Game:
+    """The game in units where typical moves, their effects on each cost, and the rows' coefficients are near 1."""
+    unit = _power_of_two(np.where(game.integer, 1.0, _variable_sizes(game)))
+    x = interior_point(game, unit)
+    cost_unit = _power_of_two(group_max(game.owner, unit * _slopes(game, x, unit), game.players))
+    row_unit = _power_of_two(row_max(game.rows.jacobian(x), unit))
+    linear = game.rows.A.shape[0]
+    rows = Rows(
+        rescale(game.rows.A, 1 / row_unit[:linear], unit),
+        game.rows.lower / row_unit,
+        game.rows.upper / row_unit,
+        game.rows.owner,
+        game.rows.curved and game.rows.curved.rescaled(unit, row_unit[linear:]),
+    )
+    costs = game.costs.rescaled(unit, cost_unit, game.owner)
+    lb, ub, start = game.lb / unit, game.ub / unit, game.start / unit
+    return Game(game.sizes, costs, lb, ub, game.integer, rows, game.labels, start, Units(unit, cost_unit, row_unit))
+
+
+def interior_point(game: Game, size: Array | float = 1.0) -> Array:
+    """A point well inside the bounds, where nonlinear terms are most likely to be defined."""
+    margin = np.minimum((game.ub - game.lb) / 2, size)
+    return np.minimum(np.maximum(np.where(np.isinf(game.lb) & np.isinf(game.ub), size, 0.0), game.lb + margin), game.ub - margin)
+
+
+def starting_point(game: Game) -> Array:
+    """The user's values, with zero for the missing ones; or an interior point, where the costs are undefined there."""
+    x = game.clip(np.nan_to_num(game.start))
+    if game.is_linear_quadratic or np.isfinite(np.r_[game.costs.gradient(x), game.rows.values(x)]).all():
+        return x
+    return game.clip(interior_point(game))
+
+
+def implied_bounds(game: Game, given_lb: Array, given_ub: Array) -> tuple[Array, Array]:
+    """The given bounds, tightened by single linear rows that bind each variable's owner."""
+    rows, columns, a = entries(game.rows.A)
+    count = len(game.rows)
+    row_owner = game.rows.owner[rows]
+    binding = (row_owner < 0) | (row_owner == game.owner[columns])
+    lb, ub = given_lb.copy(), given_ub.copy()
+    for slope, limit in ((a, game.rows.upper), (-a, -game.rows.lower)):
+        if not np.isfinite(limit).any():
+            continue
+        least = slope * np.where(slope > 0, given_lb[columns], given_ub[columns])
+        endless = np.isinf(least)
+        least = np.where(endless, 0.0, least)
+        usable = binding & (np.bincount(rows, endless, count)[rows] == endless)
+        bound = (limit[rows] - np.bincount(rows, least, count)[rows] + least) / slope
+        np.minimum.at(ub, columns[usable & (slope > 0)], bound[usable & (slope > 0)])
+        np.maximum.at(lb, columns[usable & (slope < 0)], bound[usable & (slope < 0)])
+    return lb, ub
+
+
+def spans(game: Game) -> Array:
+    """How far each variable can move: its range, or for a wide one the range that the rows leave it."""
+    span = game.ub - game.lb
+    if not len(game.rows) or (span * game.units.variables <= WIDE).all():
+        return span
+    lb, ub = implied_bounds(game, game.lb, game.ub)
+    # A variable that the rows pin down has no size of its own.
+    return np.where(ub - lb > 1e-9 * np.abs(lb), ub - lb, span)
+
+
+def _variable_sizes(game: Game) -> Array:
+    span = spans(game)
+    distance = np.abs(np.clip(0.0, game.lb, game.ub))
+    size = np.where(span <= WIDEST, span, np.nan)
+    if isinstance(game.costs, QuadraticCosts):
+        if not (span <= WIDE).all():
+            # A convex variable settles where its curvature balances the largest other term of its gradient.
+            M, d = game.costs.M, np.abs(game.costs.d)
+            curvature = np.where(M.diagonal() > 0, M.diagonal(), np.nan)
+            first_guess = np.nan_to_num(np.fmin(d / curvature, size))
+            natural = np.maximum(d, M.row_max(first_guess)) / curvature
+            natural = np.where(natural > 0, natural, np.nan)
+            size = np.where(span > WIDE * np.maximum(natural, 1.0), natural, np.where(natural > 0, span, size))
+    else:
+        size = np.where(span <= WIDE, span, np.fmin(np.fmax(np.abs(game.start), np.sqrt(size)), span))
+    return np.where(np.isnan(size), np.maximum(distance, 1.0), np.clip(size, 1e-8, 1e12))
+
+
+def _slopes(game: Game, x: Array, unit: Array) -> Array:
+    if isinstance(game.costs, QuadraticCosts):
+        return np.maximum(np.abs(game.costs.gradient(x)), game.costs.M.row_max(unit))
+    # A nonlinear cost may be flat or undefined at any one point, so take the median over a few.
+    shifts = np.random.default_rng(0).uniform(-0.9, 0.9, (5, game.n)) * np.minimum((game.ub - game.lb) / 2, unit)
+    slopes = np.array([np.abs(game.costs.gradient(x + shift)) for shift in shifts])
+    return np.median(np.nan_to_num(slopes, posinf=0.0), axis=0)
+
+
+def _power_of_two(sizes: Array) -> Array:
+    """The power of two at or below each size, and 1 where the size says nothing."""
+    return np.exp2(np.floor(np.log2(np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0))))

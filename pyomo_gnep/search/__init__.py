@@ -1,0 +1,1 @@
+"""The driver and its sources of test points."""

@@ -1,0 +1,137 @@
+"""Source: the exact search of integer and nonlinear games, by a master problem on SCIP and best-response cuts.
+
+The master asks for a feasible x that no known response improves on: θ_k(x) ≤ θ_k(y, x_−k), or y is infeasible against
+x_−k. Every equilibrium meets every cut, so an infeasible master proves that there is no other.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..certify.impossible import feasible_set
+from ..certify.judge import Verdict
+from ..certify.smooth import player_views
+from ..expressions.tape import Tape, Unsupported
+from ..matrices import Array, dense
+from ..subsolvers.scip import GlobalProgram
+from .state import Candidate, Exhausted, Points, Search
+
+CUT_SLACK = 1e-5  # a cut is tight at the equilibrium whose response made it, so it needs room well above SCIP's error
+INFEASIBLE_BY = 1e-7
+NODES = 300  # between returns to the driver
+
+
+def cutting_planes(search: Search) -> Points:
+    try:
+        yield from _Master(search).points()
+    except Unsupported:
+        return
+
+
+class _Master:
+    def __init__(self, search: Search) -> None:
+        self._search, self._game = search, search.game
+        game = search.game
+        self._views = [player_views(game, k) for k in range(game.players)]
+        self._tapes = [[view and Tape(view.function) for view in views] for views in self._views]
+        self._cuts: list[tuple[int, Array, float]] = []
+        self._excluded: list[Array] = []
+        # Whether a deviation is feasible changes abruptly with a rival's continuous variable, so a cut with any
+        # margin could remove an equilibrium.
+        rows, columns = game.rows.mentions
+        self._is_coupled = game.is_shared | game.mentions_rivals
+        self._is_exact = bool(game.integer[columns[self._is_coupled[rows]]].all())
+
+    def points(self) -> Points:
+        search, clock, confirming = self._search, self._search.clock, False
+        while True:
+            program = self._build()
+            if confirming:
+                program.model.setPresolve(program.scip.SCIP_PARAMSETTING.OFF)
+                program.model.setParam("numerics/feastol", 1e-6)
+            outcome = program.minimise(None, clock, solutions=1, totalnodes=NODES)
+            while outcome.x is None and program.can_resume:
+                yield None
+                outcome = program.minimise(None, clock, totalnodes=program.nodes + NODES)
+            if outcome.x is None:
+                if outcome.bound < np.inf:
+                    return
+                if confirming:
+                    yield Exhausted(variational_only=False, decided=self._is_exact)
+                    return
+                confirming = True  # the claim is made only if it also holds without presolve
+                continue
+            confirming, x = False, self._game.clip(outcome.x)
+            yield Candidate(x)
+            if not self._cut_off(search.judge.judge(x)):
+                return
+
+    def _cut_off(self, verdict: Verdict) -> bool:
+        """Add what excludes the point. False if nothing does."""
+        progress = False
+        for k in verdict.deviators:
+            response, slack = verdict.responses[k], CUT_SLACK * max(verdict.scales.player[k], 1.0)
+            y = np.where(self._game.integer[self._game.slices[k]], np.round(response.y), response.y)
+            known = any(k == player and np.abs(y - other).max() < 1e-9 for player, other, _ in self._cuts)
+            if not known and (y == response.y).all():
+                self._cuts.append((k, y, slack))
+                progress |= response.gain > 2 * slack
+        if not progress and self._game.integer.all():
+            self._is_exact &= verdict.is_equilibrium or verdict.is_refuted
+            progress = not any((verdict.x == point).all() for point in self._excluded)
+            self._excluded.append(verdict.x)
+        return progress
+
+    def _build(self) -> GlobalProgram:
+        game = self._game
+        program = feasible_set(game)
+        x, costs = program.x, {}
+        rivals = [[view and program.products(view.rivals, x) for view in views] for views in self._views]
+        for k, y, slack in self._cuts:
+            self._search.clock.work += 500 + 20 * game.n
+            self._search.clock.check()
+            tape = self._tapes[k][0]
+            assert tape is not None
+            if k not in costs:
+                costs[k] = program.bounding(tape.run([x[game.slices[k]], rivals[k][0]], program.apply)[0][0])
+            excess = costs[k] - tape.run([y.tolist(), rivals[k][0]], program.apply)[0][0] - slack
+            _require_any(program, [excess, *self._escapes(program, k, y, rivals[k][1])])
+        for point in self._excluded:
+            below = [v - value + 1 for v, value, low in zip(x, point.tolist(), game.lb) if value > low]
+            _require_any(program, below + [value + 1 - v for v, value, top in zip(x, point.tolist(), game.ub) if value < top])
+        return program
+
+    def _escapes(self, program: GlobalProgram, k: int, y: Array, rivals: Any) -> list[Any]:
+        """Expressions that are at most zero where the rivals make y infeasible."""
+        game, rows = self._game, self._game.rows_of(k)
+        if not self._is_coupled[rows].any():
+            return []
+        deviation = list(program.x)
+        deviation[game.slices[k]] = y.tolist()
+        A = dense(game.rows.A[rows[rows < game.rows.A.shape[0]]])
+        bodies, curved = program.products(A, deviation), self._tapes[k][1]
+        if curved is not None:
+            bodies += curved.run([y.tolist(), rivals], program.apply)[0]
+        escapes = []
+        for position, (row, body) in enumerate(zip(rows.tolist(), bodies)):
+            if isinstance(body, float):
+                continue
+            unit, limits = game.units.rows[row], (game.rows.lower[row], game.rows.upper[row])
+            # A row with whole coefficients and limits, over integers, is broken by 1 or not at all.
+            numbers = np.r_[A[position], limits] * unit if position < len(A) and self._is_exact else np.array([0.5])
+            margin = 0.5 / unit if (numbers == np.round(numbers)).all() else INFEASIBLE_BY
+            escapes += [body - float(limits[0] - margin)] if np.isfinite(limits[0]) else []
+            escapes += [float(limits[1] + margin) - body] if np.isfinite(limits[1]) else []
+        return escapes
+
+
+def _require_any(program: GlobalProgram, expressions: list[Any]) -> None:
+    """At least one of the expressions is at most zero."""
+    if len(expressions) <= 1:
+        program.require(expressions or [1.0], [-np.inf], [0.0])
+        return
+    switches = [program.model.addVar(vtype="B") for _ in expressions]
+    for switch, expression in zip(switches, expressions):
+        is_linear = isinstance(expression, program.scip.Expr) and expression.degree() <= 1
+        program.model.addConsIndicator((expression if is_linear else program.bounding(expression)) <= 0, switch)
+    program.model.addCons(program.scip.quicksum(switches) >= 1)

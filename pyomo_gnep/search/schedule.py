@@ -1,0 +1,111 @@
+"""Which sources suit a game, and how the work is shared among them."""
+
+from functools import partial
+
+import numpy as np
+
+from ..matrices import DENSE_LIMIT, norm
+from ..reformulation.gap import obstacle
+from .averaging import averaged_responses
+from .interior import interior_points, interior_restarts
+from .lemke import lemke
+from .lemke_howson import lemke_howson, simplex_vertices
+from .local import with_local_search
+from .perturbations import perturbations
+from .responses import best_responses
+from .starts import feasible_start, given_start, restarts
+from .state import Points, Search, Source
+from .tree import exact_search
+
+MS = 1000.0  # a nominal millisecond of work
+FIRST = np.inf  # the share of a source that runs to its end before the others start
+DECIDABLE = 30  # variables; up to here the exact search gets most of the work
+TREE_LIMIT = 300  # variables and rows
+MASTER_LIMIT = 200  # variables
+AUTO_DC_LIMIT = 300  # variables
+PIVOT_LIMIT = 1500  # variables and rows
+
+
+def sources(search: Search) -> list[Source]:
+    """The sources, in the order in which they get their first turn."""
+    feasible = Source("feasible point", feasible_start, FIRST)
+    if not search.game.n:
+        return [Source("start", given_start, FIRST), feasible]
+    dc_start = Source("local search", with_local_search(given_start), FIRST)
+    if search.options.method == "dc":
+        responses = Source("best responses", with_local_search(best_responses))
+        return [dc_start, feasible, responses, *_dc_sources(1.0, 0.0)]
+    opening = [dc_start] if search.options.subsolver != "auto" and obstacle(search.game) is None else []
+    if not np.isnan(search.game.start).all() or not search.is_convex:
+        opening.append(Source("start", given_start, FIRST))
+    if search.game.n <= DENSE_LIMIT * 3 and simplex_vertices(search.game) is not None:
+        return [*opening, Source("pivoting", lemke_howson, 50.0), *_later(200 * MS, [feasible, *_general(search)])]
+    if not search.game.integer.any() and (search.is_convex or not search.game.is_linear_quadratic):
+        opening.append(Source("interior point", interior_points, FIRST))
+    return [*opening, *_later(1.0, [feasible, *_general(search)])]
+
+
+def heuristics(search: Search) -> list[Source]:
+    """The sources whose runs are independent, so that workers can repeat them under other seeds."""
+    game, convex = search.game, search.is_convex
+    if search.options.method == "dc":
+        return _dc_sources(1.0, 0.0)
+    continuous, quadratic = not game.integer.any(), game.is_linear_quadratic
+    chosen = [Source("best responses", best_responses, 0.1 if convex else 1.0, 20 * MS if convex else 0.0)]
+    if quadratic and continuous and game.n + len(game.rows) <= PIVOT_LIMIT:
+        chosen.append(Source("pivoting", lemke, *((4.0, 0.0) if convex else (0.05, 50 * MS))))
+    if quadratic and not convex:
+        chosen.append(Source("averaged responses", averaged_responses, 1.0, 5 * MS))
+    if not game.integer.all():
+        chosen.append(Source("interior point", interior_restarts, *((0.1, 20 * MS) if quadratic else (1.0, 0.0))))
+    if game.n <= AUTO_DC_LIMIT and obstacle(game) is None:
+        chosen += _dc_sources(0.05, 100 * MS)
+    return chosen
+
+
+def _general(search: Search) -> list[Source]:
+    game = search.game
+    share = 16.0 if search.wants_all else 4.0 if game.n <= DECIDABLE and not search.is_convex else 0.1
+    delay = 0.0 if search.wants_all else 10 * MS
+    exact = []
+    if game.is_linear_quadratic and not game.integer.all() and game.n + len(game.rows) <= TREE_LIMIT:
+        both = search.allows_other_prices
+        if not (both and search.wants_all):
+            exact.append(Source("exact search", partial(exact_search, variational=True), share / (1 + both), delay))
+        if both:
+            exact.append(Source("exact search", partial(exact_search, variational=False), share / 2, 2 * delay))
+    if (game.integer.any() or not game.is_linear_quadratic) and game.n <= MASTER_LIMIT:
+        share = 4.0 if game.integer.all() else 1.0
+        exact.append(Source("cutting planes", _cutting_planes, share, delay if game.integer.all() else 100 * MS))
+    return heuristics(search) + exact
+
+
+def _cutting_planes(search: Search) -> Points:
+    from .cuts import cutting_planes
+
+    return cutting_planes(search)
+
+
+def _dc_sources(share: float, delay: float) -> list[Source]:
+    return [
+        Source("restarts", with_local_search(restarts), share, delay),
+        Source("perturbations", with_local_search(perturbations), share, delay),
+    ]
+
+
+def _later(delay: float, chosen: list[Source]) -> list[Source]:
+    return [Source(source.name, source.points, source.share, source.delay + delay) for source in chosen]
+
+
+def has_one_solution(search: Search) -> bool:
+    """Whether the game is strongly monotone on a common set, so that one equilibrium of the kind asked for is all."""
+    game = search.game
+    if search.allows_other_prices or not game.is_linear_quadratic or game.integer.any() or not game.has_common_set:
+        return False
+    if game.n > DENSE_LIMIT:
+        return False
+    M = game.quadratic.M.dense()
+    # Without shared rows the players' costs may be weighted at will, so try the user's scale as well.
+    factors = [1 / search.weights] + ([] if search.has_shared_rows else [game.units.costs])
+    weighted = (M * factor[game.owner, None] for factor in factors)
+    return any(np.linalg.eigvalsh(W + W.T).min(initial=np.inf) > 1e-9 * norm(W) for W in weighted)

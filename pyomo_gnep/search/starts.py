@@ -1,0 +1,18 @@
+"""Sources: the user's starting point, a feasible point, and random restarts."""
+
+from .state import Candidate, Points, Search
+
+
+def given_start(search: Search) -> Points:
+    yield Candidate(search.start)
+
+
+def feasible_start(search: Search) -> Points:
+    """Gives the result a feasible point to fall back on, or ends the search with the proof that there is none."""
+    if search.anchor is not None:
+        yield Candidate(search.anchor)
+
+
+def restarts(search: Search) -> Points:
+    while True:
+        yield Candidate(search.random_point())

@@ -1,0 +1,117 @@
+"""What the driver and its sources share during one solve."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..certify.impossible import feasible_point
+from ..certify.judge import Judge, Prices
+from ..certify.prices import has_common_prices
+from ..clock import Clock
+from ..game import Game
+from ..matrices import Array
+from ..options import Options
+from ..scaling import starting_point
+
+if TYPE_CHECKING:
+    from .local import LocalSearch
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A test point."""
+
+    x: Array
+    prices: Prices | None = None
+    finished: bool = False  # already at full precision, so the Newton finish is skipped
+    as_it_is: bool = False  # finished only if it passes: the local search has its own Newton finish
+    gap: float | None = None  # marks an iterate of the local search, which is recorded and not judged
+
+
+@dataclass(frozen=True)
+class Exhausted:
+    """The last word of an exact search: every equilibrium of its kind has been offered, unless it left a doubt."""
+
+    variational_only: bool
+    decided: bool
+
+
+Points = Iterator[Candidate | Exhausted | None]  # None hands control back to the driver
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    points: Callable[["Search"], Points]
+    share: float = 1.0  # of the work, relative to the other sources
+    delay: float = 0.0  # work that a source with share 1 does before this one starts
+
+
+def price_weights(game: Game, rosen_weights: Array) -> Array:
+    """The weights of `Game.price_matrix` under which a rescaled game's prices are common in the user's units."""
+    if not game.is_shared.any():
+        return np.ones(game.players)
+    weights = 1 / (rosen_weights * game.units.costs)
+    return weights / weights.max()
+
+
+class Search:
+    """The rescaled game, with the judge, the clock and the random numbers of one search."""
+
+    def __init__(self, game: Game, options: Options, weights: Array, alpha: Array | None, clock: Clock, wants_all: bool) -> None:
+        """`weights` are Rosen's: at a variational equilibrium player k pays λ / weights[k] in its own units."""
+        self.game, self.options, self.alpha, self.clock = game, options, alpha, clock
+        self.rosen_weights = weights
+        self.judge = Judge(game, options.tol, clock)
+        self.rng = np.random.default_rng(options.seed)
+        self.has_shared_rows = bool(game.is_shared.any())
+        self.weights = price_weights(game, weights)
+        self.has_common_prices = has_common_prices(game)
+        self.wants_all = wants_all
+        self.has_continuum = False  # set by the exact search
+        self.spread_tree: Callable[..., Points] | None = None  # explores an exact search's tree on an executor
+
+    @property
+    def allows_other_prices(self) -> bool:
+        return self.has_shared_rows and self.options.equilibrium == "any"
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether every player is known to be convex, so that the first-order conditions suffice."""
+        game, convex = self.game, self.judge.convexity[0]
+        if convex.all() or not game.is_linear_quadratic:
+            return bool(convex.all())
+        return all(self.judge.player(k)[0].is_convex for k in np.flatnonzero(~convex).tolist())
+
+    @cached_property
+    def start(self) -> Array:
+        return starting_point(self.game)
+
+    @cached_property
+    def anchor(self) -> Array | None:
+        """A feasible point, if one was found. Raises `Infeasible` if it is proved that there is none."""
+        return feasible_point(self.game, self.clock)
+
+    @cached_property
+    def local(self) -> "LocalSearch":
+        from .local import LocalSearch
+
+        return LocalSearch(self)
+
+    def random_point(self) -> Array:
+        """A point within the bounds, usually near the start where a bound is absent or far away."""
+        game = self.game
+        reach = np.maximum(2.0, np.abs(self.start)) * self.rng.choice([0.3, 1.0, 1.0, 4.0, 30.0])
+        low = np.maximum(game.lb, self.start - np.minimum(reach, self.judge.span))
+        high = np.minimum(game.ub, self.start + np.minimum(reach, self.judge.span))
+        return game.clip(self.rng.uniform(low - game.integer / 2, np.maximum(high, low) + game.integer / 2))
+
+    def random_weights(self) -> Array:
+        """The variational weights or, where other equilibria will do, often some others."""
+        if not self.allows_other_prices or self.rng.random() < 0.5:
+            return self.weights
+        weights = np.exp(self.rng.normal(scale=self.rng.choice([0.1, 2.0]), size=self.game.players))
+        return weights / weights.max()

@@ -1,0 +1,42 @@
+"""The Ipopt that ships in the CasADi wheel."""
+
+from typing import Any
+
+import numpy as np
+
+from ..clock import Clock
+from ..matrices import Array
+from .linear import Solution
+from .quadratic import Limits
+
+OPTIONS = {
+    "tol": 1e-10,
+    "bound_relax_factor": 0.0,  # the default leaves the bounds, where costs may be undefined
+    "max_iter": 300,
+    "mu_strategy": "adaptive",
+    "print_level": 0,
+    "sb": "yes",
+}
+
+
+class NonlinearProgram:
+    """min f(x, p) subject to limits on x and g(x, p), built once and re-solved for each p."""
+
+    def __init__(self, x: Any, p: Any, f: Any, g: Any, clock: Clock) -> None:
+        import casadi as ca
+
+        options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "inputs_check": False}
+        options["ipopt"] = OPTIONS | {"max_wall_time": clock.remaining}  # type: ignore[assignment]
+        self._solver = ca.nlpsol("ipopt", "ipopt", {"x": x, "p": p, "f": ca.densify(f), "g": ca.densify(g)}, options)
+        self._clock = clock
+        self.last = np.zeros(0)  # where Ipopt stopped, converged or not
+
+    def minimise(self, start: Array, p: Array, limits: Limits) -> Solution | None:
+        """A local minimum, or None if Ipopt did not converge."""
+        lower, upper, lb, ub = limits
+        answer = self._solver(x0=start, p=p, lbx=lb, ubx=ub, lbg=lower, ubg=upper)
+        statistics = self._solver.stats()
+        self._clock.work += 1000 + statistics.get("iter_count", 0) * (400 + 10 * len(start))
+        self.last = np.clip(answer["x"].full().ravel(), lb, ub)
+        converged = statistics["return_status"] in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+        return Solution(self.last, answer["lam_g"].full().ravel()) if converged and np.isfinite(self.last).all() else None
