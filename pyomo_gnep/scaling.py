@@ -5,8 +5,9 @@ import numpy as np
 from .game import Game, QuadraticCosts, Rows, Units
 from .matrices import Array, entries, group_max, rescale, row_max
 
-WIDE = 1e2  # a range this many times a variable's natural size is read as "no bound" when choosing its unit
-WIDEST = 1e5  # the same, for a variable whose natural size is unknown
+WIDE = 1e2  # a wider range may only stand for "no bound", so other evidence is sought for the variable's unit
+SMALLEST_UNIT = 1e-6
+LARGEST_UNIT = 2e4
 
 
 def normalise(game: Game) -> Game:
@@ -73,21 +74,36 @@ def spans(game: Game) -> Array:
 
 
 def _variable_sizes(game: Game) -> Array:
+    """A unit that is too small costs little, since tolerances grow with |x|. So every guess here errs on that side."""
     span = spans(game)
     distance = np.abs(np.clip(0.0, game.lb, game.ub))
-    size = np.where(span <= WIDEST, span, np.nan)
+    narrow = span <= WIDE
+    if narrow.all():
+        return span
+    by_rows = _sizes_from_rows(game, np.where(narrow, span, distance))
     if isinstance(game.costs, QuadraticCosts):
-        if not (span <= WIDE).all():
-            # A convex variable settles where its curvature balances the largest other term of its gradient.
-            M, d = game.costs.M, np.abs(game.costs.d)
-            curvature = np.where(M.diagonal() > 0, M.diagonal(), np.nan)
-            first_guess = np.nan_to_num(np.fmin(d / curvature, size))
-            natural = np.maximum(d, M.row_max(first_guess)) / curvature
-            natural = np.where(natural > 0, natural, np.nan)
-            size = np.where(span > WIDE * np.maximum(natural, 1.0), natural, np.where(natural > 0, span, size))
+        # A convex variable settles where its curvature balances the largest other term of its gradient.
+        M, d = game.costs.M, np.abs(game.costs.d)
+        curvature = np.where(M.diagonal() > 0, M.diagonal(), np.nan)
+        first_guess = np.nan_to_num(np.fmin(d / curvature, np.where(np.isinf(span), by_rows, span)))
+        natural = np.maximum(d, M.row_max(first_guess)) / curvature
+        guess = np.fmin(np.where(natural > 0, natural, np.nan), WIDE * np.where(np.isinf(span), by_rows, span))
+        guess = np.where(np.isnan(natural), np.where(np.isinf(span), by_rows, span), guess)
     else:
-        size = np.where(span <= WIDE, span, np.fmin(np.fmax(np.abs(game.start), np.sqrt(size)), span))
-    return np.where(np.isnan(size), np.maximum(distance, 1.0), np.clip(size, 1e-8, 1e12))
+        guess = np.where(np.abs(game.start) > 1, np.abs(game.start), np.where(np.isinf(span), np.nan, np.sqrt(span)))
+    guess = np.clip(np.nan_to_num(guess, nan=1.0), SMALLEST_UNIT, LARGEST_UNIT)
+    return np.where(narrow, span, np.minimum(np.maximum(guess, distance), span))
+
+
+def _sizes_from_rows(game: Game, known: Array) -> Array:
+    """How large a variable must be to match the limits and known terms of its rows; NaN if they say nothing."""
+    limits = np.abs(np.nan_to_num([game.rows.lower, game.rows.upper], posinf=0.0, neginf=0.0)).max(axis=0)
+    magnitudes = np.maximum(limits[: game.rows.A.shape[0]], row_max(game.rows.A, known))
+    rows, columns, values = entries(game.rows.A)
+    sizes = np.full(game.n, np.nan)
+    used = magnitudes[rows] > 0
+    np.fmin.at(sizes, columns[used], (magnitudes[rows] / np.abs(values))[used])
+    return sizes
 
 
 def _slopes(game: Game, x: Array, unit: Array) -> Array:

@@ -102,7 +102,7 @@ def _player_rows(players: "Sequence[PlayerResult]") -> list[list[str]]:
     shown = sorted(sorted(range(len(players)), key=lambda k: -players[k].regret * players[k].deviates)[:MOST_ROWS])
     for player in (players[k] for k in shown):
         first, *others = _assignments(player, player.x) or [""]
-        unproved = not player.proof and np.isfinite(player.regret)
+        unproved = not player.proof and bool(np.isfinite(player.regret))
         rows.append([plain(player.name), f"{player.payoff + 0.0:.6g}", f"{'>= ' * unproved}{player.regret:.3g}", first])
         rows += [["", "", "", line] for line in others]
     if len(players) > len(shown):

@@ -64,9 +64,10 @@ def row_scales(game: Game, x: Array, move: Array) -> Array:
     effects = np.abs(slopes) * move[columns]
     least = np.full(count, np.inf)
     np.minimum.at(least, rows[effects > 0], effects[effects > 0])
-    least = np.maximum(np.where(np.isfinite(least), least, 1e-3), 1e-6 * group_max(rows, effects, count))
+    floor = 1e-3 * np.minimum(1.0, 1 / game.units.rows)
+    least = np.maximum(np.where(np.isfinite(least), least, floor), 1e-6 * group_max(rows, effects, count))
     linear = game.rows.A.shape[0]
-    least[linear:] = np.maximum(least[linear:], 1e-3)  # a curved row may be flat at x
+    least[linear:] = np.maximum(least[linear:], floor[linear:])  # a curved row may be flat at x
     scale = np.maximum(least, group_max(rows, np.abs(slopes * x[columns]), count))
     # Near a singularity a curved row's slope says nothing of its size.
     scale[linear:] = np.minimum(scale[linear:], 10.0 + np.abs(game.rows.values(x)[linear:]))
@@ -75,6 +76,6 @@ def row_scales(game: Game, x: Array, move: Array) -> Array:
 
 def broken_rows(game: Game, x: Array, values: Array, move: Array) -> Array:
     excess = np.maximum(game.rows.lower - values, values - game.rows.upper)
-    if (excess <= 1e-13).all():
+    if (excess * np.maximum(game.units.rows, 1.0) <= 1e-12).all():
         return np.zeros(0, int)
     return np.flatnonzero(~(excess <= ROW_TOLERANCE * row_scales(game, x, move)) | ~np.isfinite(values))

@@ -70,7 +70,7 @@ class Tree:
         states = np.where(unpriced | (self._lower == self._upper), FIXED, np.where(endless, INACTIVE, OPEN))
         self.root = Node(states.astype(np.int8), game.lb, ub)
 
-        self._curvature = self._M.diagonal()
+        self._curvature, self._influence = self._M.diagonal(), np.abs(self._M)
         self._unrestricted = ~dense(E).any(axis=0)
         jump = np.where(self._unrestricted & (self._curvature < 0), -self._curvature * (game.ub - game.lb) / 2, 0.0)
         self._least_multiplier = np.where(np.isfinite(jump), np.maximum(jump - CUT_SLACK, 0.0), 0.0)
@@ -148,8 +148,12 @@ class Tree:
         return children, float(violations[node.states == OPEN].max())
 
     def _choose(self, node: Node, violations: Array) -> int:
+        """Rows first. Then a variable with few branches, far from complementarity, that the decided ones depend on."""
         n = self._game.n
-        priority = np.minimum(violations, 1e6) + np.concatenate([np.zeros(n), np.full(len(self._G), 1e7)])
+        influence = (1e-3 + (node.states[:n] != OPEN)) @ self._influence + 1e-6
+        priority = np.minimum(violations, 1e3) + 0.5
+        priority[:n] *= influence * np.where(self._curvature < 0, 3.0, 1.0)
+        priority[n:] += 1e9
         return int(np.where(node.states == OPEN, priority, -1.0).argmax())
 
     def _meets_second_order(self, states: Array, changed: int) -> bool:

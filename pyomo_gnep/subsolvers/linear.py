@@ -85,16 +85,15 @@ class LinearProgram:
             return (self.lower > self.upper).astype(float)
         if not self._status_is("kInfeasible"):
             return None
-        empty = np.asarray(abs(self.A).sum(axis=1)) == 0
-        broken = empty & ((self.lower > FEASIBILITY) | (self.upper < -FEASIBILITY))
-        if broken.any():
-            return broken.astype(float)
         _, found, ray = self._highs.getDualRay()
         if not found or not 0 < norm(ray) < np.inf:
-            return None
-        ray = np.where(np.abs(ray) > 1e-13 * norm(ray), ray / norm(ray), 0.0)
+            broken = (row_max(self.A) == 0) & ((self.lower > FEASIBILITY) | (self.upper < -FEASIBILITY))
+            return broken.astype(float) if broken.any() else None
+        # Any weights will do, so the rounding error that HiGHS leaves on a row's open side is simply dropped.
+        ray = np.where(np.isfinite(np.where(ray > 0, self.lower, self.upper)), ray / norm(ray), 0.0)
+        ray[np.abs(ray) < 1e-12] = 0.0
         combined = ray @ self.A
-        combined[np.abs(combined) <= 1e-11] = 0.0
+        combined[(np.abs(combined) <= 1e-10) & np.isinf(np.where(combined > 0, self.ub, self.lb))] = 0.0
         # The rows keep ray'Ax at or above `least`, and the bounds keep it at or below `most`.
         least = ray[ray > 0] @ self.lower[ray > 0] + ray[ray < 0] @ self.upper[ray < 0]
         most = combined[combined > 0] @ self.ub[combined > 0] + combined[combined < 0] @ self.lb[combined < 0]
