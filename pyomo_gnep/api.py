@@ -1,13 +1,11 @@
 """The pipeline: model, game, search, certificate, result, model."""
 
 import logging
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from . import outcome
 from .certify.judge import Judge
@@ -18,6 +16,7 @@ from .log import Log
 from .matrices import Array
 from .modeling.loading import check_defined_values, load
 from .modeling.reader import Reading, read_model
+from .numerics import numerics
 from .options import Options
 from .reformulation.gap import checked_alpha, require_gap
 from .results import Certificate, Equilibria, GameResult, Status, StopReason
@@ -36,7 +35,7 @@ def solve(game_or_model: Any, **options: Any) -> GameResult:
 
 def solve_and_read(game_or_model: Any, options: Options) -> tuple[GameResult, Reading | None]:
     clock = Clock(options.time_limit)
-    with _numerics(), Log(options) as log:
+    with numerics(), Log(options) as log:
         game, reading = read(game_or_model)
         result = outcome.solve_result(game, *_search(game, options, clock, log, wants_all=False))
         log.write(f"{result.status}: {result.message}")
@@ -51,7 +50,7 @@ def find_equilibria(game_or_model: Any, **options: Any) -> Equilibria:
     """List distinct, certified equilibria. It takes the options of `solve`, and leaves a model as it is."""
     parsed = Options.parse(options)
     clock = Clock(parsed.time_limit)
-    with _numerics(), Log(parsed) as log:
+    with numerics(), Log(parsed) as log:
         game = read(game_or_model)[0]
         found = outcome.all_results(game, *_search(game, parsed, clock, log, wants_all=True))
         log.write(found.message)
@@ -62,7 +61,7 @@ def check_equilibrium(game_or_model: Any, x: Any = None, *, tol: float | None = 
     """Judge the point x, in declaration order, or a model's current values. The model is left as it is."""
     options = Options.parse({"tol": tol, "time_limit": time_limit})
     clock = Clock(options.time_limit)
-    with _numerics():
+    with numerics():
         game, reading = read(game_or_model)
         point = _current_point(game, reading) if x is None else game.from_user_order(x)
         scaled = normalise(game)
@@ -123,15 +122,3 @@ def _current_point(game: Game, reading: Reading | None) -> Array:
         if variable.value is None:
             raise ModelError(f"The variable {variable.name} has no value. Give it one, or solve the model first.")
     return np.array([variable.value for variable in reading.variables], float)
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-@contextmanager
-def _numerics() -> Iterator[None]:
-    """Infinities are ordinary values here. BLAS threads cost more than they save on the many small systems."""
-    with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
-        yield

@@ -12,9 +12,9 @@ REFRESH_SECONDS = 0.2
 
 
 class Log:
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, progress: bool = True) -> None:
         self._streams: list[TextIO] = [sys.stdout] if options.tee is True else list(options.tee or [])
-        self._terminal = sys.stderr if not self._streams and sys.stderr and sys.stderr.isatty() else None
+        self._terminal = sys.stderr if progress and not self._streams and sys.stderr and sys.stderr.isatty() else None
         self._file = open(options.logfile, "w", encoding="utf-8") if options.logfile else None  # noqa: SIM115
         if self._file is not None:
             self._streams.append(self._file)

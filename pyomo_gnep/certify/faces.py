@@ -26,7 +26,7 @@ class TooManyFaces(Exception):
 class FaceTable:
     def __init__(self, Q: Array, A: Array, lower: Array, upper: Array, lb: Array, ub: Array, integer: Array) -> None:
         """Of `lower` and `upper`, only which are finite and which are equal matters."""
-        self._Q, self._A, self._lb, self._ub = Q, A, lb[:, None], ub[:, None]
+        self._Q, self._A, self.lb, self.ub = Q, A, lb[:, None], ub[:, None]
         n, m = len(lb), len(lower)
         self._stops = [_stops(*variable) for variable in zip(lb.tolist(), ub.tolist(), integer.tolist())]
         if prod(map(len, self._stops)) * n > ENTRY_LIMIT:
@@ -45,9 +45,9 @@ class FaceTable:
                 size += base.size
             if size > ENTRY_LIMIT:
                 raise TooManyFaces
-        self._counts = np.array([base.shape[1] for base in bases])
-        self._base = np.hstack(bases)
-        self._maps = np.array(maps).transpose(1, 0, 2).reshape(-1, n + 2 * m)
+        self.counts = np.array([base.shape[1] for base in bases])
+        self.base = np.hstack(bases)
+        self.maps = np.array(maps).transpose(1, 0, 2).reshape(-1, n + 2 * m)
         smallest = np.where(A != 0, np.abs(A), 1.0).min(axis=1, initial=1.0)
         self._room = np.maximum(1e-9 * smallest, 1e-13)
         self.size = size
@@ -55,11 +55,11 @@ class FaceTable:
     def points(self, c: Array, lower: Array, upper: Array) -> Array:
         """The feasible candidates for minimising ½y'Qy + c'y, as columns."""
         data = np.concatenate([c, lower, upper])
-        shifts = self._maps @ np.where(np.isinf(data), 0.0, data)
-        points = np.repeat(shifts.reshape(len(c), -1), self._counts, axis=1)
-        points += self._base
+        shifts = self.maps @ np.where(np.isinf(data), 0.0, data)
+        points = np.repeat(shifts.reshape(len(c), -1), self.counts, axis=1)
+        points += self.base
         # A point that rounding puts outside a bound has a twin on the face of that bound.
-        points = points.compress(((points >= self._lb) & (points <= self._ub)).all(axis=0), axis=1)
+        points = points.compress(((points >= self.lb) & (points <= self.ub)).all(axis=0), axis=1)
         if not len(lower):
             return points
         values = self._A @ points

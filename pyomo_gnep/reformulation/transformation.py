@@ -12,6 +12,7 @@ from ..errors import ModelError
 from ..matrices import Array
 from ..modeling.layout import GENERATED
 from ..modeling.reader import read_model
+from ..numerics import numerics
 from ..scaling import starting_point
 from .gap import Gap, GapPoint, checked_alpha, require_gap
 from .programs import build_model, make_program, set_cost
@@ -48,7 +49,7 @@ class NikaidoIsodaBlock(ScalarBlock):
 
     def _at(self, x: Sequence[float] | Array) -> GapPoint:
         gap = self._gap
-        with np.errstate(all="ignore"):
+        with numerics():
             point = gap.at(gap.game.from_user_order(x), make_program(gap.game, gap.G, "auto", Clock()))
         if point is None:
             raise ModelError(
@@ -63,7 +64,7 @@ class NikaidoIsoda(Transformation):
     """Adds the block `nikaido_isoda`, set at the model's current values. Applying it again replaces the block."""
 
     def _apply_to(self, model: Any, alpha: float | Sequence[float] | None = None) -> None:
-        with np.errstate(all="ignore"):
+        with numerics():
             game = read_model(model).game
             existing = getattr(model, BLOCK_NAME, None)
             if existing is not None and not hasattr(existing, GENERATED):

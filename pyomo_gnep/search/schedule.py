@@ -6,7 +6,7 @@ import numpy as np
 
 from ..matrices import DENSE_LIMIT, norm
 from ..reformulation.gap import obstacle
-from .averaging import averaged_responses
+from .crowd import crowd
 from .interior import interior_points, interior_restarts
 from .lemke import lemke
 from .lemke_howson import lemke_howson, simplex_vertices
@@ -19,7 +19,7 @@ from .tree import exact_search
 
 MS = 1000.0  # a nominal millisecond of work
 FIRST = np.inf  # the share of a source that runs to its end before the others start
-DECIDABLE = 30  # variables; up to here the exact search gets most of the work
+DECIDABLE = 24  # variables; up to here the exact search gets most of the work
 TREE_LIMIT = 300  # variables and rows
 MASTER_LIMIT = 200  # variables
 AUTO_DC_LIMIT = 300  # variables
@@ -51,11 +51,11 @@ def heuristics(search: Search) -> list[Source]:
     if search.options.method == "dc":
         return _dc_sources(1.0, 0.0)
     continuous, quadratic = not game.integer.any(), game.is_linear_quadratic
-    chosen = [Source("best responses", best_responses, 0.1 if convex else 1.0, 20 * MS if convex else 0.0)]
+    chosen = [Source("best responses", best_responses, 0.1 if convex else 0.5 if quadratic else 1.0, 20 * MS if convex else 0.0)]
     if quadratic and continuous and game.n + len(game.rows) <= PIVOT_LIMIT:
         chosen.append(Source("pivoting", lemke, *((4.0, 0.0) if convex else (0.05, 50 * MS))))
-    if quadratic and not convex:
-        chosen.append(Source("averaged responses", averaged_responses, 1.0, 5 * MS))
+    if quadratic and not convex and game.n + len(game.rows) <= DENSE_LIMIT:
+        chosen.append(Source("crowd", crowd, 0.3 if game.n <= DECIDABLE else 8.0, 5 * MS))
     if not game.integer.all():
         chosen.append(Source("interior point", interior_restarts, *((0.1, 20 * MS) if quadratic else (1.0, 0.0))))
     if game.n <= AUTO_DC_LIMIT and obstacle(game) is None:
@@ -63,12 +63,23 @@ def heuristics(search: Search) -> list[Source]:
     return chosen
 
 
+def favours_tree(search: Search) -> bool:
+    """Whether the exact search of a linear-quadratic game is the best use of the time."""
+    small_and_hard = search.game.n <= DECIDABLE and not search.is_convex
+    return search.options.method == "auto" and _has_tree(search) and (search.wants_all or small_and_hard)
+
+
+def _has_tree(search: Search) -> bool:
+    game = search.game
+    return game.is_linear_quadratic and not game.integer.all() and game.n + len(game.rows) <= TREE_LIMIT
+
+
 def _general(search: Search) -> list[Source]:
     game = search.game
-    share = 16.0 if search.wants_all else 4.0 if game.n <= DECIDABLE and not search.is_convex else 0.1
+    share = 16.0 if search.wants_all else 4.0 if favours_tree(search) else 0.1
     delay = 0.0 if search.wants_all else 10 * MS
     exact = []
-    if game.is_linear_quadratic and not game.integer.all() and game.n + len(game.rows) <= TREE_LIMIT:
+    if _has_tree(search):
         both = search.allows_other_prices
         if not (both and search.wants_all):
             exact.append(Source("exact search", partial(exact_search, variational=True), share / (1 + both), delay))
