@@ -189,6 +189,8 @@ class Game:
         """
         if self.has_common_set and ((weights == 1).all() or not self.is_shared.any()):
             return jacobian
+        if self.has_common_set and is_dense(jacobian):
+            return jacobian * np.where(self.is_shared[:, None], weights[self.owner], 1.0)
         rows, columns, values = entries(jacobian)
         player, row_owner = self.owner[columns], self.rows.owner[rows]
         factor = np.where(self.is_shared[rows], weights[player], (row_owner == SHARED) | (row_owner == player))

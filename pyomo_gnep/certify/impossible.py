@@ -39,8 +39,8 @@ def feasible_point(game: Game, clock: Clock) -> Array | None:
         raise Infeasible([f"the bounds of {game.labels.variables[crossed[0]]}"])
     linear = game.rows.A.shape[0]
     program = LinearProgram(game.rows.A, game.rows.lower[:linear], game.rows.upper[:linear], game.lb, game.ub, clock)
-    solution = program.minimise() if game.n else None
-    if solution is None and (weights := program.conflict()) is not None:
+    solution = program.minimise()
+    if (weights := program.conflict) is not None:
         _, columns, _ = entries((np.abs(weights @ game.rows.A) > 1e-9)[None])
         rows = [game.labels.rows[r] for r in np.flatnonzero(weights)]
         raise Infeasible(rows + [f"the bounds of {game.labels.variables[i]}" for i in columns])

@@ -20,6 +20,7 @@ from .tolerance import SMALLEST_SHARE, Scales, broken_rows, measure
 
 ROUNDING = 1e-12  # relative; the most by which a bound may be missed, or a residual be called zero
 INTEGRALITY = 1e-6
+EXACT = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,11 @@ class Verdict:
     @property
     def is_refuted(self) -> bool:
         return bool(self.flaws or self.deviators)
+
+    @property
+    def is_exact(self) -> bool:
+        """An equilibrium to full precision, and not merely within the tolerance."""
+        return self.is_equilibrium and self.relative_gain <= EXACT
 
     @property
     def relative_gain(self) -> float:

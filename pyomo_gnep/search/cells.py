@@ -18,7 +18,6 @@ from .state import Candidate, Search
 INFEASIBLE_BY = 1e-8  # a deviation that breaks a constraint by less counts as feasible
 CUT_SLACK = 3e-7  # of the player's scale: far above the LP's tolerance, and below the default verdict's
 CLEAR_GAIN = 1e-7  # a smaller gain, at a point that an LP computed, may be rounding error
-EXACT = 1e-10  # relative gain below which a point counts as an exact equilibrium, in recognising a continuum
 POINT = 1e-5  # a cell of equilibria that is narrower is reported as one point
 DEPTH = 400  # cuts on one cell
 REACH = 100.0  # how far into an unbounded cell to look
@@ -70,7 +69,7 @@ class Cells:
         if not verdict.is_refuted:
             refuted, points = self._explore(verdict, ends)
             if refuted is None:
-                return [], [Candidate(point) for point in points]
+                return [], [Candidate(point, finished=True, vouched=True) for point in points]
             verdict = refuted
         if verdict.flaws or len(cuts) > DEPTH or not self._judge.exceeds(verdict, verdict.deviators[0], CLEAR_GAIN):
             return self._give_up([centre])
@@ -90,7 +89,7 @@ class Cells:
             normals[:, : self._game.n] = [cut.normal for cut in cuts]
             program.add_rows(normals, np.full(len(cuts), -np.inf), np.array([cut.limit for cut in cuts]))
         solution = program.minimise()
-        if solution is None and program.conflict() is None:
+        if solution is None and program.conflict is None:
             self._findings.undecided = True
         return None if solution is None else solution.x[: self._game.n]
 
@@ -137,12 +136,13 @@ class Cells:
         best = min([*probes, centre], key=lambda verdict: (not verdict.is_equilibrium, verdict.relative_gain))
         if width <= POINT:
             return None, [best.x]
-        if all(verdict.is_equilibrium and verdict.relative_gain <= EXACT for verdict in (centre, *probes[2:])):
+        if all(verdict.is_exact for verdict in (centre, *probes[2:])):
             self._findings.undecided = self._search.has_continuum = True
-            return None, [*ends, *self._corners(), centre.x]
+            corners = [self._judge.judge(corner, cutoff=0.0) for corner in self._corners()]
+            return None, [verdict.x for verdict in (*probes[:2], *corners, centre) if verdict.is_exact]
         if not self._search.wants_all or not any(verdict.deviators for verdict in probes):
             self._findings.undecided = True
-            return None, [best.x, centre.x][: 1 if self._search.wants_all else 2]
+            return None, [best.x]
         return next(verdict for verdict in probes[::-1] if verdict.deviators), []
 
     def _corners(self) -> list[Array]:

@@ -62,8 +62,9 @@ class _Master:
                 confirming = True  # the claim is made only if it also holds without presolve
                 continue
             confirming, x = False, self._game.clip(outcome.x)
-            yield Candidate(x)
-            if not self._cut_off(search.judge.judge(x)):
+            verdict = search.judge.judge(x)
+            yield Candidate(x, vouched=not verdict.is_refuted)
+            if not self._cut_off(verdict):
                 return
 
     def _cut_off(self, verdict: Verdict) -> bool:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..certify.impossible import Infeasible, always_unbounded
-from ..certify.judge import Verdict
+from ..certify.judge import EXACT, Verdict
 from ..certify.prices import is_variational
 from ..errors import OutOfTime
 from ..log import Log
@@ -19,7 +19,7 @@ from .newton import newton_finish, with_separate_prices
 from .schedule import MS, has_one_solution
 from .state import Candidate, Exhausted, Points, Search, Source
 
-PATIENCE = 300 * MS  # spent looking for a variational equilibrium once another is known
+PATIENCE = 300 * MS  # spent looking for a variational or a more precise equilibrium once another is known
 CONVEX_PATIENCE = 3000 * MS  # the same where one is likely to exist
 DOUBT = 2000 * MS  # spent looking for a certificate once a point without one is known
 DISTINCT = 1e-5  # equilibria that are closer than this, in the rescaled game, are one
@@ -67,6 +67,7 @@ class Driver:
         self.least_regret = np.inf
         self._seen: set[int] = set()
         self._judged = 0
+        self._disputed = False
         self._stop_at = np.inf  # in work
 
     def run(self, sources: list[Source]) -> StopReason:
@@ -103,6 +104,7 @@ class Driver:
             return
         if candidate.finished or self.search.game.integer.all():
             self._judge(candidate, source)
+            self._disputed |= candidate.vouched and not self._is_listed(candidate.x)
             return
         if candidate.as_it_is:
             verdict = self.search.judge.judge(candidate.x, candidate.prices, self.least_regret, prove=False)
@@ -134,11 +136,11 @@ class Driver:
         return Conditions(with_separate_prices(game), np.ones(game.players), self.search.clock)
 
     def _judge(self, candidate: Candidate, source: str) -> bool:
-        """Whether the point is an equilibrium of the kind that was asked for, not seen before."""
+        """Whether this is an equilibrium that makes other versions of the point needless."""
         search = self.search
         key = hash(candidate.x.tobytes())
-        if key in self._seen or any(_same(candidate.x, found.verdict.x) for found in self.equilibria):
-            return key not in self._seen
+        if key in self._seen or (search.wants_all and self._is_listed(candidate.x)):
+            return False
         if len(self._seen) < REMEMBERED_POINTS:
             self._seen.add(key)
         doubted = self.uncertified is not None and _same(candidate.x, self.uncertified.verdict.x)
@@ -155,10 +157,16 @@ class Driver:
             if not self.equilibria and not search.wants_all:
                 self._stop_at = min(self._stop_at, search.clock.work + DOUBT)
             return False
-        self._accept(found)
-        return True
+        rough = search.game.is_linear_quadratic and not verdict.is_exact
+        if rough and search.wants_all and not candidate.finished:
+            return False  # it may only be a neighbour of an equilibrium that is on the list
+        self._accept(found, rough)
+        return not search.wants_all
 
-    def _accept(self, found: Found) -> None:
+    def _is_listed(self, x: Array) -> bool:
+        return any(_same(x, found.verdict.x) for found in self.equilibria)
+
+    def _accept(self, found: Found, rough: bool) -> None:
         search = self.search
         first = not self.equilibria
         if search.wants_all:
@@ -167,11 +175,12 @@ class Driver:
                 self.proof = Exhausted(variational_only=False, decided=True)
             elif search.has_continuum and len(self.equilibria) >= MOST_REPRESENTATIVES:
                 self._stop_at = 0.0
-        elif found.variational or not search.has_common_prices:
+        elif not rough and (found.variational or not search.has_common_prices):
             self.equilibria, self._stop_at = [found], 0.0
-        elif first:
+        elif first or _rank(found) > _rank(self.equilibria[0]):
             self.equilibria = [found]
-            self._stop_at = search.clock.work + (CONVEX_PATIENCE if search.is_convex else PATIENCE)
+            patience = CONVEX_PATIENCE if search.is_convex and not found.variational else PATIENCE
+            self._stop_at = min(self._stop_at, search.clock.work + patience)
 
     def _keep(self, verdict: Verdict, source: str) -> None:
         self._judged += 1
@@ -188,7 +197,7 @@ class Driver:
         search = self.search
         if end.variational_only and search.allows_other_prices:
             self._stop_at = 0.0 if self.equilibria else self._stop_at
-        elif end.decided and (self.uncertified is None or self.equilibria):
+        elif end.decided and not self._disputed and (self.uncertified is None or self.equilibria):
             search.anchor  # noqa: B018  (an empty tree may mean an empty feasible set, which this reports)
             self.proof = end
         elif search.wants_all and self.equilibria:
@@ -201,6 +210,10 @@ class Driver:
         point = (x * game.units.variables)[game.labels.order] if game.n <= HISTORY_VARIABLES else None
         self.history.append(Step(self.search.clock.elapsed, source, gap, regret, point))
         self._log.step(self.history[-1])
+
+
+def _rank(found: Found) -> tuple[bool, float]:
+    return found.variational, -max(found.verdict.relative_gain, EXACT)
 
 
 def _same(x: Array, y: Array) -> bool:

@@ -91,7 +91,7 @@ class Tree:
             stack += [replace(node, cuts=cuts) for cuts in parts]
             return points
         solution = program.minimise()
-        if solution is None and program.conflict() is not None:
+        if solution is None and program.conflict is not None:
             return []
         # Where the solver failed, branching goes on without its guidance.
         point = np.zeros(program.A.shape[1]) if solution is None else solution.x

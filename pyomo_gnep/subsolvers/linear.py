@@ -37,6 +37,7 @@ class LinearProgram:
             highs.setOptionValue(option, value)
         self._columns = np.arange(A.shape[1], dtype=np.int32)
         self._cost = np.zeros(A.shape[1])
+        self.conflict: Array | None = None  # row weights that prove the last solve infeasible (Farkas), checked here
         self.A, self.lower, self.upper, self.lb, self.ub = A[:0], lower[:0], upper[:0], lb, ub
         highs.addVars(A.shape[1], lb, ub)
         self.add_rows(A, lower, upper)
@@ -65,25 +66,39 @@ class LinearProgram:
         if (cost != self._cost).any():
             self._highs.changeColsCost(len(cost), self._columns, cost)
             self._cost = cost
-        # HiGHS compares its limit with the time of all runs so far.
-        self._highs.setOptionValue("time_limit", self._highs.getRunTime() + self._clock.remaining)
-        self._highs.run()
-        self._clock.work += 200 + 3 * (len(cost) + len(self.lower))
+        self._run()
+        # A warm start now and then ends with no status, or with a certificate that does not check.
+        for presolve in ("off", "on"):
+            if self._is_settled() or self._clock.expired:
+                break
+            self._highs.clearSolver()
+            self._highs.setOptionValue("presolve", presolve)
+            self._run()
+            self._highs.setOptionValue("presolve", "off")
         if not self._status_is("kOptimal"):
             return None
         solution = self._highs.getSolution()
         x = np.array(solution.col_value)
         return Solution(x, -np.array(solution.row_dual)) if np.isfinite(x).all() else None
 
+    def _run(self) -> None:
+        # HiGHS compares its limit with the time of all runs so far.
+        self._highs.setOptionValue("time_limit", self._highs.getRunTime() + self._clock.remaining)
+        self._highs.run()
+        self._clock.work += 200 + 3 * (len(self._cost) + len(self.lower))
+        self.conflict = None if self._status_is("kOptimal") or self.is_unbounded else self._farkas_weights()
+
+    def _is_settled(self) -> bool:
+        return self.conflict is not None or self._status_is("kOptimal") or self.is_unbounded
+
     @property
     def is_unbounded(self) -> bool:
         return self._status_is("kUnbounded")
 
-    def conflict(self) -> Array | None:
-        """After a failed solve, row weights that prove infeasibility (Farkas), checked here; None without a proof."""
+    def _farkas_weights(self) -> Array | None:
         if (self.lower > self.upper + FEASIBILITY).any() or (self.lb > self.ub + FEASIBILITY).any():
             return (self.lower > self.upper).astype(float)
-        if not self._status_is("kInfeasible"):
+        if self._status_is("kTimeLimit"):
             return None
         _, found, ray = self._highs.getDualRay()
         if not found or not 0 < norm(ray) < np.inf:
