@@ -8,7 +8,12 @@ from . import solver as _solver  # noqa: F401
 from .api import check_equilibrium, find_equilibria, solve
 from .arrays import QuadraticGame
 from .errors import ModelError
+from .game import Game
+from .io.csv_tables import read_csv
+from .io.nfg import read_nfg
+from .io.python_model import read_python
 from .modeling.declared import add_player
+from .plot import plot_landscape, plot_regrets, plot_result, plot_search
 from .reformulation import transformation as _transformation  # noqa: F401
 from .results import Certificate, Equilibria, GameResult, PlayerResult, Status, StopReason
 from .version import __version__
@@ -16,6 +21,7 @@ from .version import __version__
 __all__ = [
     "Certificate",
     "Equilibria",
+    "Game",
     "GameResult",
     "ModelError",
     "PlayerResult",
@@ -26,5 +32,12 @@ __all__ = [
     "add_player",
     "check_equilibrium",
     "find_equilibria",
+    "plot_landscape",
+    "plot_regrets",
+    "plot_result",
+    "plot_search",
+    "read_csv",
+    "read_nfg",
+    "read_python",
     "solve",
 ]

@@ -16,7 +16,7 @@ from ..matrices import DENSE_LIMIT, Array, norm
 from ..results import Step, StopReason
 from .kkt import Conditions
 from .newton import newton_finish, with_separate_prices
-from .schedule import MS, has_one_solution
+from .schedule import MS, can_list_all, has_one_solution
 from .state import Candidate, Exhausted, Points, Search, Source
 
 PATIENCE = 300 * MS  # spent looking for a variational or a more precise equilibrium once another is known
@@ -175,6 +175,8 @@ class Driver:
                 self.proof = Exhausted(variational_only=False, decided=True)
             elif search.has_continuum and len(self.equilibria) >= MOST_REPRESENTATIVES:
                 self._stop_at = 0.0
+            elif not can_list_all(search):
+                self._stop_at = 0.0 if len(self.equilibria) >= MOST_REPRESENTATIVES else 3 * search.clock.work + DOUBT
         elif not rough and (found.variational or not search.has_common_prices):
             self.equilibria, self._stop_at = [found], 0.0
         elif first or _rank(found) > _rank(self.equilibria[0]):

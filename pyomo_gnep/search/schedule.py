@@ -69,6 +69,11 @@ def favours_tree(search: Search) -> bool:
     return search.options.method == "auto" and _has_tree(search) and (search.wants_all or small_and_hard)
 
 
+def can_list_all(search: Search) -> bool:
+    game = search.game
+    return search.options.method == "auto" and (_has_tree(search) or (game.integer.all() and game.n <= MASTER_LIMIT))
+
+
 def _has_tree(search: Search) -> bool:
     game = search.game
     return game.is_linear_quadratic and not game.integer.all() and game.n + len(game.rows) <= TREE_LIMIT

@@ -1,0 +1,203 @@
+"""Two payoff tables, saved from a spreadsheet."""
+
+import csv
+import io
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import ModelError
+from ..game import Game
+from ..matrices import Array
+from ..normal_form import normal_form_game, size_problem
+from .text import FilePath, error_at, number, quoted, read_text
+
+Row = tuple[int, list[str]]  # the line number and the cells
+
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9][0-9]{0,2}([, '’][0-9]{3})+(\.[0-9]*)?"),
+    ",": re.compile(r"[+-]?[1-9][0-9]{0,2}([. '’][0-9]{3})+(,[0-9]*)?"),
+}
+_LOOKS_NUMERIC = re.compile(r"[-+−(]*[$€£]?\s?[-+−]?[0-9.,/ ]*[0-9][0-9.,/ ]*([eE][-+]?[0-9]+)?\s?[%$€£)-]?|[-+]?(nan|inf|infinity)|n/a|#.*[!?]|#N/A", re.I)
+
+
+@dataclass(frozen=True, eq=False)
+class _Table:
+    values: Array
+    row_names: list[str] | None
+    column_names: list[str] | None
+
+
+def read_csv(first: FilePath, second: FilePath | None = None, encoding: str | None = None, decimal: str | None = None) -> Game:
+    """The bimatrix game in which the row player maximises the first table, and the column player the second.
+
+    Give two files, or one in which a blank line or a title separates the tables. `decimal` is "." or ",", for files
+    in which a number such as 1,250 could be read either way.
+    """
+    if decimal not in (None, ".", ","):
+        raise ModelError(f"decimal is {decimal!r}. Give '.' or ','.")
+    files = [first] if second is None else [first, second]
+    tables = [table for path in files for table in _read_tables(path, 3 - len(files), encoding, decimal)]
+    A, B = tables
+    names = " and ".join(Path(path).name for path in files)
+    if A.values.shape != B.values.shape:
+        raise ModelError(
+            f"The tables in {names} have the shapes {A.values.shape} and {B.values.shape}. "
+            "In both, give a row for each strategy of the first player and a column for each of the second."
+        )
+    strategies, payoffs = [], B.values
+    for axis, (mine, other) in enumerate(((A.row_names, B.row_names), (A.column_names, B.column_names))):
+        if mine and other and mine != other:
+            if sorted(mine) != sorted(other) or len(set(mine)) < len(mine):
+                odd = next(pair for pair in zip(mine, other) if pair[0] != pair[1])
+                raise ModelError(
+                    f"The tables in {names} label a {('row', 'column')[axis]} {quoted(odd[0])} and {quoted(odd[1])}. "
+                    "Give both the same labels, with the first player's strategies as rows."
+                )
+            payoffs = payoffs.take([other.index(name) for name in mine], axis)
+        strategies.append(mine or other or [""] * A.values.shape[axis])
+    return normal_form_game([A.values, payoffs], ["row", "column"], strategies)
+
+
+def _read_tables(path: FilePath, count: int, encoding: str | None, decimal: str | None) -> list[_Table]:
+    rows, separator = _rows(path, read_text(path, encoding))
+    if not rows:
+        raise error_at(path, 1, "the file holds no table")
+    decimal = decimal or _decimal_mark(path, rows, separator)
+    return [_table(path, part, decimal) for part in ([rows] if count == 1 else _halves(path, rows))]
+
+
+def _rows(path: FilePath, text: str) -> tuple[list[Row], str]:
+    """The rows that are not blank, without the columns that are empty throughout, and the separator."""
+    if declared := re.match(r'\s*"?sep=(.)"?[,;\t]*\n', text):
+        text = "\n" * declared[0].count("\n") + text[declared.end() :]
+    lines = [re.sub(r'"[^"]*"', "0", line) for line in text.split("\n") if line.strip(" \t,;|")]
+    # Titles may hold any punctuation, so look at the lines that hold payoffs.
+    numeric = [line for line in lines if re.search(r"(^|[,;\t| ])\s*[-+−]?[0-9.]+([eE/][-+]?[0-9]+)?[\s,;|]*$", line)] or lines
+    numeric = numeric[len(numeric) // 2 :]
+    separator = declared[1] if declared else next((mark for mark in ";\t|," if numeric and all(mark in line.strip(" ") for line in numeric)), ",")
+    if separator == "," and numeric and all("," not in line and len(line.split()) > 1 for line in numeric):
+        separator = " "
+    if separator in '"\n':
+        raise error_at(path, 1, f"{separator!r} cannot separate the cells")
+    if separator == " ":
+        text = "\n".join(line.strip() for line in text.split("\n"))
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [" ".join(cell.replace("\u200b", "").split()) for cell in cells]) for cells in reader]
+    except (csv.Error, ValueError) as error:
+        raise error_at(path, reader.line_num, f"{error}. Check the quotes") from None
+    rows = [(line, cells) for line, cells in rows if any(cells) and not (cells[0].startswith("# ") or cells[0] == "#")]
+    used = sorted({column for _, cells in rows for column, cell in enumerate(cells) if cell})
+    if (problem := size_problem([max(len(rows) // 2, 1), max(len(used), 1)])) is not None:
+        raise error_at(path, rows[-1][0], problem)
+    rows = [(line, [cells[column] for column in used if column < len(cells)]) for line, cells in rows]
+    for _, cells in rows:
+        while not cells[-1]:
+            cells.pop()
+    return rows, separator
+
+
+def _value(cell: str, decimal: str) -> float | None:
+    if _GROUPED[decimal].fullmatch(cell.replace("−", "-")):
+        cell = re.sub(r"[ '’,]" if decimal == "." else r"[ '’.]", "", cell)
+    if decimal == ",":
+        return None if "." in cell else number(cell.replace(",", "."))
+    return number(cell)
+
+
+def _decimal_mark(path: FilePath, rows: list[Row], separator: str) -> str:
+    """The mark that some number proves, since it can be read only one way."""
+    proved: dict[str, tuple[int, str]] = {}
+    doubtful = None
+    for line, cells in rows:
+        for cell in (cell for cell in cells if "," in cell or "." in cell):
+            readings = [mark for mark in ".," if _value(cell, mark) is not None]
+            if len(readings) == 1 or (readings and separator in ", " and "," not in cell):
+                proved.setdefault(readings[0], (line, cell))
+            elif readings:
+                doubtful = doubtful or (line, cell)
+    if len(proved) == 2:
+        (_, earlier), (line, cell) = sorted(proved.values())
+        raise error_at(path, line, f"{quoted(cell)} and {quoted(earlier)} use different decimal marks. Use one throughout")
+    if doubtful and not proved:
+        cause = f"in {quoted(doubtful[1])} the mark may be a decimal mark or group thousands. Set the option decimal to '.' or ','"
+        raise error_at(path, doubtful[0], cause)
+    return next(iter(proved), ".")
+
+
+def _is_payoff(cell: str) -> bool:
+    """Whether the cell is meant as a number, readable or not."""
+    return len(cell) < 700 and (bool(_LOOKS_NUMERIC.fullmatch(cell)) or any(_value(cell, mark) is not None for mark in ".,"))
+
+
+def _is_heading(cells: list[str]) -> bool:
+    return not any(map(_is_payoff, cells)) or not cells[0]
+
+
+def _halves(path: FilePath, rows: list[Row]) -> list[list[Row]]:
+    after_payoffs = [index for index in range(1, len(rows)) if not _is_heading(rows[index - 1][1])]
+    breaks = [index for index in after_payoffs if _is_heading(rows[index][1])]
+    breaks = breaks or [index for index in after_payoffs if rows[index][0] > rows[index - 1][0] + 1]
+    if len(breaks) != 1:
+        cause = f"found {len(breaks) + 1} payoff table{'s' * bool(breaks)} where two are needed"
+        remedy = "Separate two tables by one blank line or a title, or give two files"
+        raise error_at(path, rows[breaks[1] if breaks else -1][0], f"{cause}. {remedy}")
+    return [rows[: breaks[0]], rows[breaks[0] :]]
+
+
+def _table(path: FilePath, rows: list[Row], decimal: str) -> _Table:
+    first = next((index for index, (_, cells) in enumerate(rows) if not _is_heading(cells)), None)
+    if first is None:
+        raise error_at(path, rows[-1][0], "there is no row of payoffs. Check the separators, and that no first cell is empty")
+    headings, body = rows[:first], rows[first:]
+    width = max(len(cells) for _, cells in body)
+    header = headings[-1] if headings else (0, [])
+    # A header with an empty corner shows that the first column holds labels, even if they are numbers.
+    labelled = not any(_is_payoff(cells[0]) for _, cells in body) or (len(header[1]) == width and not header[1][0])
+    values = [_payoffs(path, line, cells, width, labelled, decimal) for line, cells in body]
+    if (problem := size_problem([len(body), width - labelled])) is not None:
+        raise error_at(path, body[-1][0], problem)
+    for line, cells in headings[:-1]:
+        if sum(map(_is_payoff, cells)) > 1:
+            raise error_at(path, line, "the first cell is empty. Fill it in")
+    names = header[1][labelled and len(header[1]) == width :]
+    if len(names) != width - labelled or not all(names):
+        if sum(map(bool, header[1])) > 1 and any(map(_is_payoff, header[1])):
+            raise error_at(path, header[0], "this is neither a row of payoffs nor a label for each column")
+        names = []
+    _refuse_numbered_edges(path, header, body, labelled, bool(names))
+    return _Table(np.array(values), [cells[0] for _, cells in body] if labelled else None, names or None)
+
+
+def _payoffs(path: FilePath, line: int, cells: list[str], width: int, labelled: bool, decimal: str) -> list[float]:
+    if len(cells) < width:
+        raise error_at(path, line, f"this row has {len(cells)} cells, and another has {width}. Fill in or remove the row")
+    values = [_value(cell, decimal) for cell in cells[labelled:]]
+    for cell, value in zip(cells[labelled:], values):
+        if value is None:
+            raise error_at(path, line, f"{quoted(cell) if cell else 'an empty cell'} is not a payoff. Write a finite decimal or a fraction")
+    return [value for value in values if value is not None]
+
+
+def _refuse_numbered_edges(path: FilePath, header: Row, body: list[Row], labelled: bool, named: bool) -> None:
+    """Labels that are numbers look like payoffs, and an empty first payoff looks like a header's corner."""
+
+    def counts(cells: list[str]) -> bool:
+        return any(cells == [str(start + step) for step in range(len(cells))] for start in (0, 1))
+
+    line, top = body[0]
+    side = [cells[0] for _, cells in body]
+    numeric_side = all(map(_is_payoff, side))
+    if named and labelled and numeric_side and all(map(_is_payoff, header[1][1:])) and not (counts(side) and counts(header[1][1:])):
+        raise error_at(path, header[0], "the first cell is empty, so this row may hold labels or payoffs. Fill the cell in, or use words as labels")
+    if named and not labelled and len(side) > 1 and counts(side) and re.search(r"[\\/]|^(row|index|strategy|id|no\.?)$", header[1][0], re.I):
+        raise error_at(path, line, "the first column may hold labels or payoffs. Leave the header's first cell empty")
+    if not named and labelled and len(top) > 2 and len(body) > 1 and counts(top[1:]) and _is_corner(side):
+        raise error_at(path, line, "this row may hold labels or payoffs. If labels, leave its first cell empty; if not, add a header")
+
+
+def _is_corner(side: list[str]) -> bool:
+    return bool(re.search(r"[\\/]|strateg|player|row", side[0], re.I)) and not re.search(r"strateg|player|row", side[1], re.I)

@@ -1,0 +1,85 @@
+"""Results as JSON, and points read back from it. The format is described in docs/command-line.md."""
+
+import json
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ..errors import ModelError
+from ..game import Game
+from ..matrices import Array
+from ..results import Certificate, Equilibria, GameResult, Players
+from .text import FilePath, error_at, quoted, read_text
+
+FORMAT_VERSION = 1
+
+
+def to_json(answer: GameResult | Certificate | Equilibria | Exception) -> str:
+    return json.dumps(_plain({"format_version": FORMAT_VERSION, **_fields(answer)}), allow_nan=False)
+
+
+def _fields(answer: GameResult | Certificate | Equilibria | Exception) -> dict[str, Any]:
+    if isinstance(answer, Exception):
+        return {"status": "error", "message": str(answer)}
+    if isinstance(answer, Equilibria):
+        none = "no_equilibrium" if answer.complete else "not_found"
+        first = _fields(answer.equilibria[0]) if answer.equilibria else {"status": none, "x": None, "regret": None, "players": {}}
+        summary = {name: getattr(answer, name) for name in ("message", "stop_reason", "complete", "continuum")}
+        return first | summary | {"equilibria": [_fields(result) for result in answer]}
+    point = {"x": answer.x, "regret": answer.regret, "variational": answer.variational, "players": _players(answer.players)}
+    if isinstance(answer, Certificate):
+        refuted = answer.violations or any(player.deviates for player in answer.players)
+        status = "equilibrium" if answer.is_equilibrium else "not_equilibrium" if refuted else "uncertified"
+        return {"status": status, "is_equilibrium": answer.is_equilibrium, "violations": answer.violations} | point
+    details = ("message", "stop_reason", "source", "seconds", "equilibrium", "prices", "unbounded_player", "conflict")
+    return {"status": answer.status} | point | {name: getattr(answer, name) for name in details}
+
+
+def _players(players: Players) -> dict[str, Any]:
+    return {player.name: asdict(player) for player in players}
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no infinity, so a number that is not finite becomes null."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | np.ndarray):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def read_point(path: FilePath, game: Game) -> Array:
+    """The point in a result, a list of numbers, or an object of values by variable; in declaration order."""
+    try:
+        stored = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise error_at(path, error.lineno, f"this is not JSON ({error.msg})") from None
+    except RecursionError:
+        raise error_at(path, 1, "the JSON is nested too deeply") from None
+    names = [game.labels.variables[column] for column in game.labels.order]
+    if isinstance(stored, dict) and ("format_version" in stored or isinstance(stored.get("x"), list)):
+        if stored.get("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
+            raise ModelError(f"{path} has format version {stored['format_version']}. Upgrade pyomo-gnep to read it.")
+        if stored.get("x") is None:
+            raise ModelError(f"{path} holds no point: its status is {stored.get('status')}.")
+        _check_names(path, stored, names)
+        stored = stored["x"]
+    elif isinstance(stored, dict):
+        if odd := sorted(set(names) ^ set(stored)):
+            raise ModelError(f"{path} and the game differ in the variable {quoted(odd[0])}. Give a value for each variable.")
+        stored = [stored[name] for name in names]
+    if not isinstance(stored, list) or not all(type(value) in (int, float) for value in stored):
+        raise ModelError(f"{path} holds no list of numbers. Give the output of `solve --json`, or a JSON list.")
+    return game.from_user_order(stored)[game.labels.order]
+
+
+def _check_names(path: FilePath, stored: dict[str, Any], names: list[str]) -> None:
+    try:
+        named = {name for player in stored["players"].values() for name in player["variables"]}
+    except (KeyError, TypeError, AttributeError):
+        return
+    if odd := sorted(named ^ set(names), key=str):
+        raise ModelError(f"{path} is the result of another game: they differ in the variable {quoted(str(odd[0]))}.")
