@@ -7,3 +7,7 @@ class ModelError(ValueError):
 
 class OutOfTime(Exception):
     """Unwinds the search when its clock has expired. It never reaches the caller."""
+
+
+class Unsupported(Exception):
+    """A proof technique cannot express a term, or the data make the term undefined. It never reaches the caller."""

@@ -213,6 +213,10 @@ class Game:
         x[self.labels.order] = given
         return x
 
+    def faces(self, x: Array) -> Array:
+        """The bound that each continuous variable is at (-1, 0 or 1), and the value of each integer."""
+        return np.where(self.integer, x, (x >= self.ub - 1e-9) * 1.0 - (x <= self.lb + 1e-9))
+
     def clip(self, x: Array) -> Array:
         """The nearest point that meets the bounds and integrality."""
         return np.minimum(np.maximum(np.where(self.integer, np.round(x), x), self.lb), self.ub)

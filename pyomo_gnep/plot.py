@@ -156,7 +156,7 @@ def _draw_gap(ax: Any, game: Game, low: Array, high: Array) -> None:
             # Squared levels put the detail near zero, where the equilibria are.
             levels = np.linspace(0, 1, 13) ** 2 * np.quantile(gaps.compressed(), 0.99).clip(1e-6 * gaps.max())
             filled = ax.contourf(*mesh, gaps, levels, cmap="Greens", norm=PowerNorm(0.5), alpha=0.75, extend="max")
-            ax.figure.colorbar(filled, ax=ax, label="V", format="%.2g")
+            ax.figure.colorbar(filled, ax=ax, label="V", format="%.3g")
     mesh, points = grid(2 * GRID)
     values = np.array([game.rows.values(x) for x in points])
     excess = np.maximum(game.rows.lower - values, values - game.rows.upper).max(axis=1, initial=-1.0)

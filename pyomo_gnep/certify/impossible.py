@@ -4,6 +4,7 @@ import numpy as np
 
 from ..clock import Clock
 from ..game import Game, QuadraticCosts
+from ..errors import Unsupported
 from ..matrices import Array, dense, entries
 from ..subsolvers.linear import LinearProgram
 from ..subsolvers.scip import GlobalProgram
@@ -46,8 +47,6 @@ def feasible_point(game: Game, clock: Clock) -> Array | None:
         raise Infeasible(rows + [f"the bounds of {game.labels.variables[i]}" for i in columns])
     if game.rows.curved is None and not game.integer.any():
         return None if solution is None else solution.x
-    from ..expressions.tape import Unsupported
-
     try:
         outcome = feasible_set(game).minimise(None, clock, clock.remaining / 2, solutions=1)
     except Unsupported:
@@ -93,7 +92,7 @@ def _never_stationary(game: Game, k: int) -> bool:
     import casadi as ca
 
     from ..expressions.curvature import Shape
-    from ..expressions.tape import Tape, Unsupported
+    from ..expressions.tape import Tape
     from .smooth import player_views
 
     own = game.slices[k]

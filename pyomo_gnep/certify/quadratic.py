@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..clock import Clock
+from ..errors import Unsupported
 from ..matrices import DENSE_LIMIT, Array, Matrix, dense, entries, is_dense, norm, null_space
 from ..subsolvers.linear import LinearProgram, descent_ray, recession_limits
 from ..subsolvers.quadratic import DenseProgram, solve_dense, solve_linear, solve_sparse
@@ -16,6 +17,7 @@ from .problem import FLAT, GAP, Problem, Response, convex_bound, meets_rows, tig
 
 BOX_LIMIT = 40  # variables; past it SCIP's cuts beat the eigenvalue relaxation
 TABLE_VARIABLES = 40
+SCIP_RANGE = 1e9  # larger values come too near to what SCIP takes for infinity
 
 
 class QuadraticPlayer:
@@ -214,7 +216,10 @@ class QuadraticPlayer:
                 return response
         elif small and not problem.seconds and not self.integer.any():
             return self._by_proximal_steps(problem)
-        return self._by_scip(problem)
+        try:
+            return self._by_scip(problem)
+        except Unsupported:
+            return None
 
     def _in_box(self, problem: Problem) -> Response:
         centre, radius = (self.lb + self.ub) / 2, (self.ub - self.lb) / 2
@@ -250,7 +255,7 @@ class QuadraticPlayer:
         return max(found, key=lambda response: response.gain, default=None)
 
     def _by_scip(self, problem: Problem) -> Response | None:
-        program = GlobalProgram(self.lb, self.ub, self.integer, feasibility=1e-9)
+        program = GlobalProgram(self.lb, self.ub, self.integer, feasibility=1e-7)
         y = program.x
         program.require(program.products(self.A, y), problem.lower, problem.upper)
         c = (problem.slope - self.Q @ problem.y) / problem.unit
@@ -270,6 +275,8 @@ class QuadraticPlayer:
 def bounded_by_scip(problem: Problem, best: Response, dual_bound: float) -> Response:
     """Attach SCIP's bound on the scaled change of cost, unless it is missing, cut short, or refuted by a known gain."""
     bound = -dual_bound * problem.unit
+    if norm(problem.y) > SCIP_RANGE:
+        return best
     if not np.isfinite(bound) or bound < best.gain - problem.tol * max(problem.unit, best.gain):
         return best
     settled = bound <= max(best.gain, 0.0) + problem.tol * max(problem.unit, best.gain)

@@ -4,7 +4,6 @@ A local solve proves a regret only where convexity has been shown. Otherwise it 
 """
 
 from functools import cached_property
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -13,8 +12,9 @@ from ..clock import Clock
 from ..expressions.curvature import Shape
 from ..expressions.smooth import Evaluator, OwnView, quadratic_view
 from ..expressions.symbolic import casadi_matrix
-from ..expressions.tape import Tape, Unsupported
+from ..expressions.tape import Tape
 from ..game import Game, QuadraticCosts
+from ..errors import Unsupported
 from ..matrices import DENSE_LIMIT, Array, dense
 from ..subsolvers.ipopt import NonlinearProgram
 from ..subsolvers.scip import GlobalProgram
@@ -51,6 +51,7 @@ class SmoothPlayer:
         self._values = Evaluator([y, self._p], outputs)
         self._slopes = Evaluator([y, self._p], ca.densify(ca.jacobian(outputs, y).T))
         self._quadratic: tuple[bytes, QuadraticPlayer] | None = None
+        self._has_kinks = self._tape.has_kinks  # where Ipopt is not to be relied on
         self.is_isolated = not self._p.shape[0]
 
     def respond(self, problem: Problem, x: Array, prices: Array | None) -> Response | None:
@@ -66,7 +67,7 @@ class SmoothPlayer:
             if bound <= 1e-3 * problem.tol * problem.scale:
                 return Response(problem.y, 0.0, bound, "KKT residual")
         best = self._by_ipopt(problem, p, convex)
-        if (best is not None and best.is_proved) or not (problem.seconds or self.integer.any()):
+        if (best is not None and best.is_proved) or not (problem.seconds or self.integer.any() or self._has_kinks):
             return best
         return self._by_scip(problem, p, best)
 
@@ -111,7 +112,7 @@ class SmoothPlayer:
         """The strategy with its gain, if it is feasible and its cost is defined."""
         y = np.clip(np.where(self.integer, np.round(y), y), self.lb, self.ub)
         values = self._values(y, p)
-        if not values[0] < np.inf or not meets_rows(problem, values[1:], 1e-8):
+        if not values[0] < np.inf or not meets_rows(problem, values[1:], 1e-9):
             return None
         now = self._values(problem.y, p)[0]
         return Response(y, float(now - values[0]) if np.isfinite(now) else np.inf)
@@ -122,36 +123,43 @@ class SmoothPlayer:
         return NonlinearProgram(self._y, ca.vertcat(self._p, weight), weight * self._cost, self._rows, self._clock)
 
     def _by_ipopt(self, problem: Problem, p: Array, convex: bool) -> Response | None:
-        """The best of a few local solves, with the integers held where they are."""
-        lb, ub = np.where(self.integer, problem.y, self.lb), np.where(self.integer, problem.y, self.ub)
-        shifts = np.random.default_rng(0).uniform(-2, 2, (0 if convex else EXTRA_STARTS, len(lb)))
+        """The best of a few local solves."""
+        shifts = np.random.default_rng(0).uniform(-2, 2, (0 if convex else EXTRA_STARTS, len(self.lb)))
         best = self._deviation(problem, p, problem.y)
-        for start in (problem.y, *(problem.y + problem.move * shifts)) if (lb < ub).any() else ():
+        for start in (problem.y, *(problem.y + problem.move * shifts * ~self.integer)):
             self._clock.check()
-            limits = (problem.lower, problem.upper, lb, ub)
-            solution = self._program.minimise(np.clip(start, lb, ub), np.r_[p, 1 / problem.unit], limits)
-            found = self._deviation(problem, p, self._program.last)
-            if found is None:
-                continue
-            if convex and solution is not None:
-                rest = self._convex_bound(problem, p, found.y, solution.prices * problem.unit)
+            found, prices = self._descend(problem, p, start)
+            if convex and found is not None and prices is not None:
+                rest = self._convex_bound(problem, p, found.y, prices)
                 if rest <= GAP * problem.tol * max(problem.scale, found.gain):
                     return Response(found.y, found.gain, max(found.gain + rest, 0.0), "convex duality")
             best = _better(best, found)
         return best
 
+    def _descend(self, problem: Problem, p: Array, start: Array) -> tuple[Response | None, Array | None]:
+        """Where Ipopt ends with the integers held, and its multipliers if it converged."""
+        lb, ub = np.where(self.integer, np.round(start), self.lb), np.where(self.integer, np.round(start), self.ub)
+        if self.integer.all():
+            return self._deviation(problem, p, start), None
+        limits = (problem.lower, problem.upper, lb, ub)
+        solution = self._program.minimise(np.clip(start, lb, ub), np.r_[p, 1 / problem.unit], limits)
+        return self._deviation(problem, p, self._program.last), solution and solution.prices * problem.unit
+
     def _by_scip(self, problem: Problem, p: Array, best: Response | None) -> Response | None:
-        program = GlobalProgram(self.lb, self.ub, self.integer, feasibility=1e-8)
+        program = GlobalProgram(self.lb, self.ub, self.integer, feasibility=1e-7)
+        now = float(np.nan_to_num(self._values(problem.y, p)[0], posinf=0.0, neginf=0.0))
         try:
             (cost,), curved = self._tape.run([program.x, p.tolist()], program.apply)
+            program.require(program.products(self.A, program.x) + curved, problem.lower, problem.upper)
+            change = (cost - now) * (1 / problem.unit)
+            if best is not None and best.gain >= 0:
+                program.confine(change)
+            outcome = program.best_response(program.bounding(change), GAP * problem.tol, problem.seconds, self._clock)
         except Unsupported:
             return best
-        program.require(program.products(self.A, program.x) + curved, problem.lower, problem.upper)
-        now: Any = np.nan_to_num(self._values(problem.y, p)[0], posinf=0.0, neginf=0.0)
-        change = program.bounding((cost - float(now)) * (1 / problem.unit))
-        outcome = program.best_response(change, GAP * problem.tol, problem.seconds, self._clock)
         if outcome.x is not None:
-            best = _better(best, self._deviation(problem, p, outcome.x))
+            # SCIP's point meets the rows only to its own tolerance.
+            best = _better(best, self._deviation(problem, p, outcome.x) or self._descend(problem, p, outcome.x)[0])
         return None if best is None else bounded_by_scip(problem, best, outcome.bound)
 
 

@@ -1,6 +1,7 @@
 """Cheap proofs of convexity in one player's variables, with its rivals held fixed.
 
-These are the composition rules of disciplined convex programming, plus one that economic models need. Revenue
+These are the composition rules of disciplined convex programming, plus two that economic models need. A
+Cobb-Douglas product has a curvature that its exponents decide. Revenue
 q·(q + r)^a and a contest's share q/(q + r) are products, which those rules refuse. With t = q + r both are sums of
 powers of t, whose curvature is known term by term.
 """
@@ -12,11 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import Unsupported
 from ..matrices import Array
-from .tape import Unsupported
 
 Interval = tuple[float, float]
 EVERYTHING: Interval = (-math.inf, math.inf)
+Monomial = tuple[float, dict[bytes, float]]  # c·Π t^a, over nonnegative affine functions t
 LOG = math.inf  # stands for log(t) among the exponents of t
 ROUNDING = 1e-12
 
@@ -54,6 +56,7 @@ class Shape:
     powers: dict[tuple[bytes, float], Array] = field(default_factory=dict)
     convex_rest: bool = True
     concave_rest: bool = True
+    monomial: "Monomial | None" = None  # set where the whole function is one
 
     __array_ufunc__ = None
 
@@ -117,7 +120,13 @@ class Shape:
         if self.is_affine and other.is_affine:
             return Shape(self.box, 0 * self.affine, hull, ((self.affine, other.affine),))
         product = self._power_product(other) or other._power_product(self)
-        return replace(product, hull=hull) if product else self._opaque(hull, False, False)
+        if product is not None:
+            return replace(product, hull=hull)
+        mine, others = self._as_monomial(), other._as_monomial()
+        if mine is None or others is None:
+            return self._opaque(hull, False, False)
+        exponents = {base: mine[1].get(base, 0.0) + others[1].get(base, 0.0) for base in mine[1] | others[1]}
+        return replace(self._from_monomial(exponents) * (mine[0] * others[0]), hull=hull)
 
     def __pow__(self, exponent: float) -> "Shape":
         if exponent in (0, 1):
@@ -135,8 +144,9 @@ class Shape:
             if exponent == 2:
                 return replace(self * self, hull=hull)
             return Shape(self.box, 0 * self.affine, hull, powers={(_key(self.affine), exponent): self._shape(1.0).affine})
-        if (monomial := self._monomial(exponent)) is not None:
-            return replace(monomial, hull=hull)
+        if (monomial := self._as_monomial()) is not None and monomial[0] > 0:
+            exponents = {base: inner * exponent for base, inner in monomial[1].items()}
+            return replace(self._from_monomial(exponents) * monomial[0] ** exponent, hull=hull)
         if low >= 0:
             return self._composed(hull, 1 if exponent > 0 else -1, -1 if 0 < exponent < 1 else 1)
         if high <= 0:
@@ -204,6 +214,7 @@ class Shape:
             tuple((factor * left, right) for left, right in self.products),
             {key: factor * coefficient for key, coefficient in self.powers.items()},
             *rest,
+            self.monomial and (factor * self.monomial[0], self.monomial[1]),
         )
 
     def _opaque(self, hull: Interval, convex: bool, concave: bool) -> "Shape":
@@ -222,14 +233,34 @@ class Shape:
         half = sum((np.outer(left, right) for left, right in self.products), np.outer(self.affine, one))
         return is_convex_matrix(half + half.T)
 
-    def _monomial(self, exponent: float) -> "Shape | None":
-        """(c·t^a)^exponent as a single power, where c and t are positive."""
-        if len(self.powers) != 1 or not replace(self, powers={}).is_affine or self.affine.any():
-            return None
-        ((base, inner), coefficient) = next(iter(self.powers.items()))
-        if inner == LOG or coefficient[:-1].any() or coefficient[-1] <= 0 or self._range(np.frombuffer(base))[0] < 0:
-            return None
-        return Shape(self.box, np.frombuffer(base)) ** (inner * exponent) * float(coefficient[-1] ** exponent)
+    def _as_monomial(self) -> Monomial | None:
+        if self.monomial is not None or not (self.convex_rest and self.concave_rest):
+            return self.monomial
+        factor, bases = 1.0, [(self.affine, 1.0)]
+        if not self.is_affine:
+            if self.affine.any() or len(self.products) + len(self.powers) > 1:
+                return None
+            bases = [(affine, 1.0) for pair in self.products for affine in pair]
+            for (base, exponent), coefficient in self.powers.items():
+                if exponent == LOG or coefficient[:-1].any():
+                    return None
+                factor, bases = float(coefficient[-1]), [(np.frombuffer(base), exponent)]
+        exponents: dict[bytes, float] = {}
+        for affine, exponent in bases:
+            if self._range(affine)[0] < 0:
+                return None
+            exponents[_key(affine)] = exponents.get(_key(affine), 0.0) + exponent
+        return factor, exponents
+
+    def _from_monomial(self, exponents: dict[bytes, float]) -> "Shape":
+        """A Cobb-Douglas product."""
+        if len(exponents) == 1:
+            ((base, exponent),) = exponents.items()
+            return Shape(self.box, np.frombuffer(base)) ** exponent
+        values = np.array(list(exponents.values()))
+        concave = bool((values >= 0).all() and values.sum() <= 1 + ROUNDING)
+        convex = bool((values <= 0).all() or ((values > 0).sum() == 1 and values.sum() >= 1))
+        return replace(self._opaque((0.0, math.inf), convex, concave), monomial=(1.0, exponents))
 
     def _reduced(self) -> "Shape":
         """Rewrite (β·t + γ)·t^a as β·t^(a+1) + γ·t^a wherever a coefficient is of that form."""

@@ -7,6 +7,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ..errors import Unsupported
+
 Apply = Callable[[str, Any], Any]
 
 _ARITHMETIC: dict[int, Callable[..., Any]] = {
@@ -27,10 +29,6 @@ _FUNCTIONS = {ca.OP_FABS: "abs"} | {
 }
 
 
-class Unsupported(Exception):
-    """The algebra has no such operation, or the data make a term undefined."""
-
-
 class Tape:
     """The straight-line program of a function whose inputs and outputs are dense columns."""
 
@@ -41,6 +39,10 @@ class Tape:
             code = function.instruction_id(step)
             source = function.instruction_constant(step) if code == ca.OP_CONST else function.instruction_input(step)
             self._steps.append((code, source, function.instruction_output(step)))
+
+    @property
+    def has_kinks(self) -> bool:
+        return any(code == ca.OP_FABS for code, _, _ in self._steps)
 
     def run(self, inputs: Sequence[Sequence[Any]], apply: Apply) -> list[list[Any]]:
         """The outputs. Terms that depend on floats alone stay floats; `apply(name, term)` is called for the others."""

@@ -16,7 +16,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..errors import ModelError
+from ..errors import ModelError, Unsupported
 from ..game import Game, QuadraticCosts
 from ..matrices import DENSE_LIMIT, Array, dense
 
@@ -52,7 +52,7 @@ def obstacle(game: Game) -> str | None:
     if game.rows.curved is None:
         return None
     from ..expressions.curvature import Shape
-    from ..expressions.tape import Tape, Unsupported
+    from ..expressions.tape import Tape
 
     x, first = Shape.variables(game.lb, game.ub), game.rows.A.shape[0]
     try:

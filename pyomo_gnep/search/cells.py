@@ -6,11 +6,11 @@ for each constraint, or its gain is not positive. That gain is a quadratic in x.
 concave axes, and the cell is halved where the secants are too loose.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..certify.judge import Verdict
+from ..certify.judge import Judge, Verdict
 from ..matrices import Array, dense, norm, null_space
 from ..subsolvers.linear import LinearProgram
 from .state import Candidate, Search
@@ -46,6 +46,10 @@ class Findings:
 Parts = list[tuple[Cut, ...]]
 
 
+def clearly_refuted(judge: Judge, verdict: Verdict) -> bool:
+    return bool(verdict.deviators) and judge.exceeds(verdict, verdict.deviators[0], CLEAR_GAIN)
+
+
 class Cells:
     """Works on the tree's program, whose limits describe the leaf."""
 
@@ -71,11 +75,17 @@ class Cells:
             if refuted is None:
                 return [], [Candidate(point, finished=True, vouched=True) for point in points]
             verdict = refuted
-        if verdict.flaws or len(cuts) > DEPTH or not self._judge.exceeds(verdict, verdict.deviators[0], CLEAR_GAIN):
+        if len(cuts) > DEPTH or not clearly_refuted(self._judge, verdict):
             return self._give_up([centre])
         if not axes.size:
             return [], [Candidate(centre, finished=True)]
         return self._split(cuts, verdict, axes), [] if cuts else [Candidate(centre, finished=True)]
+
+    def settle_point(self, only: Candidate) -> Candidate:
+        """For a part of the tree that is known to hold this first-order point and no other."""
+        verdict = self._judge.judge(only.x, only.prices, cutoff=0.0)
+        self._findings.undecided |= not verdict.is_equilibrium and not clearly_refuted(self._judge, verdict)
+        return replace(only, vouched=not verdict.is_refuted)
 
     def _give_up(self, points: list[Array]) -> tuple[Parts, list[Candidate]]:
         self._findings.undecided = True

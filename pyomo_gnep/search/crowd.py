@@ -1,9 +1,9 @@
 """Source: many runs of best-response play side by side, for nonconvex games that are too large to decide.
 
-Players ignore the shared rows but pay a price on them, which rises while a row is broken. Each round draws its own
-damping, and may replace the runs with the most regret by copies of those with the least. In some runs the players
-begin with goodwill, which fades: they lean towards moves that keep their rivals' fragile choices best. The calmest runs
-go to the Newton finish, which solves for the faces that they have reached.
+Players ignore the shared rows but pay a price on them, which rises while a row is broken. Rounds are of two kinds.
+A long, damped round calms the cycles of plain turn-taking, and may replace the runs with the most regret by copies of
+those with the least. A short round adds a random, fading tilt to each player's cost, which reaches equilibria far from
+where the play usually settles. The calmest runs go to the Newton finish, which solves for the faces that they are on.
 """
 
 from collections.abc import Callable, Generator
@@ -17,12 +17,13 @@ from ..matrices import Array, dense
 from .box_responses import BoxResponses
 from .state import Candidate, Points, Search
 
-MOST_RUNS = 128
+MOST_RUNS = 512
 SWEEP_WORK = 20_000.0  # the number of runs is chosen to keep a sweep near this
-SWEEPS = 40
-WARM_UP = 3  # sweeps at half step, which average out the random start
-OFFERED = 2  # runs that go to the Newton finish after a sweep
 SLICE_WORK = 5000.0
+LONG_ROUND, SHORT_ROUND = 40, 11  # sweeps
+SHORT_ROUNDS = 6  # for each long one
+WARM_UP = 3  # sweeps at half step, which average out the random start
+FADING = 6  # sweeps until the tilt is gone
 
 Responder = Callable[[Array, Array], Array]  # all runs' points and the player's slopes, as columns, to its responses
 
@@ -34,88 +35,78 @@ def crowd(search: Search) -> Points:
         responders.append(responder)
         work += cost
         yield None
-    runs = _Crowd(search, responders, int(np.clip(SWEEP_WORK / work, 1, MOST_RUNS)))
+    runs = int(np.clip(SWEEP_WORK / work, 1, MOST_RUNS))
+    play = _Play(search, responders)
     while True:
-        yield from runs.play_round()
+        yield from play.round(min(runs, MOST_RUNS // 4), tilted=False)
+        for _ in range(1 if search.has_shared_rows else SHORT_ROUNDS):
+            yield from play.round(runs, tilted=True)
 
 
-class _Crowd:
+class _Play:
     """Each run is a column: x is its damped play, and y the latest responses."""
 
-    def __init__(self, search: Search, responders: list[Responder], runs: int) -> None:
+    def __init__(self, search: Search, responders: list[Responder]) -> None:
         game = search.game
-        self._search, self._responders, self._runs = search, responders, runs
+        self._search, self._responders = search, responders
         shared = np.flatnonzero(game.is_shared)
         self._A, self._E = dense(game.rows.A[shared]), dense(game.price_matrix(game.rows.A, search.weights)[shared])
         self._limits = game.rows.lower[shared, None], game.rows.upper[shared, None]
+        self._reach = np.maximum(np.abs(self._A * self._E).sum(axis=1, keepdims=True), 1e-12)
         self._M = game.quadratic.M.dense()
-        self._cross = np.where(game.owner[:, None] == game.owner, 0.0, self._M).T
-        self._radius = np.nan_to_num((game.ub - game.lb) / 2, posinf=0.0)[:, None]
+        cross = np.where(game.owner[:, None] == game.owner, 0.0, self._M) * np.minimum(search.judge.span, 2.0) / 2
+        self._sway = np.linalg.norm(cross, axis=1, keepdims=True)  # how much the rivals move each slope
         self._offered: set[int] = set()
 
-    def play_round(self) -> Points:
-        search, rng, runs = self._search, self._search.rng, self._runs
-        x = np.column_stack([search.random_point() for _ in range(runs)])
-        y, fragile, prices = x.copy(), np.zeros_like(x), np.zeros((len(self._A), runs))
-        reach = np.maximum(np.abs(self._A * self._E).sum(axis=1, keepdims=True), 1e-12)
-        price_step = rng.uniform(0.2, 1.0, runs) / reach
-        damping = rng.choice([1.0, 0.7, 0.5] if runs > 8 and not len(prices) else [0.7, 0.5, 0.25], runs)
-        goodwill, margin = rng.choice([0.0, 1.0, 2.0, 4.0], runs), rng.choice([0.07, 0.15], runs)
-        eagerness, culled = rng.choice([1.0, 0.7]), int(runs * rng.choice([0.0, 0.0, 0.1, 0.3]))
-        for sweep in range(SWEEPS):
-            steps = 0.5 if sweep < WARM_UP else damping * (rng.random((search.game.players, runs)) < eagerness)
-            fading = goodwill * np.clip(2.5 - 4 * sweep / SWEEPS, 0, sweep >= WARM_UP)
-            before = _faces(search, y)
-            unrest = yield from self._sweep(x, y, fragile, prices, np.broadcast_to(steps, (search.game.players, runs)), fading, margin)
+    def round(self, runs: int, tilted: bool) -> Points:
+        search, game, rng = self._search, self._search.game, self._search.rng
+        x = search.random_points(runs)
+        y, prices = x.copy(), np.zeros((len(self._A), runs))
+        price_step = rng.uniform(0.2, 1.0, runs) / self._reach
+        tilt = tilted * rng.uniform(0.7, 1.7, runs) * self._sway * rng.normal(size=x.shape)
+        quick = tilted and not len(prices)
+        damping = rng.choice([1.0, 1.0, 0.7] if quick else [1.0, 0.7, 0.5, 0.25], runs)
+        culled = int(runs * rng.choice([0.0, 0.0, 0.1, 0.3]))
+        for sweep in range(SHORT_ROUND if quick else LONG_ROUND):
+            fade, before = max(1 - sweep / FADING, 0.0), y.copy()
+            offsets = game.quadratic.d[:, None] + fade * tilt + (self._E.T @ prices if len(prices) else 0.0)
+            steps = 0.5 if sweep < WARM_UP and not tilted else damping if sweep < FADING or not quick else 1.0
+            unrest = yield from self._sweep(x, y, offsets, steps)
             pushed = prices / price_step + self._A @ x
             prices = price_step * (pushed - np.clip(pushed, *self._limits))
-            yield from self._offer(y, prices, unrest, (_faces(search, y) != before).sum(axis=0))
+            if sweep > (FADING if tilted else 0):
+                yield from self._offer(y, before, prices, int(unrest.argmin()))
             if culled and sweep > WARM_UP:
                 ranking = np.argsort(unrest)
-                for state in (x, y, fragile, prices):
+                for state in (x, y, tilt, prices):
                     state[:, ranking[-culled:]] = state[:, ranking[:culled]]
             if not np.abs(x).max() < 1e9:
                 return
 
-    def _sweep(
-        self, x: Array, y: Array, fragile: Array, prices: Array, steps: Array, goodwill: Array, margin: Array
-    ) -> Generator[None, None, Array]:
-        """Every player responds once. Returns a measure of each run's regrets."""
-        game, clock, M = self._search.game, self._search.clock, self._M
-        unrest, pause = np.zeros(self._runs), clock.work + SLICE_WORK
+    def _sweep(self, x: Array, y: Array, offsets: Array, steps: Array | float) -> Generator[None, None, Array]:
+        """Every player responds once. Returns how far each run's players had to move."""
+        game, clock = self._search.game, self._search.clock
+        unrest, pause = np.zeros(x.shape[1]), clock.work + SLICE_WORK
         for k in self._search.rng.permutation(game.players).tolist():
             own = game.slices[k]
-            slopes = M[own] @ x + game.quadratic.d[own, None] + self._E[:, own].T @ prices
-            y[own] = self._responders[k](x, slopes + goodwill * (self._cross[own] @ fragile))
-            step, radius = y[own] - x[own], self._radius[own]
-            change = M[own, own] @ step
-            unrest += np.sqrt(np.abs((step * (slopes + change / 2)).sum(axis=0)))
-            x[own] += step * steps[k]
-            # How firmly each variable is held at its bound, against a jump to the other.
-            side = (y[own] >= game.ub[own, None]) * 1.0 - (y[own] <= game.lb[own, None])
-            hold = np.minimum(M[own, own].diagonal(), 0.0)[:, None] * radius - side * (slopes + change)
-            fragile[own] += 0.3 * (side * radius / (1 + np.exp(hold / margin)) - fragile[own])
-            clock.work += 60 + self._runs * game.n / 1000
+            y[own] = self._responders[k](x, self._M[own] @ x + offsets[own])
+            step = y[own] - x[own]
+            unrest += np.abs(step).sum(axis=0)
+            x[own] += step * steps
+            clock.work += 30 + x.size / 2000
             if clock.work > pause:
                 pause = clock.work + SLICE_WORK
                 yield None
         yield None
         return unrest
 
-    def _offer(self, y: Array, prices: Array, unrest: Array, switches: Array) -> Points:
-        search = self._search
-        only_shared = len(prices) == len(search.game.rows) > 0
-        for run in np.lexsort((unrest, switches))[:OFFERED]:
-            key = hash(_faces(search, y[:, [run]]).tobytes() + np.sign(prices[:, run]).tobytes())
-            if key not in self._offered and switches[run] <= 2:
-                self._offered.add(key)
-                yield Candidate(y[:, run].copy(), Prices(prices[:, run].copy(), search.weights) if only_shared else None)
-
-
-def _faces(search: Search, y: Array) -> Array:
-    game = search.game
-    sides = (y >= game.ub[:, None] - 1e-9) * 1.0 - (y <= game.lb[:, None] + 1e-9)
-    return np.where(game.integer[:, None], y, sides)
+    def _offer(self, y: Array, before: Array, prices: Array, run: int) -> Points:
+        search, faces = self._search, self._search.game.faces(y[:, run])
+        key = hash(faces.tobytes() + np.sign(prices[:, run]).tobytes())
+        if key not in self._offered and (faces != search.game.faces(before[:, run])).sum() <= 2:
+            self._offered.add(key)
+            only_shared = len(prices) == len(search.game.rows) > 0
+            yield Candidate(y[:, run].copy(), Prices(prices[:, run].copy(), search.weights) if only_shared else None)
 
 
 def _judge_without_shared_rows(search: Search) -> Judge:

@@ -1,9 +1,11 @@
 """Source: the exact search of integer and nonlinear games, by a master problem on SCIP and best-response cuts.
 
 The master asks for a feasible x that no known response improves on: θ_k(x) ≤ θ_k(y, x_−k), or y is infeasible against
-x_−k. Every equilibrium meets every cut, so an infeasible master proves that there is no other.
+x_−k. Every equilibrium meets every cut, so an infeasible master proves that there is no other. Where a choice of
+the integers leaves one candidate, that is judged and the choice is excluded.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,12 @@ import numpy as np
 from ..certify.impossible import feasible_set
 from ..certify.judge import Verdict
 from ..certify.smooth import player_views
-from ..expressions.tape import Tape, Unsupported
+from ..expressions.tape import Tape
+from ..errors import Unsupported
 from ..matrices import Array, dense
 from ..subsolvers.scip import GlobalProgram
+from .cells import clearly_refuted
+from .monotone import first_order_point, is_strongly_monotone
 from .state import Candidate, Exhausted, Points, Search
 
 CUT_SLACK = 1e-5  # a cut is tight at the equilibrium whose response made it, so it needs room well above SCIP's error
@@ -41,6 +46,7 @@ class _Master:
         rows, columns = game.rows.mentions
         self._is_coupled = game.is_shared | game.mentions_rivals
         self._is_exact = bool(game.integer[columns[self._is_coupled[rows]]].all())
+        self._is_monotone = not search.allows_other_prices and is_strongly_monotone(search)
 
     def points(self) -> Points:
         search, clock, confirming = self._search, self._search.clock, False
@@ -62,26 +68,35 @@ class _Master:
                 confirming = True  # the claim is made only if it also holds without presolve
                 continue
             confirming, x = False, self._game.clip(outcome.x)
-            verdict = search.judge.judge(x)
-            yield Candidate(x, vouched=not verdict.is_refuted)
-            if not self._cut_off(verdict):
+            only = Candidate(x, finished=True) if self._game.integer.all() else None
+            if only is None and self._is_monotone:
+                only = first_order_point(search, x)
+            verdict = search.judge.judge(x if only is None else only.x)
+            yield Candidate(x) if only is None else replace(only, vouched=not verdict.is_refuted)
+            progress = self._add_cuts(verdict)
+            if only is not None and not (progress and self._game.integer.all()):
+                progress = self._exclude_integers(verdict)
+            if not progress:
                 return
 
-    def _cut_off(self, verdict: Verdict) -> bool:
-        """Add what excludes the point. False if nothing does."""
+    def _add_cuts(self, verdict: Verdict) -> bool:
+        """False if none of them cuts the point off."""
         progress = False
         for k in verdict.deviators:
             response, slack = verdict.responses[k], CUT_SLACK * max(verdict.scales.player[k], 1.0)
             y = np.where(self._game.integer[self._game.slices[k]], np.round(response.y), response.y)
             known = any(k == player and np.abs(y - other).max() < 1e-9 for player, other, _ in self._cuts)
-            if not known and (y == response.y).all():
+            if not known and (y == response.y).all() and np.abs(y).max() < 1e8:
                 self._cuts.append((k, y, slack))
                 progress |= response.gain > 2 * slack
-        if not progress and self._game.integer.all():
-            self._is_exact &= verdict.is_equilibrium or verdict.is_refuted
-            progress = not any((verdict.x == point).all() for point in self._excluded)
-            self._excluded.append(verdict.x)
         return progress
+
+    def _exclude_integers(self, verdict: Verdict) -> bool:
+        """The verdict is on the only candidate with these integers. False if they were excluded already."""
+        search, integers = self._search, verdict.x[self._game.integer]
+        self._is_exact &= verdict.is_equilibrium or clearly_refuted(search.judge, verdict) or (bool(verdict.flaws) and self._game.integer.all())
+        self._excluded.append(integers)
+        return not any((integers == known).all() for known in self._excluded[:-1])
 
     def _build(self) -> GlobalProgram:
         game = self._game
@@ -98,8 +113,10 @@ class _Master:
             excess = costs[k] - tape.run([y.tolist(), rivals[k][0]], program.apply)[0][0] - slack
             _require_any(program, [excess, *self._escapes(program, k, y, rivals[k][1])])
         for point in self._excluded:
-            below = [v - value + 1 for v, value, low in zip(x, point.tolist(), game.lb) if value > low]
-            _require_any(program, below + [value + 1 - v for v, value, top in zip(x, point.tolist(), game.ub) if value < top])
+            differences = []
+            for i, value in zip(np.flatnonzero(game.integer).tolist(), point.tolist()):
+                differences += [x[i] - value + 1] * bool(value > game.lb[i]) + [value + 1 - x[i]] * bool(value < game.ub[i])
+            _require_any(program, differences)
         return program
 
     def _escapes(self, program: GlobalProgram, k: int, y: Array, rivals: Any) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,14 +16,17 @@ from ..log import Log
 from ..matrices import DENSE_LIMIT, Array, norm
 from ..results import Step, StopReason
 from .kkt import Conditions
+from .monotone import is_strongly_monotone
 from .newton import newton_finish, with_separate_prices
-from .schedule import MS, can_list_all, has_one_solution
+from .schedule import DESCENT, MS, can_list_all
 from .state import Candidate, Exhausted, Points, Search, Source
 
 PATIENCE = 300 * MS  # spent looking for a variational or a more precise equilibrium once another is known
 CONVEX_PATIENCE = 3000 * MS  # the same where one is likely to exist
 DOUBT = 2000 * MS  # spent looking for a certificate once a point without one is known
+LAST_DESCENT = 15 * MS
 DISTINCT = 1e-5  # equilibria that are closer than this, in the rescaled game, are one
+NEIGHBOUR = 3e-2
 HISTORY_STEPS = 5000
 HISTORY_VARIABLES = 100
 REMEMBERED_POINTS = 200_000
@@ -78,6 +82,8 @@ class Driver:
                     self._conclude(point)
                 elif point is not None:
                     self.consider(point, name)
+                if self.proof is not None and not (self.equilibria or self.search.wants_all):
+                    self.lower_regret()
                 if self.unbounded is not None or self.proof is not None:
                     return StopReason.solved if self.equilibria and not self.search.wants_all else StopReason.proved
                 if clock.work >= self._stop_at:
@@ -94,6 +100,18 @@ class Driver:
             if not clock.expired:
                 return StopReason.exhausted
         return StopReason.interrupted if clock.interrupted else StopReason.time_limit
+
+    def lower_regret(self) -> None:
+        """After a proof that there is no equilibrium, spend a moment on the point that is returned instead."""
+        clock = self.search.clock
+        until = clock.work + LAST_DESCENT
+        with suppress(OutOfTime, KeyboardInterrupt):
+            for name, point in take_turns(self.search, [DESCENT]):
+                if not isinstance(point, Candidate) or clock.work > until:
+                    return
+                verdict = self.search.judge.judge(point.x, None, self.least_regret, prove=False)
+                if verdict.deviators:
+                    self._keep(verdict, name)
 
     def consider(self, candidate: Candidate, source: str) -> None:
         """Judge the point after the Newton finish and, since that may leave an equilibrium, before it too."""
@@ -121,7 +139,7 @@ class Driver:
         yield newton_finish(conditions, candidate.x, prices and prices.rows)
         if search.allows_other_prices and self._separate is not None:
             finished = newton_finish(self._separate, candidate.x, faces=2)
-            yield finished and Candidate(finished.x)
+            yield finished and Candidate(finished.x, finished=True)
         yield candidate
 
     @cached_property
@@ -141,10 +159,12 @@ class Driver:
         key = hash(candidate.x.tobytes())
         if key in self._seen or (search.wants_all and self._is_listed(candidate.x)):
             return False
-        if len(self._seen) < REMEMBERED_POINTS:
-            self._seen.add(key)
+        if search.wants_all and not (candidate.finished or search.game.integer.all()) and self._may_be_neighbour(candidate.x):
+            return False
         doubted = self.uncertified is not None and _same(candidate.x, self.uncertified.verdict.x)
         verdict = search.judge.judge(candidate.x, candidate.prices, self.least_regret, prove=not doubted)
+        if len(self._seen) < REMEMBERED_POINTS:
+            self._seen.add(key)
         self._keep(verdict, source)
         if verdict.is_refuted:
             return False
@@ -158,10 +178,12 @@ class Driver:
                 self._stop_at = min(self._stop_at, search.clock.work + DOUBT)
             return False
         rough = search.game.is_linear_quadratic and not verdict.is_exact
-        if rough and search.wants_all and not candidate.finished:
-            return False  # it may only be a neighbour of an equilibrium that is on the list
         self._accept(found, rough)
         return not search.wants_all
+
+    def _may_be_neighbour(self, x: Array) -> bool:
+        """Regret grows slowly near an equilibrium, so a point that is not finished could put one on the list twice."""
+        return self.search.game.is_linear_quadratic or any(norm(x - e.verdict.x) <= NEIGHBOUR for e in self.equilibria)
 
     def _is_listed(self, x: Array) -> bool:
         return any(_same(x, found.verdict.x) for found in self.equilibria)
@@ -171,7 +193,7 @@ class Driver:
         first = not self.equilibria
         if search.wants_all:
             self.equilibria.append(found)
-            if first and has_one_solution(search):
+            if first and not (search.allows_other_prices or search.game.integer.any()) and is_strongly_monotone(search):
                 self.proof = Exhausted(variational_only=False, decided=True)
             elif search.has_continuum and len(self.equilibria) >= MOST_REPRESENTATIVES:
                 self._stop_at = 0.0
@@ -193,6 +215,7 @@ class Driver:
             self.unbounded = always_unbounded(self.search.judge, verdict)
         if regret < self.least_regret or self.incumbent is None:
             self.incumbent, self.least_regret = Found(verdict, source), regret
+            self.search.best = verdict
             self._record(source, verdict.x, regret=regret)
 
     def _conclude(self, end: Exhausted) -> None:

@@ -16,25 +16,28 @@ from .kkt import Conditions, Residuals
 from .newton import newton_finish
 from .state import Candidate, Points, Search
 
-ITERATIONS = 80
+ITERATIONS = 100
 TO_BOUNDARY = 0.995
 HANDOVER = 1e-4  # the Newton finish is tried from here on
 FINEST = 1e-13
 STALLED_STEPS = 6
+SETBACK = 10.0  # a nonlinear step may raise the squared residual by this factor
 
 
 def interior_points(search: Search) -> Points:
-    yield from interior_run(search, search.start, search.weights)
+    yield from interior_run(search, search.start, search.weights, 1.0)
+    if not search.game.is_linear_quadratic:
+        yield from interior_run(search, search.start, search.weights, 0.1)
 
 
 def interior_restarts(search: Search) -> Points:
     while True:
-        yield from interior_run(search, search.random_point(), search.random_weights())
+        yield from interior_run(search, search.random_point(), search.random_weights(), search.rng.choice([1, 0.1, 0.01]))
 
 
-def interior_run(search: Search, x: Array, weights: Array) -> Points:
+def interior_run(search: Search, x: Array, weights: Array, depth: float = 0.1) -> Points:
     """One run from x, with the integers held where they are."""
-    yield (yield from _Path(Conditions(search.game, weights, search.clock), x).follow())
+    yield (yield from _Path(Conditions(search.game, weights, search.clock), x, depth).follow())
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +51,10 @@ class _Iterate:
 
 
 class _Path:
-    def __init__(self, conditions: Conditions, x: Array) -> None:
+    def __init__(self, conditions: Conditions, x: Array, depth: float) -> None:
+        """The path starts from x, moved at least `depth` inside the bounds if they are wide enough."""
         self.conditions = conditions
+        self.unhindered = False  # whether the last step was long, so that less centring will do
         game = conditions.game
         self.n, self.affine = game.n, game.is_linear_quadratic
         lower = np.concatenate([np.where(game.integer, x, game.lb), game.rows.lower])
@@ -60,13 +65,13 @@ class _Path:
         self.sign = np.repeat([1.0, -1.0], [len(below), len(above)])
         self.limit = np.concatenate([lower[below], upper[above]])
 
-        margin = np.minimum((upper - lower) * (0.25 if self.affine else 0.05), 1.0 if self.affine else 0.05)
+        margin = np.minimum((upper - lower) / 4, np.repeat([depth, 1.0], [game.n, len(game.rows)]))
         inside = lower + margin, upper - margin
         x = np.clip(x, inside[0][: self.n], inside[1][: self.n])
         prices = np.zeros(len(game.rows))
         self.at = conditions.at(x, prices)
         v = np.clip(np.concatenate([x, self.at.values]), *inside)
-        size = max(norm(self.at.stationarity), 1.0) if self.affine else 0.3
+        size = max(norm(self.at.stationarity), 1.0)
         self.point = _Iterate(v, prices, size * margin[self.index] / self.gaps(v))
 
     def gaps(self, v: Array) -> Array:
@@ -136,15 +141,18 @@ class _Path:
             self.point = point.moved(step, length)
             self.at = self.conditions.at(self.point.v[:n], self.point.prices)
             return length
-        target = mean * (0.2 if norm(equations) <= 10 * mean else 0.6)
-        return self.search_line(*direction(target), target, float(equations @ equations + ((products - target) ** 2).sum()))
+        target = mean * (0.2 if self.unhindered else 0.6)
+        step, length = direction(target)
+        self.unhindered = length > 0.5
+        merit = float(equations @ equations + ((products - target) ** 2).sum())
+        return self.search_line(step, length if length == 1 else 0.9 * length, target, merit)
 
     def search_line(self, step: _Iterate, length: float, target: float, merit: float) -> float:
         while length > 1e-8:
             point = self.point.moved(step, length)
             at = self.conditions.at(point.v[: self.n], point.prices)
             equations, products = self.errors(point, at)
-            if equations @ equations + ((products - target) ** 2).sum() <= (1 - 1e-4 * length) * merit:
+            if equations @ equations + ((products - target) ** 2).sum() <= SETBACK * merit:
                 self.point, self.at = point, at
                 return length
             length /= 2

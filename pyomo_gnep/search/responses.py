@@ -42,7 +42,7 @@ def _take_turns(search: Search, x: Array) -> Points:
                 x[game.slices[k]] = response.y
             if not turn % SLICE or not game.is_linear_quadratic:
                 yield None
-        faces = np.where(game.integer, x, (x >= game.ub) * 1.0 - (x <= game.lb)).tobytes()
+        faces = game.faces(x).tobytes()
         visits[faces] = visits.get(faces, 0) + 1
         settled, cycling = norm(x - before) <= SETTLED, visits[faces] > REVISITS
         fresh = visits[faces] == 1 or not game.is_linear_quadratic

@@ -4,9 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from ..matrices import DENSE_LIMIT, norm
+from ..matrices import DENSE_LIMIT
 from ..reformulation.gap import obstacle
 from .crowd import crowd
+from .descent import regret_descent
 from .interior import interior_points, interior_restarts
 from .lemke import lemke
 from .lemke_howson import lemke_howson, simplex_vertices
@@ -24,6 +25,7 @@ TREE_LIMIT = 300  # variables and rows
 MASTER_LIMIT = 200  # variables
 AUTO_DC_LIMIT = 300  # variables
 PIVOT_LIMIT = 1500  # variables and rows
+DESCENT = Source("regret descent", regret_descent, 0.05, 100 * MS)
 
 
 def sources(search: Search) -> list[Source]:
@@ -34,7 +36,7 @@ def sources(search: Search) -> list[Source]:
     dc_start = Source("local search", with_local_search(given_start), FIRST)
     if search.options.method == "dc":
         responses = Source("best responses", with_local_search(best_responses))
-        return [dc_start, feasible, responses, *_dc_sources(1.0, 0.0)]
+        return [dc_start, responses, *_dc_sources(1.0, 0.0), *_later(20 * MS, [feasible])]
     opening = [dc_start] if search.options.subsolver != "auto" and obstacle(search.game) is None else []
     if not np.isnan(search.game.start).all() or not search.is_convex:
         opening.append(Source("start", given_start, FIRST))
@@ -55,7 +57,7 @@ def heuristics(search: Search) -> list[Source]:
     if quadratic and continuous and game.n + len(game.rows) <= PIVOT_LIMIT:
         chosen.append(Source("pivoting", lemke, *((4.0, 0.0) if convex else (0.05, 50 * MS))))
     if quadratic and not convex and game.n + len(game.rows) <= DENSE_LIMIT:
-        chosen.append(Source("crowd", crowd, 0.3 if game.n <= DECIDABLE else 8.0, 5 * MS))
+        chosen.append(Source("crowd", crowd, 0.3 if game.n <= DECIDABLE else 12.0, 5 * MS))
     if not game.integer.all():
         chosen.append(Source("interior point", interior_restarts, *((0.1, 20 * MS) if quadratic else (1.0, 0.0))))
     if game.n <= AUTO_DC_LIMIT and obstacle(game) is None:
@@ -93,7 +95,7 @@ def _general(search: Search) -> list[Source]:
     if (game.integer.any() or not game.is_linear_quadratic) and game.n <= MASTER_LIMIT:
         share = 4.0 if game.integer.all() else 1.0
         exact.append(Source("cutting planes", _cutting_planes, share, delay if game.integer.all() else 100 * MS))
-    return heuristics(search) + exact
+    return heuristics(search) + exact + [DESCENT] * (not game.integer.all())
 
 
 def _cutting_planes(search: Search) -> Points:
@@ -111,17 +113,3 @@ def _dc_sources(share: float, delay: float) -> list[Source]:
 
 def _later(delay: float, chosen: list[Source]) -> list[Source]:
     return [Source(source.name, source.points, source.share, source.delay + delay) for source in chosen]
-
-
-def has_one_solution(search: Search) -> bool:
-    """Whether the game is strongly monotone on a common set, so that one equilibrium of the kind asked for is all."""
-    game = search.game
-    if search.allows_other_prices or not game.is_linear_quadratic or game.integer.any() or not game.has_common_set:
-        return False
-    if game.n > DENSE_LIMIT:
-        return False
-    M = game.quadratic.M.dense()
-    # Without shared rows the players' costs may be weighted at will, so try the user's scale as well.
-    factors = [1 / search.weights] + ([] if search.has_shared_rows else [game.units.costs])
-    weighted = (M * factor[game.owner, None] for factor in factors)
-    return any(np.linalg.eigvalsh(W + W.T).min(initial=np.inf) > 1e-9 * norm(W) for W in weighted)

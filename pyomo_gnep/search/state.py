@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..certify.impossible import feasible_point
-from ..certify.judge import Judge, Prices
+from ..certify.judge import Judge, Prices, Verdict
 from ..certify.prices import has_common_prices
 from ..clock import Clock
 from ..game import Game
@@ -72,6 +72,7 @@ class Search:
         self.weights = price_weights(game, weights)
         self.has_common_prices = has_common_prices(game)
         self.wants_all = wants_all
+        self.best: Verdict | None = None  # the feasible point of least regret
         self.has_continuum = False  # set by the exact search
         self.spread_tree: Callable[..., Points] | None = None  # explores an exact search's tree on an executor
 
@@ -103,12 +104,15 @@ class Search:
         return LocalSearch(self)
 
     def random_point(self) -> Array:
-        """A point within the bounds, usually near the start where a bound is absent or far away."""
+        return self.random_points(1)[:, 0]
+
+    def random_points(self, count: int) -> Array:
+        """Columns within the bounds, usually near the start where a bound is absent or far away."""
         game = self.game
-        reach = np.maximum(2.0, np.abs(self.start)) * self.rng.choice([0.3, 1.0, 1.0, 4.0, 30.0])
+        reach = np.maximum(2.0, np.abs(self.start)) * self.rng.choice([0.3, 1.0, 1.0, 4.0, 30.0], (count, 1))
         low = np.maximum(game.lb, self.start - np.minimum(reach, self.judge.span))
-        high = np.minimum(game.ub, self.start + np.minimum(reach, self.judge.span))
-        return game.clip(self.rng.uniform(low - game.integer / 2, np.maximum(high, low) + game.integer / 2))
+        high = np.maximum(np.minimum(game.ub, self.start + np.minimum(reach, self.judge.span)), low)
+        return np.ascontiguousarray(game.clip(self.rng.uniform(low - game.integer / 2, high + game.integer / 2)).T)
 
     def random_weights(self) -> Array:
         """The variational weights or, where other equilibria will do, often some others."""

@@ -8,7 +8,8 @@ active set, so a node may be dropped when
 - a player's Hessian has a negative direction that only inactive constraints could block (the second-order condition);
 - a variable that no row restricts would gain by jumping to its other bound, or an integer by a unit step.
 
-A leaf is a polyhedron of first-order points, and cells.py settles it with best-response cuts.
+A leaf is a polyhedron of first-order points, and cells.py settles it with best-response cuts. Where monotonicity
+leaves one point for each choice of the integers, that point is solved for directly.
 """
 
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from ..matrices import Array, dense, null_space, row_max
 from ..scaling import implied_bounds
 from ..subsolvers.linear import LinearProgram
 from .cells import Cells, Cut, Findings
+from .monotone import first_order_point, is_strongly_monotone
 from .state import Candidate, Exhausted, Points, Search
 
 OPEN, LOWER, UPPER, INACTIVE, FIXED = range(5)
@@ -78,7 +80,8 @@ class Tree:
         self._second_order: dict[tuple[int, bytes], bool] = {}
         self._program = LinearProgram(matrix, *self._limits(self.root), search.clock)
         self._cells = Cells(search, self._program, self.findings)
-        self._clock = search.clock
+        self._search, self._clock = search, search.clock
+        self._is_monotone = variational and is_strongly_monotone(search)
 
     def visit(self, stack: list[Node]) -> list[Candidate]:
         """Replace the last node by its children, and return the points met on the way."""
@@ -86,7 +89,8 @@ class Tree:
         self._clock.work += 100
         program.keep_rows(len(node.states))
         program.set_limits(*self._limits(node))
-        if not (node.states == OPEN).any() and (node.lb == node.ub)[self._game.integer].all():
+        integers_chosen = (node.lb == node.ub)[self._game.integer].all()
+        if integers_chosen and not (node.states == OPEN).any():
             parts, points = self._cells.settle(node.cuts)
             stack += [replace(node, cuts=cuts) for cuts in parts]
             return points
@@ -95,6 +99,10 @@ class Tree:
             return []
         # Where the solver failed, branching goes on without its guidance.
         point = np.zeros(program.A.shape[1]) if solution is None else solution.x
+        if self._is_monotone and integers_chosen and (node.states == self.root.states).all():
+            only = first_order_point(self._search, np.clip(point[: self._game.n], node.lb, node.ub))
+            if only is not None:
+                return [self._cells.settle_point(only)]
         children, violation = self._branch(node, point)
         stack += children
         return [Candidate(point[: self._game.n])] if solution is not None and violation <= VIOLATION else []

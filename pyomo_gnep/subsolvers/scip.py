@@ -3,14 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from ..clock import Clock
+from ..errors import Unsupported
 from ..matrices import Array, Matrix, entries
 
 QUICK_NODES = 200
+HOPELESS_NODES = 3000  # with no finite bound by now, an unbounded domain will never give one
+LARGEST_COEFFICIENT = 1e15
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,8 @@ class GlobalProgram:
         # These cost far more than they give on the small programs that are solved here.
         self.model.setParams({f"heuristics/{name}/freq": -1 for name in ("multistart", "mpec", "alns", "rens")})
         self.model.setParams({"separating/aggregation/freq": -1, "presolving/maxrestarts": 0})
+        # Symmetry detection can crash SCIP 10, and tightening the LP tolerance makes SoPlex write to standard error.
+        self.model.setParams({"misc/usesymmetry": 0, "constraints/nonlinear/tightenlpfeastol": False})
         self.x = [
             self.model.addVar(lb=_finite(low), ub=_finite(high), vtype="I" if whole else "C")
             for low, high, whole in zip(lb.tolist(), ub.tolist(), integer.tolist())
@@ -50,8 +56,6 @@ class GlobalProgram:
 
     def apply(self, name: str, term: Any) -> Any:
         """A function of an expression, for `Tape.run`."""
-        from ..expressions.tape import Unsupported
-
         scip = self.scip
         if name in ("exp", "log", "sqrt", "sin", "cos"):
             return getattr(scip, name)(term)
@@ -71,18 +75,56 @@ class GlobalProgram:
             if isinstance(body, float):
                 self._contradiction |= not low - 1e-9 <= body <= high + 1e-9
             elif low == high:
-                self.model.addCons(body == high)
+                self._add(body == high)
             else:
                 if high < math.inf:
-                    self.model.addCons(body <= high)
+                    self._add(body <= high)
                 if low > -math.inf:
-                    self.model.addCons(body >= low)
+                    self._add(body >= low)
 
     def bounding(self, expression: Any) -> Any:
         """A new variable that is at least the expression: SCIP's objectives and indicators must be linear."""
         bound = self.model.addVar(lb=None)
-        self.model.addCons(bound >= expression)
+        self._add(bound >= expression)
         return bound
+
+    def _add(self, relation: Any) -> None:
+        if not all(abs(value) < LARGEST_COEFFICIENT for value in getattr(relation.expr, "terms", {}).values()):
+            raise Unsupported
+        self.model.addCons(relation)
+
+    def confine(self, polynomial: Any) -> None:
+        """Bound the variables that have no bounds, given that only points with `polynomial <= 0` matter.
+
+        Let each have a leading pure power y_i^d_i, and T = max |y_i|^d_i. A term Π y_i^a_i is at most T^ρ, with
+        ρ = Σ a_i/d_i, and for ρ = 1 at most a mean of the leading powers (AM-GM). If those still dominate, the
+        polynomial is positive for large T. SCIP cannot branch its way to this.
+        """
+        reach = {v.ptr(): max(-v.getLbOriginal(), v.getUbOriginal()) for v in self.x}
+        endless = {v.ptr(): v for v in self.x if reach[v.ptr()] >= self.model.infinity()}
+        if not endless or not isinstance(polynomial, self.scip.Expr):
+            return
+        terms = {tuple(v.ptr() for v in term): value for term, value in polynomial.terms.items() if value}
+        degree = {i: max((len(term) for term in terms if set(term) == {i}), default=0) for i in endless}
+        if any(not d or (d % 2 and endless[i].getLbOriginal() < 0) for i, d in degree.items()):
+            return
+        lead, lower = {i: terms.pop((i,) * d) for i, d in degree.items()}, []
+        for term, value in terms.items():
+            size = abs(value) * math.prod(reach[i] for i in term if i not in endless)
+            order = sum(Fraction(1, degree[i]) for i in term if i in endless)
+            if order > 1:
+                return
+            if order < 1:
+                lower.append((size, float(order)))
+            for i in term if order == 1 else ():
+                lead[i] = lead[i] - size / degree[i] if i in endless else 0.0
+        least = min(lead[i] for i in endless)
+        if least <= 0:
+            return
+        top = next((T for T in 2.0 ** np.arange(100) if least * T > sum(size * T**order for size, order in lower)), None)
+        for i, variable in endless.items() if top else ():
+            self.model.chgVarLb(variable, max(variable.getLbOriginal(), -(top ** (1 / degree[i]))))
+            self.model.chgVarUb(variable, min(variable.getUbOriginal(), top ** (1 / degree[i])))
 
     def minimise(self, objective: Any, clock: Clock, seconds: float = math.inf, **limits: float) -> Outcome:
         """`limits` are SCIP's own, such as absgap and totalnodes. A program that stopped early can be resumed."""
@@ -116,9 +158,13 @@ class GlobalProgram:
 
     def best_response(self, objective: Any, gap: float, seconds: float, clock: Clock) -> Outcome:
         """Minimise to within the gap or, given no time for a proof, look at the first few nodes only."""
-        if seconds:
-            return self.minimise(objective, clock, seconds, absgap=gap)
-        return self.minimise(objective, clock, absgap=gap, totalnodes=QUICK_NODES)
+        if not seconds:
+            return self.minimise(objective, clock, absgap=gap, totalnodes=QUICK_NODES)
+        with clock.at_most(seconds):
+            outcome = self.minimise(objective, clock, absgap=gap, totalnodes=HOPELESS_NODES)
+            if outcome.bound > -math.inf and self.can_resume:
+                outcome = self.minimise(None, clock, totalnodes=-1)
+        return outcome
 
 
 def _finite(bound: float) -> float | None:

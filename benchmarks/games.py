@@ -1,0 +1,92 @@
+"""Seeded families of random games. The array families live on the box [-1, 1]^n."""
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_gnep import QuadraticGame
+
+from .judges import box_minimum
+
+
+def _draw(players, size, rng, coupling, rows, convex):
+    n = players * size
+    M = rng.normal(size=(n, n)) * coupling / np.sqrt(players - 1)
+    d, A = rng.normal(size=n), rng.random((rows, n))
+    for start in range(0, n, size):
+        S = rng.normal(size=(size, size))
+        M[start : start + size, start : start + size] = S @ S.T / size if convex else (S + S.T) / 2
+    return QuadraticGame([size] * players, M, d, lb=-1, ub=1, A=A, b=np.zeros(rows))
+
+
+def rebuilt(game, **changes):
+    """A new game from the arrays of this one."""
+    arrays = {name: getattr(game, name) for name in ("sizes", "M", "d", "lb", "ub", "A", "b")}
+    return QuadraticGame(**(arrays | changes))
+
+
+def nonconvex(players, size, seed, rows=0):
+    """Indefinite own Hessians. About a third of these have no equilibrium."""
+    return _draw(players, size, np.random.default_rng(seed), 1.0, rows, convex=False)
+
+
+def planted(players, size, seed, rows=0):
+    """A nonconvex game that is shifted to have an equilibrium, at which every shared row has the price 1/2."""
+    game = _draw(players, size, np.random.default_rng(seed), 0.5, rows, convex=False)
+    priced = game.d + game.A.sum(axis=0) / 2
+    x = np.concatenate([box_minimum(game.M[own, own], priced[own])[0] for own in game.slices])
+    rivals = np.where(game.owner[:, None] == game.owner, 0.0, game.M)
+    return rebuilt(game, d=game.d - rivals @ x, b=game.A @ x)
+
+
+def nonmonotone(players, size, seed):
+    """Convex players, coupled so strongly that gradient methods cycle, with five shared rows."""
+    return _draw(players, size, np.random.default_rng(seed), 1.0, 5, convex=True)
+
+
+def monotone(players, size, seed):
+    """Strongly monotone, with n/2 shared rows."""
+    rng = np.random.default_rng(seed)
+    game = _draw(players, size, rng, 1.0, 0, convex=True)
+    shift = 0.5 - np.linalg.eigvalsh(game.M + game.M.T)[0] / 2
+    A = rng.normal(size=(game.n // 2, game.n))
+    return rebuilt(game, M=game.M + shift * np.eye(game.n), d=10 * game.d, A=A, b=rng.uniform(0.1, 1, len(A)))
+
+
+def unit_costs(firms, seed):
+    return np.random.default_rng(seed).uniform(1, 5, firms)
+
+
+def cournot(firms, seed):
+    """One market with a cap. The total is a named Expression, so the model grows linearly."""
+    m = pyo.ConcreteModel()
+    m.firm = pyo.Block(range(firms))
+    for firm in m.firm.values():
+        firm.q = pyo.Var(bounds=(0, 10))
+    m.total = pyo.Expression(expr=sum(firm.q for firm in m.firm.values()))
+    m.cap = pyo.Constraint(expr=m.total <= 4 * firms)
+    for firm, cost in zip(m.firm.values(), unit_costs(firms, seed).tolist()):
+        firm.profit = pyo.Objective(expr=(20 - m.total / firms - cost) * firm.q - firm.q**2, sense=pyo.maximize)
+    return m
+
+
+def ring_data(firms, seed):
+    """Each market's choke price and each firm's cost."""
+    rng = np.random.default_rng(seed)
+    return rng.uniform(15, 25, firms), rng.uniform(1, 5, firms)
+
+
+def ring(firms, seed):
+    """As many capped markets as firms, on a ring. Each firm sells in the ten that follow it."""
+    choke, cost = (values.tolist() for values in ring_data(firms, seed))
+    m = pyo.ConcreteModel()
+    m.firm = pyo.Block(range(firms))
+    for firm in m.firm.values():
+        firm.q = pyo.Var(range(10), bounds=(0, None))
+        firm.capacity = pyo.Constraint(expr=sum(firm.q.values()) <= 18)
+    m.sold = pyo.Expression(range(firms), rule=lambda m, j: sum(m.firm[(j - t) % firms].q[t] for t in range(10)))
+    m.cap = pyo.Constraint(range(firms), rule=lambda m, j: m.sold[j] <= 15)
+    for i, firm in m.firm.items():
+        markets = [(i + t) % firms for t in range(10)]
+        profit = sum((choke[j] - m.sold[j] - cost[i]) * q for j, q in zip(markets, firm.q.values()))
+        firm.profit = pyo.Objective(expr=profit, sense=pyo.maximize)
+    return m
