@@ -53,9 +53,3 @@ def some_equilibria(game, steps=6):
     points = np.array(points)
     points = points[(points @ A.T <= b + 1e-10).all(axis=1)]
     return np.unique(np.round(points[regrets(game, points) < 1e-11], 9) + 0.0, axis=0)
-
-
-def bimatrix_regret(A, B, point):
-    x, y = np.split(point, [len(A)])
-    assert point.min() >= 0 and np.allclose([x.sum(), y.sum()], 1, atol=1e-9)
-    return max((A @ y).max() - x @ A @ y, (x @ B).max() - x @ B @ y)

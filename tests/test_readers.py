@@ -1,0 +1,175 @@
+"""Game files as people save them."""
+
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from benchmarks import judges
+from pyomo_gnep import Game, ModelError, read_csv, read_nfg, solve
+
+A, B = np.array([[3, -1.5], [0.25, 2], [1, 1]]), np.array([[-2, 1], [0.5, -1], [0, 4]])
+TABLES = "3,-1.5\n0.25,2\n1,1\n", "-2,1\n0.5,-1\n0,4\n"
+NFG = 'NFG 1 R "Café" { "Zoë" "Ben" } { 3 2 }\n\n3 -2 1/4 .5 1 0\n-1.5 1 2 -1 1 4e0\n'
+OUTCOMES = """NFG 1 R "A \\"quoted\\" title" { "Zoë" "Ben" }
+{ { "a" "b" "c" } { "l" "r" } } "a comment
+on two lines"
+{ { "" 1, 4 } { "x" 3,-2 } { "" 1/4 0.5 } { "" 1, 0 } { "" -3/2, 1 } { "" 2, -1 } }
+2 3 4 5 6 1
+"""
+
+
+@pytest.fixture
+def write(tmp_path):
+    def to_file(name, text, encoding="utf-8"):
+        (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode(encoding))
+        return tmp_path / name
+
+    return to_file
+
+
+def assert_is_the_game(game):
+    assert (-game.M[:3, 3:] == A).all() and (-game.M[3:, :3].T == B).all()
+
+
+@pytest.mark.parametrize("text", [NFG, OUTCOMES])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+def test_nfg_encodings(write, text, encoding, line_end):
+    game = read_nfg(write("game.nfg", text.replace("\n", line_end), encoding))
+    assert_is_the_game(game)
+    assert solve(game).players.keys() == ["Zoë", "Ben"]
+
+
+def test_another_code_page_and_repeated_names(write):
+    text = NFG.replace("Café", "").replace("Zoë", "Иван").replace("Ben", "Иван")
+    assert solve(read_nfg(write("game.nfg", text, "cp1251"), "cp1251")).players.keys() == ["Иван (1)", "Иван (2)"]
+
+
+@pytest.mark.parametrize("shape", [(3,), (2, 2, 2), (4, 3, 2), (2, 2, 2, 2), (3, 3, 3, 3)])
+def test_any_number_of_players(write, shape):
+    for seed in range(4):
+        payoffs = np.random.default_rng(seed).integers(0, 9, (len(shape), *shape))
+        header = 'NFG 1 R "" { ' + '"" ' * len(shape) + "} { " + " ".join(map(str, shape)) + " }\n"
+        game = read_nfg(write("game.nfg", header + " ".join(map(str, payoffs.ravel(order="F")))))
+        for result in (solve(game), solve(game.to_pyomo())):
+            assert result.status == "equilibrium" and judges.normal_form_regret(list(payoffs), result.x) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (NFG.replace("NFG", "EFG"), "line 1: .*NFG 1 R"),
+        (NFG.replace(" 4e0", ""), "line 4: .*payoff 12 of 12"),
+        (NFG + "7", "line 5: '7' follows"),
+        (NFG.replace("-1.5", "-1,5"), "line 4: '-1,5' may be one number or several"),
+        (NFG.replace("1/4", "1/0"), "line 3: .*'1/0'"),
+        (NFG.replace("4e0", "nan"), "line 4: .*'nan'"),
+        (NFG.replace("3 2 }", "3 }"), "line 1: there are 2 players"),
+        (NFG.replace("3 2 }", "999999999999 2 }"), "line 1: .*the limit is 5,000"),
+        (OUTCOMES.replace("6 1", "6 7"), "line 5: there is no outcome 7"),
+        (OUTCOMES.replace("0.5", "0,5"), "line 4: outcome 3 has 3 payoffs"),
+    ],
+)
+def test_broken_nfg(write, text, message):
+    with pytest.raises(ModelError, match=message):
+        read_nfg(write("game.nfg", text))
+
+
+def labelled(text, corner="", rows="abc", columns="l,r"):
+    return f"{corner},{columns}\n" + "".join(f"{name},{line}\n" for name, line in zip(rows, text.splitlines()))
+
+
+STYLES = {
+    "plain": lambda text: text,
+    "semicolons and decimal commas": lambda text: text.replace(",", ";").replace(".", ","),
+    "quoted decimal commas": lambda text: "\n".join(",".join(f'"{c.replace(".", ",")}"' for c in line.split(",")) for line in text.split()),
+    "tabs": lambda text: text.replace(",", "\t"),
+    "spaces": lambda text: text.replace(",", "  "),
+    "fractions": lambda text: text.replace("0.25", "1/4").replace("-1.5", "−3/2"),
+    "labels": labelled,
+    "labels with a corner": lambda text: labelled(text, "row \\ column"),
+    "numbered labels": lambda text: labelled(text, rows="012", columns="0,1"),
+    "column labels only": lambda text: "left,right\n" + text,
+    "row labels only": lambda text: labelled(text).split("\n", 1)[1],
+    "title": lambda text: "Payoffs; in €, 2026\n\n" + labelled(text),
+    "title without labels": lambda text: "Payoffs of player 1,\n" + text,
+    "padding": lambda text: "\n" + text.replace(",", " , ").replace("\n", ",,\r\n") + ",,\n",
+    "separator line": lambda text: "sep=;\n" + text.replace(",", ";"),
+}
+
+
+@pytest.mark.parametrize("style", STYLES)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_csv_styles(write, style, encoding):
+    first, second = map(STYLES[style], TABLES)
+    assert_is_the_game(read_csv(write("a.csv", first, encoding), write("b.csv", second, encoding)))
+    if style != "separator line":
+        assert_is_the_game(read_csv(write("both.csv", f"{first}\n\n{second}", encoding)))
+
+
+def test_labels_name_the_strategies_and_align_the_tables(write):
+    game = read_csv(write("a.csv", labelled(TABLES[0])), write("b.csv", ",r,l\nc,4,0\na,1,-2\nb,-1,0.5\n"))
+    assert_is_the_game(game)
+    assert solve(game).players["column"].variables == ["column.l", "column.r"]
+
+
+def test_a_doubtful_decimal_mark_is_settled_by_the_option(write):
+    path = write("a.csv", "1,250;2\n3;4\n")
+    with pytest.raises(ModelError, match="line 1: in '1,250'"):
+        read_csv(path, path)
+    assert [-read_csv(path, path, decimal=mark).M[0, 2] for mark in ",."] == [1.25, 1250]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no table"),
+        ("3,1\n2\n1,1\n", "line 2: this row has 1 cells"),
+        ("3,1\n2,x\n1,1\n", "line 2: 'x' is not a payoff"),
+        ("3,nan\n2,2\n1,1\n", "line 1: 'nan'"),
+        ("3,x\n2,2\n1,1\n", "line 1: 'x'"),
+        ("x,3\n2,2\n1,1\n", "line 1: 'x'"),
+        (",7\n2,2\n1,1\n", "line 1: the first cell is empty"),
+        ("3,1\n,2\n1,1\n", "line 2: an empty cell"),
+        ("3;1,5\n2;2.5\n1;1\n", "line 2: .*different decimal marks"),
+        ("3,1\n2,2\n", "shapes"),
+        (b"PK\x03\x04", "workbook"),
+    ],
+)
+def test_broken_csv(write, text, message):
+    with pytest.raises(ModelError, match=message):
+        read_csv(write("a.csv", text), write("b.csv", TABLES[1]))
+
+
+PIECES = st.sampled_from([*'{}",;\t\n /-.\\0129e\0é', "NFG 1 R", "1e999", "9" * 5000, "sep=", "nan", '""', "{ }", "\ufeff"])
+
+
+@st.composite
+def damaged(draw, samples):
+    text = draw(st.sampled_from(samples))
+    for _ in range(draw(st.integers(1, 4))):
+        start = draw(st.integers(0, len(text)))
+        text = text[:start] + "".join(draw(st.lists(PIECES, max_size=3))) + text[start + draw(st.integers(0, 12)) :]
+    return text
+
+
+fuzz = settings(
+    derandomize=True, deadline=None, database=None, max_examples=600, suppress_health_check=list(HealthCheck)
+)
+
+
+@fuzz
+@given(damaged([NFG, OUTCOMES]) | st.binary())
+def test_fuzzed_nfg_gives_a_game_or_a_model_error(write, text):
+    with suppress(ModelError):
+        assert isinstance(read_nfg(write("game.nfg", text)), Game)
+
+
+@fuzz
+@given(damaged([style(TABLES[0]) for style in STYLES.values()] + ["\n".join(TABLES)]) | st.binary(), st.booleans())
+def test_fuzzed_csv_gives_a_game_or_a_model_error(write, text, two_files):
+    with suppress(ModelError):
+        assert isinstance(read_csv(*[write("game.csv", text)] * (1 + two_files)), Game)
