@@ -71,7 +71,9 @@ def check_equilibrium(game_or_model: Any, x: Any = None, *, tol: float | None = 
             verdict.flaws += check_defined_values(reading, point)
         with suppress(OutOfTime):
             judge.examine(verdict)
-        judge.complete(verdict)
+        # Once a point is refuted, a global solver only sharpens the figures.
+        with clock.at_most(outcome.REPORT_SECONDS if verdict.deviators else options.time_limit):
+            judge.complete(verdict)
         return outcome.certificate(game, judge, verdict, price_weights(scaled, np.ones(game.players)), point)
 
 

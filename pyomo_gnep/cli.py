@@ -1,7 +1,6 @@
 """The command `pyomo-gnep`."""
 
 import argparse
-import logging
 import os
 import re
 import sys
@@ -64,7 +63,6 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else list(argv)
-    logging.getLogger("pyomo_gnep").setLevel(logging.ERROR)  # the report says the same
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -95,7 +93,7 @@ def _solve(arguments: argparse.Namespace) -> GameResult | Equilibria:
     if arguments.plot:
         plot.check_target(arguments.plot)
     game = _load(arguments.files, arguments)
-    answer = find_equilibria(game, **options) if arguments.all else solve(game, **options)
+    answer = find_equilibria(game, **options) if arguments.all else solve(game, load_solutions=False, **options)
     if arguments.plot:
         results = list(answer) if isinstance(answer, Equilibria) else [answer]
         if results and results[0].x is not None:

@@ -151,7 +151,7 @@ def _message(driver: Driver, stop: StopReason, status: Status, players: Players,
         return f"No {'variational ' * only_variational}equilibrium was found. {_stopped(stop)} {point}"
     if driver.unbounded is not None:
         name = listing([search.game.labels.players[driver.unbounded]])
-        return f"The payoff of {name} is unbounded whatever the others do, so there is no equilibrium."
+        return f"The problem of {name} is unbounded whatever the others do, so there is no equilibrium."
     if only_variational:
         return "It is proved that there is no variational equilibrium. The claim does not cover other kinds."
     return "It is proved that there is no equilibrium. This is the point of least regret seen."

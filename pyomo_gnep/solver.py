@@ -15,6 +15,7 @@ from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+from pyomo.core.base.label import NumericLabeler
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 from pyomo.opt.results.solution import Solution
@@ -144,7 +145,6 @@ class LegacySolver:
     def __init__(self, **keywords: Any) -> None:
         self._options = Bunch()
         self.set_options(_flattened(keywords))
-        Options.parse(self._options)
 
     @property
     def options(self) -> Any:
@@ -178,6 +178,11 @@ class LegacySolver:
         results.__dict__.update(game=result, extra_info=Bunch(game=result), _smap_id=None)
         if not options.load_solutions and result.x is not None:
             _attach_solution(results, model, reading, result)
+        elif result.x is not None and hasattr(model, "solutions"):
+            # `pyomo solve` and `model.solutions.store_to` look for the point here.
+            record = SolverResults()
+            _attach_solution(record, model, reading, result)
+            model.solutions.load_from(record, select=None)
         return results
 
     def available(self, exception_flag: bool = True) -> bool:
@@ -207,7 +212,7 @@ class LegacySolver:
 def _attach_solution(results: Any, model: Any, reading: Reading, result: GameResult) -> None:
     """Keep the point in the results, for `model.solutions.load_from`."""
     assert result.x is not None
-    solution, symbols = Solution(), SymbolMap(lambda component: component.name)
+    solution, symbols = Solution(), SymbolMap(NumericLabeler("x"))
     solution.status = SolutionStatus.optimal if result.status == Status.equilibrium else SolutionStatus.bestSoFar
     for variable, value in variable_values(reading, result.x):
         solution.variable[symbols.getSymbol(variable)] = {"Value": value}

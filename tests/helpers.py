@@ -22,3 +22,15 @@ def duopoly():
 
 def values(model):
     return {variable.name: variable.value for variable in model.component_data_objects(pyo.Var)}
+
+
+def circles():
+    """Both players need SCIP. The equilibrium is (−1, 0), (0.6, −0.8)."""
+    m = pyo.ConcreteModel()
+    m.p = pyo.Block([0, 1])
+    for p in m.p.values():
+        p.x = pyo.Var([0, 1])
+        p.circle = pyo.Constraint(expr=p.x[0] ** 2 + p.x[1] ** 2 == 1)
+    m.p[0].goal = pyo.Objective(expr=m.p[0].x[0] ** 3)
+    m.p[1].goal = pyo.Objective(expr=3 * m.p[1].x[0] * m.p[0].x[0] + 4 * m.p[1].x[1])
+    return m

@@ -95,7 +95,7 @@ def test_an_abstract_model_with_its_data(run, encoding):
         ("solve battle.nfg --logfile nowhere/log", "nowhere"),
         ("check battle.nfg", "--point"),
         ("check battle.nfg --point 1,0", "4 variables"),
-        ("check battle.nfg --point broken.py", "line 1: this is not JSON"),
+        ("check battle.nfg --point broken.py", "line 2: this is not JSON"),
         ("", "required"),
     ],
 )

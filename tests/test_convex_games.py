@@ -11,7 +11,7 @@ from benchmarks import games, judges
 from models import electricity, literature
 from pyomo_gnep import QuadraticGame, check_equilibrium, find_equilibria, solve
 
-from .helpers import two_players
+from .helpers import circles, two_players
 
 
 @pytest.mark.parametrize("family", [games.monotone, games.nonmonotone])
@@ -71,14 +71,7 @@ def test_published_nonlinear_games(build, published):
 
 
 def test_players_on_circles():
-    m = pyo.ConcreteModel()
-    m.p = pyo.Block([0, 1])
-    for p in m.p.values():
-        p.x = pyo.Var([0, 1])
-        p.circle = pyo.Constraint(expr=p.x[0] ** 2 + p.x[1] ** 2 == 1)
-    m.p[0].goal = pyo.Objective(expr=m.p[0].x[0] ** 3)
-    m.p[1].goal = pyo.Objective(expr=3 * m.p[1].x[0] * m.p[0].x[0] + 4 * m.p[1].x[1])
-    result = solve(m)
+    result = solve(circles())
     assert result.status == "equilibrium" and result.x == pytest.approx([-1, 0, 0.6, -0.8], abs=1e-7)
 
 
@@ -139,3 +132,14 @@ def test_a_sparse_game_whose_factors_would_fill_in():
     M, d = links + 2 * sparse.eye_array(n), rng.normal(size=n)
     result = solve(QuadraticGame([1] * n, M, d, lb=0))
     assert result.status == "equilibrium" and np.abs(np.minimum(result.x, M @ result.x + d)).max() < 1e-8
+
+
+def test_logit_pricing_without_an_upper_bound():
+    m, prices = literature.scalar_players("logit", *[(0, None)] * 3)
+    appeal = [pyo.exp(2 + i - price) for i, price in enumerate(prices)]
+    for player, own in zip(m.player.values(), appeal):
+        player.share = pyo.Expression(expr=own / (1 + sum(appeal)))
+        player.profit = pyo.Objective(expr=(player.x - 1) * player.share, sense=pyo.maximize)
+    result = solve(m)
+    assert result.status == "equilibrium"
+    assert result.x == pytest.approx([1 + 1 / (1 - pyo.value(player.share)) for player in m.player.values()])

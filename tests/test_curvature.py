@@ -1,14 +1,15 @@
-"""The convexity rules never prove what is false. They are tested directly, on random expressions."""
+"""The convexity rules and the interval arithmetic never prove what is false. They are tested directly, on random expressions."""
 
 import numpy as np
 import pytest
 
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.curvature import Shape
+from pyomo_gnep.expressions.intervals import Intervals
 
 
 def apply(name, term):
-    return term.apply(name) if isinstance(term, Shape) else getattr(np, {"atan": "arctan"}.get(name, name))(term)
+    return term.apply(name) if hasattr(term, "apply") else getattr(np, {"atan": "arctan"}.get(name, name))(term)
 
 
 def random_function(rng, depth):
@@ -68,3 +69,13 @@ def test_what_is_proved_holds_at_random_points():
 @np.errstate(all="ignore")
 def test_ordinary_economic_costs_are_proved_convex(cost):
     assert cost(*Shape.variables(np.zeros(2), np.full(2, np.inf))).is_convex()
+
+
+@np.errstate(all="ignore")
+def test_intervals_enclose_every_value():
+    for seed in range(2000):
+        rng = np.random.default_rng(seed)
+        function, low = random_function(rng, 3), rng.integers(-4, 4, (2, 50)) * rng.choice([0.5, 40.0])
+        high = low + rng.choice([1e-3, 1.0, 50.0], (2, 50))
+        enclosure, values = function(*map(Intervals, low, high)), function(*rng.uniform(low, high))
+        assert ((enclosure.low <= values) & (values <= enclosure.high))[np.isfinite(values)].all(), seed

@@ -79,7 +79,7 @@ def test_planted_games(players, size, rows):
     assert result.status == "equilibrium" and judges.nonconvex_regret(game, result.x) < 1e-4
 
 
-@pytest.mark.parametrize("cost", [lambda x, y: -(x**2) + x * y, lambda x, y: x * (y - 2), lambda x, y: -x - x**3])
+@pytest.mark.parametrize("cost", [lambda x, y: -(x**2) + x * y, lambda x, y: x * (y - 2), lambda x, y: -x - x**3, lambda x, y: -pyo.log(1 + x + y)])
 def test_a_player_who_is_always_unbounded_is_named(cost):
     m, *_ = two_players(cost, lambda x, y: y**2, [(0, None), (0, 1)])
     result = solve(m, time_limit=10)

@@ -4,13 +4,12 @@ import multiprocessing
 import os
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
-import numpy as np
 import pytest
 
 from benchmarks import games, judges
 from pyomo_gnep import find_equilibria, solve
 
-from .helpers import two_players
+from .helpers import circles
 
 WITH_NONE, WITH_THREE = games.nonconvex(3, 5, 4), games.nonconvex(3, 5, 1)
 
@@ -64,10 +63,9 @@ def test_restarts_are_spread_and_the_game_is_not_sent_with_each(executor):
 
 
 def test_global_best_responses_are_spread(executor):
-    m, *_ = two_players(lambda x, y: x**4 - 2 * x**2 - x * y, lambda x, y: y**4 - 2 * y**2 - x * y, [(-2, 2)] * 2)
     watched = Watched(executor)
-    result = solve(m, executor=watched)
-    assert result.status == "equilibrium" and np.abs(result.x) == pytest.approx([1.25**0.5] * 2)
+    result = solve(circles(), executor=watched)
+    assert result.status == "equilibrium" and result.x == pytest.approx([-1, 0, 0.6, -0.8], abs=1e-7)
     assert watched.jobs.count("_respond") >= 2
 
 
@@ -91,5 +89,5 @@ def test_pending_tasks_are_cancelled():
             return Future()
 
     watched = Watched(Idle())
-    assert solve(games.planted(5, 10, 0), executor=watched).status == "equilibrium"
+    assert solve(games.planted(20, 5, 0), executor=watched).status == "equilibrium"
     assert watched.futures and all(future.cancelled() for future in watched.futures)

@@ -13,7 +13,7 @@ from benchmarks import games, judges
 from models import literature
 from pyomo_gnep import QuadraticGame, check_equilibrium, find_equilibria, solve
 
-from .helpers import two_players
+from .helpers import circles
 
 FAULTS = ["fails", "nan", "out of time", "says infeasible"]
 
@@ -24,6 +24,9 @@ def break_highs(monkeypatch, fault):
     class Broken(highspy.Highs):
         def getModelStatus(self):
             return getattr(highspy.HighsModelStatus, statuses[fault])
+
+        def getDualRay(self):
+            return highspy.HighsStatus.kOk, True, np.zeros(self.getNumRow()) + (fault == "says infeasible")
 
         def getSolution(self):
             solution = super().getSolution()
@@ -86,15 +89,17 @@ def break_ipopt(monkeypatch, fault):
 @pytest.mark.parametrize("fault", FAULTS)
 def test_highs_cannot_cause_a_proof(monkeypatch, fault):
     break_highs(monkeypatch, fault)
-    assert solve(games.nonconvex(2, 2, 3), time_limit=0.5).status == "not_found"
+    assert solve(games.nonconvex(3, 3, 5), time_limit=0.5).status == "not_found"
     assert not find_equilibria(games.nonconvex(2, 2, 6), time_limit=0.5).complete
 
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_scip_cannot_cause_a_certificate(monkeypatch, fault):
     break_scip(monkeypatch, fault)
-    m, *_ = two_players(lambda x, y: x**4 - x**2 + x / 9, lambda x, y: (y - x) ** 2)
-    assert solve(m, time_limit=0.5).status in ("uncertified", "not_found")
+    model = circles()
+    for player in model.p.values():
+        player.x.set_values({0: 1, 1: 0})
+    assert solve(model, time_limit=0.5).status in ("uncertified", "not_found")
 
 
 @pytest.mark.parametrize("fault", FAULTS)

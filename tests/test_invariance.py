@@ -70,6 +70,6 @@ def test_a_market_without_upper_bounds(rewriting, cap):
     assert solve(model, time_limit=10).status == "equilibrium"
     first, second = map(pyo.value, x)
     assert (first, second) == pytest.approx(tuple(min(6 - other / 2, cap - other) for other in (second, first)), abs=1e-6)
-    for variable in model.p[0].x.values():
+    for variable in model.component_data_objects(pyo.Var):
         variable.value *= 0.95
     assert not check_equilibrium(model).is_equilibrium

@@ -52,8 +52,9 @@ def test_an_ipopt_executable_is_used_when_it_is_there(tmp_path, monkeypatch):
     assert ".nl" in (tmp_path / "calls").read_text()
 
 
-@pytest.mark.parametrize("subsolver", ["appsi_highs", "scip_direct"])
-def test_any_pyomo_solver_is_a_subsolver(subsolver):
+@pytest.mark.parametrize("subsolver", ["scip_persistent", "scip_direct"])
+def test_any_pyomo_solver_is_a_subsolver(subsolver, monkeypatch):
+    monkeypatch.setattr("pyomo_gnep.reformulation.programs.DirectProgram.minimise", lambda *_: pytest.fail("fell back"))
     assert solve(literature.harker(), method="dc", subsolver=subsolver).x == pytest.approx([5, 9])
 
 

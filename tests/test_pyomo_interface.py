@@ -14,7 +14,7 @@ from models import cournot, literature
 from models.paper_examples import example_1
 from pyomo_gnep import ModelError, solve
 
-from .helpers import duopoly, two_players, values
+from .helpers import duopoly, values
 
 
 def solver(**options):
@@ -108,11 +108,14 @@ def test_no_equilibrium_loads_the_least_regret_with_a_warning(caplog):
 
 
 def test_an_uncertified_point_does_not_read_as_optimal():
-    # SCIP has no arctangent, and the cost is not convex.
-    m, *_ = two_players(lambda x, y: pyo.atan((x - 0.5) ** 2), lambda x, y: (y - x) ** 2, [(-5, 5)] * 2)
+    # SCIP has no arctangent, the cost is not convex, and there are too many variables to bisect.
+    m = pyo.ConcreteModel()
+    m.a = pyo.Block()
+    m.a.x = pyo.Var(range(4), bounds=(-5, 5))
+    m.a.cost = pyo.Objective(expr=sum(pyo.atan((x - 0.5) ** 2) for x in m.a.x.values()))
     results = solver().solve(m, time_limit=2)
     assert results.game.status == "uncertified" and not pyo.check_optimal_termination(results)
-    assert results.game.x == pytest.approx([0.5, 0.5]) and "player[0]" in results.game.message
+    assert results.game.x == pytest.approx([0.5] * 4) and results.game.message.endswith("for a.")
 
 
 def test_running_out_of_time():

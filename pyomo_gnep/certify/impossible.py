@@ -5,7 +5,7 @@ import numpy as np
 from ..clock import Clock
 from ..game import Game, QuadraticCosts
 from ..errors import Unsupported
-from ..matrices import Array, dense, entries
+from ..matrices import Array, entries
 from ..subsolvers.linear import LinearProgram
 from ..subsolvers.scip import GlobalProgram
 from .judge import Judge, Verdict
@@ -88,25 +88,27 @@ def always_unbounded(judge: Judge, verdict: Verdict) -> int | None:
 
 
 def _never_stationary(game: Game, k: int) -> bool:
-    """Whether the cost falls at a rate bounded away from zero, everywhere, in a direction that nothing blocks."""
+    """Whether the cost falls, at every point, in a direction that nothing blocks."""
     import casadi as ca
 
-    from ..expressions.curvature import Shape
+    from ..expressions.intervals import Intervals
     from ..expressions.tape import Tape
+    from .bisection import FARTHEST
     from .smooth import player_views
 
     own = game.slices[k]
     unblocked = ~np.isin(np.arange(own.start, own.stop), game.rows.mentions[1])
-    if game.n > 200 or not (unblocked & np.isinf(game.ub - game.lb)[own]).any():
+    if not (unblocked & np.isinf(game.ub - game.lb)[own]).any():
         return False
     view = player_views(game, k)[0]
     y, p = view.function.sx_in()
-    x = Shape.variables(game.lb, game.ub)
-    rivals = [Shape((game.lb, game.ub), np.r_[row, 0.0]) for row in dense(view.rivals)]
+    lb, ub = np.maximum(game.lb, -FARTHEST), np.minimum(game.ub, FARTHEST)
+    rising, falling = (view.rivals + abs(view.rivals)) / 2, (view.rivals - abs(view.rivals)) / 2
+    boxes = (lb[own], ub[own]), (rising @ lb + falling @ ub, rising @ ub + falling @ lb)
     try:
         tape = Tape(ca.Function("slopes", [y, p], [ca.densify(ca.gradient(view.function(y, p), y))]))
-        slopes = tape.run([x[own], rivals], lambda name, shape: shape.apply(name))[0]
-        low, high = np.array([(0.0 * x[0] + slope).range() for slope in slopes]).T
+        slopes = tape.run([list(map(Intervals, *box)) for box in boxes], lambda name, term: term.apply(name))[0]
     except Unsupported:
         return False
+    low, high = np.array([(slope.low, slope.high) for slope in map(Intervals.of, slopes)]).T
     return bool((unblocked & ((high < 0) & np.isinf(game.ub[own]) | (low > 0) & np.isinf(game.lb[own]))).any())

@@ -1,6 +1,7 @@
 """Best responses of a player with a nonlinear cost or nonlinear rows.
 
-A local solve proves a regret only where convexity has been shown. Otherwise it supplies a deviation, and SCIP the bound.
+A local solve proves a regret only where convexity has been shown. Otherwise it supplies a deviation, and the bound
+comes from interval arithmetic or SCIP.
 """
 
 from functools import cached_property
@@ -18,9 +19,11 @@ from ..errors import Unsupported
 from ..matrices import DENSE_LIMIT, Array, dense
 from ..subsolvers.ipopt import NonlinearProgram
 from ..subsolvers.scip import GlobalProgram
+from .bisection import bisect
 from .problem import GAP, Problem, Response, convex_bound, meets_rows, tightened_box
 from .quadratic import QuadraticPlayer, bounded_by_scip
 
+BISECTION_LIMIT = 3  # variables
 EXTRA_STARTS = 3  # for a player who is not shown to be convex
 
 
@@ -66,7 +69,10 @@ class SmoothPlayer:
             bound = self._convex_bound(problem, p, problem.y, prices)
             if bound <= 1e-3 * problem.tol * problem.scale:
                 return Response(problem.y, 0.0, bound, "KKT residual")
-        best = self._by_ipopt(problem, p, convex)
+        best = self._by_bisection(problem, p) if not convex or self._has_kinks else None
+        if best is None or not best.is_proved:
+            found = self._by_ipopt(problem, p, convex)
+            best = found if found is not None and found.is_proved else _better(best, found)
         if (best is not None and best.is_proved) or not (problem.seconds or self.integer.any() or self._has_kinks):
             return best
         return self._by_scip(problem, p, best)
@@ -85,9 +91,7 @@ class SmoothPlayer:
 
     def _is_convex(self, problem: Problem, shapes: list[Shape]) -> bool:
         limits = zip(shapes[1:], problem.lower[len(self.A) :], problem.upper[len(self.A) :])
-        return shapes[0].is_convex() and all(
-            (np.isinf(upper) or row.is_convex()) and (np.isinf(lower) or row.is_concave()) for row, lower, upper in limits
-        )
+        return shapes[0].is_convex() and all(row.is_convex_between(lower, upper) for row, lower, upper in limits)
 
     def _as_quadratic(self, problem: Problem, shapes: list[Shape]) -> Response | None:
         Q = shapes[0].hessian()
@@ -116,6 +120,23 @@ class SmoothPlayer:
             return None
         now = self._values(problem.y, p)[0]
         return Response(y, float(now - values[0]) if np.isfinite(now) else np.inf)
+
+    @cached_property
+    def _gradient_tape(self) -> Tape:
+        outputs = [ca.densify(self._cost), ca.densify(ca.gradient(self._cost, self._y))]
+        return Tape(ca.Function("slopes", [self._y, self._p], outputs))
+
+    def _by_bisection(self, problem: Problem, p: Array) -> Response | None:
+        is_box = len(problem.lower) == len(self.A) and ((self.A != 0).sum(axis=1) <= 1).all()
+        if not is_box or self.integer.any() or len(self.lb) > (BISECTION_LIMIT if problem.seconds else 1):
+            return None
+        lb, ub = tightened_box(self.A, problem.lower, problem.upper, self.lb, self.ub)
+        gap = GAP * problem.tol * problem.scale
+        y, rest = bisect(self._gradient_tape, p, lb, np.maximum(ub, lb), np.clip(problem.y, lb, ub), gap, self._clock)
+        found = self._deviation(problem, p, y)
+        if found is None or np.isinf(rest):
+            return found
+        return Response(found.y, found.gain, max(found.gain + rest, 0.0), "interval branch and bound")
 
     @cached_property
     def _program(self) -> NonlinearProgram:

@@ -92,6 +92,11 @@ class Shape:
     def is_concave(self) -> bool:
         return (-self).is_convex()
 
+    def is_convex_between(self, lower: float, upper: float) -> bool:
+        """Whether `lower <= self <= upper` is shown to be a convex set. A limit that always holds does no harm."""
+        low, high = self.range()
+        return (high <= upper or self.is_convex()) and (low >= lower or self.is_concave())
+
     def range(self) -> Interval:
         return self._range(self.affine) if self.is_affine else self.hull
 
@@ -132,6 +137,8 @@ class Shape:
         if exponent in (0, 1):
             return self if exponent else self._shape(1.0)
         low, high = self.range()
+        if exponent < 0 and low == high == 0:
+            raise Unsupported
         whole = float(exponent).is_integer()
         if low < 0 and (not whole or (exponent < 0 <= high)):
             # The term is undefined on part of the box. The rest of an affine function's box is still convex.
@@ -162,6 +169,10 @@ class Shape:
             if self.is_affine:
                 return Shape(self.box, 0 * self.affine, hull, powers={(_key(self.affine), LOG): self._shape(1.0).affine})
             return self._composed(hull, 1, -1)
+        if name == "exp" and self.powers and replace(self, powers={}).is_affine and not self.affine[:-1].any():
+            logs = {base: c[-1] for (base, a), c in self.powers.items() if a == LOG and not c[:-1].any()}
+            if len(logs) == len(self.powers) and all(self._range(np.frombuffer(base))[0] >= 0 for base in logs):
+                return self._from_monomial(logs) * float(np.exp(self.affine[-1]))
         if name in ("abs", "cosh"):
             ends = getattr(np, name)([low, high, min(max(low, 0.0), high)])
             return self._composed(_interval(ends.min(), ends.max()), (low >= 0) - (high <= 0), 1)

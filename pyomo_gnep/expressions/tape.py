@@ -22,7 +22,7 @@ _ARITHMETIC: dict[int, Callable[..., Any]] = {
     ca.OP_INV: lambda a: 1.0 / a,
     ca.OP_SQ: lambda a: a**2,
 }
-_FUNCTIONS = {ca.OP_FABS: "abs"} | {
+_FUNCTIONS = {ca.OP_FABS: "abs", ca.OP_SIGN: "sign"} | {
     getattr(ca, f"OP_{name.upper()}"): name
     for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan")
     + ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
@@ -39,6 +39,10 @@ class Tape:
             code = function.instruction_id(step)
             source = function.instruction_constant(step) if code == ca.OP_CONST else function.instruction_input(step)
             self._steps.append((code, source, function.instruction_output(step)))
+
+    @property
+    def steps(self) -> int:
+        return len(self._steps)
 
     @property
     def has_kinks(self) -> bool:

@@ -65,6 +65,11 @@ def _read_tables(path: FilePath, count: int, encoding: str | None, decimal: str 
     rows, separator = _rows(path, read_text(path, encoding))
     if not rows:
         raise error_at(path, 1, "the file holds no table")
+    width = max(len(cells) for _, cells in rows)
+    for (_, cells), (_, following) in zip(rows, rows[1:]):
+        # A title that a separator has split, as in "Payoffs, 2026", is short and stands above a header.
+        if len(cells) < width and " " in cells[0] and not _is_heading(cells) and _is_heading(following):
+            del cells[1:]
     decimal = decimal or _decimal_mark(path, rows, separator)
     return [_table(path, part, decimal) for part in ([rows] if count == 1 else _halves(path, rows))]
 

@@ -60,7 +60,7 @@ def obstacle(game: Game) -> str | None:
     except Unsupported:
         return "its nonlinear constraints are not known to be convex"
     for r, body in enumerate((0.0 * x[0] + body for body in bodies), first):
-        if (game.rows.upper[r] < np.inf and not body.is_convex()) or (game.rows.lower[r] > -np.inf and not body.is_concave()):
+        if not body.is_convex_between(game.rows.lower[r], game.rows.upper[r]):
             return f"{labels.rows[r]} is not known to be convex"
     return None
 

@@ -60,7 +60,7 @@ class _Master:
                 yield None
                 outcome = program.minimise(None, clock, totalnodes=program.nodes + NODES)
             if outcome.x is None:
-                if outcome.bound < np.inf:
+                if outcome.bound < np.inf or not (self._cuts or self._excluded):
                     return
                 if confirming:
                     yield Exhausted(variational_only=False, decided=self._is_exact)

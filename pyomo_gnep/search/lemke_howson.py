@@ -10,7 +10,7 @@ from itertools import count
 import numpy as np
 
 from ..game import Game
-from ..matrices import Array, dense
+from ..matrices import DENSE_LIMIT, Array, dense
 from .state import Candidate, Points, Search
 from .tableau import PERTURBATION, PIVOT, Tableau
 
@@ -24,7 +24,7 @@ def simplex_vertices(game: Game) -> Array | None:
     if game.players != 2 or len(rows) != 2 or not game.is_linear_quadratic or game.integer.any() or game.lb.any():
         return None
     A = dense(rows.A)
-    if (rows.lower != rows.upper).any() or not min(game.sizes):
+    if (rows.lower != rows.upper).any() or not min(game.sizes) or not (game.is_dense or game.n <= DENSE_LIMIT):
         return None
     for first in (0, 1):
         if ((A[[first, 1 - first]] != 0) == (game.owner == [[0], [1]])).all():

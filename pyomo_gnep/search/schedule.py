@@ -40,10 +40,12 @@ def sources(search: Search) -> list[Source]:
     opening = [dc_start] if search.options.subsolver != "auto" and obstacle(search.game) is None else []
     if not np.isnan(search.game.start).all() or not search.is_convex:
         opening.append(Source("start", given_start, FIRST))
-    if search.game.n <= DENSE_LIMIT * 3 and simplex_vertices(search.game) is not None:
-        return [*opening, Source("pivoting", lemke_howson, 50.0), *_later(200 * MS, [feasible, *_general(search)])]
+    interior = Source("interior point", interior_points, FIRST)
+    if simplex_vertices(search.game) is not None:
+        # Zero-sum games have long paths, and they are monotone.
+        return [*opening, Source("pivoting", lemke_howson, 16.0), *_later(5 * MS, [interior, feasible, *_general(search)])]
     if not search.game.integer.any() and (search.is_convex or not search.game.is_linear_quadratic):
-        opening.append(Source("interior point", interior_points, FIRST))
+        opening.append(interior)
     return [*opening, *_later(1.0, [feasible, *_general(search)])]
 
 

@@ -95,7 +95,7 @@ class Search:
     @cached_property
     def anchor(self) -> Array | None:
         """A feasible point, if one was found. Raises `Infeasible` if it is proved that there is none."""
-        return feasible_point(self.game, self.clock)
+        return feasible_point(self.game, self.clock) if self.best is None else self.best.x
 
     @cached_property
     def local(self) -> "LocalSearch":

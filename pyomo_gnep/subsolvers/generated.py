@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 from pyomo.common import Executable
 from pyomo.common.errors import ApplicationError, PyomoException
 from pyomo.common.log import LoggingIntercept
+from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from ..clock import Clock
 from ..expressions.forms import FormReader
@@ -78,23 +79,26 @@ class Highs:
 class AnySolver:
     def __init__(self, solver: Any, model: Any, clock: Clock) -> None:
         self._solver, self._model, self._clock = solver, model, clock
-        if hasattr(solver, "set_instance") and "persistent" in solver.name:
-            self._refresh = lambda: solver.set_instance(model)
-        else:
-            self._refresh = lambda: None
+        self._has_run = False
 
     def solve(self) -> bool:
+        solver, model = self._solver, self._model
         try:
-            self._refresh()
-            results = self._solver.solve(self._model, load_solutions=False, timelimit=self._clock.remaining)
-        except (ApplicationError, PyomoException):
-            return False
+            if isinstance(solver, PersistentSolver):  # the old persistent interfaces do not see a Param change
+                solver.set_instance(model)
+            results = solver.solve(model, load_solutions=False, timelimit=max(self._clock.remaining, 1.0))
+        except (ApplicationError, PyomoException, RuntimeError, ValueError) as error:
+            if self._has_run or isinstance(error, ApplicationError):
+                return False
+            cause = " ".join(str(error).split())
+            raise ValueError(f"The subsolver cannot solve the generated model ({cause}). Use 'highs' or 'ipopt'.") from None
+        self._has_run = True
         if not pyo.check_optimal_termination(results):
             return False
         if len(results.solution):
-            self._model.solutions.load_from(results)
+            model.solutions.load_from(results)
         else:
-            self._solver.load_vars()
+            solver.load_vars()
         return True
 
 
