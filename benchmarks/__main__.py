@@ -19,7 +19,9 @@ def main():
         print(f"\n{SUITES[name].__doc__}.\n")
         try:
             for index, row in enumerate(SUITES[name](arguments.first_seed)):
-                print("| " + " | ".join(map(str, row)) + " |" + ("" if index else "\n|" + " --- |" * len(row)), flush=True)
+                print(
+                    "| " + " | ".join(map(str, row)) + " |" + ("" if index else "\n|" + " --- |" * len(row)), flush=True
+                )
         except ModuleNotFoundError as error:
             print(f"Skipped: {error.name} is missing. The extra `benchmarks` installs the peers.")
 

@@ -66,7 +66,9 @@ def box_equilibria(game):
     """All equilibria of a generic game without rows."""
     found = []
     for faces in product(*(_free_sets(game.M[own, own]) for own in game.slices)):
-        points = _stationary_points(game.M, game.d, [own.start + i for own, face in zip(game.slices, faces) for i in face])
+        points = _stationary_points(
+            game.M, game.d, [own.start + i for own, face in zip(game.slices, faces) for i in face]
+        )
         pushed_out = ((points @ game.M.T + game.d) * points <= 1e-9).all(axis=1)
         found += [x for x in points[pushed_out] if nonconvex_regret(game, x) < 1e-9]
     return found

@@ -1,6 +1,7 @@
 """What a user would run instead. Each function prepares its input and returns the call to time."""
 
 import time
+from functools import partial
 
 import numpy as np
 import pyscipopt
@@ -13,7 +14,9 @@ def nashopt(game, solver):
     hessians = [np.where(own[:, None], game.M, np.where(own, game.M.T, 0.0)) for own in mine]
     linear = [game.d * own for own in mine]
     data = {"lb": game.lb, "ub": game.ub, "A": game.A, "b": game.b}
-    return lambda: getattr(GNEP_LQ(game.sizes, hessians, linear, variational=True, solver=solver, **data).solve(), "x", None)
+    return lambda: getattr(
+        GNEP_LQ(game.sizes, hessians, linear, variational=True, solver=solver, **data).solve(), "x", None
+    )
 
 
 def quantecon(A, B):
@@ -60,11 +63,12 @@ def scip_loop(game, seconds):
 
     def run():
         deadline, cuts = time.monotonic() + seconds, []
+        with_cuts = partial(master, cuts=cuts)
         try:
-            while (x := optimise(lambda model, x: master(model, x, cuts), game.n, deadline)) is not None:
+            while (x := optimise(with_cuts, game.n, deadline)) is not None:
                 known = len(cuts)
                 for own, size in zip(game.slices, game.sizes):
-                    y = optimise(lambda model, y, own=own, x=x: response(model, y, own, x), size, deadline)
+                    y = optimise(partial(response, own=own, x=x), size, deadline)
                     cuts += [(own, y)] * bool(cost(own, x[own], x) - cost(own, y, x) > 5e-5)
                 if len(cuts) == known:
                     return x

@@ -62,21 +62,34 @@ def monotone(first):
             runs.append(race(partial(from_arrays, game), theirs, partial(judges.variational_gap, game), 3))
         *times, wrong = np.array(runs).T
         ratios.append(geometric_mean(times[0] / np.minimum(times[1], times[2])))
-        yield 10 * size, *(f"{1e3 * geometric_mean(column):.1f}" for column in times), f"{ratios[-1]:.2f}", int(wrong.sum())
+        yield (
+            10 * size,
+            *(f"{1e3 * geometric_mean(column):.1f}" for column in times),
+            f"{ratios[-1]:.2f}",
+            int(wrong.sum()),
+        )
     yield "all", "", "", "", f"{geometric_mean(ratios):.2f}", ""
 
 
 def _totals(runs, peer):
     ours, theirs, wrong = np.array(runs).T
     yield "ours, s", f"{peer}, s", "ratio", "seeds where the peer is faster", "peer wrong"
-    yield f"{ours.sum():.3f}", f"{theirs.sum():.3f}", f"{ours.sum() / theirs.sum():.2f}", int((theirs < ours).sum()), int(wrong.sum())
+    yield (
+        f"{ours.sum():.3f}",
+        f"{theirs.sum():.3f}",
+        f"{ours.sum() / theirs.sum():.2f}",
+        int((theirs < ours).sum()),
+        int(wrong.sum()),
+    )
 
 
 def nonmonotone(first):
     """Convex games that are not monotone, 10×10: totals over 8 seeds"""
     runs = []
     for game in (games.nonmonotone(10, 10, seed) for seed in range(first, first + 8)):
-        runs.append(race(partial(from_arrays, game), [peers.nashopt(game, "lemke")], partial(judges.variational_gap, game), 1))
+        runs.append(
+            race(partial(from_arrays, game), [peers.nashopt(game, "lemke")], partial(judges.variational_gap, game), 1)
+        )
     yield from _totals(runs, "NashOpt lemke")
 
 
@@ -91,14 +104,26 @@ def bimatrix(first):
 
 def nonconvex(first):
     """Small nonconvex games, 8 seeds of each size: totals, with the textbook SCIP loop capped at 20 s"""
-    yield "players×variables", "with none", "ours, s", "slowest, s", "listing all, slowest, s", "SCIP loop, s", "capped", "ratio"
+    yield (
+        "players×variables",
+        "with none",
+        "ours, s",
+        "slowest, s",
+        "listing all, slowest, s",
+        "SCIP loop, s",
+        "capped",
+        "ratio",
+    )
     totals = np.zeros(2)
     for players, size in SMALL_SIZES:
         runs = []
         for game in (games.nonconvex(players, size, seed) for seed in range(first, first + 8)):
             count = len(judges.box_equilibria(game))
             seconds, result = timed(partial(from_arrays, game))
-            confirm(judges.nonconvex_regret(game, result.x) <= REGRET if count else result.status == "no_equilibrium", result)
+            confirm(
+                judges.nonconvex_regret(game, result.x) <= REGRET if count else result.status == "no_equilibrium",
+                result,
+            )
             listing, found = timed(partial(find_equilibria, game))
             confirm(found.complete and len(found) == count, found)
             theirs, answer = timed(peers.scip_loop(game, 20))
@@ -150,7 +175,15 @@ def _market(family, firms, seed):
 
 def markets(first):
     """Large markets, from the Pyomo model to the certificate: best of 3 runs"""
-    yield "game", "Pyomo builds, s", "solve, s", "of which reading, s", "solve / build", "solve / 200 firms", "peak memory, MB"
+    yield (
+        "game",
+        "Pyomo builds, s",
+        "solve, s",
+        "of which reading, s",
+        "solve / build",
+        "solve / 200 firms",
+        "peak memory, MB",
+    )
     for family in ("cournot", "ring"):
         small = None
         for firms in (200, 2000):
@@ -181,7 +214,9 @@ def cores(first):
     listed = [games.nonconvex(4, 5, seed) for seed in range(first, first + 3)]
     searched = [games.planted(20, 5, seed) for seed in range(first, first + 20)]
     tasks = {
-        "list all equilibria of three 4×5 games": lambda **options: [len(find_equilibria(g, **options)) for g in listed],
+        "list all equilibria of three 4×5 games": lambda **options: [
+            len(find_equilibria(g, **options)) for g in listed
+        ],
         "solve twenty planted 20×5 games, 10 s at most": lambda **options: [
             solve(game, time_limit=10, **options).status == "no_equilibrium" for game in searched
         ],

@@ -1,7 +1,8 @@
-"""Generators on a three-node network, over four periods, with ramp limits and shared line limits. The data are invented.
+"""Generators on a three-node network, over four periods, with ramp limits and shared line limits.
 
 `generator` is an ordinary model of one firm that takes the prices as given, and it solves alone. In the market the
 same models are the players. What they are paid is pointed at the market's prices, so each sees its effect on them.
+The data are invented.
 """
 
 import pyomo.environ as pyo

@@ -27,7 +27,7 @@ def harker():
 
 
 def internet_switching():
-    """Facchinei and Kanzow (2009), A.1. The buffer binds all users but the first, so there is no common feasible set."""
+    """Facchinei and Kanzow (2009), A.1. The buffer binds all users but the first: there is no common set."""
     m, rates = scalar_players("Internet switching", (0.3, 0.5), *[(0.01, None)] * 9)
     m.traffic = pyo.Expression(expr=sum(rates))
     for i, user in m.player.items():

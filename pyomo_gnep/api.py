@@ -41,7 +41,9 @@ def solve_and_read(game_or_model: Any, options: Options) -> tuple[GameResult, Re
         log.write(f"{result.status}: {result.message}")
     if reading is not None and options.load_solutions and result.x is not None:
         if result.status != Status.equilibrium:
-            logger.warning("Loading a point that is not a certified equilibrium (%s). %s", result.status, result.message)
+            logger.warning(
+                "Loading a point that is not a certified equilibrium (%s). %s", result.status, result.message
+            )
         load(game_or_model, reading, result)
     return result, reading
 
@@ -57,7 +59,9 @@ def find_equilibria(game_or_model: Any, **options: Any) -> Equilibria:
     return found
 
 
-def check_equilibrium(game_or_model: Any, x: Any = None, *, tol: float | None = None, time_limit: float | None = None) -> Certificate:
+def check_equilibrium(
+    game_or_model: Any, x: Any = None, *, tol: float | None = None, time_limit: float | None = None
+) -> Certificate:
     """Judge the point x, in declaration order, or a model's current values. The model is left as it is."""
     options = Options.parse({"tol": tol, "time_limit": time_limit})
     clock = Clock(options.time_limit)

@@ -1,11 +1,12 @@
 """The command `pyomo-gnep`."""
 
 import argparse
+import ctypes
 import os
 import re
 import sys
-from collections.abc import Sequence
-from contextlib import redirect_stdout
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
@@ -29,7 +30,7 @@ _TABLES = {".csv", ".tsv", ".txt"}
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
-        super().__init__(*arguments, allow_abbrev=False, **keywords)
+        super().__init__(*arguments, **keywords | {"allow_abbrev": False})
         self._negative_number_matcher = re.compile(r"-\.?[0-9]")  # so that `--point -1,0` is a value
 
     def error(self, message: str) -> NoReturn:
@@ -69,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     as_json = "--json" in argv
     try:
         arguments = _parser().parse_args(argv)
-        with redirect_stdout(sys.stderr if as_json else sys.stdout):
+        with _output_to_stderr() if as_json else nullcontext():
             answer = _solve(arguments) if arguments.command == "solve" else _check(arguments)
         print(to_json(answer) if as_json else answer, flush=True)
     except BrokenPipeError:
@@ -85,6 +86,21 @@ def main(argv: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     certified = answer.status == Status.equilibrium if isinstance(answer, GameResult) else bool(answer)
     return CERTIFIED if certified else NONE_FOUND
+
+
+@contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """Keep the user's prints and the solvers' own, such as SCIP's on Ctrl-C, out of the JSON."""
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        with suppress(OSError, TypeError):  # Windows has no handle on the whole process
+            ctypes.CDLL(None).fflush(None)
+        os.dup2(saved, 1)
+        os.close(saved)
 
 
 def _solve(arguments: argparse.Namespace) -> GameResult | Equilibria:
@@ -111,7 +127,7 @@ def _check(arguments: argparse.Namespace) -> Certificate:
     if point is None:
         if Path(files[0]).suffix.lower() != ".py":
             raise ModelError("There is no point to check. Give one with --point.")
-        x = None
+        x: Any = None
     elif point.lower().endswith(".json") or os.path.exists(point):
         x = read_point(point, read(game)[0])
     else:
@@ -129,5 +145,7 @@ def _load(files: list[str], arguments: argparse.Namespace) -> Any:
     if kinds == [".nfg"]:
         return read_nfg(files[0], arguments.encoding)
     if len(files) <= 2 and _TABLES.issuperset(kinds):
-        return read_csv(*files, encoding=arguments.encoding, decimal=arguments.decimal)
-    raise ModelError(f"Cannot tell what to do with {' '.join(files)}. Give model.py [data.dat], game.nfg, or A.csv B.csv.")
+        return read_csv(files[0], files[1] if files[1:] else None, arguments.encoding, arguments.decimal)
+    raise ModelError(
+        f"Cannot tell what to do with {' '.join(files)}. Give model.py [data.dat], game.nfg, or A.csv B.csv."
+    )

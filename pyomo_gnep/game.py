@@ -1,7 +1,7 @@
 """The game itself: who owns which variables, what each player minimises, and which constraints bind whom."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -49,6 +49,10 @@ class QuadraticCosts:
         if self.terms is not None:
             return self.terms.values(x, len(slices))
         F = self.gradient(x)
+        if not self.M.is_dense:
+            owner = np.repeat(np.arange(len(slices)), [own.stop - own.start for own in slices])
+            rows, columns, values = self.M.own_entries(owner)
+            return np.bincount(owner, x * (F - np.bincount(rows, values * x[columns], len(x)) / 2), len(slices))
         return np.array([x[own] @ (F[own] - self.M.block(own) @ x[own] / 2) for own in slices])
 
     def rescaled(self, unit: Array, cost_unit: Array, owner: Array) -> "QuadraticCosts":
@@ -117,7 +121,7 @@ class Game:
     rows: Rows
     labels: Labels
     start: Array  # NaN where the user gave no value
-    units: Units = field(default=None)  # type: ignore[arg-type]
+    rescaling: Units | None = None
 
     def __post_init__(self) -> None:
         self.n = len(self.lb)
@@ -125,8 +129,7 @@ class Game:
         ends = np.cumsum(self.sizes).tolist()
         self.slices = [slice(end - size, end) for end, size in zip(ends, self.sizes)]
         self.owner = np.repeat(np.arange(self.players), self.sizes)
-        if self.units is None:
-            self.units = Units(np.ones(self.n), np.ones(self.players), np.ones(len(self.rows)))
+        self.units = self.rescaling or Units(np.ones(self.n), np.ones(self.players), np.ones(len(self.rows)))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.players} players, {self.n} variables, {len(self.rows)} constraints>"

@@ -141,7 +141,9 @@ class Jacobian:
             # Splitting each aggregate by owner leaves only the own blocks in the product.
             left_rows, left_aggregates, left_values = entries(self.left)
             right_aggregates, right_columns, right_values = entries(self.right)
-            keys = np.r_[left_aggregates * shape[0] + owner[left_rows], right_aggregates * shape[0] + owner[right_columns]]
+            keys = np.r_[
+                left_aggregates * shape[0] + owner[left_rows], right_aggregates * shape[0] + owner[right_columns]
+            ]
             parts, part = np.unique(keys, return_inverse=True)
             left = assemble(left_rows, part[: len(left_rows)], left_values, (shape[0], len(parts)), False)
             right = assemble(part[len(left_rows) :], right_columns, right_values, (len(parts), shape[0]), False)

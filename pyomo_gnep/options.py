@@ -87,9 +87,15 @@ class Options:
     seed: int = _option(0, _seed, "seed of the random choices")
     method: str = _option("auto", _choice("auto", "dc"), "auto: every source that suits the game; dc: the D.C. search")
     subsolver: str = _option("auto", _subsolver, "auto, highs, ipopt or another Pyomo solver, for the D.C. subproblems")
-    equilibrium: str = _option("any", _choice("any", "variational"), "any, or variational: one price on each shared row")
-    alpha: float | Sequence[float] | None = _option(None, _numbers, "the gap's regularisation, for all or for each player")
-    weights: Mapping[str, float] | Sequence[float] | None = _option(None, _weights, "Rosen's weights, one for each player")
+    equilibrium: str = _option(
+        "any", _choice("any", "variational"), "any, or variational: one price on each shared row"
+    )
+    alpha: float | Sequence[float] | None = _option(
+        None, _numbers, "the gap's regularisation, for all or for each player"
+    )
+    weights: Mapping[str, float] | Sequence[float] | None = _option(
+        None, _weights, "Rosen's weights, one for each player"
+    )
     tee: Any = _option(False, _streams, "print an iteration log")
     logfile: str | None = _option(None, str, "write the iteration log to this file")
     load_solutions: bool = _option(True, _flag, "put the point into the model")

@@ -1,11 +1,14 @@
 """Turns what the driver and the judge found, in the rescaled game, into results in the user's terms."""
 
+from collections import Counter
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from .certify.judge import Judge, Verdict
 from .certify.prices import FirstOrder, is_variational
+from .errors import OutOfTime
 from .game import Game
 from .matrices import Array, Matrix, entries, rescale
 from .results import Certificate, Equilibria, GameResult, PlayerResult, Players, Status, StopReason
@@ -17,10 +20,9 @@ REPORT_SECONDS = 5.0  # the most that is spent on that within the limit
 
 
 def solve_result(game: Game, driver: Driver, stop: StopReason) -> GameResult:
-    search, found = driver.search, [*driver.equilibria, driver.uncertified, driver.incumbent]
-    clock = search.clock
+    search, clock = driver.search, driver.search.clock
     clock.allow(max(min(clock.remaining, REPORT_SECONDS), OVERTIME))
-    best = next((point for point in found if point is not None), None)
+    best = next(iter(driver.equilibria), None) or driver.uncertified or driver.incumbent or _last_resort(driver)
     if driver.equilibria:
         status = Status.equilibrium
     elif driver.conflict is not None and best is None:
@@ -32,6 +34,15 @@ def solve_result(game: Game, driver: Driver, stop: StopReason) -> GameResult:
     if best is not None and best.verdict.deviators:
         search.judge.complete(best.verdict)
     return _result(game, driver, stop, status, best)
+
+
+def _last_resort(driver: Driver) -> Found | None:
+    """The start, if it is feasible and time ran out before any point had been judged."""
+    judge = driver.search.judge
+    verdict = judge.begin(driver.search.start)
+    with suppress(OutOfTime):
+        judge.examine(verdict)
+    return None if verdict.flaws else Found(verdict, "start")
 
 
 def all_results(game: Game, driver: Driver, stop: StopReason) -> Equilibria:
@@ -74,7 +85,9 @@ def _result(game: Game, driver: Driver, stop: StopReason, status: Status, best: 
             "players": _players(game, search.judge, verdict, multipliers),
             "variational": best.variational and status == Status.equilibrium,
             "source": best.source,
-            "prices": {} if multipliers is None else _prices(search.game, multipliers, search.rosen_weights, best.variational),
+            "prices": {}
+            if multipliers is None
+            else _prices(search.game, multipliers, search.rosen_weights, best.variational),
         }
     unbounded = game.labels.players[driver.unbounded] if driver.unbounded is not None else None
     return GameResult(
@@ -107,10 +120,13 @@ def _prices(game: Game, multipliers: Matrix, weights: Array, variational: bool) 
     signs = np.where(-game.labels.signs @ game.binds == players, -1.0, 1.0)
     common = signs * ((game.labels.signs * weights) @ multipliers) / np.maximum(players, 1)
     prices = np.where(game.is_shared, common, multipliers.sum(axis=0)) + 0.0
-    names, counts = np.unique(np.array(game.labels.rows, object), return_counts=True) if not game.has_common_set else ([], [])
-    repeated = {name for name, count in zip(names, counts) if count > 1}
+    listings = Counter(game.labels.rows)  # a constraint that is given to several players has a price for each
     priced = ~game.is_shared | variational | (abs(multipliers).sum(axis=0) == 0)
-    return {name: price for name, price, kept in zip(game.labels.rows, prices.tolist(), priced) if kept and name not in repeated}
+    return {
+        name: price
+        for name, price, kept in zip(game.labels.rows, prices.tolist(), priced)
+        if kept and listings[name] == 1
+    }
 
 
 def _players(game: Game, judge: Judge, verdict: Verdict, multipliers: Matrix | None) -> Players:

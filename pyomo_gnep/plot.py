@@ -1,4 +1,4 @@
-"""Plots of a result. They need matplotlib, from the extra `plot`. Each draws on the axes that it is given, or on a new figure."""
+"""Plots of a result, with matplotlib from the extra `plot`. Each returns its figure."""
 
 from pathlib import Path
 from typing import Any
@@ -46,14 +46,26 @@ def plot_search(result: GameResult, game_or_model: Any = None, ax: Any = None) -
             game = read(game_or_model)[0]
             if gaps and obstacle(game) is None:
                 gaps = _gaps(game, [game.from_user_order(step.x) for step in result.history]).tolist()
-    series = {"gap V": (gaps, BLUE, "default"), "least regret": ([step.regret for step in result.history], ORANGE, "steps-post")}
+    series = {
+        "gap V": (gaps, BLUE, "default"),
+        "least regret": ([step.regret for step in result.history], ORANGE, "steps-post"),
+    }
     largest = 0.0
     for label, (values, colour, style) in series.items():
         heights = np.maximum(np.array(values, float), 0.0)
         shown = np.flatnonzero(np.isfinite(heights))
         if len(shown):
             marker = "o" if len(shown) < 60 else ""
-            ax.plot(shown + 1, heights[shown], marker=marker, markersize=4, color=colour, drawstyle=style, label=label, clip_on=False)
+            ax.plot(
+                shown + 1,
+                heights[shown],
+                marker=marker,
+                markersize=4,
+                color=colour,
+                drawstyle=style,
+                label=label,
+                clip_on=False,
+            )
             largest = max(largest, heights[shown].max())
     _log_scale_with_zero(ax, "y", largest, largest * 1e-6)
     ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
@@ -64,7 +76,7 @@ def plot_search(result: GameResult, game_or_model: Any = None, ax: Any = None) -
 
 
 def plot_regrets(result: Any, ax: Any = None) -> Any:
-    """Each player's regret beside its tolerance, for a result or a certificate. Of many players, those with the most."""
+    """Each player's regret beside its tolerance, for a result or a certificate. Of many, the largest."""
     ax = ax or _figure((6, 4)).subplots()
     players = list(result.players)
     title = "Regret by player" if len(players) <= MOST_BARS else f"The {MOST_BARS} largest regrets of {len(players)}"

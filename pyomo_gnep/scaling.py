@@ -32,7 +32,9 @@ def normalise(game: Game) -> Game:
 def interior_point(game: Game, size: Array | float = 1.0) -> Array:
     """A point well inside the bounds, where nonlinear terms are most likely to be defined."""
     margin = np.minimum((game.ub - game.lb) / 2, size)
-    return np.minimum(np.maximum(np.where(np.isinf(game.lb) & np.isinf(game.ub), size, 0.0), game.lb + margin), game.ub - margin)
+    return np.minimum(
+        np.maximum(np.where(np.isinf(game.lb) & np.isinf(game.ub), size, 0.0), game.lb + margin), game.ub - margin
+    )
 
 
 def starting_point(game: Game) -> Array:

@@ -41,7 +41,9 @@ def _terminations(result: GameResult) -> tuple[Any, Any]:
     by_status = {
         Status.equilibrium: (old.optimal, new.convergenceCriteriaSatisfied),
         Status.infeasible: (old.infeasible, new.provenInfeasible),
-        Status.no_equilibrium: (old.unbounded, new.unbounded) if result.unbounded_player else (old.noSolution, new.unknown),
+        Status.no_equilibrium: (old.unbounded, new.unbounded)
+        if result.unbounded_player
+        else (old.noSolution, new.unknown),
     }
     by_reason = {
         StopReason.time_limit: (old.maxTimeLimit, new.maxTimeLimit),
@@ -127,7 +129,9 @@ class Solver(SolverBase):
         result, reading, _ = _run(model, standing | _flattened(keywords))
         results.solver_name, results.solver_version = NAME, self.version()
         results.termination_condition = _terminations(result)[1]
-        results.solution_status = modern.SolutionStatus.noSolution if result.x is None else modern.SolutionStatus.feasible
+        results.solution_status = (
+            modern.SolutionStatus.noSolution if result.x is None else modern.SolutionStatus.feasible
+        )
         if result.status == Status.equilibrium:
             results.solution_status = modern.SolutionStatus.optimal
         results.solution_loader = _Loader(model, reading, result)
@@ -162,7 +166,11 @@ class LegacySolver:
             self._options[name] = value
 
     def solve(self, model: Any, **keywords: Any) -> Any:
-        given = {name: value for name, value in _flattened(keywords).items() if value is not None or name not in self._options}
+        given = {
+            name: value
+            for name, value in _flattened(keywords).items()
+            if value is not None or name not in self._options
+        }
         result, reading, options = _run(model, _flattened(self._options) | given)
         results = SolverResults()
         results.problem.name = model.name

@@ -38,7 +38,9 @@ class Report:
 
     def html(self) -> str:
         def line(cells: list[str], tag: str) -> str:
-            return "<tr>" + "".join(f'<{tag} style="text-align:left">{_escape(cell)}</{tag}>' for cell in cells) + "</tr>"
+            return (
+                "<tr>" + "".join(f'<{tag} style="text-align:left">{_escape(cell)}</{tag}>' for cell in cells) + "</tr>"
+            )
 
         table = "".join(line(row, "td" if index else "th") for index, row in enumerate(self.rows))
         notes = "".join(f"<p>{_escape(note)}</p>" for note in self.notes)

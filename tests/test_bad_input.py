@@ -47,9 +47,15 @@ MISTAKES = {
     "no player": (lambda m, x, y: [p.goal.deactivate() for p in m.player.values()], "no player"),
     "two objectives": (lambda m, x, y: add(m.player[0], "culprit", pyo.Objective(expr=x)), "culprit.*Deactivate"),
     "objective on the model": (lambda m, x, y: add(m, "culprit", pyo.Objective(expr=x)), "culprit.*add_player"),
-    "nested player": (lambda m, x, y: add(add(m.player[0], "b", pyo.Block()), "culprit", pyo.Objective(expr=x)), "culprit"),
+    "nested player": (
+        lambda m, x, y: add(add(m.player[0], "b", pyo.Block()), "culprit", pyo.Objective(expr=x)),
+        "culprit",
+    ),
     "no owner": (lambda m, x, y: add(m, "culprit", pyo.Var()), "culprit has no owner"),
-    "two owners": (lambda m, x, y: add_player(m, "z", add(m, "f", pyo.Objective(expr=x)), x), r"\[0\].x has two owners"),
+    "two owners": (
+        lambda m, x, y: add_player(m, "z", add(m, "f", pyo.Objective(expr=x)), x),
+        r"\[0\].x has two owners",
+    ),
     "two references": (claimed_twice, "culprit has two owners"),
     "another model": (other_model, "culprit has no owner"),
     "two roots": (lambda m, x, y: add(m, "c", pyo.Constraint(expr=add(m, "culprit", pyo.Var()) ** 2 == x)), "culprit"),
@@ -58,15 +64,27 @@ MISTAKES = {
     "infinite": (lambda m, x, y: add(m, "culprit", pyo.Constraint(expr=INF * x + y <= 1)), "culprit.*infinite"),
     "NaN bound": (lambda m, x, y: x.setub(NAN), r"player\[0\].x"),
     "empty Param": (lambda m, x, y: in_goal(m, add(m, "culprit", pyo.Param(mutable=True)) * x), "culprit has no"),
-    "empty bound": (lambda m, x, y: add(m, "c", pyo.Constraint(expr=x <= add(m, "culprit", pyo.Param(mutable=True)))), "culprit"),
+    "empty bound": (
+        lambda m, x, y: add(m, "c", pyo.Constraint(expr=x <= add(m, "culprit", pyo.Param(mutable=True)))),
+        "culprit",
+    ),
     "empty fixed Var": (fixed_without_value, "culprit has no"),
-    "division by zero": (lambda m, x, y: in_goal(m, x / add(m, "culprit", pyo.Param(mutable=True, initialize=0))), "culprit"),
+    "division by zero": (
+        lambda m, x, y: in_goal(m, x / add(m, "culprit", pyo.Param(mutable=True, initialize=0))),
+        "culprit",
+    ),
     "floor": (lambda m, x, y: in_goal(m, pyo.floor(x)), "goal.*floor"),
     "condition": (lambda m, x, y: in_goal(m, pyo.Expr_if(x >= 1, x, y)), "goal.*Expr_if"),
     "odd domain": (lambda m, x, y: add(m.player[0], "culprit", pyo.Var(within=pyo.RangeSet(0, 9, 3))), "culprit"),
-    "Complementarity": (lambda m, x, y: add(m, "culprit", mpec.Complementarity(expr=mpec.complements(x >= 0, y >= 0))), "culprit"),
+    "Complementarity": (
+        lambda m, x, y: add(m, "culprit", mpec.Complementarity(expr=mpec.complements(x >= 0, y >= 0))),
+        "culprit",
+    ),
     "Disjunction": (lambda m, x, y: add(m, "culprit", gdp.Disjunction(expr=[[x <= 1], [x >= 2]])), "culprit.*gdp.bigm"),
-    "SOS": (lambda m, x, y: add(m, "culprit", pyo.SOSConstraint(var=add(m.player[0], "z", pyo.Var([1, 2])), sos=1)), "culprit"),
+    "SOS": (
+        lambda m, x, y: add(m, "culprit", pyo.SOSConstraint(var=add(m.player[0], "z", pyo.Var([1, 2])), sos=1)),
+        "culprit",
+    ),
     "logic": (lambda m, x, y: add(m, "culprit", pyo.LogicalConstraint(expr=~add(m, "b", pyo.BooleanVar()))), "culprit"),
     "DerivativeVar": (undiscretised, "culprit.*Discretise"),
 }
@@ -84,7 +102,9 @@ def test_mistakes_in_a_model(name):
     assert values(m) == before
 
 
-@pytest.mark.parametrize(("given", "message"), [(pyo.AbstractModel(), "create_instance"), ("model.py", "ConcreteModel")])
+@pytest.mark.parametrize(
+    ("given", "message"), [(pyo.AbstractModel(), "create_instance"), ("model.py", "ConcreteModel")]
+)
 def test_what_is_not_a_concrete_model(given, message):
     with pytest.raises(ModelError, match=message):
         solve(given)
@@ -122,5 +142,5 @@ def test_points_that_cannot_be_checked():
 
 
 def test_a_game_too_large_for_the_method_is_refused_with_the_limit():
-    with pytest.raises(ModelError, match="limit .* 2,000 variables"):
+    with pytest.raises(ModelError, match="limit .* 1,000 variables"):
         solve(games.ring(300, 0), method="dc")

@@ -77,6 +77,7 @@ def test_a_big_m_does_not_excuse_a_violation():
 def test_an_idle_penalty_does_not_excuse_a_gain():
     game = QuadraticGame([2], [[-2, 0], [0, 0]], [0, 1e8], lb=[-1, 0], ub=1)
     assert not check_equilibrium(game, [0, 0]).is_equilibrium
+    assert check_equilibrium(QuadraticGame([2], np.zeros((2, 2)), [-0.5, 1e9], lb=0), [0, 0]).regret == INF
 
 
 def test_a_singularity_does_not_excuse_a_gain():

@@ -39,7 +39,9 @@ def test_solve_then_check_the_json(run):
     code, out, err = run("solve", MODELS / "cournot.py", "--json", "--time-limit", 20)
     answer = json.loads(out)
     assert (code, err, answer["format_version"], answer["status"]) == (0, "", 1, "equilibrium")
-    assert answer["x"] == pytest.approx([22, 18, 14]) and answer["players"]["firm[west]"]["payoff"] == pytest.approx(392)
+    assert answer["x"] == pytest.approx([22, 18, 14]) and answer["players"]["firm[west]"]["payoff"] == pytest.approx(
+        392
+    )
     Path("point.json").write_text(out, encoding="utf-16")
     assert run("check", MODELS / "cournot.py", "--point", "point.json")[0] == 0
     assert run("check", MODELS / "cournot.py", "point.json")[0] == 0
@@ -70,7 +72,9 @@ def test_all_equilibria(run):
 
 
 def test_two_tables(run):
-    assert json.loads(run("solve", MODELS / "row.csv", MODELS / "column.csv", "--json")[1])["x"][0] == pytest.approx(1 / 3)
+    assert json.loads(run("solve", MODELS / "row.csv", MODELS / "column.csv", "--json")[1])["x"][0] == pytest.approx(
+        1 / 3
+    )
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -1,4 +1,4 @@
-"""The convexity rules and the interval arithmetic never prove what is false. They are tested directly, on random expressions."""
+"""The convexity rules and the interval arithmetic never prove what is false. Tested on random expressions."""
 
 import numpy as np
 import pytest
@@ -58,7 +58,7 @@ def test_what_is_proved_holds_at_random_points():
     "cost",
     [
         lambda x, y: -x * (x + 3) ** -0.9,
-        lambda x, y: -(x + y + 3) ** -0.5 * x - (x + y + 3) ** -0.5 * y,
+        lambda x, y: -((x + y + 3) ** -0.5) * x - (x + y + 3) ** -0.5 * y,
         lambda x, y: -x / (x + 1) * (1 - (x + 1)),
         lambda x, y: x * apply("log", x),
         lambda x, y: -(x**0.3) * y**0.7,

@@ -79,7 +79,10 @@ def test_planted_games(players, size, rows):
     assert result.status == "equilibrium" and judges.nonconvex_regret(game, result.x) < 1e-4
 
 
-@pytest.mark.parametrize("cost", [lambda x, y: -(x**2) + x * y, lambda x, y: x * (y - 2), lambda x, y: -x - x**3, lambda x, y: -pyo.log(1 + x + y)])
+@pytest.mark.parametrize(
+    "cost",
+    [lambda x, y: -(x**2) + x * y, lambda x, y: x * (y - 2), lambda x, y: -x - x**3, lambda x, y: -pyo.log(1 + x + y)],
+)
 def test_a_player_who_is_always_unbounded_is_named(cost):
     m, *_ = two_players(cost, lambda x, y: y**2, [(0, None), (0, 1)])
     result = solve(m, time_limit=10)
@@ -96,6 +99,14 @@ def test_a_player_who_is_unbounded_at_the_start_only():
 def test_a_polynomial_game_without_an_equilibrium():
     m, *_ = two_players(lambda x, y: -((x - y) ** 4), lambda x, y: (x - y) ** 4)
     assert solve(m).status == "no_equilibrium"
+
+
+def test_a_deviation_that_is_undefined_elsewhere_excludes_nothing():
+    """Against y = 0 the best x is 3, where the logarithm is undefined for y = 3. The equilibrium is (0, 3)."""
+    m, x, y = two_players(lambda x, y: -x - pyo.log(4 - x - y) / 2, lambda x, y: -y, [(0, 3)] * 2)
+    x.domain = y.domain = pyo.Integers
+    found = find_equilibria(m, time_limit=2)
+    assert points(found).tolist() == [[0, 3]]
 
 
 def integer_game(seed, shared):

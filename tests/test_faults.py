@@ -19,7 +19,12 @@ FAULTS = ["fails", "nan", "out of time", "says infeasible"]
 
 
 def break_highs(monkeypatch, fault):
-    statuses = {"fails": "kSolveError", "out of time": "kTimeLimit", "says infeasible": "kInfeasible", "nan": "kOptimal"}
+    statuses = {
+        "fails": "kSolveError",
+        "out of time": "kTimeLimit",
+        "says infeasible": "kInfeasible",
+        "nan": "kOptimal",
+    }
 
     class Broken(highspy.Highs):
         def getModelStatus(self):
@@ -128,7 +133,9 @@ def test_the_dc_search_stays_honest(monkeypatch, fault, subsolver, spoil):
     spoil(monkeypatch, fault)
     game = games.nonconvex(2, 2, 0)
     result = solve(game, method="dc", subsolver=subsolver, time_limit=1)
-    assert result.status == "not_found" or (result.status == "equilibrium" and judges.nonconvex_regret(game, result.x) < 1e-9)
+    assert result.status == "not_found" or (
+        result.status == "equilibrium" and judges.nonconvex_regret(game, result.x) < 1e-9
+    )
 
 
 def test_ctrl_c_returns_the_best_point_so_far():

@@ -45,7 +45,9 @@ def rewritten(game, scale, constant, unit, reverse, duplicate, maximise):
 
 
 @seeded
-@given(st.integers(0, 10**6), st.sampled_from([[1, 1], [2, 2], [1, 2, 1]]), st.integers(0, 2), st.booleans(), REWRITINGS)
+@given(
+    st.integers(0, 10**6), st.sampled_from([[1, 1], [2, 2], [1, 2, 1]]), st.integers(0, 2), st.booleans(), REWRITINGS
+)
 def test_a_status_survives_rewriting(seed, sizes, rows, whole, rewriting):
     game = brute_force.random_game(seed, sizes, rows, whole)
     model, x = rewritten(game, **rewriting)
@@ -69,7 +71,9 @@ def test_a_market_without_upper_bounds(rewriting, cap):
     model, x = rewritten(game, **rewriting)
     assert solve(model, time_limit=10).status == "equilibrium"
     first, second = map(pyo.value, x)
-    assert (first, second) == pytest.approx(tuple(min(6 - other / 2, cap - other) for other in (second, first)), abs=1e-6)
+    assert (first, second) == pytest.approx(
+        tuple(min(6 - other / 2, cap - other) for other in (second, first)), abs=1e-6
+    )
     for variable in model.component_data_objects(pyo.Var):
         variable.value *= 0.95
     assert not check_equilibrium(model).is_equilibrium

@@ -94,7 +94,9 @@ def test_the_generated_models_match_the_formulas_and_move():
         highs.solve(block.linearized)
         assert [v.value for v in block.inner.z.values()] == pytest.approx(z, abs=1e-6)
         assert block.gap(point) == pytest.approx(gap)
-        assert [v.value for v in block.linearized.x.values()] == pytest.approx(point - np.linalg.solve(H, gradient), abs=1e-5)
+        assert [v.value for v in block.linearized.x.values()] == pytest.approx(
+            point - np.linalg.solve(H, gradient), abs=1e-5
+        )
     assert (model.a.x.value, model.b.y.value) == (0.05, 0.1)
 
 

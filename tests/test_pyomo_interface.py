@@ -152,7 +152,15 @@ def test_the_pyomo_command_finds_the_solver_without_an_import(tmp_path):
         "for p in model.p.values():\n    p.f = pyo.Objective(expr=p.q * (model.p[0].q + model.p[1].q - 12))\n"
     )
     main = "from pyomo.scripting.pyomo_main import main; main()"
-    command = [sys.executable, "-c", main, "solve", "--solver=gnep_dc", "--solver-options=method=dc tol=1e-7", "game.py"]
+    command = [
+        sys.executable,
+        "-c",
+        main,
+        "solve",
+        "--solver=gnep_dc",
+        "--solver-options=method=dc tol=1e-7",
+        "game.py",
+    ]
     subprocess.run([*command, "--summary", "--save-results=out.json"], cwd=tmp_path, check=True, capture_output=True)
     stored = (tmp_path / "out.json").read_text()
     assert '"optimal"' in stored and "p[1].q" in stored

@@ -85,7 +85,9 @@ def labelled(text, corner="", rows="abc", columns="l,r"):
 STYLES = {
     "plain": lambda text: text,
     "semicolons and decimal commas": lambda text: text.replace(",", ";").replace(".", ","),
-    "quoted decimal commas": lambda text: "\n".join(",".join(f'"{c.replace(".", ",")}"' for c in line.split(",")) for line in text.split()),
+    "quoted decimal commas": lambda text: "\n".join(
+        ",".join(f'"{c.replace(".", ",")}"' for c in line.split(",")) for line in text.split()
+    ),
     "tabs": lambda text: text.replace(",", "\t"),
     "spaces": lambda text: text.replace(",", "  "),
     "fractions": lambda text: text.replace("0.25", "1/4").replace("-1.5", "−3/2"),
@@ -136,6 +138,8 @@ def test_a_doubtful_decimal_mark_is_settled_by_the_option(write):
         ("3,1\n,2\n1,1\n", "line 2: an empty cell"),
         ("3;1,5\n2;2.5\n1;1\n", "line 2: .*different decimal marks"),
         ("3,1\n2,2\n", "shapes"),
+        (",l,r\na,1,2\nb,3,4\nTotal,4,6\n", "line 4: 'Total' looks like a summary"),
+        ("strategy,1,2\na,1,2\nb,3,4\n", "line 1: this row may hold labels or payoffs"),
         (b"PK\x03\x04", "workbook"),
     ],
 )
@@ -144,7 +148,9 @@ def test_broken_csv(write, text, message):
         read_csv(write("a.csv", text), write("b.csv", TABLES[1]))
 
 
-PIECES = st.sampled_from([*'{}",;\t\n /-.\\0129e\0é', "NFG 1 R", "1e999", "9" * 5000, "sep=", "nan", '""', "{ }", "\ufeff"])
+PIECES = st.sampled_from(
+    [*'{}",;\t\n /-.\\0129e\0é', "NFG 1 R", "1e999", "9" * 5000, "sep=", "nan", '""', "{ }", "\ufeff"]
+)
 
 
 @st.composite

@@ -225,7 +225,9 @@ def test_only_values_and_the_dual_suffix_change():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_duals_are_the_change_in_the_payoff(sign):
     sense = pyo.minimize if sign > 0 else pyo.maximize
-    m, x, y = two_players(lambda x, y: sign * (x - 5) ** 2, lambda x, y: sign * 100 * (y - 5) ** 2, [(None, None)] * 2, sense)
+    m, x, y = two_players(
+        lambda x, y: sign * (x - 5) ** 2, lambda x, y: sign * 100 * (y - 5) ** 2, [(None, None)] * 2, sense
+    )
     m.cap = pyo.Constraint(expr=x + y <= 8)
     m.player[1].floor = pyo.Constraint(expr=2 * y >= 12)
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)

@@ -8,11 +8,10 @@ import numpy as np
 
 from ..clock import Clock
 from ..errors import Unsupported
-from ..expressions.intervals import Intervals
+from ..expressions.intervals import FARTHEST, Intervals
 from ..expressions.tape import Tape
 from ..matrices import Array
 
-FARTHEST = 1e30  # stands for an absent bound
 PARTS = 8  # of each box, at each level
 LEVELS = 60
 MOST_BOXES = 20_000
@@ -25,7 +24,9 @@ def bisect(tape: Tape, p: Array, lb: Array, ub: Array, start: Array, gap: float,
     """
 
     def enclose(low: Array, high: Array) -> list[Intervals]:
-        (cost,), gradient = tape.run([[Intervals(*ends, 0.0) for ends in zip(low, high)], p.tolist()], lambda name, term: term.apply(name))
+        (cost,), gradient = tape.run(
+            [[Intervals(*ends, 0.0) for ends in zip(low, high)], p.tolist()], lambda name, term: term.apply(name)
+        )
         return [Intervals.of(term) + np.zeros(low.shape[1]) for term in (cost, *gradient)]
 
     low, high = np.maximum(lb, -FARTHEST)[:, None], np.minimum(ub, FARTHEST)[:, None]
@@ -42,7 +43,9 @@ def bisect(tape: Tape, p: Array, lb: Array, ub: Array, start: Array, gap: float,
             values = np.where(np.isnan(at_centre.high), np.inf, at_centre.high)
             if values.min() < least:
                 best, least = centre[:, values.argmin()].copy(), float(values.min())
-            mean_value = sum((term * Intervals(*ends) for term, *ends in zip(gradient, low - centre, high - centre)), at_centre)
+            mean_value = sum(
+                (term * Intervals(*ends) for term, *ends in zip(gradient, low - centre, high - centre)), at_centre
+            )
             bounds = np.where(np.isnan(cost.low), np.inf, np.fmax(cost.low, mean_value.low))
             open_boxes = bounds < least - gap
             floor = min(floor, bounds[~open_boxes].min(initial=np.inf))
@@ -62,4 +65,6 @@ def _split(low: Array, high: Array) -> tuple[Array, Array]:
     start, width = np.arcsinh(low), np.arcsinh(high) - np.arcsinh(low)
     widest = np.arange(len(low))[:, None] == width.argmax(axis=0)
     edges = [low, *(np.clip(np.sinh(start + width * part / PARTS), low, high) for part in range(1, PARTS)), high]
-    return np.hstack([np.where(widest, edge, low) for edge in edges[:-1]]), np.hstack([np.where(widest, edge, high) for edge in edges[1:]])
+    return np.hstack([np.where(widest, edge, low) for edge in edges[:-1]]), np.hstack(
+        [np.where(widest, edge, high) for edge in edges[1:]]
+    )

@@ -1,4 +1,7 @@
-"""Global minimisation of a nonconvex quadratic over a box that has too many faces to list. Here the box is [-1, 1]^n."""
+"""Global minimisation of a nonconvex quadratic over a box that has too many faces to list.
+
+Here the box is [-1, 1]^n.
+"""
 
 import heapq
 from itertools import count

@@ -16,7 +16,6 @@ from ..matrices import Array, null_space
 
 DEFINITE = 1e-11  # on a unit diagonal
 FACE_LIMIT = 6000  # faces examined
-ENTRY_LIMIT = 2_000_000  # points times variables
 
 
 class TooManyFaces(Exception):
@@ -24,12 +23,16 @@ class TooManyFaces(Exception):
 
 
 class FaceTable:
-    def __init__(self, Q: Array, A: Array, lower: Array, upper: Array, lb: Array, ub: Array, integer: Array) -> None:
-        """Of `lower` and `upper`, only which are finite and which are equal matters."""
+    def __init__(
+        self, Q: Array, A: Array, lower: Array, upper: Array, lb: Array, ub: Array, integer: Array, most: int
+    ) -> None:
+        """Of `lower` and `upper`, only which are finite and which are equal matters. `most` limits its size."""
         self._Q, self._A, self.lb, self.ub = Q, A, lb[:, None], ub[:, None]
         n, m = len(lb), len(lower)
+        if ((ub - lb)[integer] > most).any():
+            raise TooManyFaces
         self._stops = [_stops(*variable) for variable in zip(lb.tolist(), ub.tolist(), integer.tolist())]
-        if prod(map(len, self._stops)) * n > ENTRY_LIMIT:
+        if prod(map(len, self._stops)) * n > most:
             raise TooManyFaces
         # Positions in (slope, lower, upper) of the limits at which each row can be active.
         sides = [[n + r] * int(-np.inf < lower[r] != upper[r]) + [n + m + r] * int(upper[r] < np.inf) for r in range(m)]
@@ -42,8 +45,8 @@ class FaceTable:
                 response[np.ix_(free, free + list(positions))] = inverse
                 bases.append(base)
                 maps.append(response)
-                size += base.size
-            if size > ENTRY_LIMIT:
+                size += base.size + response.size
+            if size > most:
                 raise TooManyFaces
         self.counts = np.array([base.shape[1] for base in bases])
         self.base = np.hstack(bases)
@@ -64,7 +67,9 @@ class FaceTable:
             return points
         values = self._A @ points
         room = self._room[:, None] * (1 + np.abs(values))
-        return points.compress(((values >= lower[:, None] - room) & (values <= upper[:, None] + room)).all(axis=0), axis=1)
+        return points.compress(
+            ((values >= lower[:, None] - room) & (values <= upper[:, None] + room)).all(axis=0), axis=1
+        )
 
     def _convex_faces(self, movable: list[int]) -> Iterator[tuple[list[int], list[int]]]:
         """Pairs of free variables and independent active rows that leave a positive definite Hessian."""
@@ -122,6 +127,4 @@ def _stops(low: float, high: float, integer: bool) -> Array:
     """The values at which a variable can be held."""
     if not integer:
         return np.array(sorted({bound for bound in (low, high) if np.isfinite(bound)}) or [0.0])
-    if high - low > ENTRY_LIMIT:
-        raise TooManyFaces
     return np.arange(low, high + 1)

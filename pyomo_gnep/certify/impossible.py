@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..clock import Clock
-from ..game import Game, QuadraticCosts
 from ..errors import Unsupported
+from ..game import Game, QuadraticCosts
 from ..matrices import Array, entries
 from ..subsolvers.linear import LinearProgram
 from ..subsolvers.scip import GlobalProgram
@@ -43,7 +43,7 @@ def feasible_point(game: Game, clock: Clock) -> Array | None:
     solution = program.minimise()
     if (weights := program.conflict) is not None:
         _, columns, _ = entries((np.abs(weights @ game.rows.A) > 1e-9)[None])
-        rows = [game.labels.rows[r] for r in np.flatnonzero(weights)]
+        rows = [game.labels.rows[r] for r in np.flatnonzero(weights).tolist()]
         raise Infeasible(rows + [f"the bounds of {game.labels.variables[i]}" for i in columns])
     if game.rows.curved is None and not game.integer.any():
         return None if solution is None else solution.x
@@ -57,7 +57,7 @@ def feasible_point(game: Game, clock: Clock) -> Array | None:
         for row in kept if len(kept) <= REDUCED_CONFLICT else ():
             if not clock.expired and _conflicts(game, kept[kept != row], clock):
                 kept = kept[kept != row]
-        raise Infeasible([game.labels.rows[r] for r in kept])
+        raise Infeasible([game.labels.rows[r] for r in kept.tolist()])
     return outcome.x
 
 
@@ -72,7 +72,9 @@ def always_unbounded(judge: Judge, verdict: Verdict) -> int | None:
         solver, rows = judge.player(k)
         ray, own = verdict.responses[k].ray, game.slices[k]
         if not isinstance(game.costs, QuadraticCosts) or (rows >= game.rows.A.shape[0]).any():
-            if (ray is not None and solver.is_isolated and not game.is_shared[rows].any()) or _never_stationary(game, k):
+            if (ray is not None and solver.is_isolated and not game.is_shared[rows].any()) or _never_stationary(
+                game, k
+            ):
                 return k
         elif ray is not None:
             if ray @ solver.Q @ ray < -1e-11 * (np.abs(ray) @ abs(solver.Q) @ np.abs(ray)):
@@ -93,7 +95,6 @@ def _never_stationary(game: Game, k: int) -> bool:
 
     from ..expressions.intervals import Intervals
     from ..expressions.tape import Tape
-    from .bisection import FARTHEST
     from .smooth import player_views
 
     own = game.slices[k]
@@ -102,12 +103,13 @@ def _never_stationary(game: Game, k: int) -> bool:
         return False
     view = player_views(game, k)[0]
     y, p = view.function.sx_in()
-    lb, ub = np.maximum(game.lb, -FARTHEST), np.minimum(game.ub, FARTHEST)
-    rising, falling = (view.rivals + abs(view.rivals)) / 2, (view.rivals - abs(view.rivals)) / 2
-    boxes = (lb[own], ub[own]), (rising @ lb + falling @ ub, rising @ ub + falling @ lb)
+    boxes = [
+        Intervals.images(np.eye(len(unblocked)), game.lb[own], game.ub[own]),
+        Intervals.images(view.rivals, game.lb, game.ub),
+    ]
     try:
         tape = Tape(ca.Function("slopes", [y, p], [ca.densify(ca.gradient(view.function(y, p), y))]))
-        slopes = tape.run([list(map(Intervals, *box)) for box in boxes], lambda name, term: term.apply(name))[0]
+        slopes = tape.run(boxes, lambda name, term: term.apply(name))[0]
     except Unsupported:
         return False
     low, high = np.array([(slope.low, slope.high) for slope in map(Intervals.of, slopes)]).T

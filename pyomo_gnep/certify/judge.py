@@ -1,6 +1,6 @@
 """The verdict on a point: feasibility, and each player's regret with a proved bound."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -20,6 +20,7 @@ from .tolerance import SMALLEST_SHARE, Scales, broken_rows, measure
 
 ROUNDING = 1e-12  # relative; the most by which a bound may be missed, or a residual be called zero
 INTEGRALITY = 1e-6
+SLACK_SHARE = 1e-2  # of the tolerance; the rounding error of a long row is larger than that of one variable
 EXACT = 1e-10
 
 
@@ -118,7 +119,9 @@ class Judge:
         solved: dict[int, Response | None] = {}
         # Half of the time is kept back, in case a proof fails and another point is needed.
         if self.spread is not None and len(waiting) > 1:
-            solved = self.spread([(k, self._problem_at(verdict, k, self.clock.remaining / 2), verdict.x) for k in waiting])
+            solved = self.spread(
+                [(k, self._problem_at(verdict, k, self.clock.remaining / 2), verdict.x) for k in waiting]
+            )
         for k in waiting:
             if k not in solved and not self.clock.expired:
                 with suppress(OutOfTime):
@@ -126,7 +129,9 @@ class Judge:
             self._record(verdict, k, solved.get(k))
             if stop_at_deviation and verdict.deviators:
                 break
-        verdict.is_equilibrium = not verdict.deviators and bool((verdict.bounds <= self.tol * verdict.scales.player).all())
+        verdict.is_equilibrium = not verdict.deviators and bool(
+            (verdict.bounds <= self.tol * verdict.scales.player).all()
+        )
 
     def _problem_at(self, verdict: Verdict, k: int, seconds: float = 0.0) -> Problem:
         return self.problem(k, verdict.x, verdict.gradient, verdict.row_values, verdict.scales, seconds)
@@ -143,7 +148,7 @@ class Judge:
                 if game.sizes[k] * (game.sizes[k] + len(rows)) <= 100 * DENSE_LIMIT:
                     Q, A = dense(Q), dense(A)
                 limits = game.rows.lower[rows], game.rows.upper[rows], game.lb[own], game.ub[own]
-                solver: Any = QuadraticPlayer(Q, A, *limits, game.integer[own], self.clock)
+                solver: Any = QuadraticPlayer(Q, A, *limits, game.integer[own], self.clock, game.players)
             else:
                 from .smooth import SmoothPlayer
 
@@ -167,7 +172,8 @@ class Judge:
             rivals = now[:linear] - solver.A @ x[own]
             lower[:linear] -= rivals
             upper[:linear] -= rivals
-        return Problem(x[own], F[own], lower, upper, scales.move[own], float(scales.player[k]), self.tol, seconds)
+        sizes = scales.move[own], scales.variable[own], float(scales.player[k])
+        return Problem(x[own], F[own], lower, upper, *sizes, self.tol, seconds)
 
     def respond(self, k: int, problem: Problem, x: Array, prices: Prices | None = None) -> Response | None:
         solver, rows = self.player(k)
@@ -187,14 +193,16 @@ class Judge:
         game, labels = self.game, self.game.labels
         self.clock.work += 200 + game.n
         x = game.clip(point)
-        allowed = np.where(game.integer & (game.lb <= np.round(point)) & (np.round(point) <= game.ub), INTEGRALITY, ROUNDING)
+        allowed = np.where(
+            game.integer & (game.lb <= np.round(point)) & (np.round(point) <= game.ub), INTEGRALITY, ROUNDING
+        )
         outside = ~(np.abs(x - point) <= allowed * np.where(game.integer, 1.0, 1 + np.abs(x))) | (game.lb > game.ub)
         F, values = game.costs.gradient(x), game.rows.values(x)
         scales = self.measure(x, F)
-        flaws = [f"{labels.variables[i]} is outside its domain" for i in np.flatnonzero(outside)]
+        flaws = [f"{labels.variables[i]} is outside its domain" for i in np.flatnonzero(outside).tolist()]
         flaws += [f"{labels.rows[r]} is violated" for r in broken_rows(game, x, values, scales.move)]
         if not isinstance(game.costs, QuadraticCosts):
-            undefined: Iterable[int] = np.flatnonzero(~np.isfinite(game.costs.values(x, game.slices)))
+            undefined = np.flatnonzero(~np.isfinite(game.costs.values(x, game.slices))).tolist()
             flaws += [f"the payoff of {labels.players[k]} is undefined" for k in undefined]
         elif not np.isfinite(scales.player).all() or not np.isfinite(F).all():
             flaws.append("the payoffs overflow")
@@ -206,7 +214,8 @@ class Judge:
         convex, modulus = self.convexity
         if not convex.any():
             return
-        flat = np.nan_to_num(ROUNDING * scales.player[game.owner] / scales.move, posinf=0.0)
+        whole = scales.player[game.owner]
+        flat = np.nan_to_num(ROUNDING * np.clip(scales.variable, 1e-2 * whole, whole) / scales.move, posinf=0.0)
         residual, slack = F, np.zeros(game.players)
         if verdict.prices is not None and len(game.rows):
             prices = signed(verdict.prices.rows, game.rows.lower, game.rows.upper)
@@ -216,9 +225,9 @@ class Judge:
             room = slacks(prices, verdict.row_values, game.rows.lower, game.rows.upper)
             slack = game.multipliers(np.abs(prices), verdict.prices.weights) @ room
         steps = step_gains(residual, modulus, x - game.lb, game.ub - x, flat)
-        bounds = np.bincount(game.owner, steps, game.players) + slack
-        settled = convex & (bounds <= SMALLEST_SHARE * self.tol * scales.player)
-        verdict.bounds[settled] = bounds[settled]
+        gains, allowed = np.bincount(game.owner, steps, game.players), self.tol * scales.player
+        settled = convex & (gains <= SMALLEST_SHARE * allowed) & (slack <= SLACK_SHARE * allowed)
+        verdict.bounds[settled] = (gains + slack)[settled]
 
     def _record(self, verdict: Verdict, k: int, response: Response | None) -> None:
         if response is None or np.isnan(response.gain) or np.isnan(response.bound):
@@ -227,7 +236,9 @@ class Judge:
         if known is not None and known.gain > response.gain:
             # A bound below a gain that has been seen is wrong, and proves nothing.
             sound = known.gain <= response.bound + self.tol * verdict.scales.player[k] / 2
-            response = Response(known.y, known.gain, max(response.bound, known.gain), response.proof) if sound else known
+            response = (
+                Response(known.y, known.gain, max(response.bound, known.gain), response.proof) if sound else known
+            )
         verdict.responses[k] = response
         verdict.gains[k] = max(response.gain, 0.0)
         verdict.bounds[k] = response.bound if response.is_proved else np.inf

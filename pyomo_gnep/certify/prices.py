@@ -56,7 +56,7 @@ class FirstOrder:
             np.r_[columns, each, each], np.r_[rows, m + each, m + n + each], np.r_[values, np.ones(n), -np.ones(n)],
             (n, m + 2 * n), as_dense=False,
         )  # fmt: skip
-        limits = (limit - self._F for limit in self._residual_limits)
+        limits = self._residual_limits[0] - self._F, self._residual_limits[1] - self._F
         bounds = np.r_[lower, np.zeros(2 * n)], np.r_[upper, np.full(2 * n, np.inf)]
         solution = LinearProgram(A, *limits, *bounds, self._clock).minimise(np.r_[np.zeros(m), np.ones(2 * n)])
         if solution is None:
@@ -83,7 +83,9 @@ def is_variational(game: Game, verdict: Verdict, weights: Array, clock: Clock) -
 def _signs(values: Array, lower: Array, upper: Array, free: Array | bool) -> tuple[Array, Array]:
     """The range of a multiplier: it may be negative only at the lower limit, and positive only at the upper."""
     room = ACTIVE * (1 + np.abs(values))
-    return np.where((values <= lower + room) | free, -np.inf, 0.0), np.where((values >= upper - room) | free, np.inf, 0.0)
+    return np.where((values <= lower + room) | free, -np.inf, 0.0), np.where(
+        (values >= upper - room) | free, np.inf, 0.0
+    )
 
 
 def separate_prices(game: Game, jacobian: Matrix) -> tuple[Array, Array, Matrix]:

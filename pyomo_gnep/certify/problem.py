@@ -6,8 +6,9 @@ import numpy as np
 
 from ..matrices import Array
 from .convex import signed, slacks, step_gains
+from .tolerance import SMALLEST_SHARE
 
-FLAT = 1e-9  # after a solve, a slope below this share of the player's scale counts as zero
+FLAT = 1e-9  # after a solve, a slope below this share of the terms that make it up counts as zero
 GAP = 0.2  # the share of the tolerance that a global solver may leave between its point and its bound
 
 
@@ -20,6 +21,7 @@ class Problem:
     lower: Array
     upper: Array
     move: Array
+    effect: Array  # of that move on the cost, variable by variable
     scale: float
     tol: float
     seconds: float = 0.0  # for a global solver; zero asks for a quick answer, proved only if that is cheap
@@ -27,6 +29,11 @@ class Problem:
     @property
     def unit(self) -> float:
         return self.scale or 1.0
+
+    @property
+    def flat(self) -> Array:
+        """For each variable, the slope that is rounding error. An idle penalty on another variable barely raises it."""
+        return FLAT * np.clip(self.effect, SMALLEST_SHARE * self.unit, self.unit) / self.move
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +52,21 @@ class Response:
 
 
 def convex_bound(
-    problem: Problem, y: Array, slope: Array, A: Array, values: Array, prices: Array, box: tuple[Array, Array], modulus: Array
+    problem: Problem,
+    y: Array,
+    slope: Array,
+    A: Array,
+    values: Array,
+    prices: Array,
+    box: tuple[Array, Array],
+    modulus: Array,
 ) -> float:
     """How much a convex player can still gain from y, where its rows have the values and the Jacobian A."""
     prices = signed(prices, problem.lower, problem.upper)
     residual = slope + prices @ A
-    flat = FLAT * problem.unit / np.maximum(problem.move, np.abs(y))
-    if (1e-16 * (np.abs(prices) @ abs(A)) > flat).any():
+    paid = np.abs(prices) @ abs(A)
+    flat = np.minimum(np.maximum(problem.flat, FLAT * paid), FLAT * problem.unit / np.maximum(problem.move, np.abs(y)))
+    if (1e-16 * paid > flat).any():
         return np.inf  # prices this large drown the residual in rounding error
     steps = step_gains(residual, modulus, y - box[0], box[1] - y, np.where(np.isfinite(flat), flat, 0.0))
     return float(steps.sum() + np.abs(prices) @ slacks(prices, values, problem.lower, problem.upper))

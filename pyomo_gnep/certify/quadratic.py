@@ -13,10 +13,12 @@ from ..subsolvers.scip import GlobalProgram
 from . import box
 from .convex import matrix_modulus
 from .faces import FaceTable, TooManyFaces
-from .problem import FLAT, GAP, Problem, Response, convex_bound, meets_rows, tightened_box
+from .problem import GAP, Problem, Response, convex_bound, meets_rows, tightened_box
 
 BOX_LIMIT = 40  # variables; past it SCIP's cuts beat the eigenvalue relaxation
 TABLE_VARIABLES = 40
+TABLE_ENTRIES = 2_000_000  # numbers in one player's table of faces
+ALL_TABLE_ENTRIES = 30_000_000
 SCIP_RANGE = 1e9  # larger values come too near to what SCIP takes for infinity
 
 
@@ -24,10 +26,20 @@ class QuadraticPlayer:
     """Minimises slope'δ + ½δ'Qδ, δ = y − problem.y, over the bounds and `problem.lower <= Ay <= problem.upper`."""
 
     def __init__(
-        self, Q: Matrix, A: Matrix, lower: Array, upper: Array, lb: Array, ub: Array, integer: Array, clock: Clock
+        self,
+        Q: Matrix,
+        A: Matrix,
+        lower: Array,
+        upper: Array,
+        lb: Array,
+        ub: Array,
+        integer: Array,
+        clock: Clock,
+        players: int,
     ) -> None:
         self.Q, self.A, self.lb, self.ub, self.integer = Q, A, lb, ub, integer
         self._lower, self._upper, self._clock = lower, upper, clock
+        self._table_entries = min(TABLE_ENTRIES, ALL_TABLE_ENTRIES // players)
         self._nonzeros = np.count_nonzero(Q) if is_dense(Q) else Q.count_nonzero()
         diagonal = self._nonzeros == np.count_nonzero(Q.diagonal())
         self._separable = diagonal and is_dense(A) and bool(((A != 0).sum(axis=1) <= 1).all())
@@ -68,9 +80,8 @@ class QuadraticPlayer:
         if (lb > ub + 1e-9 * (1 + np.abs(ub))).any():
             return None
         curvature, here = self.Q.diagonal(), np.clip(problem.y, lb, ub)
-        flat = FLAT * problem.unit / problem.move
         for sign, bound in ((1.0, ub), (-1.0, lb)):
-            falls = np.isinf(bound) & ((curvature < 0) | ((curvature == 0) & (sign * problem.slope < -flat)))
+            falls = np.isinf(bound) & ((curvature < 0) | ((curvature == 0) & (sign * problem.slope < -problem.flat)))
             if falls.any():
                 return self._along(problem, here, sign * (np.arange(len(lb)) == falls.argmax()))
         stationary = np.where(curvature > 0, problem.y - problem.slope / curvature, here)
@@ -145,7 +156,7 @@ class QuadraticPlayer:
         if len(lb) > TABLE_VARIABLES:
             return None
         try:
-            table = FaceTable(dense(self.Q), dense(self.A), lower, upper, lb, ub, integer)
+            table = FaceTable(dense(self.Q), dense(self.A), lower, upper, lb, ub, integer, self._table_entries)
         except (TooManyFaces, np.linalg.LinAlgError):
             return None
         self._clock.work += 50 * table.examined
@@ -181,7 +192,9 @@ class QuadraticPlayer:
             solution = program.minimise(self.Q @ ray / problem.unit)
             if solution is None:
                 return self._diagonal_escape(problem, ray) if program.is_unbounded else None
-            if (problem.slope + self.Q @ (solution.x - problem.y)) @ ray < -FLAT * problem.unit:
+            if (problem.slope + self.Q @ (solution.x - problem.y)) @ ray < -problem.flat[ray != 0] @ np.abs(
+                ray[ray != 0]
+            ):
                 whole = (solution.x == np.round(solution.x))[self.integer].all()
                 return self._along(problem, solution.x, ray) if whole else None
         self._clock.work += table.size / 200
@@ -230,7 +243,9 @@ class QuadraticPlayer:
         if problem.seconds and len(c) <= BOX_LIMIT:
             with self._clock.at_most(problem.seconds / 2):
                 best, bound = box.branch_and_bound(Q, c, best, GAP * problem.tol, self._clock)
-        y = np.where(np.abs(best) < 1, np.clip(centre + radius * best, self.lb, self.ub), np.where(best > 0, self.ub, self.lb))
+        y = np.where(
+            np.abs(best) < 1, np.clip(centre + radius * best, self.lb, self.ub), np.where(best > 0, self.ub, self.lb)
+        )
         gain, rest = self.gain(problem, y), (best @ (Q @ best / 2 + c) - bound) * problem.unit
         proved = rest <= 2 * GAP * problem.tol * problem.unit
         return Response(y, gain, max(gain + rest, 0.0), "branch and bound") if proved else Response(y, gain)
@@ -269,7 +284,11 @@ class QuadraticPlayer:
             found = np.clip(np.where(self.integer, np.round(outcome.x), outcome.x), self.lb, self.ub)
         if found is None or not self._is_feasible(problem, found, 1e-8):
             found = problem.y if self._is_feasible(problem, problem.y, 1e-8) else None
-        return None if found is None else bounded_by_scip(problem, Response(found, self.gain(problem, found)), outcome.bound)
+        return (
+            None
+            if found is None
+            else bounded_by_scip(problem, Response(found, self.gain(problem, found)), outcome.bound)
+        )
 
 
 def bounded_by_scip(problem: Problem, best: Response, dual_bound: float) -> Response:

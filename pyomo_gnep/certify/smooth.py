@@ -4,18 +4,19 @@ A local solve proves a regret only where convexity has been shown. Otherwise it 
 comes from interval arithmetic or SCIP.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
 from ..clock import Clock
+from ..errors import Unsupported
 from ..expressions.curvature import Shape
 from ..expressions.smooth import Evaluator, OwnView, quadratic_view
 from ..expressions.symbolic import casadi_matrix
 from ..expressions.tape import Tape
 from ..game import Game, QuadraticCosts
-from ..errors import Unsupported
 from ..matrices import DENSE_LIMIT, Array, dense
 from ..subsolvers.ipopt import NonlinearProgram
 from ..subsolvers.scip import GlobalProgram
@@ -42,7 +43,7 @@ class SmoothPlayer:
     def __init__(self, game: Game, player: int, A: Array, clock: Clock) -> None:
         own = game.slices[player]
         self.A, self.lb, self.ub, self.integer = dense(A), game.lb[own], game.ub[own], game.integer[own]
-        self._clock = clock
+        self._clock, self._players = clock, game.players
         self._views = [view for view in player_views(game, player) if view is not None]
         self._y = y = ca.SX.sym("y", len(self.lb))
         parameters = [ca.SX.sym("p", view.rivals.shape[0]) for view in self._views]
@@ -101,9 +102,11 @@ class SmoothPlayer:
         A, lower, upper = A / size[:, None], (problem.lower - constants) / size, (problem.upper - constants) / size
         key = Q.tobytes() + A.tobytes()
         if self._quadratic is None or self._quadratic[0] != key:
-            self._quadratic = key, QuadraticPlayer(Q, A, lower, upper, self.lb, self.ub, self.integer, self._clock)
-        rest = (problem.move, problem.scale, problem.tol, problem.seconds)
-        return self._quadratic[1].respond(Problem(problem.y, problem.slope, lower, upper, *rest))
+            self._quadratic = (
+                key,
+                QuadraticPlayer(Q, A, lower, upper, self.lb, self.ub, self.integer, self._clock, self._players),
+            )
+        return self._quadratic[1].respond(replace(problem, lower=lower, upper=upper))
 
     def _convex_bound(self, problem: Problem, p: Array, y: Array, prices: Array) -> float:
         slopes = self._slopes(y, p).reshape(-1, len(y))
@@ -164,7 +167,9 @@ class SmoothPlayer:
             return self._deviation(problem, p, start), None
         limits = (problem.lower, problem.upper, lb, ub)
         solution = self._program.minimise(np.clip(start, lb, ub), np.r_[p, 1 / problem.unit], limits)
-        return self._deviation(problem, p, self._program.last), solution and solution.prices * problem.unit
+        return self._deviation(
+            problem, p, self._program.last
+        ), None if solution is None else solution.prices * problem.unit
 
     def _by_scip(self, problem: Problem, p: Array, best: Response | None) -> Response | None:
         program = GlobalProgram(self.lb, self.ub, self.integer, feasibility=1e-7)

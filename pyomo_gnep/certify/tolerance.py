@@ -23,7 +23,11 @@ class Scales:
         """The scale of the variables that a deviation moves, so that an idle penalty term cannot excuse a gain."""
         moved = np.abs(step) > 1e-9 * self.move[own]
         scale = float(self.player[player])
-        return min(scale, max(self.variable[own][moved].max(initial=0.0), SMALLEST_SHARE * scale)) if moved.any() else scale
+        return (
+            min(scale, max(self.variable[own][moved].max(initial=0.0), SMALLEST_SHARE * scale))
+            if moved.any()
+            else scale
+        )
 
 
 def measure(game: Game, span: Array, x: Array, F: Array) -> Scales:

@@ -150,7 +150,9 @@ class Shape:
         if self.is_affine:
             if exponent == 2:
                 return replace(self * self, hull=hull)
-            return Shape(self.box, 0 * self.affine, hull, powers={(_key(self.affine), exponent): self._shape(1.0).affine})
+            return Shape(
+                self.box, 0 * self.affine, hull, powers={(_key(self.affine), exponent): self._shape(1.0).affine}
+            )
         if (monomial := self._as_monomial()) is not None and monomial[0] > 0:
             exponents = {base: inner * exponent for base, inner in monomial[1].items()}
             return replace(self._from_monomial(exponents) * monomial[0] ** exponent, hull=hull)
@@ -167,7 +169,9 @@ class Shape:
         if name == "log":
             hull = _interval(*np.log([max(low, 0.0), max(high, 0.0)]))
             if self.is_affine:
-                return Shape(self.box, 0 * self.affine, hull, powers={(_key(self.affine), LOG): self._shape(1.0).affine})
+                return Shape(
+                    self.box, 0 * self.affine, hull, powers={(_key(self.affine), LOG): self._shape(1.0).affine}
+                )
             return self._composed(hull, 1, -1)
         if name == "exp" and self.powers and replace(self, powers={}).is_affine and not self.affine[:-1].any():
             logs = {base: c[-1] for (base, a), c in self.powers.items() if a == LOG and not c[:-1].any()}
@@ -217,14 +221,14 @@ class Shape:
             raise Unsupported
         if factor == 0:
             return self._shape(0.0)
-        rest = (self.convex_rest, self.concave_rest)[:: 1 if factor > 0 else -1]
         return Shape(
             self.box,
             factor * self.affine,
             _product(self.hull, (factor, factor)),
             tuple((factor * left, right) for left, right in self.products),
             {key: factor * coefficient for key, coefficient in self.powers.items()},
-            *rest,
+            self.convex_rest if factor > 0 else self.concave_rest,
+            self.concave_rest if factor > 0 else self.convex_rest,
             self.monomial and (factor * self.monomial[0], self.monomial[1]),
         )
 

@@ -6,12 +6,15 @@ gives a long linear sum that is reused a column of its own, an *aggregate*, so t
 
 import math
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
+import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr import numeric_expr as nodes
 
 from ..errors import ModelError
+from ..matrices import Array, Matrix, assemble
 
 AGGREGATE_TERMS = 6  # a reused sum with at least this many variables becomes an aggregate
 FUNCTIONS: dict[str, Callable[[float], float]] = {
@@ -94,7 +97,10 @@ class FormReader:
         self._add(form, expression, 1.0)
         return form
 
-    def expanded(self, linear: dict[int, float]) -> dict[int, float]:
+    def aggregate_matrix(self) -> Matrix:
+        return assemble(*flatten(self.aggregates), (len(self.aggregates), self.size), as_dense=False)
+
+    def _expanded(self, linear: dict[int, float]) -> dict[int, float]:
         """Linear coefficients with the aggregates written out."""
         if not self.aggregates or max(linear, default=0) < self.size:
             return linear
@@ -108,7 +114,7 @@ class FormReader:
     def compressed(self, form: Form) -> Form:
         """The form, with its linear terms as one new aggregate if they are many."""
         if len(form.linear) >= AGGREGATE_TERMS and min(form.linear) >= 0:
-            self.aggregates.append(self.expanded(form.linear))
+            self.aggregates.append(self._expanded(form.linear))
             form.linear = {self.size + len(self.aggregates) - 1: 1.0}
         return form
 
@@ -247,6 +253,13 @@ class FormReader:
                 f"it applies {name} to a variable, which is not supported. "
                 f"Write it with binary variables, or with {', '.join(FUNCTIONS)}"
             )
+
+
+def flatten(dictionaries: list[dict[Any, float]]) -> tuple[Array, list[Any], Array]:
+    """For each item: the position of its dictionary, its key and its value."""
+    positions = np.repeat(np.arange(len(dictionaries)), np.array([len(terms) for terms in dictionaries], int))
+    values = np.fromiter(chain.from_iterable(terms.values() for terms in dictionaries), float)
+    return positions, list(chain.from_iterable(dictionaries)), values
 
 
 def _is_fixed(node: Any) -> bool:

@@ -1,13 +1,14 @@
-"""Interval arithmetic on many boxes at once, rounded outwards. An interval of NaNs is empty: the term is undefined there."""
+"""Interval arithmetic on many boxes at once, rounded outwards. NaNs mark a box where the term is undefined."""
 
 from typing import Any
 
 import numpy as np
 
 from ..errors import Unsupported
-from ..matrices import Array
+from ..matrices import Array, Matrix
 
 OUTWARD = 1e-15
+FARTHEST = 1e30  # stands for an absent bound
 _EVERYWHERE = (-np.inf, np.inf)
 # Increasing functions, with their domains.
 _INCREASING = {
@@ -37,6 +38,13 @@ class Intervals:
     @staticmethod
     def of(value: Any) -> "Intervals":
         return value if isinstance(value, Intervals) else Intervals(value, value, 0.0)
+
+    @staticmethod
+    def images(matrix: Matrix, low: Array, high: Array) -> list["Intervals"]:
+        """The range of each row of `matrix @ x` over a box."""
+        low, high = np.maximum(low, -FARTHEST), np.minimum(high, FARTHEST)
+        rising, falling = (matrix + abs(matrix)) / 2, (matrix - abs(matrix)) / 2
+        return list(map(Intervals, rising @ low + falling @ high, rising @ high + falling @ low))
 
     def __add__(self, other: Any) -> "Intervals":
         other = self.of(other)

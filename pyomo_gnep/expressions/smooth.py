@@ -27,8 +27,8 @@ class Evaluator:
         self._output = np.zeros(output.nnz())
         self._buffer, self._run = self._function.buffer()
         for index, values in enumerate(self._inputs):
-            self._buffer.set_arg(index, memoryview(values))
-        self._buffer.set_res(0, memoryview(self._output))
+            self._buffer.set_arg(index, values.data)
+        self._buffer.set_res(0, self._output.data)
 
     def __call__(self, *arguments: Array) -> Array:
         """The nonzeros of the output."""
@@ -79,7 +79,8 @@ def own_view(expression: Any, z: list[Any], aggregates: Matrix, own: slice) -> O
     if not others:
         return OwnView(ca.Function("own", [y, p], [expression]), np.zeros((0, n)))
     expression = ca.substitute(expression, column([z[index] for index in others]), column(replacements))
-    rivals = assemble(*map(np.concatenate, (rows, columns, values)), (len(others), n), as_dense=False)  # type: ignore[call-arg]
+    shape = len(others), n
+    rivals = assemble(np.concatenate(rows), np.concatenate(columns), np.concatenate(values), shape, as_dense=False)
     return OwnView(ca.Function("own", [y, p], [ca.densify(expression)]), rivals)
 
 

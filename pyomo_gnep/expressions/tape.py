@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import Unsupported
 
 Apply = Callable[[str, Any], Any]
+Inspect = Callable[[int, list[Any]], None]
 
 _ARITHMETIC: dict[int, Callable[..., Any]] = {
     ca.OP_ASSIGN: lambda a: a,
@@ -26,6 +27,11 @@ _FUNCTIONS = {ca.OP_FABS: "abs", ca.OP_SIGN: "sign"} | {
     getattr(ca, f"OP_{name.upper()}"): name
     for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan")
     + ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
+}
+_DOMAINS: dict[int, Callable[..., bool]] = {
+    **dict.fromkeys((ca.OP_DIV, ca.OP_INV), lambda low, high: low > 0 or high < 0),
+    **dict.fromkeys((ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW), lambda low, high: low >= 0),
+    ca.OP_LOG: lambda low, high: low > 0,
 }
 
 
@@ -48,7 +54,21 @@ class Tape:
     def has_kinks(self) -> bool:
         return any(code == ca.OP_FABS for code, _, _ in self._steps)
 
-    def run(self, inputs: Sequence[Sequence[Any]], apply: Apply) -> list[list[Any]]:
+    def is_defined_on(self, boxes: Sequence[Sequence[Any]]) -> bool:
+        """Whether no term is undefined anywhere in these intervals."""
+
+        def inspect(code: int, operands: list[Any]) -> None:
+            low, high = (getattr(operands[-1 if code == ca.OP_DIV else 0], end, 1.0) for end in ("low", "high"))
+            if not _DOMAINS.get(code, lambda *_: True)(low, high):
+                raise Unsupported
+
+        try:
+            self.run(boxes, lambda name, term: term.apply(name), inspect)
+        except Unsupported:
+            return False
+        return True
+
+    def run(self, inputs: Sequence[Sequence[Any]], apply: Apply, inspect: Inspect | None = None) -> list[list[Any]]:
         """The outputs. Terms that depend on floats alone stay floats; `apply(name, term)` is called for the others."""
         outputs: list[list[Any]] = [[0.0] * size for size in self._sizes]
         memory: dict[int, Any] = {}
@@ -60,7 +80,10 @@ class Tape:
             elif code == ca.OP_OUTPUT:
                 outputs[target[0]][target[1]] = memory[source[0]]
             else:
-                memory[target[0]] = _operate(code, [memory[slot] for slot in source], apply)
+                operands = [memory[slot] for slot in source]
+                if inspect is not None:
+                    inspect(code, operands)
+                memory[target[0]] = _operate(code, operands, apply)
         return outputs
 
 

@@ -20,7 +20,12 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9][0-9]{0,2}([, '’][0-9]{3})+(\.[0-9]*)?"),
     ",": re.compile(r"[+-]?[1-9][0-9]{0,2}([. '’][0-9]{3})+(,[0-9]*)?"),
 }
-_LOOKS_NUMERIC = re.compile(r"[-+−(]*[$€£]?\s?[-+−]?[0-9.,/ ]*[0-9][0-9.,/ ]*([eE][-+]?[0-9]+)?\s?[%$€£)-]?|[-+]?(nan|inf|infinity)|n/a|#.*[!?]|#N/A", re.I)
+_LOOKS_NUMERIC = re.compile(
+    r"[-+−(]*[$€£]?\s?[-+−]?[0-9.,/ ]*[0-9][.,/ ]*([eE][-+]?[0-9]+)?\s?[%$€£)-]?|[-+]?(nan|inf|infinity)|#?n/a|#.*[!?]",
+    re.IGNORECASE,
+)
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
+_CORNER = re.compile(r"[\\/]|strateg|player|payoff|row|index|label|^(id|no\.?|#)$", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +35,9 @@ class _Table:
     column_names: list[str] | None
 
 
-def read_csv(first: FilePath, second: FilePath | None = None, encoding: str | None = None, decimal: str | None = None) -> Game:
+def read_csv(
+    first: FilePath, second: FilePath | None = None, encoding: str | None = None, decimal: str | None = None
+) -> Game:
     """The bimatrix game in which the row player maximises the first table, and the column player the second.
 
     Give two files, or one in which a blank line or a title separates the tables. `decimal` is "." or ",", for files
@@ -80,9 +87,15 @@ def _rows(path: FilePath, text: str) -> tuple[list[Row], str]:
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
     lines = [re.sub(r'"[^"]*"', "0", line) for line in text.split("\n") if line.strip(" \t,;|")]
     # Titles may hold any punctuation, so look at the lines that hold payoffs.
-    numeric = [line for line in lines if re.search(r"(^|[,;\t| ])\s*[-+−]?[0-9.]+([eE/][-+]?[0-9]+)?[\s,;|]*$", line)] or lines
+    numeric = [
+        line for line in lines if re.search(r"(^|[,;\t| ])\s*[-+−]?[0-9.]+([eE/][-+]?[0-9]+)?[\s,;|]*$", line)
+    ] or lines
     numeric = numeric[len(numeric) // 2 :]
-    separator = declared[1] if declared else next((mark for mark in ";\t|," if numeric and all(mark in line.strip(" ") for line in numeric)), ",")
+    separator = (
+        declared[1]
+        if declared
+        else next((mark for mark in ";\t|," if numeric and all(mark in line.strip(" ") for line in numeric)), ",")
+    )
     if separator == "," and numeric and all("," not in line and len(line.split()) > 1 for line in numeric):
         separator = " "
     if separator in '"\n':
@@ -126,16 +139,20 @@ def _decimal_mark(path: FilePath, rows: list[Row], separator: str) -> str:
                 doubtful = doubtful or (line, cell)
     if len(proved) == 2:
         (_, earlier), (line, cell) = sorted(proved.values())
-        raise error_at(path, line, f"{quoted(cell)} and {quoted(earlier)} use different decimal marks. Use one throughout")
+        raise error_at(
+            path, line, f"{quoted(cell)} and {quoted(earlier)} use different decimal marks. Use one throughout"
+        )
     if doubtful and not proved:
-        cause = f"in {quoted(doubtful[1])} the mark may be a decimal mark or group thousands. Set the option decimal to '.' or ','"
-        raise error_at(path, doubtful[0], cause)
+        cause = f"in {quoted(doubtful[1])} the mark may be a decimal mark or group thousands"
+        raise error_at(path, doubtful[0], f"{cause}. Set the option decimal to '.' or ','")
     return next(iter(proved), ".")
 
 
 def _is_payoff(cell: str) -> bool:
     """Whether the cell is meant as a number, readable or not."""
-    return len(cell) < 700 and (bool(_LOOKS_NUMERIC.fullmatch(cell)) or any(_value(cell, mark) is not None for mark in ".,"))
+    return len(cell) < 700 and (
+        bool(_LOOKS_NUMERIC.fullmatch(cell)) or any(_value(cell, mark) is not None for mark in ".,")
+    )
 
 
 def _is_heading(cells: list[str]) -> bool:
@@ -156,7 +173,9 @@ def _halves(path: FilePath, rows: list[Row]) -> list[list[Row]]:
 def _table(path: FilePath, rows: list[Row], decimal: str) -> _Table:
     first = next((index for index, (_, cells) in enumerate(rows) if not _is_heading(cells)), None)
     if first is None:
-        raise error_at(path, rows[-1][0], "there is no row of payoffs. Check the separators, and that no first cell is empty")
+        raise error_at(
+            path, rows[-1][0], "there is no row of payoffs. Check the separators, and that no first cell is empty"
+        )
     headings, body = rows[:first], rows[first:]
     width = max(len(cells) for _, cells in body)
     header = headings[-1] if headings else (0, [])
@@ -173,36 +192,52 @@ def _table(path: FilePath, rows: list[Row], decimal: str) -> _Table:
         if sum(map(bool, header[1])) > 1 and any(map(_is_payoff, header[1])):
             raise error_at(path, header[0], "this is neither a row of payoffs nor a label for each column")
         names = []
+    _refuse_totals(path, header[0], names, body)
     _refuse_numbered_edges(path, header, body, labelled, bool(names))
     return _Table(np.array(values), [cells[0] for _, cells in body] if labelled else None, names or None)
 
 
 def _payoffs(path: FilePath, line: int, cells: list[str], width: int, labelled: bool, decimal: str) -> list[float]:
     if len(cells) < width:
-        raise error_at(path, line, f"this row has {len(cells)} cells, and another has {width}. Fill in or remove the row")
+        raise error_at(
+            path, line, f"this row has {len(cells)} cells, and another has {width}. Fill in or remove the row"
+        )
     values = [_value(cell, decimal) for cell in cells[labelled:]]
     for cell, value in zip(cells[labelled:], values):
         if value is None:
-            raise error_at(path, line, f"{quoted(cell) if cell else 'an empty cell'} is not a payoff. Write a finite decimal or a fraction")
+            raise error_at(
+                path,
+                line,
+                f"{quoted(cell) if cell else 'an empty cell'} is not a payoff. Write a finite decimal or a fraction",
+            )
     return [value for value in values if value is not None]
+
+
+def _refuse_totals(path: FilePath, header_line: int, names: list[str], body: list[Row]) -> None:
+    for line, label in [(header_line, name) for name in names] + [(line, cells[0]) for line, cells in body]:
+        if _SUMMARY.fullmatch(label):
+            raise error_at(path, line, f"{quoted(label)} looks like a summary and not a strategy. Remove or rename it")
 
 
 def _refuse_numbered_edges(path: FilePath, header: Row, body: list[Row], labelled: bool, named: bool) -> None:
     """Labels that are numbers look like payoffs, and an empty first payoff looks like a header's corner."""
-
-    def counts(cells: list[str]) -> bool:
-        return any(cells == [str(start + step) for step in range(len(cells))] for start in (0, 1))
-
     line, top = body[0]
     side = [cells[0] for _, cells in body]
-    numeric_side = all(map(_is_payoff, side))
-    if named and labelled and numeric_side and all(map(_is_payoff, header[1][1:])) and not (counts(side) and counts(header[1][1:])):
-        raise error_at(path, header[0], "the first cell is empty, so this row may hold labels or payoffs. Fill the cell in, or use words as labels")
-    if named and not labelled and len(side) > 1 and counts(side) and re.search(r"[\\/]|^(row|index|strategy|id|no\.?)$", header[1][0], re.I):
+    all_numbers = named and labelled and all(map(_is_payoff, side + header[1][1:]))
+    if all_numbers and not (_counts(side) and _counts(header[1][1:])):
+        cause = "the first cell is empty, so this row may hold labels or payoffs"
+        raise error_at(path, header[0], f"{cause}. Fill the cell in, or use words as labels")
+    if named and not labelled and len(side) > 1 and _counts(side) and _is_corner(header[1]):
         raise error_at(path, line, "the first column may hold labels or payoffs. Leave the header's first cell empty")
-    if not named and labelled and len(top) > 2 and len(body) > 1 and counts(top[1:]) and _is_corner(side):
-        raise error_at(path, line, "this row may hold labels or payoffs. If labels, leave its first cell empty; if not, add a header")
+    if not named and labelled and len(body) > 1 and _counts(top[1:]) and (len(top) > 3 or _is_corner(side)):
+        remedy = "If labels, leave its first cell empty; if payoffs, add a row of labels"
+        raise error_at(path, line, f"this row may hold labels or payoffs. {remedy}")
 
 
-def _is_corner(side: list[str]) -> bool:
-    return bool(re.search(r"[\\/]|strateg|player|row", side[0], re.I)) and not re.search(r"strateg|player|row", side[1], re.I)
+def _counts(cells: list[str]) -> bool:
+    return any(cells == [str(start + step) for step in range(len(cells))] for start in (0, 1))
+
+
+def _is_corner(labels: list[str]) -> bool:
+    """Whether the first label describes the table, as the others do not."""
+    return bool(_CORNER.search(labels[0])) and not any(map(_CORNER.search, labels[1:]))

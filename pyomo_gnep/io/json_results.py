@@ -25,10 +25,19 @@ def _fields(answer: GameResult | Certificate | Equilibria | Exception) -> dict[s
         return {"status": "error", "message": str(answer)}
     if isinstance(answer, Equilibria):
         none = "no_equilibrium" if answer.complete else "not_found"
-        first = _fields(answer.equilibria[0]) if answer.equilibria else {"status": none, "x": None, "regret": None, "players": {}}
+        first = (
+            _fields(answer.equilibria[0])
+            if answer.equilibria
+            else {"status": none, "x": None, "regret": None, "players": {}}
+        )
         summary = {name: getattr(answer, name) for name in ("message", "stop_reason", "complete", "continuum")}
         return first | summary | {"equilibria": [_fields(result) for result in answer]}
-    point = {"x": answer.x, "regret": answer.regret, "variational": answer.variational, "players": _players(answer.players)}
+    point = {
+        "x": answer.x,
+        "regret": answer.regret,
+        "variational": answer.variational,
+        "players": _players(answer.players),
+    }
     if isinstance(answer, Certificate):
         refuted = answer.violations or any(player.deviates for player in answer.players)
         status = "equilibrium" if answer.is_equilibrium else "not_equilibrium" if refuted else "uncertified"
@@ -69,7 +78,9 @@ def read_point(path: FilePath, game: Game) -> Array:
         stored = stored["x"]
     elif isinstance(stored, dict):
         if odd := sorted(set(names) ^ set(stored)):
-            raise ModelError(f"{path} and the game differ in the variable {quoted(odd[0])}. Give a value for each variable.")
+            raise ModelError(
+                f"{path} and the game differ in the variable {quoted(odd[0])}. Give a value for each variable."
+            )
         stored = [stored[name] for name in names]
     if not isinstance(stored, list) or not all(type(value) in (int, float) for value in stored):
         raise ModelError(f"{path} holds no list of numbers. Give the output of `solve --json`, or a JSON list.")

@@ -32,7 +32,9 @@ def read_nfg(path: FilePath, encoding: str | None = None) -> Game:
         tokens.text("the comment")
     shape = [len(names) for names in strategies]
     profiles = math.prod(shape)
-    payoffs = _by_outcomes(tokens, len(players), profiles) if tokens.ahead == "{" else _listed(tokens, len(players), profiles)
+    payoffs = (
+        _by_outcomes(tokens, len(players), profiles) if tokens.ahead == "{" else _listed(tokens, len(players), profiles)
+    )
     if tokens.ahead:
         raise tokens.error(f"{quoted(tokens.take(''))} follows the last of the {profiles} strategy profiles")
     # The first player's strategy changes fastest.
@@ -112,7 +114,9 @@ def _listed(tokens: _Tokens, players: int, profiles: int) -> Array:
         word = tokens.ahead
         found = tokens.payoffs(f"payoff {len(values) + 1} of {players * profiles}")
         if len(found) > 1:
-            raise tokens.error(f"{quoted(word)} may be one number or several. Use a decimal point, and spaces between payoffs")
+            raise tokens.error(
+                f"{quoted(word)} may be one number or several. Use a decimal point, and spaces between payoffs"
+            )
         values += found
     return np.array(values).reshape(profiles, players)
 
@@ -128,7 +132,9 @@ def _by_outcomes(tokens: _Tokens, players: int, profiles: int) -> Array:
             values += tokens.payoffs("a payoff")
         tokens.take("}")
         if len(values) != players:
-            raise tokens.error(f"outcome {len(outcomes)} has {len(values)} payoffs for {players} players. Commas separate payoffs")
+            raise tokens.error(
+                f"outcome {len(outcomes)} has {len(values)} payoffs for {players} players. Commas separate payoffs"
+            )
         outcomes.append(values)
     tokens.take("}")
     chosen = []

@@ -33,7 +33,13 @@ def read_python(path: FilePath, data: FilePath | None = None) -> Any:
         raise
     except (Exception, SystemExit) as error:  # the user's code may raise anything
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
-        line = error.lineno if isinstance(error, SyntaxError) and error.filename == str(path) else lines[-1] if lines else None
+        line = (
+            error.lineno
+            if isinstance(error, SyntaxError) and error.filename == str(path)
+            else lines[-1]
+            if lines
+            else None
+        )
         place = f"{path.name}, line {line}" if line else Path(data or path).name
         raise ModelError(f"{place}: {type(error).__name__}: {' '.join(str(error).split())}") from None
     finally:
@@ -58,7 +64,9 @@ def _find_model(path: Path, names: dict[str, Any]) -> Any:
         return builder(*[None] * len(required)) if builder.__name__ == "pyomo_create_model" else builder()
     outermost = [model for model in models.values() if isinstance(model, Game) or model.parent_block() is None]
     if len(outermost) != 1:
-        raise ModelError(f"{path.name} defines {len(outermost)} models. Name one `model`, or define a function build().")
+        raise ModelError(
+            f"{path.name} defines {len(outermost)} models. Name one `model`, or define a function build()."
+        )
     return outermost[0]
 
 

@@ -25,7 +25,7 @@ _FRACTION = re.compile(r"([+-]?[0-9]{1,300}) ?/ ?([0-9]{1,300})")
 
 
 def read_text(path: FilePath, encoding: str | None = None) -> str:
-    """The file's text with plain line ends. Bytes that are not Unicode are read as Windows-1252: only names depend on it."""
+    """The text, with plain line ends. What is not Unicode is read as Windows-1252: only names depend on that."""
     try:
         with open(path, "rb") as file:
             data = file.read(FILE_LIMIT + 1)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import ModelError
-from ..expressions.forms import Form, FormReader
+from ..expressions.forms import Form, FormReader, flatten
 from ..game import QuadraticCosts, Terms
 from ..matrices import Array, Jacobian, Matrix, assemble, dense, entries
 from .definitions import blaming
@@ -17,20 +17,9 @@ if TYPE_CHECKING:
 ENTRY_LIMIT = 10_000_000  # coefficients of the linear constraints, with their sums written out
 
 
-def _flatten(dictionaries: list[dict[Any, float]]) -> tuple[Array, list[Any], Array]:
-    """For each item: the position of its dictionary, its key and its value."""
-    positions = np.repeat(np.arange(len(dictionaries)), [len(terms) for terms in dictionaries]).astype(int)
-    values = np.fromiter(chain.from_iterable(terms.values() for terms in dictionaries), float)
-    return positions, list(chain.from_iterable(dictionaries)), values
-
-
-def aggregate_matrix(reader: FormReader) -> Matrix:
-    return assemble(*_flatten(reader.aggregates), (len(reader.aggregates), reader.size), as_dense=False)
-
-
 def linear_matrix(rows: list[dict[int, float]], reader: FormReader, as_dense: bool) -> Matrix:
-    n, aggregates = reader.size, aggregate_matrix(reader)
-    lifted = assemble(*_flatten(rows), (len(rows), n + aggregates.shape[0]), as_dense=False)
+    n, aggregates = reader.size, reader.aggregate_matrix()
+    lifted = assemble(*flatten(rows), (len(rows), n + aggregates.shape[0]), as_dense=False)
     count = int(np.diff(aggregates.indptr)[lifted[:, n:].indices].sum())
     if count > ENTRY_LIMIT:
         raise ModelError(
@@ -46,8 +35,8 @@ def quadratic_costs(forms: list[Form], W: Matrix, sizes: list[int], signs: Array
     """Differentiate each objective, a quadratic in z = (x, Wx, 1), in its player's variables."""
     (p, n), players = W.shape, len(forms)
     one = n + p
-    quadratic_player, pairs, quadratic_values = _flatten([form.quadratic for form in forms])
-    linear_player, columns, linear_values = _flatten([form.linear for form in forms])
+    quadratic_player, pairs, quadratic_values = flatten([form.quadratic for form in forms])
+    linear_player, columns, linear_values = flatten([form.linear for form in forms])
     left, right = np.fromiter(chain.from_iterable(pairs), int).reshape(-1, 2).T
     player = np.concatenate([quadratic_player, linear_player, np.arange(players)])
     first = np.concatenate([left, columns, np.full(players, one)]).astype(int)
@@ -94,7 +83,7 @@ def smooth_parts(
 
     bodies = column([sum(terms(*row), ca.SX(0)) for row in rows])
     costs = [] if quadratic else [terms(*objective) for objective in objectives]
-    z, W = translator.lifted(), aggregate_matrix(reader)
+    z, W = translator.lifted(), reader.aggregate_matrix()
     curved = CurvedRows.from_lifted(z, bodies, W) if rows else None
     if quadratic:
         return None, curved

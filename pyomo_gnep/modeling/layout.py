@@ -68,7 +68,9 @@ class _Inventory:
             elif ctype in (pyo.Var, pyo.Constraint, pyo.Objective):
                 self._collect(component, block, live)
             elif ctype.__name__ not in _INERT and _has_active_member(component, live):
-                remedy = _REMEDIES.get(ctype.__name__, "Rewrite it with Var and Constraint components, or deactivate it")
+                remedy = _REMEDIES.get(
+                    ctype.__name__, "Rewrite it with Var and Constraint components, or deactivate it"
+                )
                 raise ModelError(f"{component.name} is a {ctype.__name__}, which is not understood. {remedy}.")
         if active:
             self.declared += [player for player in declarations(block) if player.objective.active]
@@ -144,7 +146,9 @@ def _block_players(model: Any, inventory: _Inventory) -> tuple[list[Player], dic
     for player in inventory.declared:
         if taken[id(player.objective)] is not player:
             other = taken[id(player.objective)].name
-            raise ModelError(f"{player.objective.name} is the objective of {player.name} and {other}. Give each its own.")
+            raise ModelError(
+                f"{player.objective.name} is the objective of {player.name} and {other}. Give each its own."
+            )
     lent = {id(member): block for member, block in inventory.references if member.ctype is pyo.Objective}
     held = defaultdict(list)
     for objective, block in inventory.objectives:

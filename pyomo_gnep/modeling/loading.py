@@ -7,7 +7,6 @@ import pyomo.environ as pyo
 
 from ..matrices import Array
 from ..results import GameResult
-from .coefficients import aggregate_matrix
 from .reader import Reading
 
 
@@ -29,8 +28,8 @@ def defined_values(reading: Reading, x: Array) -> list[float]:
         translator = Translator(reading.reader)
         expressions = column([translator.expression(form) for form in forms])
         function = ca.Function("defined", [translator.lifted()], [expressions])
-        return function(np.r_[x, aggregate_matrix(reading.reader) @ x]).full().ravel().tolist()
-    z = np.r_[x, aggregate_matrix(reading.reader) @ x].tolist() if forms else []
+        return function(np.r_[x, reading.reader.aggregate_matrix() @ x]).full().ravel().tolist()
+    z = np.r_[x, reading.reader.aggregate_matrix() @ x].tolist() if forms else []
     return [form.constant + sum(value * z[i] for i, value in form.linear.items()) for form in forms]
 
 

@@ -11,7 +11,7 @@ from ..errors import ModelError
 from ..expressions.forms import Form, FormReader
 from ..game import SHARED, Game, Labels, Rows
 from ..matrices import SMALL, Array
-from .coefficients import aggregate_matrix, linear_matrix, quadratic_costs, smooth_parts
+from .coefficients import linear_matrix, quadratic_costs, smooth_parts
 from .definitions import blaming, define_outsiders
 from .layout import Layout, find_layout
 
@@ -54,7 +54,7 @@ def read_model(model: Any) -> Reading:
     n, sizes = len(variables), [len(player.variables) for player in layout.players]
     signs = np.array([float(player.objective.sense) for player in layout.players])
     as_dense = n <= SMALL or sum(len(form.quadratic) for form in objectives) >= DENSE_SHARE * n * n
-    costs, curved_rows = smooth_parts(
+    smooth_costs, curved_rows = smooth_parts(
         [(player.objective, form) for player, form in zip(layout.players, objectives)],
         [(row.component, row.form) for row in curved],
         *(reader, sizes, signs, as_dense),
@@ -68,7 +68,7 @@ def read_model(model: Any) -> Reading:
         curved_rows,
     )
     lb, ub, integer, start = _domains(variables)
-    costs = costs or quadratic_costs(objectives, aggregate_matrix(reader), sizes, signs, as_dense)
+    costs = smooth_costs or quadratic_costs(objectives, reader.aggregate_matrix(), sizes, signs, as_dense)
     game = Game(sizes, costs, lb, ub, integer, constraints, _labels(layout, variables, rows, signs, reader), start)
     return Reading(game, variables, [row.component for row in rows], defined, reader)
 

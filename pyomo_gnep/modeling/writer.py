@@ -77,6 +77,10 @@ def _costs(game: Game, x: list[Any]) -> list[Any]:
     # θ_k = x_k'((M - B/2) x + d)_k, where B holds the own blocks.
     M = game.costs.M
     rows, columns, values = M.own_entries(game.owner)
-    halved = products(M.direct - assemble(rows, columns, values / 2, (game.n, game.n), M.is_dense), x)
+    halved = products(
+        (M.direct if M.left is None else M.direct + M.left @ M.right)
+        - assemble(rows, columns, values / 2, (game.n, game.n), M.is_dense),
+        x,
+    )
     terms = [variable * (row + d) for variable, row, d in zip(x, halved, game.costs.d.tolist())]
     return [sum(terms[own]) for own in game.slices]

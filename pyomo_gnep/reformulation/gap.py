@@ -22,6 +22,7 @@ from ..matrices import DENSE_LIMIT, Array, dense
 
 EPSILON = 1e-6  # ε, relative to the diagonal of J'G⁻¹J + G
 BACKTRACKS = 30
+GAP_LIMIT = 1000  # variables; the factorisations are dense, and cannot be interrupted
 
 
 class Program(Protocol):
@@ -44,10 +45,10 @@ def obstacle(game: Game) -> str | None:
         return f"{labels.variables[int(game.integer.argmax())]} is an integer variable"
     if not game.has_common_set:
         return f"{labels.rows[int(game.mentions_rivals.argmax())]} binds one player and mentions its rivals"
-    if game.n > DENSE_LIMIT or len(game.rows) > 5 * DENSE_LIMIT:
+    if game.n > GAP_LIMIT or len(game.rows) > 5 * GAP_LIMIT:
         return (
             f"it has {game.n:,} variables and {len(game.rows):,} constraints, "
-            f"and the limit of its dense matrices is {DENSE_LIMIT:,} variables and {5 * DENSE_LIMIT:,} constraints"
+            f"and the limit of its dense matrices is {GAP_LIMIT:,} variables and {5 * GAP_LIMIT:,} constraints"
         )
     if game.rows.curved is None:
         return None
@@ -74,7 +75,9 @@ def checked_alpha(game: Game, alpha: float | Sequence[float]) -> Array:
     """The user's α for each player of a game in the user's units, refused unless it makes G positive definite."""
     values = np.asarray(alpha, float)
     if values.shape not in ((), (game.players,)):
-        raise ModelError(f"alpha has {values.size} entries. Give one number, or one for each of {game.players} players.")
+        raise ModelError(
+            f"alpha has {values.size} entries. Give one number, or one for each of {game.players} players."
+        )
     values, least = np.broadcast_to(values, game.players), _least_alpha(game)
     failing = ~(np.isfinite(values) & (values > least * (1 + 1e-12)))
     if failing.any():
@@ -146,7 +149,9 @@ class Gap:
         step = x - point.x
         return float(point.value + step @ (point.gradient + stiffness * self.H @ step / 2))
 
-    def step(self, point: GapPoint, inner: Program, linearized: Program, stiffness: float = 1.0) -> tuple[GapPoint, float] | None:
+    def step(
+        self, point: GapPoint, inner: Program, linearized: Program, stiffness: float = 1.0
+    ) -> tuple[GapPoint, float] | None:
         """One iteration of Algorithm 1, and the stiffness that it took."""
         for _ in range(BACKTRACKS):
             x = linearized.minimise(self.linearized_cost(point, stiffness))

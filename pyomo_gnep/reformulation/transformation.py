@@ -31,15 +31,17 @@ class NikaidoIsodaBlock(ScalarBlock):
         self.inner = build_model(gap.game, gap.G, "inner", "z")
         self.linearized = build_model(gap.game, gap.H, "linearized", "x")
 
-    def gap(self, x: Sequence[float]) -> float:
+    def gap(self, x: Sequence[float] | Array) -> float:
         """V(x). It is zero where x meets the first-order conditions, which need not be at an equilibrium."""
         return self._at(x).value
 
-    def set_point(self, x: Sequence[float]) -> None:
+    def set_point(self, x: Sequence[float] | Array) -> None:
         """Make `inner` the inner problem at x, and `linearized` the problem (PL) at x."""
         gap, point, stiffness = self._gap, self._at(x), 1.0
         if not gap.is_quadratic:
-            step = gap.step(point, *(make_program(gap.game, Q, "auto", Clock()) for Q in (gap.G, gap.H)))
+            inner, linearized = (make_program(gap.game, Q, "auto", Clock()) for Q in (gap.G, gap.H))
+            with numerics():
+                step = gap.step(point, inner, linearized)
             stiffness = step[1] if step else stiffness
         set_cost(self.inner, gap.game, gap.inner_cost(point.x))
         set_cost(self.linearized, gap.game, gap.linearized_cost(point, stiffness))
@@ -71,7 +73,9 @@ class NikaidoIsoda(Transformation):
                 raise ModelError(f"The model already has a component named {BLOCK_NAME}. Rename it.")
             require_gap(game)
             x = np.where(np.isnan(game.start), starting_point(game), game.start)
-            block = NikaidoIsodaBlock(Gap(game, x, None if alpha is None else checked_alpha(game, alpha), np.ones(game.players)))
+            block = NikaidoIsodaBlock(
+                Gap(game, x, None if alpha is None else checked_alpha(game, alpha), np.ones(game.players))
+            )
             block.set_point(x[game.labels.order])
         if existing is not None:
             model.del_component(existing)

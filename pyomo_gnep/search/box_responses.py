@@ -1,5 +1,7 @@
 """Best responses of a player on a box, to many slopes at once."""
 
+from typing import Any
+
 import numpy as np
 
 from ..certify.faces import FaceTable
@@ -21,13 +23,20 @@ class BoxResponses:
         kinds = np.column_stack([free.sum(axis=1), table.counts])
         edges = [0, *(np.flatnonzero(np.diff(kinds, axis=0).any(axis=1)) + 1), len(kinds)]
         first_point = np.r_[0, np.cumsum(table.counts)]
-        self._groups = []
+        self._groups: list[tuple[Any, ...]] = []
         for start, stop in zip(edges[1:-1], edges[2:]):
             points, faces = slice(first_point[start], first_point[stop]), np.arange(start, stop)[:, None]
             columns = np.nonzero(free[start:stop])[1].reshape(stop - start, -1)
-            offsets = np.take_along_axis(self._base[points].reshape(stop - start, -1, n) - centre, columns[:, None, :], 2)
-            offsets, maps = offsets / radius[columns][:, None, :], self._maps[faces, columns] / radius[columns][:, :, None]
-            self._groups.append((points, columns, *(part.astype(np.float32) for part in (offsets, maps, radius[columns]))))
+            offsets = np.take_along_axis(
+                self._base[points].reshape(stop - start, -1, n) - centre, columns[:, None, :], 2
+            )
+            offsets, maps = (
+                offsets / radius[columns][:, None, :],
+                self._maps[faces, columns] / radius[columns][:, :, None],
+            )
+            self._groups.append(
+                (points, columns, *(part.astype(np.float32) for part in (offsets, maps, radius[columns])))
+            )
 
     def minimisers(self, c: Array) -> Array:
         """Of ½y'Qy + c'y, for each column of c."""

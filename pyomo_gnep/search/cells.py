@@ -2,8 +2,8 @@
 
 Shared rows and ties give larger cells. At a point of one where a player gains, the player's response is extended to an
 affine policy y(x) that follows the response's face. At an equilibrium either y(x) is infeasible, which gives one part
-for each constraint, or its gain is not positive. That gain is a quadratic in x. It is bounded below by secants along its
-concave axes, and the cell is halved where the secants are too loose.
+for each constraint, or its gain is not positive. That gain is a quadratic in x. It is bounded below by secants along
+its concave axes, and the cell is halved where the secants are too loose.
 """
 
 from dataclasses import dataclass, replace
@@ -169,7 +169,11 @@ class Cells:
         own, y = game.slices[k], verdict.responses[k].y
         Q, step = self._M[own, own], y - x[own]
         # The deviation is step + drift @ t.
-        drift = np.zeros((len(y), axes.shape[1])) if verdict.responses[k].ray is not None else self._policy(k, x, y, axes) - axes[own]
+        drift = (
+            np.zeros((len(y), axes.shape[1]))
+            if verdict.responses[k].ray is not None
+            else self._policy(k, x, y, axes) - axes[own]
+        )
         parts: Parts = []
         for condition in self._feasibility(k, x, y, axes, drift):
             if not any(map(condition.repeats, cuts)):

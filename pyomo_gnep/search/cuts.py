@@ -13,8 +13,9 @@ import numpy as np
 from ..certify.impossible import feasible_set
 from ..certify.judge import Verdict
 from ..certify.smooth import player_views
-from ..expressions.tape import Tape
 from ..errors import Unsupported
+from ..expressions.intervals import Intervals
+from ..expressions.tape import Tape
 from ..matrices import Array, dense
 from ..subsolvers.scip import GlobalProgram
 from .cells import clearly_refuted
@@ -37,8 +38,8 @@ class _Master:
     def __init__(self, search: Search) -> None:
         self._search, self._game = search, search.game
         game = search.game
-        self._views = [player_views(game, k) for k in range(game.players)]
-        self._tapes = [[view and Tape(view.function) for view in views] for views in self._views]
+        self._views = [[view for view in player_views(game, k) if view is not None] for k in range(game.players)]
+        self._tapes = [[Tape(view.function) for view in views] for views in self._views]
         self._cuts: list[tuple[int, Array, float]] = []
         self._excluded: list[Array] = []
         # Whether a deviation is feasible changes abruptly with a rival's continuous variable, so a cut with any
@@ -88,13 +89,23 @@ class _Master:
             known = any(k == player and np.abs(y - other).max() < 1e-9 for player, other, _ in self._cuts)
             if not known and (y == response.y).all() and np.abs(y).max() < 1e8:
                 self._cuts.append((k, y, slack))
-                progress |= response.gain > 2 * slack
+                self._is_exact &= self._is_always_defined(k, y)
+                progress |= bool(response.gain > 2 * slack)
         return progress
+
+    def _is_always_defined(self, k: int, y: Array) -> bool:
+        """SCIP drops the points where a term is undefined. A deviation's terms must not drop any."""
+        game = self._game
+        boxes = (Intervals.images(view.rivals, game.lb, game.ub) for view in self._views[k])
+        return game.is_linear_quadratic or all(
+            tape.is_defined_on([y.tolist(), box]) for tape, box in zip(self._tapes[k], boxes)
+        )
 
     def _exclude_integers(self, verdict: Verdict) -> bool:
         """The verdict is on the only candidate with these integers. False if they were excluded already."""
         search, integers = self._search, verdict.x[self._game.integer]
-        self._is_exact &= verdict.is_equilibrium or clearly_refuted(search.judge, verdict) or (bool(verdict.flaws) and self._game.integer.all())
+        infeasible = bool(verdict.flaws and self._game.integer.all())
+        self._is_exact &= verdict.is_equilibrium or infeasible or clearly_refuted(search.judge, verdict)
         self._excluded.append(integers)
         return not any((integers == known).all() for known in self._excluded[:-1])
 
@@ -102,24 +113,25 @@ class _Master:
         game = self._game
         program = feasible_set(game)
         x, costs = program.x, {}
-        rivals = [[view and program.products(view.rivals, x) for view in views] for views in self._views]
+        rivals = [[program.products(view.rivals, x) for view in views] for views in self._views]
         for k, y, slack in self._cuts:
             self._search.clock.work += 500 + 20 * game.n
             self._search.clock.check()
             tape = self._tapes[k][0]
-            assert tape is not None
             if k not in costs:
                 costs[k] = program.bounding(tape.run([x[game.slices[k]], rivals[k][0]], program.apply)[0][0])
             excess = costs[k] - tape.run([y.tolist(), rivals[k][0]], program.apply)[0][0] - slack
-            _require_any(program, [excess, *self._escapes(program, k, y, rivals[k][1])])
+            _require_any(program, [excess, *self._escapes(program, k, y, rivals[k][1:])])
         for point in self._excluded:
             differences = []
             for i, value in zip(np.flatnonzero(game.integer).tolist(), point.tolist()):
-                differences += [x[i] - value + 1] * bool(value > game.lb[i]) + [value + 1 - x[i]] * bool(value < game.ub[i])
+                differences += [x[i] - value + 1] * bool(value > game.lb[i]) + [value + 1 - x[i]] * bool(
+                    value < game.ub[i]
+                )
             _require_any(program, differences)
         return program
 
-    def _escapes(self, program: GlobalProgram, k: int, y: Array, rivals: Any) -> list[Any]:
+    def _escapes(self, program: GlobalProgram, k: int, y: Array, rivals: list[Any]) -> list[Any]:
         """Expressions that are at most zero where the rivals make y infeasible."""
         game, rows = self._game, self._game.rows_of(k)
         if not self._is_coupled[rows].any():
@@ -127,9 +139,9 @@ class _Master:
         deviation = list(program.x)
         deviation[game.slices[k]] = y.tolist()
         A = dense(game.rows.A[rows[rows < game.rows.A.shape[0]]])
-        bodies, curved = program.products(A, deviation), self._tapes[k][1]
-        if curved is not None:
-            bodies += curved.run([y.tolist(), rivals], program.apply)[0]
+        bodies = program.products(A, deviation)
+        for curved in self._tapes[k][1:]:
+            bodies += curved.run([y.tolist(), *rivals], program.apply)[0]
         escapes = []
         for position, (row, body) in enumerate(zip(rows.tolist(), bodies)):
             if isinstance(body, float):

@@ -1,4 +1,4 @@
-"""Source: small moves from the point of least regret, so that a game without an equilibrium gets a good ε-equilibrium."""
+"""Source: small moves from the point of least regret, which improve the ε-equilibrium that may be returned."""
 
 import numpy as np
 

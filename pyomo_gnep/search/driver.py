@@ -1,4 +1,4 @@
-"""Algorithm 2 as one loop: take a test point from the source whose turn it is, finish it, and judge it by its regrets."""
+"""Algorithm 2 as one loop: take a test point from the next source, finish it, and judge it by its regrets."""
 
 import heapq
 from collections.abc import Iterator
@@ -136,7 +136,7 @@ class Driver:
     def _versions(self, candidate: Candidate) -> Iterator[Candidate | None]:
         search, prices = self.search, candidate.prices
         conditions = self._conditions if prices is None else Conditions(search.game, prices.weights, search.clock)
-        yield newton_finish(conditions, candidate.x, prices and prices.rows)
+        yield newton_finish(conditions, candidate.x, None if prices is None else prices.rows)
         if search.allows_other_prices and self._separate is not None:
             finished = newton_finish(self._separate, candidate.x, faces=2)
             yield finished and Candidate(finished.x, finished=True)
@@ -159,7 +159,11 @@ class Driver:
         key = hash(candidate.x.tobytes())
         if key in self._seen or (search.wants_all and self._is_listed(candidate.x)):
             return False
-        if search.wants_all and not (candidate.finished or search.game.integer.all()) and self._may_be_neighbour(candidate.x):
+        if (
+            search.wants_all
+            and not (candidate.finished or search.game.integer.all())
+            and self._may_be_neighbour(candidate.x)
+        ):
             return False
         doubted = self.uncertified is not None and _same(candidate.x, self.uncertified.verdict.x)
         verdict = search.judge.judge(candidate.x, candidate.prices, self.least_regret, prove=not doubted)

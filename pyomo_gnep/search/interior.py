@@ -18,7 +18,7 @@ from .state import Candidate, Points, Search
 
 ITERATIONS = 100
 TO_BOUNDARY = 0.995
-HANDOVER = 1e-4  # the Newton finish is tried from here on
+HANDOVER = 3e-4  # the Newton finish is tried from here on
 FINEST = 1e-13
 STALLED_STEPS = 6
 SETBACK = 10.0  # a nonlinear step may raise the squared residual by this factor
@@ -32,7 +32,9 @@ def interior_points(search: Search) -> Points:
 
 def interior_restarts(search: Search) -> Points:
     while True:
-        yield from interior_run(search, search.random_point(), search.random_weights(), search.rng.choice([1, 0.1, 0.01]))
+        yield from interior_run(
+            search, search.random_point(), search.random_weights(), search.rng.choice([1, 0.1, 0.01])
+        )
 
 
 def interior_run(search: Search, x: Array, weights: Array, depth: float = 0.1) -> Points:
@@ -120,7 +122,9 @@ class _Path:
             """The Newton step towards gaps·duals = target, and how far it can go."""
             pull = self.gather(self.sign * target / gaps)
             on_rows = point.prices + pull[n:]
-            change = solve(np.concatenate([(pull[:n] - at.stationarity)[free], point.v[n:] - at.values + give * on_rows]))
+            change = solve(
+                np.concatenate([(pull[:n] - at.stationarity)[free], point.v[n:] - at.values + give * on_rows])
+            )
             v, prices = np.zeros(len(point.v)), change[len(free) :]
             v[free], v[n:] = change[: len(free)], give * (on_rows + prices)
             opening = self.sign * v[self.index]

@@ -1,4 +1,4 @@
-"""The players' first-order conditions, F(x) + E(x)'λ = 0 up to the bounds, and the linear algebra of their Newton steps."""
+"""The players' first-order conditions, F(x) + E(x)'λ = 0 up to the bounds, and their Newton systems."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -49,9 +49,13 @@ class Conditions:
             return J
         rows, player = curved.mentions[0] + game.rows.A.shape[0], game.owner[curved.mentions[1]]
         own = (game.rows.owner[rows] == SHARED) | (game.rows.owner[rows] == player)
-        return J + curved.hessian(x, prices[rows] * np.where(game.is_shared[rows], self.weights[player], own), J.is_dense)
+        return J + curved.hessian(
+            x, prices[rows] * np.where(game.is_shared[rows], self.weights[player], own), J.is_dense
+        )
 
-    def solver(self, J: Jacobian, at: Residuals, free: Array, rows: Array, on_x: Array, on_rows: Array) -> Solver | None:
+    def solver(
+        self, J: Jacobian, at: Residuals, free: Array, rows: Array, on_x: Array, on_rows: Array
+    ) -> Solver | None:
         """Factor [[J + diag(on_x), E'], [G, −diag(on_rows)]] on these variables and rows. None if it is singular."""
         self.clock.check()
         n, size = len(free), len(free) + len(rows)

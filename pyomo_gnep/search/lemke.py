@@ -35,7 +35,9 @@ def lemke(search: Search) -> Points:
             return
         weights = search.random_weights() if attempt > 10 else search.weights
         try:
-            path = _Path(search, weights, np.concatenate([vertex.x, game.rows.A @ vertex.x]), vertices.basis(), lower, upper)
+            path = _Path(
+                search, weights, np.concatenate([vertex.x, game.rows.A @ vertex.x]), vertices.basis(), lower, upper
+            )
         except np.linalg.LinAlgError:
             yield None
             continue

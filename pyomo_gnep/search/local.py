@@ -28,7 +28,9 @@ class LocalSearch:
         self.weights = np.ones(game.players) if stiff else search.weights
         x = search.start if game.is_linear_quadratic else interior_point(game)
         self.gap = Gap(game, x, search.alpha, self.weights.min() / self.weights)
+        clock.check()
         self.inner = make_program(game, self.gap.G, subsolver, clock)
+        clock.check()
         self.linearized = make_program(game, self.gap.H, subsolver, clock)
         self._conditions = Conditions(game, self.weights, clock)
         self.stationary: GapPoint | None = None  # z and ξ of Algorithm 2: where the last run ended
@@ -48,7 +50,9 @@ class LocalSearch:
             self.stationary = point
             self._search.clock.work += 100 + game.n**2 / 200
             yield Candidate(point.x, gap=point.value)
-            step = self.gap.step(point, self.inner, self.linearized, max(stiffness / 2, 1e-3) if stiffness != 1 else 1.0)
+            step = self.gap.step(
+                point, self.inner, self.linearized, max(stiffness / 2, 1e-3) if stiffness != 1 else 1.0
+            )
             if step is None:
                 break
             before, (point, stiffness) = point, step
@@ -83,7 +87,9 @@ def with_local_search(source: Callable[[Search], Points]) -> Callable[[Search], 
 
 def _face(game: Game, x: Array) -> bytes:
     values = game.rows.values(x)
-    return (np.concatenate([x - game.lb, game.ub - x, values - game.rows.lower, game.rows.upper - values]) < ACTIVE).tobytes()
+    return (
+        np.concatenate([x - game.lb, game.ub - x, values - game.rows.lower, game.rows.upper - values]) < ACTIVE
+    ).tobytes()
 
 
 def _is_feasible(game: Game, x: Array) -> bool:

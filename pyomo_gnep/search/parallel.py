@@ -142,7 +142,8 @@ class Workers:
         """Work on the stack until it is empty or the executor has failed. What is left stays on the stack."""
         tasks: list[_Task] = []
         for _ in range(LOCAL_NODES):
-            yield from (tree.visit(stack) if stack else []) or [None]
+            yield from tree.visit(stack) if stack else []
+            yield None
         while favours_tree(self._search) and (tasks or (stack and self._failures < MOST_FAILURES)):
             while stack and len(tasks) < 2 * self._width:
                 # The bottom of the stack holds the largest parts.
@@ -165,7 +166,7 @@ class Workers:
     def responses(self, problems: list[tuple[int, Problem, Array]]) -> dict[int, Response | None]:
         """The answers that arrive. The judge works out the others itself."""
         tasks = [task for problem in problems if (task := self._submit(_respond, problem, problem[1].seconds))]
-        answers = {}
+        answers: dict[int, Response | None] = {}
         while tasks and not self._clock.expired:
             answers |= {task.arguments[0]: answer for task, answer in self._collect(tasks) if answer is not None}
         return answers

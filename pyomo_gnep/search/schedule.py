@@ -14,6 +14,7 @@ from .lemke_howson import lemke_howson, simplex_vertices
 from .local import with_local_search
 from .perturbations import perturbations
 from .responses import best_responses
+from .splitting import splitting
 from .starts import feasible_start, given_start, restarts
 from .state import Points, Search, Source
 from .tree import exact_search
@@ -21,6 +22,7 @@ from .tree import exact_search
 MS = 1000.0  # a nominal millisecond of work
 FIRST = np.inf  # the share of a source that runs to its end before the others start
 DECIDABLE = 24  # variables; up to here the exact search gets most of the work
+SPLITTING_FROM = 40  # variables
 TREE_LIMIT = 300  # variables and rows
 MASTER_LIMIT = 200  # variables
 AUTO_DC_LIMIT = 300  # variables
@@ -43,8 +45,14 @@ def sources(search: Search) -> list[Source]:
     interior = Source("interior point", interior_points, FIRST)
     if simplex_vertices(search.game) is not None:
         # Zero-sum games have long paths, and they are monotone.
-        return [*opening, Source("pivoting", lemke_howson, 16.0), *_later(5 * MS, [interior, feasible, *_general(search)])]
+        return [
+            *opening,
+            Source("pivoting", lemke_howson, 16.0),
+            *_later(5 * MS, [interior, feasible, *_general(search)]),
+        ]
     if not search.game.integer.any() and (search.is_convex or not search.game.is_linear_quadratic):
+        if _suits_splitting(search):
+            opening.append(Source("splitting", splitting, FIRST))
         opening.append(interior)
     return [*opening, *_later(1.0, [feasible, *_general(search)])]
 
@@ -55,7 +63,11 @@ def heuristics(search: Search) -> list[Source]:
     if search.options.method == "dc":
         return _dc_sources(1.0, 0.0)
     continuous, quadratic = not game.integer.any(), game.is_linear_quadratic
-    chosen = [Source("best responses", best_responses, 0.1 if convex else 0.5 if quadratic else 1.0, 20 * MS if convex else 0.0)]
+    chosen = [
+        Source(
+            "best responses", best_responses, 0.1 if convex else 0.5 if quadratic else 1.0, 20 * MS if convex else 0.0
+        )
+    ]
     if quadratic and continuous and game.n + len(game.rows) <= PIVOT_LIMIT:
         chosen.append(Source("pivoting", lemke, *((4.0, 0.0) if convex else (0.05, 50 * MS))))
     if quadratic and not convex and game.n + len(game.rows) <= DENSE_LIMIT:
@@ -75,7 +87,14 @@ def favours_tree(search: Search) -> bool:
 
 def can_list_all(search: Search) -> bool:
     game = search.game
-    return search.options.method == "auto" and (_has_tree(search) or (game.integer.all() and game.n <= MASTER_LIMIT))
+    return search.options.method == "auto" and (
+        _has_tree(search) or bool(game.integer.all() and game.n <= MASTER_LIMIT)
+    )
+
+
+def _suits_splitting(search: Search) -> bool:
+    game = search.game
+    return game.is_linear_quadratic and game.is_dense and game.has_common_set and game.n >= SPLITTING_FROM
 
 
 def _has_tree(search: Search) -> bool:

@@ -62,7 +62,9 @@ def price_weights(game: Game, rosen_weights: Array) -> Array:
 class Search:
     """The rescaled game, with the judge, the clock and the random numbers of one search."""
 
-    def __init__(self, game: Game, options: Options, weights: Array, alpha: Array | None, clock: Clock, wants_all: bool) -> None:
+    def __init__(
+        self, game: Game, options: Options, weights: Array, alpha: Array | None, clock: Clock, wants_all: bool
+    ) -> None:
         """`weights` are Rosen's: at a variational equilibrium player k pays λ / weights[k] in its own units."""
         self.game, self.options, self.alpha, self.clock = game, options, alpha, clock
         self.rosen_weights = weights

@@ -44,7 +44,8 @@ def exact_search(search: Search, variational: bool) -> Points:
     if search.spread_tree is not None:
         yield from search.spread_tree(tree, stack)
     while stack:
-        yield from tree.visit(stack) or [None]
+        yield from tree.visit(stack)
+        yield None
     yield Exhausted(variational and search.has_shared_rows, not tree.findings.undecided)
 
 
@@ -64,7 +65,9 @@ class Tree:
         matrix = np.vstack([conditions / self._size[:, None], np.hstack([G, np.zeros((len(G), E.shape[0]))])])
 
         # An upper bound that the rows and the lower bounds imply would only double the leaves.
-        redundant = ~game.integer & (implied_bounds(game, game.lb, np.full(n, np.inf))[1] <= game.ub) & (game.lb < game.ub)
+        redundant = (
+            ~game.integer & (implied_bounds(game, game.lb, np.full(n, np.inf))[1] <= game.ub) & (game.lb < game.ub)
+        )
         ub = np.where(redundant, np.inf, game.ub)
         self._lower, self._upper = np.r_[game.lb, game.rows.lower], np.r_[ub, game.rows.upper]
         unpriced = np.r_[game.integer, game.binds.sum(axis=0) == 0]
@@ -137,14 +140,21 @@ class Tree:
             i = int(np.where(unsettled, np.abs(x - np.round(x)), -1).argmax())
             cut = np.clip(np.floor(x[i] + VIOLATION), node.lb[i], node.ub[i] - 1)
             which = np.arange(n) == i
-            halves = [replace(node, lb=np.where(which, cut + 1, node.lb)), replace(node, ub=np.where(which, cut, node.ub))]
+            halves = [
+                replace(node, lb=np.where(which, cut + 1, node.lb)),
+                replace(node, ub=np.where(which, cut, node.ub)),
+            ]
             return halves[:: 1 if x[i] - cut < 0.5 else -1], np.inf
         values = np.concatenate([x, self._G @ x])
         residual = self._program.A[:n] @ point * self._size + game.quadratic.d
-        down = np.concatenate([np.maximum(residual, 0), np.bincount(self._priced_row, np.maximum(-prices, 0), len(self._G))])
-        up = np.concatenate([np.maximum(-residual, 0), np.bincount(self._priced_row, np.maximum(prices, 0), len(self._G))])
+        down = np.concatenate(
+            [np.maximum(residual, 0), np.bincount(self._priced_row, np.maximum(-prices, 0), len(self._G))]
+        )
+        up = np.concatenate(
+            [np.maximum(-residual, 0), np.bincount(self._priced_row, np.maximum(prices, 0), len(self._G))]
+        )
         distances = {LOWER: values - self._lower + up, UPPER: self._upper - values + down, INACTIVE: down + up}
-        distances[INACTIVE][:n] += np.where(self._unrestricted & (self._curvature < 0), np.inf, 0.0)
+        distances[INACTIVE][:n] += np.where(self._unrestricted & (self._curvature < -NEGATIVE), np.inf, 0.0)
         violations = np.minimum(np.minimum(distances[LOWER], distances[UPPER]), distances[INACTIVE])
         j = self._choose(node, violations)
         children = []

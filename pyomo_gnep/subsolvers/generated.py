@@ -11,10 +11,11 @@ from pyomo.common import Executable
 from pyomo.common.errors import ApplicationError, PyomoException
 from pyomo.common.log import LoggingIntercept
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
+from scipy import sparse
 
 from ..clock import Clock
 from ..expressions.forms import FormReader
-from ..matrices import assemble
+from ..matrices import assemble, stack
 from . import ipopt
 
 HIGHS_ITERATIONS_PER_VARIABLE = 50  # its QP solver can cycle on degenerate problems, so it is stopped early
@@ -91,7 +92,9 @@ class AnySolver:
             if self._has_run or isinstance(error, ApplicationError):
                 return False
             cause = " ".join(str(error).split())
-            raise ValueError(f"The subsolver cannot solve the generated model ({cause}). Use 'highs' or 'ipopt'.") from None
+            raise ValueError(
+                f"The subsolver cannot solve the generated model ({cause}). Use 'highs' or 'ipopt'."
+            ) from None
         self._has_run = True
         if not pyo.check_optimal_termination(results):
             return False
@@ -119,15 +122,18 @@ class BundledIpopt:
         objective = reader.read(next(model.component_data_objects(pyo.Objective, active=True)).expr)
         quadratic, objective.quadratic = objective.quadratic, {}
         cost, z = translator.expression(objective), translator.lifted()
-        size, n = z.shape[0], len(self._variables)
+        n, size = len(self._variables), z.shape[0]
         pairs = np.array(list(quadratic), int).reshape(-1, 2)
-        Q = casadi_matrix(assemble(*pairs.T, list(quadratic.values()), (size, size), as_dense=False))
+        Q = assemble(pairs[:, 0], pairs[:, 1], list(quadratic.values()), (size, size), as_dense=False)
+        lift = stack([sparse.eye_array(reader.size), reader.aggregate_matrix()])
+        Q = lift.T @ Q @ lift
         # A large quadratic is differentiated far faster as a matrix product than term by term.
         x, p = ca.MX.sym("x", n), ca.MX.sym("p", len(self._params))
-        lifted = ca.vertcat(x, p)
-        lifted = ca.vertcat(lifted, *(ca.dot(ca.DM(list(a.values())), lifted[list(a)]) for a in reader.aggregates))
-        f, g = ca.Function("model", [z], [cost, bodies])(lifted)
-        self._program = ipopt.NonlinearProgram(x, p, f + ca.bilin(Q, lifted, lifted), g, clock)
+        both = ca.vertcat(x, p)
+        lifted = casadi_matrix(lift) @ both
+        f = ca.Function("cost", [z], [cost])(lifted) + ca.dot(both, casadi_matrix(Q) @ both)
+        g = ca.Function("rows", [z], [bodies])(lifted)
+        self._program = ipopt.NonlinearProgram(x, p, f, g, clock, casadi_matrix((Q + Q.T)[:n, :n]))
         self._limits = (*_limits(rows), *_limits(self._variables))
 
     def solve(self) -> bool:

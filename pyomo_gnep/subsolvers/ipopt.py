@@ -22,11 +22,16 @@ OPTIONS = {
 class NonlinearProgram:
     """min f(x, p) subject to limits on x and g(x, p), built once and re-solved for each p."""
 
-    def __init__(self, x: Any, p: Any, f: Any, g: Any, clock: Clock) -> None:
+    def __init__(self, x: Any, p: Any, f: Any, g: Any, clock: Clock, hessian: Any = None) -> None:
+        """Giving the Hessian of f, where it is constant, saves CasADi a long analysis."""
         import casadi as ca
 
-        options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "inputs_check": False}
-        options["ipopt"] = OPTIONS | {"max_wall_time": clock.remaining}  # type: ignore[assignment]
+        options: dict[str, Any] = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
+        options |= {"calc_lam_p": False, "no_nlp_grad": True, "ipopt": OPTIONS | {"max_wall_time": clock.remaining}}
+        if hessian is not None:
+            weight, prices = ca.MX.sym("weight"), ca.MX.sym("prices", g.shape[0])
+            curvature = ca.triu(weight * hessian + ca.hessian(ca.dot(prices, g), x)[0])
+            options["hess_lag"] = ca.Function("hess_lag", [x, p, weight, prices], [curvature])
         self._solver = ca.nlpsol("ipopt", "ipopt", {"x": x, "p": p, "f": ca.densify(f), "g": ca.densify(g)}, options)
         self._clock = clock
         self.last = np.zeros(0)  # where Ipopt stopped, converged or not
@@ -39,4 +44,6 @@ class NonlinearProgram:
         self._clock.work += 1000 + statistics.get("iter_count", 0) * (400 + 10 * len(start))
         self.last = np.clip(answer["x"].full().ravel(), lb, ub)
         converged = statistics["return_status"] in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
-        return Solution(self.last, answer["lam_g"].full().ravel()) if converged and np.isfinite(self.last).all() else None
+        return (
+            Solution(self.last, answer["lam_g"].full().ravel()) if converged and np.isfinite(self.last).all() else None
+        )

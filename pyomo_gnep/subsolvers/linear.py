@@ -129,7 +129,9 @@ def recession_limits(lower: Array, upper: Array, size: float) -> tuple[Array, Ar
     return np.where(np.isfinite(lower), 0.0, -size), np.where(np.isfinite(upper), 0.0, size)
 
 
-def descent_ray(Q: Matrix, slope: Array, A: Matrix, limits: tuple[Array, Array, Array, Array], clock: Clock) -> Array | None:
+def descent_ray(
+    Q: Matrix, slope: Array, A: Matrix, limits: tuple[Array, Array, Array, Array], clock: Clock
+) -> Array | None:
     """A feasible direction with Qd = 0 and slope'd < 0, along which a convex quadratic falls for ever."""
     lower, upper, lb, ub = limits
     size = row_max(Q)

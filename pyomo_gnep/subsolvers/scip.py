@@ -121,10 +121,12 @@ class GlobalProgram:
         least = min(lead[i] for i in endless)
         if least <= 0:
             return
-        top = next((T for T in 2.0 ** np.arange(100) if least * T > sum(size * T**order for size, order in lower)), None)
-        for i, variable in endless.items() if top else ():
-            self.model.chgVarLb(variable, max(variable.getLbOriginal(), -(top ** (1 / degree[i]))))
-            self.model.chgVarUb(variable, min(variable.getUbOriginal(), top ** (1 / degree[i])))
+        for top in (2.0**power for power in range(100)):
+            if least * top > sum(size * top**order for size, order in lower):
+                for i, variable in endless.items():
+                    self.model.chgVarLb(variable, max(variable.getLbOriginal(), -(top ** (1 / degree[i]))))
+                    self.model.chgVarUb(variable, min(variable.getUbOriginal(), top ** (1 / degree[i])))
+                return
 
     def minimise(self, objective: Any, clock: Clock, seconds: float = math.inf, **limits: float) -> Outcome:
         """`limits` are SCIP's own, such as absgap and totalnodes. A program that stopped early can be resumed."""

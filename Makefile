@@ -1,0 +1,26 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test benchmarks check-install
+
+demo: $(VENV)/installed-plot
+	$(BIN)/python models/paper_examples.py
+
+test: $(VENV)/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/python -m pytest -q -n 2
+
+benchmarks: $(VENV)/installed-benchmarks
+	$(BIN)/python -m benchmarks $(SUITES)
+
+check-install:
+	PYTHON=$(PYTHON) bash ci/check_install.sh
+
+# The stem names an extra of setup.cfg.
+$(VENV)/installed-%: setup.cfg
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
