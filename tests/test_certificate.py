@@ -58,6 +58,12 @@ def test_unbounded_sets(Q, d, lb, regret):
     assert certificate.is_equilibrium == (regret == 0)
 
 
+def test_a_huge_value_does_not_hide_a_ray_or_a_gain():
+    assert check_equilibrium(QuadraticGame([2], [[0, 1], [1, 0]], [0, 0], [-INF, -1], 1), [-1e11, 1]).regret == INF
+    indifferent = QuadraticGame([2, 1], [[0, 0, 1], [0, -2, 0], [0, 0, 2]], [0, 0, 0], [0, -1, -1], [INF, 1, 1])
+    assert not check_equilibrium(indifferent, [1e12, 0, 0]).is_equilibrium
+
+
 def test_feasibility():
     m, x, y = duopoly()
     m.cap = pyo.Constraint(expr=1e-9 * (x + y) <= 6e-9)
@@ -106,6 +112,11 @@ def test_local_minima_and_saddles_are_rejected(cost, bounds, stationary):
     grid = np.linspace(bounds[0] or -5 * (bounds[0] is None), bounds[1] or 5, 2001)
     assert result.status == "equilibrium"
     assert result.players[0].payoff <= min(pyo.value(cost(float(x))) for x in grid) + 1e-6
+
+
+def test_a_tie_at_the_origin_is_certified():
+    m, *_ = two_players(lambda x, y: x**3 + x**2, lambda x, y: (y - x) ** 2)
+    assert check_equilibrium(m, [0, 0]).is_equilibrium
 
 
 def test_a_flat_minimum_is_certified():

@@ -20,7 +20,7 @@ from .tolerance import SMALLEST_SHARE, Scales, broken_rows, measure
 
 ROUNDING = 1e-12  # relative; the most by which a bound may be missed, or a residual be called zero
 INTEGRALITY = 1e-6
-SLACK_SHARE = 1e-2  # of the tolerance; the rounding error of a long row is larger than that of one variable
+RESIDUAL_SHARE = 1e-2  # of the tolerance, for a bound that takes no solve
 EXACT = 1e-10
 
 
@@ -186,7 +186,7 @@ class Judge:
         return solver.respond(problem, x, prices.rows[rows] * np.where(self.game.is_shared[rows], prices.weights[k], 1))
 
     def measure(self, x: Array, F: Array) -> Scales:
-        return measure(self.game, self.span, x, np.where(np.isfinite(F), F, 0.0))
+        return measure(self.game, self.span, self.convexity[0], x, np.where(np.isfinite(F), F, 0.0))
 
     def begin(self, point: Array, prices: Prices | None = None) -> Verdict:
         """A verdict on feasibility alone."""
@@ -219,15 +219,17 @@ class Judge:
         residual, slack = F, np.zeros(game.players)
         if verdict.prices is not None and len(game.rows):
             prices = signed(verdict.prices.rows, game.rows.lower, game.rows.upper)
+            room = slacks(prices, verdict.row_values, game.rows.lower, game.rows.upper)
+            prices = np.where(room <= 1e-9 * (1 + np.abs(verdict.row_values)), prices, 0.0)
             E = game.price_matrix(game.rows.jacobian(x), verdict.prices.weights)
             drowned = 1e-16 * (np.abs(prices) @ abs(E)) > np.where(game.lb < game.ub, flat, np.inf)
             residual = np.where(drowned, np.inf, F + prices @ E)
-            room = slacks(prices, verdict.row_values, game.rows.lower, game.rows.upper)
             slack = game.multipliers(np.abs(prices), verdict.prices.weights) @ room
         steps = step_gains(residual, modulus, x - game.lb, game.ub - x, flat)
-        gains, allowed = np.bincount(game.owner, steps, game.players), self.tol * scales.player
-        settled = convex & (gains <= SMALLEST_SHARE * allowed) & (slack <= SLACK_SHARE * allowed)
-        verdict.bounds[settled] = (gains + slack)[settled]
+        doubtful = steps > SMALLEST_SHARE * self.tol * np.maximum(scales.variable, SMALLEST_SHARE * whole)
+        bounds = np.bincount(game.owner, np.where(doubtful, np.inf, steps), game.players) + slack
+        settled = convex & (bounds <= RESIDUAL_SHARE * self.tol * scales.player)
+        verdict.bounds[settled] = bounds[settled]
 
     def _record(self, verdict: Verdict, k: int, response: Response | None) -> None:
         if response is None or np.isnan(response.gain) or np.isnan(response.bound):

@@ -144,7 +144,7 @@ class QuadraticPlayer:
             if rest <= GAP * problem.tol * max(problem.scale, gain):
                 return Response(y, gain, max(gain + rest, 0.0), "convex duality")
             unproved = Response(y, gain)
-        if (ray := descent_ray(Q, problem.slope / problem.unit, self.A, limits, self._clock)) is not None:
+        if (ray := descent_ray(Q, problem.slope * norm(problem.move) / problem.unit, self.A, limits, self._clock)) is not None:
             return self._along(problem, problem.y, ray)
         return unproved if not problem.seconds and self.table is None else None
 
@@ -189,7 +189,7 @@ class QuadraticPlayer:
         # By Eaves's theorem the minimum is attained unless the cost falls along a flat ray from some feasible point.
         for ray in flat_rays.T:
             program = LinearProgram(self.A, problem.lower, problem.upper, self.lb, self.ub, self._clock)
-            solution = program.minimise(self.Q @ ray / problem.unit)
+            solution = program.minimise(self.Q @ ray / (norm(self.Q @ ray) or 1.0))
             if solution is None:
                 return self._diagonal_escape(problem, ray) if program.is_unbounded else None
             if (problem.slope + self.Q @ (solution.x - problem.y)) @ ray < -problem.flat[ray != 0] @ np.abs(
@@ -211,7 +211,7 @@ class QuadraticPlayer:
     def _diagonal_escape(self, problem: Problem, ray: Array) -> Response | None:
         """The slope along a flat ray falls without bound as the strategy moves in another endless direction."""
         limits = (problem.lower, problem.upper, self.lb, self.ub)
-        other = descent_ray(0 * self.Q, self.Q @ ray / problem.unit, self.A, limits, self._clock)
+        other = descent_ray(0 * self.Q, self.Q @ ray / norm(self.Q @ ray), self.A, limits, self._clock)
         if other is None:
             return None
         share = min(1.0, -(other @ self.Q @ ray) / max(other @ self.Q @ other, 1e-300))

@@ -9,7 +9,8 @@ from ..matrices import Array, entries, group_max
 
 ROW_TOLERANCE = 1e-6
 SMALLEST_MOVE = 1e-4  # curvature may show that a variable's unit is too large, by up to this factor
-SMALLEST_SHARE = 1e-5  # a deviation is never judged on less than this share of the player's scale
+SMALLEST_SHARE = 1e-5  # of a player's scale; no variable is taken to be more precise than this allows
+JITTER = 1e8  # a solver's noise on the variables that stay put must be far below the tolerance
 PROBES = 4
 
 
@@ -18,34 +19,42 @@ class Scales:
     move: Array  # u_i, a typical move of each variable
     variable: Array  # what that move does to its owner's cost
     player: Array  # s_k, the largest of these
+    least_share: float  # of a player's scale, below which rounding error hides a gain
 
     def of_deviation(self, player: int, own: slice, step: Array) -> float:
         """The scale of the variables that a deviation moves, so that an idle penalty term cannot excuse a gain."""
-        moved = np.abs(step) > 1e-9 * self.move[own]
-        scale = float(self.player[player])
-        return (
-            min(scale, max(self.variable[own][moved].max(initial=0.0), SMALLEST_SHARE * scale))
-            if moved.any()
-            else scale
-        )
+        shares, effects, scale = np.abs(step) / self.move[own], self.variable[own], float(self.player[player])
+        moved = shares > 1e-9
+        if not moved.any():
+            return scale
+        jitter = JITTER * np.nan_to_num(shares[~moved]) @ effects[~moved]
+        return min(scale, max(effects[moved].max(), jitter, self.least_share * scale))
 
 
-def measure(game: Game, span: Array, x: Array, F: Array) -> Scales:
+def measure(game: Game, span: Array, convex: Array, x: Array, F: Array) -> Scales:
+    """`convex` marks the players who are convex quadratics, whose regrets can be bounded to any precision."""
     J = game.costs.jacobian(x)
+
+    def effects(one: Array) -> tuple[Array, Array]:
+        move = np.minimum(span, np.maximum(one, np.abs(x)))
+        return move, move * np.maximum(np.abs(F), J.row_max(move))
+
     one = 1 / game.units.variables
+    move, variable = effects(one)
+    player = group_max(game.owner, variable, game.players)
+    is_quadratic = isinstance(game.costs, QuadraticCosts)
+    if not is_quadratic:
+        # Derivatives overstate a move's effect near a singularity, and miss it where a cost is flat to second order.
+        player = np.maximum(np.minimum(player, 4 * _effect(game, x, move / 2)), _effect(game, x, move / 20))
     curvature = J.diagonal()
     shrinks = (curvature > 0) & ~game.integer & (np.abs(x) < one)
     if shrinks.any():
         # The distance over which the variable's own curvature changes its gradient as much as the other terms do.
         natural = np.maximum(np.abs(F), J.row_max(np.abs(x))) / np.where(shrinks, curvature, 1.0)
-        one = np.where(shrinks, np.clip(natural, SMALLEST_MOVE * one, one), one)
-    move = np.minimum(span, np.maximum(one, np.abs(x)))
-    variable = move * np.maximum(np.abs(F), J.row_max(move))
-    player = group_max(game.owner, variable, game.players)
-    if not isinstance(game.costs, QuadraticCosts):
-        # Derivatives overstate a move's effect near a singularity, and miss it where a cost is flat to second order.
-        player = np.maximum(np.minimum(player, 4 * _effect(game, x, move / 2)), _effect(game, x, move / 20))
-    return Scales(move, variable, player)
+        move, variable = effects(np.where(shrinks, np.clip(natural, SMALLEST_MOVE * one, one), one))
+        player = np.where(convex, group_max(game.owner, variable, game.players), player)
+    # A quadratic gain is computed from the step, and a nonlinear one as a difference of two whole costs.
+    return Scales(move, variable, player, 1e-9 if is_quadratic else SMALLEST_SHARE)
 
 
 def _effect(game: Game, x: Array, move: Array) -> Array:

@@ -241,8 +241,8 @@ class Driver:
         self._log.step(self.history[-1])
 
 
-def _rank(found: Found) -> tuple[bool, float]:
-    return found.variational, -max(found.verdict.relative_gain, EXACT)
+def _rank(found: Found) -> tuple[bool, bool, float]:
+    return found.verdict.is_exact, found.variational, -max(found.verdict.relative_gain, EXACT)
 
 
 def _same(x: Array, y: Array) -> bool:

@@ -17,6 +17,7 @@ from .state import Candidate
 
 PRECISE = 1e-13
 ACCEPTABLE = 1e-9  # where rounding keeps the residual from falling further
+RUNAWAY = 1e8
 SMOOTH_STEPS = 30
 
 
@@ -24,6 +25,7 @@ def newton_finish(conditions: Conditions, x: Array, prices: Array | None = None,
     """Without prices, the first face is the one that x lies on. None if `faces` guesses lead nowhere."""
     game = conditions.game
     x = game.clip(x)
+    reach = norm(game.clip(np.zeros(game.n)))
     lb, ub = np.where(game.integer, x, game.lb), np.where(game.integer, x, game.ub)
     lower, upper = np.concatenate([lb, game.rows.lower]), np.concatenate([ub, game.rows.upper])
     fixed, n, affine = lower == upper, game.n, game.is_linear_quadratic
@@ -70,7 +72,10 @@ def newton_finish(conditions: Conditions, x: Array, prices: Array | None = None,
     else:
         return None
     x = np.where(x - lb < PRECISE, lb, np.where(ub - x < PRECISE, ub, x))
-    return Candidate(x, Prices(prices, conditions.weights), finished=True) if error <= ACCEPTABLE else None
+    # On a face with no solution, the regularised step runs so far that the relative error looks small.
+    if error > ACCEPTABLE or norm(x) > RUNAWAY * (1 + reach):
+        return None
+    return Candidate(x, Prices(prices, conditions.weights), finished=True)
 
 
 def _advance(conditions: Conditions, x: Array, goal: Array, prices: Array, affine: bool) -> tuple[Array, Residuals]:
