@@ -3,6 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from scipy import sparse
 
 from benchmarks import games, judges
 from pyomo_gnep import QuadraticGame, check_equilibrium, solve
@@ -62,6 +63,28 @@ def test_a_huge_value_does_not_hide_a_ray_or_a_gain():
     assert check_equilibrium(QuadraticGame([2], [[0, 1], [1, 0]], [0, 0], [-INF, -1], 1), [-1e11, 1]).regret == INF
     indifferent = QuadraticGame([2, 1], [[0, 0, 1], [0, -2, 0], [0, 0, 2]], [0, 0, 0], [0, -1, -1], [INF, 1, 1])
     assert not check_equilibrium(indifferent, [1e12, 0, 0]).is_equilibrium
+
+
+def test_a_large_sparse_player():
+    """Second differences make Q definite but not diagonally dominant. The bounds hold the odd variables at zero."""
+    n = 1500
+    bending = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n))
+    Q, best = bending.T @ bending + sparse.eye_array(n), np.arange(n) % 2 == 0
+    game = QuadraticGame([n], Q, ~best - Q @ best, lb=0, A=sparse.csr_array(np.ones((1, n))), b=[n])
+    certificate = check_equilibrium(game, np.zeros(n))
+    assert certificate.regret == pytest.approx(best @ Q @ best / 2)
+    assert certificate.players[0].proof == "convex duality"
+    bent = QuadraticGame([n], Q - 1.5 * sparse.eye_array(n), np.zeros(n), lb=-1, ub=1)
+    assert not check_equilibrium(bent, np.zeros(n), time_limit=1).is_equilibrium
+
+
+def test_a_polynomial_without_bounds_in_several_variables():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(4))
+    wells = sum(x**4 - 2 * x**2 for x in (m.x[0], m.x[1]))
+    m.cost = pyo.Objective(expr=wells + (m.x[2] - 30) ** 2 + m.x[3] ** 2 + m.x[0] * m.x[1])
+    assert check_equilibrium(m, [0.75**0.5, 0.75**0.5, 30, 0]).regret == pytest.approx(2, abs=1e-4)
+    assert check_equilibrium(m, [1.25**0.5, -(1.25**0.5), 30, 0]).is_equilibrium
 
 
 def test_feasibility():

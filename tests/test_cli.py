@@ -52,6 +52,23 @@ def test_a_stored_result_of_format_1_is_read(run):
     assert run("check", MODELS / "battle.nfg", Path(__file__).with_name("result_format_1.json"))[0] == 0
 
 
+@pytest.mark.parametrize(
+    ("point", "code", "status"),
+    [
+        ({"a.x": 1, "b.y": 0.25}, 0, "equilibrium"),
+        ([0, 0], 1, "not_equilibrium"),
+        ([3, 0], 1, "not_equilibrium"),
+        ({"a.x": 1}, 2, "error"),
+        ([1, "one"], 2, "error"),
+        ({"format_version": 99, "x": [1, 0.25]}, 2, "error"),
+    ],
+)
+def test_check_as_json(run, point, code, status):
+    Path("point.json").write_text(json.dumps(point))
+    found, out, _ = run("check", MODELS / "paper_examples.py", "--point", "point.json", "--json")
+    assert (found, json.loads(out, parse_constant=pytest.fail)["status"]) == (code, status)
+
+
 def test_check_says_who_would_deviate(run):
     code, out, _ = run("check", MODELS / "paper_examples.py", "--point", "-1/2,0")
     assert code == 1 and "a would gain 0.75 by moving to x = " in out

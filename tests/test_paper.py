@@ -168,6 +168,15 @@ def test_dc_on_a_convex_nonlinear_set():
     assert solve(m, method="dc", subsolver="ipopt").x == pytest.approx([0.5**0.5] * 2, abs=1e-8)
 
 
+def test_the_transformation_of_a_nonlinear_game_descends():
+    model = literature.oligopoly()
+    transformation.apply_to(model)
+    block, x = model.nikaido_isoda, [10.0] * 5
+    block.set_point(x)
+    pyo.SolverFactory("highs").solve(block.linearized)
+    assert 0 <= block.gap([v.value for v in block.linearized.x.values()]) < block.gap(x)
+
+
 def test_dc_on_nonlinear_costs():
     result = solve(literature.oligopoly(), method="dc")
     assert result.x == pytest.approx([10.403965, 13.035817, 15.407354, 17.381556, 18.771308], abs=1e-3)

@@ -30,7 +30,10 @@ def test_planted_minima_over_repeated_solves(subsolver, scale, weakly_active):
             assert solver.minimise(c) == pytest.approx(x, abs=1e-4 if weakly_active else 1e-6)
 
 
-def test_dependent_equalities_and_free_variables(subsolver):
+def test_dependent_equalities_and_free_variables_need_no_fallback(subsolver, monkeypatch):
+    monkeypatch.setattr("pyomo_gnep.reformulation.programs.solve_sparse", None)
+    if subsolver != "auto":
+        monkeypatch.setattr("pyomo_gnep.reformulation.programs.DirectProgram.minimise", None)
     solver = program(subsolver, np.eye(3), Aeq=[[1, 1, 1], [2, 2, 2]], beq=[3, 6])
     assert solver.minimise(np.array([0.0, 0, 3])) == pytest.approx([2, 2, -1], abs=1e-6)
 

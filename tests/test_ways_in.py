@@ -115,6 +115,23 @@ def test_a_discretised_differential_game():
     assert [m.p[0].u[0.5].value, m.p[1].x[1].value] == pytest.approx([3, 3])
 
 
+def test_a_state_carried_through_many_periods_as_an_expression():
+    m, x, y = duopoly()
+    stock = x
+    for _ in range(1000):
+        stock = 0.5 * stock + x / 2
+    m.player[0].goal.expr = stock * (12 - x - y)
+    assert equilibrium(m) == pytest.approx([4, 4])
+
+
+def test_functions_and_conditions_of_data_are_numbers():
+    m, x, y = duopoly()
+    m.p = pyo.Param(initialize=4.5, mutable=True)
+    choke = pyo.Expr_if(m.p >= 1, pyo.floor(m.p) * pyo.sqrt(2 * m.p), 0)
+    m.player[0].goal.expr = x * (choke - x - y) * (x + y) ** 0
+    assert equilibrium(m) == pytest.approx([4, 4])
+
+
 def test_units():
     m, units = pyo.ConcreteModel(), pyo.units
     m.p = pyo.Block([0, 1])

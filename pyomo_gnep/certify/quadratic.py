@@ -1,8 +1,11 @@
 """Global best responses of a player with a quadratic cost and linear rows, by the cheapest route that is exact."""
 
+from collections import defaultdict
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from ..clock import Clock
 from ..errors import Unsupported
@@ -144,7 +147,9 @@ class QuadraticPlayer:
             if rest <= GAP * problem.tol * max(problem.scale, gain):
                 return Response(y, gain, max(gain + rest, 0.0), "convex duality")
             unproved = Response(y, gain)
-        if (ray := descent_ray(Q, problem.slope * norm(problem.move) / problem.unit, self.A, limits, self._clock)) is not None:
+        if (
+            ray := descent_ray(Q, problem.slope * norm(problem.move) / problem.unit, self.A, limits, self._clock)
+        ) is not None:
             return self._along(problem, problem.y, ray)
         return unproved if not problem.seconds and self.table is None else None
 
@@ -275,9 +280,14 @@ class QuadraticPlayer:
         program.require(program.products(self.A, y), problem.lower, problem.upper)
         c = (problem.slope - self.Q @ problem.y) / problem.unit
         cost = program.products(c[None], y)[0] - float(problem.y @ (c + self.Q @ problem.y / 2 / problem.unit))
-        if self._nonzeros:
-            terms = zip(*(part.tolist() for part in entries(self.Q / (2 * problem.unit))))
-            cost += program.bounding(program.scip.quicksum(value * y[i] * y[j] for i, j, value in terms))
+        # A bound for each independent part of the Hessian gives far tighter cuts than one for their sum.
+        part_of = csgraph.connected_components(sparse.csr_array(self.Q), directed=False)[1].tolist()
+        parts = defaultdict(list)
+        for i, j, value in zip(*(part.tolist() for part in entries(self.Q / (2 * problem.unit)))):
+            parts[part_of[i]].append(value * y[i] * y[j])
+        # Each bound may be off by SCIP's tolerance, so each is magnified until the errors add up to one.
+        count = float(len(parts))
+        cost += sum(program.bounding(count * program.scip.quicksum(terms)) / count for terms in parts.values())
         outcome = program.best_response(cost, problem.tol * GAP, problem.seconds, self._clock)
         found = None
         if outcome.x is not None:

@@ -29,7 +29,7 @@ def blaming(component: Any) -> Iterator[None]:
     except ModelError as error:
         raise ModelError(f"{component.name} cannot be read: {error}.") from None
     except RecursionError:
-        raise ModelError(f"{component.name} is nested too deeply. Break it up with named Expressions.") from None
+        raise ModelError(f"{component.name} is nested too deeply. Give its steps variables of their own.") from None
 
 
 def define_outsiders(layout: Layout, reader: FormReader) -> set[int]:

@@ -1,6 +1,7 @@
 """Reads a Pyomo model as a game. The model is not changed."""
 
 import math
+import sys
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -15,6 +16,7 @@ from .coefficients import linear_matrix, quadratic_costs, smooth_parts
 from .definitions import blaming, define_outsiders
 from .layout import Layout, find_layout
 
+RECURSION_LIMIT = 15_000  # a state that is carried through the periods as an expression nests deeply
 DENSE_SHARE = 0.1  # a game with at least this share of all possible quadratic terms is stored dense
 
 
@@ -39,6 +41,15 @@ class _Row:
 
 
 def read_model(model: Any) -> Reading:
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, RECURSION_LIMIT))
+    try:
+        return _read(model)
+    finally:
+        sys.setrecursionlimit(limit)
+
+
+def _read(model: Any) -> Reading:
     layout = find_layout(model)
     variables = [variable for player in layout.players for variable in player.variables]
     reader = FormReader({id(variable): column for column, variable in enumerate(variables)}, _stranger)

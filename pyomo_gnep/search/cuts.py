@@ -56,10 +56,10 @@ class _Master:
             if confirming:
                 program.model.setPresolve(program.scip.SCIP_PARAMSETTING.OFF)
                 program.model.setParam("numerics/feastol", 1e-6)
-            outcome = program.minimise(None, clock, solutions=1, totalnodes=NODES)
+            outcome = program.minimise(None, clock, clock.remaining / 4, solutions=1, totalnodes=NODES)
             while outcome.x is None and program.can_resume:
                 yield None
-                outcome = program.minimise(None, clock, totalnodes=program.nodes + NODES)
+                outcome = program.minimise(None, clock, clock.remaining / 4, totalnodes=program.nodes + NODES)
             if outcome.x is None:
                 if outcome.bound < np.inf or not (self._cuts or self._excluded):
                     return

@@ -23,6 +23,7 @@ MS = 1000.0  # a nominal millisecond of work
 FIRST = np.inf  # the share of a source that runs to its end before the others start
 DECIDABLE = 24  # variables; up to here the exact search gets most of the work
 SPLITTING_FROM = 40  # variables
+CROWD_SIZE = 13  # variables of one player
 TREE_LIMIT = 300  # variables and rows
 MASTER_LIMIT = 200  # variables
 AUTO_DC_LIMIT = 300  # variables
@@ -71,7 +72,9 @@ def heuristics(search: Search) -> list[Source]:
     if quadratic and continuous and game.n + len(game.rows) <= PIVOT_LIMIT:
         chosen.append(Source("pivoting", lemke, *((4.0, 0.0) if convex else (0.05, 50 * MS))))
     if quadratic and not convex and game.n + len(game.rows) <= DENSE_LIMIT:
-        chosen.append(Source("crowd", crowd, 0.3 if game.n <= DECIDABLE else 12.0, 5 * MS))
+        # The crowd is fast only where responses come from a table.
+        leads = game.n > DECIDABLE and max(game.sizes) <= CROWD_SIZE
+        chosen.append(Source("crowd", crowd, 12.0 if leads else 0.3, 5 * MS))
     if not game.integer.all():
         chosen.append(Source("interior point", interior_restarts, *((0.1, 20 * MS) if quadratic else (1.0, 0.0))))
     if game.n <= AUTO_DC_LIMIT and obstacle(game) is None:

@@ -156,7 +156,7 @@ class GlobalProgram:
 
     @property
     def can_resume(self) -> bool:
-        return bool(self.model.getStatus() == "totalnodelimit")
+        return bool(self.model.getStatus() in ("totalnodelimit", "timelimit"))
 
     def best_response(self, objective: Any, gap: float, seconds: float, clock: Clock) -> Outcome:
         """Minimise to within the gap or, given no time for a proof, look at the first few nodes only."""
@@ -164,7 +164,7 @@ class GlobalProgram:
             return self.minimise(objective, clock, absgap=gap, totalnodes=QUICK_NODES)
         with clock.at_most(seconds):
             outcome = self.minimise(objective, clock, absgap=gap, totalnodes=HOPELESS_NODES)
-            if outcome.bound > -math.inf and self.can_resume:
+            if outcome.bound > -math.inf and self.can_resume and not clock.expired:
                 outcome = self.minimise(None, clock, totalnodes=-1)
         return outcome
 
