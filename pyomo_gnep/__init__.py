@@ -8,7 +8,6 @@ from . import solver as _solver  # noqa: F401
 from .api import check_equilibrium, find_equilibria, solve
 from .arrays import QuadraticGame
 from .errors import ModelError
-from .game import Game
 from .io.csv_tables import read_csv
 from .io.nfg import read_nfg
 from .io.python_model import read_python
@@ -21,7 +20,6 @@ from .version import __version__
 __all__ = [
     "Certificate",
     "Equilibria",
-    "Game",
     "GameResult",
     "ModelError",
     "PlayerResult",

@@ -9,11 +9,20 @@ from scipy import sparse
 from .errors import ModelError
 from .game import SHARED, Game, Labels, QuadraticCosts, Rows
 from .matrices import SMALL, Array, Jacobian, Matrix, assemble, dense, entries, is_dense, stack
+from .modeling.writer import write_model
 
 BIMATRIX_LIMIT = 5000  # strategies of both players together: M takes the square of this many numbers
 
 
-class QuadraticGame(Game):
+class StandaloneGame(Game):
+    """A game that did not come from a Pyomo model: it has continuous variables, and shared linear rows only."""
+
+    def to_pyomo(self) -> Any:
+        """The game as a Pyomo model, with a block `player[k]` for each player."""
+        return write_model(self)
+
+
+class QuadraticGame(StandaloneGame):
     """Player k minimises ½ x_k'M_kk x_k + x_k'(Σ_{j≠k} M_kj x_j + d_k).
 
     `sizes` gives each player's number of variables. The constraints are `lb <= x <= ub`, `A @ x <= b` and

@@ -134,12 +134,6 @@ class Game:
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.players} players, {self.n} variables, {len(self.rows)} constraints>"
 
-    def to_pyomo(self) -> Any:
-        """The game as a Pyomo model with one block for each player."""
-        from .modeling.writer import write_model
-
-        return write_model(self)
-
     @property
     def quadratic(self) -> QuadraticCosts:
         assert isinstance(self.costs, QuadraticCosts)

@@ -5,8 +5,8 @@ from collections import Counter
 
 import numpy as np
 
-from .arrays import BIMATRIX_LIMIT, QuadraticGame
-from .game import SHARED, Game, Labels, Rows
+from .arrays import BIMATRIX_LIMIT, QuadraticGame, StandaloneGame
+from .game import SHARED, Labels, Rows
 from .matrices import Array
 
 PLAYER_LIMIT = 16
@@ -26,7 +26,7 @@ def size_problem(counts: list[int]) -> str | None:
     return None
 
 
-def normal_form_game(payoffs: list[Array], players: list[str], strategies: list[list[str]]) -> Game:
+def normal_form_game(payoffs: list[Array], players: list[str], strategies: list[list[str]]) -> StandaloneGame:
     """`payoffs[k]` has one axis for each player. Names may be empty or repeated."""
     players = _distinct(players, "player ")
     variables = [f"{player}.{name}" for player, names in zip(players, strategies) for name in _distinct(names, "")]
@@ -44,7 +44,7 @@ def _distinct(names: list[str], prefix: str) -> list[str]:
     return names
 
 
-def _multilinear(payoffs: list[Array], labels: Labels) -> Game:
+def _multilinear(payoffs: list[Array], labels: Labels) -> StandaloneGame:
     import casadi as ca
 
     from .expressions.smooth import SmoothCosts
@@ -66,4 +66,4 @@ def _multilinear(payoffs: list[Array], labels: Labels) -> Game:
     rest = ca.vertcat(*(expected(-np.broadcast_to(floor, sizes)) for floor in floors))
     costs = SmoothCosts(ca.Function("costs", [x], [ca.densify(moved), ca.densify(rest)]), np.zeros((0, n)), sizes, True)
     rows = Rows(np.repeat(np.eye(count), sizes, axis=1), np.ones(count), np.ones(count), np.full(count, SHARED))
-    return Game(sizes, costs, np.zeros(n), np.ones(n), np.zeros(n, bool), rows, labels, np.full(n, np.nan))
+    return StandaloneGame(sizes, costs, np.zeros(n), np.ones(n), np.zeros(n, bool), rows, labels, np.full(n, np.nan))

@@ -81,7 +81,7 @@ class Step:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GameResult:
+class GameResult(tables.Reported):
     status: Status
     message: str
     x: Array | None
@@ -100,15 +100,12 @@ class GameResult:
     def __repr__(self) -> str:
         return f"<GameResult: {self.status}, regret {self.regret:.3g}, {len(self.players)} players>"
 
-    def __str__(self) -> str:
-        return tables.result_report(self).text()
-
-    def _repr_html_(self) -> str:
-        return tables.result_report(self).html()
+    def _report(self) -> tables.Report:
+        return tables.result_report(self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Certificate:
+class Certificate(tables.Reported):
     """The verdict of `check_equilibrium`."""
 
     is_equilibrium: bool
@@ -128,15 +125,12 @@ class Certificate:
     def __repr__(self) -> str:
         return f"<Certificate: is_equilibrium={self.is_equilibrium}, regret {self.regret:.3g}>"
 
-    def __str__(self) -> str:
-        return tables.certificate_report(self).text()
-
-    def _repr_html_(self) -> str:
-        return tables.certificate_report(self).html()
+    def _report(self) -> tables.Report:
+        return tables.certificate_report(self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Equilibria:
+class Equilibria(tables.Reported):
     """The answer of `find_equilibria`."""
 
     equilibria: list[GameResult]
@@ -154,8 +148,5 @@ class Equilibria:
     def __repr__(self) -> str:
         return f"<Equilibria: {len(self)} found, complete={self.complete}, continuum={self.continuum}>"
 
-    def __str__(self) -> str:
-        return tables.equilibria_report(self).text()
-
-    def _repr_html_(self) -> str:
-        return tables.equilibria_report(self).html()
+    def _report(self) -> tables.Report:
+        return tables.equilibria_report(self)

@@ -1,8 +1,9 @@
 """Results as tables, for a terminal and for a notebook."""
 
-import html
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from html import escape
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -39,18 +40,27 @@ class Report:
     def html(self) -> str:
         def line(cells: list[str], tag: str) -> str:
             return (
-                "<tr>" + "".join(f'<{tag} style="text-align:left">{_escape(cell)}</{tag}>' for cell in cells) + "</tr>"
+                "<tr>" + "".join(f'<{tag} style="text-align:left">{escape(cell)}</{tag}>' for cell in cells) + "</tr>"
             )
 
         table = "".join(line(row, "td" if index else "th") for index, row in enumerate(self.rows))
-        notes = "".join(f"<p>{_escape(note)}</p>" for note in self.notes)
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
         # The classes keep MathJax from reading a dollar sign in a name as mathematics.
         opening = '<div class="tex2jax_ignore mathjax_ignore">'
-        return f"{opening}<p><b>{_escape(self.headline)}</b></p><table>{table}</table>{notes}</div>"
+        return f"{opening}<p><b>{escape(self.headline)}</b></p><table>{table}</table>{notes}</div>"
 
 
-def _escape(text: str) -> str:
-    return html.escape(text)
+class Reported(ABC):
+    """Prints as its report, and renders as it in a notebook."""
+
+    @abstractmethod
+    def _report(self) -> Report: ...
+
+    def __str__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
 
 
 def plain(name: str) -> str:

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from benchmarks import judges
-from pyomo_gnep import Game, ModelError, read_csv, read_nfg, solve
+from pyomo_gnep import ModelError, read_csv, read_nfg, solve
 
 A, B = np.array([[3, -1.5], [0.25, 2], [1, 1]]), np.array([[-2, 1], [0.5, -1], [0, 4]])
 TABLES = "3,-1.5\n0.25,2\n1,1\n", "-2,1\n0.5,-1\n0,4\n"
@@ -171,11 +171,11 @@ fuzz = settings(
 @given(damaged([NFG, OUTCOMES]) | st.binary())
 def test_fuzzed_nfg_gives_a_game_or_a_model_error(write, text):
     with suppress(ModelError):
-        assert isinstance(read_nfg(write("game.nfg", text)), Game)
+        assert min(read_nfg(write("game.nfg", text)).sizes) >= 1
 
 
 @fuzz
 @given(damaged([style(TABLES[0]) for style in STYLES.values()] + ["\n".join(TABLES)]) | st.binary(), st.booleans())
 def test_fuzzed_csv_gives_a_game_or_a_model_error(write, text, two_files):
     with suppress(ModelError):
-        assert isinstance(read_csv(*[write("game.csv", text)] * (1 + two_files)), Game)
+        assert np.isfinite(read_csv(*[write("game.csv", text)] * (1 + two_files)).M).all()

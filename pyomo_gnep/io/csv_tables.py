@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ..arrays import StandaloneGame
 from ..errors import ModelError
-from ..game import Game
 from ..matrices import Array
 from ..normal_form import normal_form_game, size_problem
 from .text import FilePath, error_at, number, quoted, read_text
@@ -37,7 +37,7 @@ class _Table:
 
 def read_csv(
     first: FilePath, second: FilePath | None = None, encoding: str | None = None, decimal: str | None = None
-) -> Game:
+) -> StandaloneGame:
     """The bimatrix game in which the row player maximises the first table, and the column player the second.
 
     Give two files, or one in which a blank line or a title separates the tables. `decimal` is "." or ",", for files

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..arrays import StandaloneGame
 from ..errors import ModelError
-from ..game import Game
 from ..matrices import Array
 from ..normal_form import normal_form_game, size_problem
 from .text import FilePath, error_at, number, quoted, read_text
@@ -16,7 +16,7 @@ _TOKEN = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"|[{}"]|[^\s{}"]+', re.DOTALL)
 _COUNT = re.compile(r"[0-9]{1,30}")
 
 
-def read_nfg(path: FilePath, encoding: str | None = None) -> Game:
+def read_nfg(path: FilePath, encoding: str | None = None) -> StandaloneGame:
     """The mixed extension of the game in a Gambit `.nfg` file. Each variable is the probability of one strategy."""
     tokens = _Tokens(path, read_text(path, encoding))
     if tokens.take("the word NFG").upper() != "NFG":

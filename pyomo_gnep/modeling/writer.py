@@ -7,7 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
-from ..game import SHARED, Game, QuadraticCosts, Rows
+from ..game import Game, QuadraticCosts, Rows
 from ..matrices import Array, Matrix, assemble, entries
 
 
@@ -55,32 +55,20 @@ def write_model(game: Game) -> Any:
     for block, own in zip(model.player.values(), game.slices):
         block.x = new_variables(game.lb[own], game.ub[own])
     x = [variable for block in model.player.values() for variable in block.x.values()]
-    for i in np.flatnonzero(game.integer):
-        x[i].domain = pyo.Integers
     for block, cost, sign in zip(model.player.values(), _costs(game, x), game.labels.signs):
         block.objective = pyo.Objective(expr=cost if sign > 0 else -cost, sense=int(sign))
     relations = row_relations(game.rows, x)
-    for owner in np.unique(game.rows.owner).tolist():
-        own_rows = {r: relations[r] for r in np.flatnonzero(game.rows.owner == owner).tolist()}
-        constraint = pyo.Constraint(list(own_rows), rule=lambda _, r, own_rows=own_rows: own_rows[r])
-        if owner == SHARED:
-            model.shared = constraint
-        else:
-            model.player[owner].own = constraint
+    model.shared = pyo.Constraint(range(len(relations)), rule=lambda _, r: relations[r])
     return model
 
 
 def _costs(game: Game, x: list[Any]) -> list[Any]:
     if not isinstance(game.costs, QuadraticCosts):
-        moved, rest = replay(game.costs.function, x + products(game.costs.aggregates, x))
+        moved, rest = replay(game.costs.function, x)
         return [first + second for first, second in zip(moved, rest)]
     # θ_k = x_k'((M - B/2) x + d)_k, where B holds the own blocks.
     M = game.costs.M
     rows, columns, values = M.own_entries(game.owner)
-    halved = products(
-        (M.direct if M.left is None else M.direct + M.left @ M.right)
-        - assemble(rows, columns, values / 2, (game.n, game.n), M.is_dense),
-        x,
-    )
+    halved = products(M.direct - assemble(rows, columns, values / 2, (game.n, game.n), M.is_dense), x)
     terms = [variable * (row + d) for variable, row, d in zip(x, halved, game.costs.d.tolist())]
     return [sum(terms[own]) for own in game.slices]

@@ -71,6 +71,12 @@ class LocalSearch:
         yield Candidate(point.x)
 
 
+def local_search(search: Search) -> LocalSearch:
+    """The one that all sources of a search share. Its subproblems are built on first use."""
+    search.local = search.local or LocalSearch(search)
+    return search.local
+
+
 def with_local_search(source: Callable[[Search], Points]) -> Callable[[Search], Points]:
     """Step 1 of Algorithm 2. Each test point is judged as it is, and then again after the local search."""
 
@@ -78,7 +84,7 @@ def with_local_search(source: Callable[[Search], Points]) -> Callable[[Search], 
         for point in source(search):
             if isinstance(point, Candidate):
                 yield Candidate(point.x, point.prices, point.finished, as_it_is=True)
-                yield from search.local.descend(point.x)
+                yield from local_search(search).descend(point.x)
             else:
                 yield point
 

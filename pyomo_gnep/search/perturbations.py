@@ -8,7 +8,7 @@ import numpy as np
 
 from ..matrices import Array
 from ..reformulation.gap import GapPoint
-from .local import ZERO_GAP
+from .local import ZERO_GAP, local_search
 from .state import Candidate, Points, Search
 
 TEST_POINTS = 12  # for each stationary point
@@ -16,7 +16,7 @@ IMPROVEMENT = 1e-3  # ε, relative to ξ
 
 
 def perturbations(search: Search) -> Points:
-    local, tested = search.local, None
+    local, tested = local_search(search), None
     while True:
         z = local.stationary
         if z is None or z is tested or z.value <= ZERO_GAP:
@@ -35,7 +35,7 @@ def perturbations(search: Search) -> Points:
 
 def _on_level_surface(search: Search, z: GapPoint, direction: Array) -> GapPoint | None:
     """A point y = z + t·direction with φ(y) = β − ξ, where β is the value of l at a random point."""
-    gap, inner = search.local.gap, search.local.inner
+    gap, inner = local_search(search).gap, local_search(search).inner
     search.clock.work += 300
     far = gap.at(z.x + direction, inner)
     if far is None or not gap.is_quadratic:

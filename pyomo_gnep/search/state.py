@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +15,6 @@ from ..game import Game
 from ..matrices import Array
 from ..options import Options
 from ..scaling import starting_point
-
-if TYPE_CHECKING:
-    from .local import LocalSearch
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +72,7 @@ class Search:
         self.has_common_prices = has_common_prices(game)
         self.wants_all = wants_all
         self.best: Verdict | None = None  # the feasible point of least regret
+        self.local: Any = None  # see `local.local_search`
         self.has_continuum = False  # set by the exact search
         self.spread_tree: Callable[..., Points] | None = None  # explores an exact search's tree on an executor
 
@@ -98,12 +96,6 @@ class Search:
     def anchor(self) -> Array | None:
         """A feasible point, if one was found. Raises `Infeasible` if it is proved that there is none."""
         return feasible_point(self.game, self.clock) if self.best is None else self.best.x
-
-    @cached_property
-    def local(self) -> "LocalSearch":
-        from .local import LocalSearch
-
-        return LocalSearch(self)
 
     def random_point(self) -> Array:
         return self.random_points(1)[:, 0]
