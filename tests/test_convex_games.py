@@ -117,6 +117,12 @@ def test_a_large_network():
     assert check_equilibrium(model).variational
 
 
+@pytest.mark.parametrize("prize", [1e-3, 1, 1e8])
+def test_a_contest_of_any_size(prize):
+    m, *_ = two_players(lambda x, y: x - prize * x / (x + y), lambda x, y: y - prize * y / (x + y), [(0, None)] * 2)
+    assert solve(m).x == pytest.approx([prize / 4] * 2, rel=1e-8)
+
+
 def test_a_large_contest():
     m, efforts = literature.scalar_players("contest", *[(0, None)] * 400)
     m.total = pyo.Expression(expr=sum(efforts))

@@ -9,7 +9,7 @@ import pytest
 from benchmarks import games, judges
 from models import literature, unit_commitment
 from models.paper_examples import example_1
-from pyomo_gnep import ModelError, QuadraticGame, find_equilibria, solve
+from pyomo_gnep import ModelError, QuadraticGame, check_equilibrium, find_equilibria, solve
 
 from . import brute_force
 from .helpers import duopoly, two_players
@@ -94,6 +94,23 @@ def test_a_player_who_is_unbounded_at_the_start_only():
     m, *_ = two_players(lambda x, y: x * (y - 0.5), lambda x, y: (y - x) ** 2, [(0, None), (0, 1)])
     for method in ("auto", "dc"):
         assert solve(m, method=method, load_solutions=False).x == pytest.approx([0.5, 0.5])
+
+
+@pytest.mark.parametrize("bound", [None, 1e20])
+def test_players_who_outbid_each_other_for_ever(bound):
+    m, x, y = two_players(lambda x, y: (x - y - 1) ** 2, lambda x, y: (y - x - 1) ** 2, [(0, bound)] * 2)
+    for far in (1e3, 1e6, 1e12, 1e18):
+        assert not check_equilibrium(m, [far, far]).is_equilibrium
+    if bound is None:
+        assert solve(m, load_solutions=False).status == "no_equilibrium"
+        m.player[0].goal.expr += pyo.exp(-x)
+        assert solve(m, time_limit=1).status in ("not_found", "no_equilibrium")
+
+
+@pytest.mark.parametrize("method", ["auto", "dc"])
+def test_outbidding_whose_gain_fades_with_distance(method):
+    m, *_ = two_players(lambda x, y: x - (y + 2) * pyo.log(x), lambda x, y: y - (x + 2) * pyo.log(y), [(1, None)] * 2)
+    assert solve(m, method=method, time_limit=1).status != "equilibrium"
 
 
 def test_a_polynomial_game_without_an_equilibrium():

@@ -11,16 +11,17 @@ import numpy as np
 from ..clock import Clock
 from ..errors import OutOfTime
 from ..game import Game, QuadraticCosts
-from ..matrices import DENSE_LIMIT, Array, dense
+from ..matrices import DENSE_LIMIT, Array, dense, norm
 from ..scaling import spans
 from .convex import game_modulus, signed, slacks, step_gains
 from .problem import Problem, Response
 from .quadratic import QuadraticPlayer
-from .tolerance import SMALLEST_SHARE, Scales, broken_rows, measure
+from .tolerance import SMALLEST_SHARE, Scales, broken_rows, explained_size, measure
 
 ROUNDING = 1e-12  # relative; the most by which a bound may be missed, or a residual be called zero
 INTEGRALITY = 1e-6
 RESIDUAL_SHARE = 1e-2  # of the tolerance, for a bound that takes no solve
+DROWNING = 1e9
 EXACT = 1e-10
 
 
@@ -204,8 +205,10 @@ class Judge:
         if not isinstance(game.costs, QuadraticCosts):
             undefined = np.flatnonzero(~np.isfinite(game.costs.values(x, game.slices))).tolist()
             flaws += [f"the payoff of {labels.players[k]} is undefined" for k in undefined]
-        elif not np.isfinite(scales.player).all() or not np.isfinite(F).all():
-            flaws.append("the payoffs overflow")
+        elif not np.isfinite(F).all() or (
+            norm(x) > DROWNING and norm(x) > DROWNING * explained_size(game, self.span, x)
+        ):
+            flaws.append("the values are so large that rounding error drowns the data")
         return Verdict(x, F, values, flaws, np.zeros(game.players), np.full(game.players, np.inf), scales, prices)
 
     def _bound_convex_players(self, verdict: Verdict) -> None:

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..game import Game, QuadraticCosts
-from ..matrices import Array, entries, group_max
+from ..matrices import Array, entries, group_max, norm
 
 ROW_TOLERANCE = 1e-6
 SMALLEST_MOVE = 1e-4  # curvature may show that a variable's unit is too large, by up to this factor
 SMALLEST_SHARE = 1e-5  # of a player's scale; no variable is taken to be more precise than this allows
 JITTER = 1e8  # a solver's noise on the variables that stay put must be far below the tolerance
+BEYOND_DATA = 10.0
+NO_BOUND = 1e8  # a wider range, in the rescaled game, only stands for the lack of one
 PROBES = 4
 
 
@@ -33,10 +35,12 @@ class Scales:
 
 def measure(game: Game, span: Array, convex: Array, x: Array, F: Array) -> Scales:
     """`convex` marks the players who are convex quadratics, whose regrets can be bounded to any precision."""
-    J = game.costs.jacobian(x)
+    J, size = game.costs.jacobian(x), np.abs(x)
+    if norm(x) > BEYOND_DATA:
+        size = np.minimum(size, explained_size(game, span, x))
 
     def effects(one: Array) -> tuple[Array, Array]:
-        move = np.minimum(span, np.maximum(one, np.abs(x)))
+        move = np.minimum(span, np.maximum(one, size))
         return move, move * np.maximum(np.abs(F), J.row_max(move))
 
     one = 1 / game.units.variables
@@ -55,6 +59,19 @@ def measure(game: Game, span: Array, convex: Array, x: Array, F: Array) -> Scale
         player = np.where(convex, group_max(game.owner, variable, game.players), player)
     # A quadratic gain is computed from the step, and a nonlinear one as a difference of two whole costs.
     return Scales(move, variable, player, 1e-9 if is_quadratic else SMALLEST_SHARE)
+
+
+def explained_size(game: Game, span: Array, x: Array) -> float:
+    """How large the data of a quadratic game can be expected to make a variable.
+
+    Where players outbid each other for ever, each step gains the same while |x| grows. A scale that grew with |x|
+    would in the end call that an equilibrium.
+    """
+    if not isinstance(game.costs, QuadraticCosts):
+        return np.inf
+    balance = np.abs(game.costs.d) / game.costs.M.row_max(np.ones(game.n))
+    sizes = np.concatenate([balance, game.rows.lower, game.rows.upper, game.clip(np.zeros(game.n)), x[span < NO_BOUND]])
+    return BEYOND_DATA * max(1.0, norm(sizes[np.isfinite(sizes)]))
 
 
 def _effect(game: Game, x: Array, move: Array) -> Array:

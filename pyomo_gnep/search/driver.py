@@ -26,6 +26,7 @@ CONVEX_PATIENCE = 3000 * MS  # the same where one is likely to exist
 DOUBT = 2000 * MS  # spent looking for a certificate once a point without one is known
 LAST_DESCENT = 15 * MS
 DISTINCT = 1e-5  # equilibria that are closer than this, in the rescaled game, are one
+FAR = 100.0
 NEIGHBOUR = 3e-2
 HISTORY_STEPS = 5000
 HISTORY_VARIABLES = 100
@@ -140,7 +141,9 @@ class Driver:
         if search.allows_other_prices and self._separate is not None:
             finished = newton_finish(self._separate, candidate.x, faces=2)
             yield finished and Candidate(finished.x, finished=True)
-        yield candidate
+        # Far out, a nonlinear cost's tolerance is so wide that only Newton's convergence tells a solution from a drift.
+        if search.game.is_linear_quadratic or norm(candidate.x) <= FAR * (1 + norm(search.start)):
+            yield candidate
 
     @cached_property
     def _conditions(self) -> Conditions:

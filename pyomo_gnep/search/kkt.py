@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from ..clock import Clock
 from ..game import SHARED, Game
-from ..matrices import Array, Jacobian, Matrix
+from ..matrices import Array, Jacobian, Matrix, norm
 from .sparse_systems import sparse_solver
 
 REGULARISATION = 1e-11  # makes singular faces and dependent rows solvable; repeated steps remove its error
@@ -59,7 +59,9 @@ class Conditions:
         """Factor [[J + diag(on_x), E'], [G, −diag(on_rows)]] on these variables and rows. None if it is singular."""
         self.clock.check()
         n, size = len(free), len(free) + len(rows)
-        diagonal = np.concatenate([on_x + REGULARISATION, -on_rows - REGULARISATION])
+        # Far from where it was scaled, a nonlinear cost can be flatter than the regularisation.
+        flatness = 1.0 if self.game.is_linear_quadratic else min(norm(J.row_max(np.ones(self.game.n))) or 1.0, 1.0)
+        diagonal = np.concatenate([on_x + flatness * REGULARISATION, -on_rows - REGULARISATION])
         if not size:
             return lambda side: side
         if not J.is_dense or size > 3 * self.game.n + 500:

@@ -17,6 +17,8 @@ from .state import Candidate
 
 PRECISE = 1e-13
 ACCEPTABLE = 1e-9  # where rounding keeps the residual from falling further
+DRIFT = 1e-2  # after a step this long, a small residual may only mean that the costs flatten out
+RELATIVE_DRIFT = 1e-8
 RUNAWAY = 1e8
 SMOOTH_STEPS = 30
 
@@ -34,7 +36,7 @@ def newton_finish(conditions: Conditions, x: Array, prices: Array | None = None,
     at = conditions.at(x, prices)
     seen: list[bytes] = []
     solve: Solver | None = None
-    error = np.inf
+    error, drifting = np.inf, False
     for _ in range(faces + (3 if affine else SMOOTH_STEPS)):
         if not at.is_defined:
             return None
@@ -44,7 +46,7 @@ def newton_finish(conditions: Conditions, x: Array, prices: Array | None = None,
         room = ACTIVE * (1 + np.abs(here)) if on_own_face else 0.0
         guide, on_own_face = here if on_own_face else pushed, False
         side = np.where(fixed | (guide <= lower + room), -1, guide >= upper - room).astype(np.int8)
-        if seen and (error <= PRECISE or (previous / 2 < error <= ACCEPTABLE)):
+        if seen and not drifting and (error <= PRECISE or (previous / 2 < error <= ACCEPTABLE)):
             break
         repeated = bool(seen) and side.tobytes() == seen[-1]
         if not repeated:
@@ -68,12 +70,13 @@ def newton_finish(conditions: Conditions, x: Array, prices: Array | None = None,
         goal[free] += change[: len(free)]
         prices -= released
         prices[rows] += change[len(free) :]
+        drifting = not affine and norm(goal - x) > DRIFT + RELATIVE_DRIFT * norm(x)
         x, at = _advance(conditions, x, goal, prices, affine)
     else:
         return None
     x = np.where(x - lb < PRECISE, lb, np.where(ub - x < PRECISE, ub, x))
     # On a face with no solution, the regularised step runs so far that the relative error looks small.
-    if error > ACCEPTABLE or norm(x) > RUNAWAY * (1 + reach):
+    if error > ACCEPTABLE or drifting or norm(x) > RUNAWAY * (1 + reach):
         return None
     return Candidate(x, Prices(prices, conditions.weights), finished=True)
 
