@@ -82,15 +82,15 @@ def _variable_sizes(game: Game) -> Array:
     narrow = span <= WIDE
     if narrow.all():
         return span
-    by_rows = _sizes_from_rows(game, np.where(narrow, span, distance))
     if isinstance(game.costs, QuadraticCosts):
+        extent = np.where(np.isinf(span), _sizes_from_rows(game, np.where(narrow, span, distance)), span)
         # A convex variable settles where its curvature balances the largest other term of its gradient.
         M, d = game.costs.M, np.abs(game.costs.d)
         curvature = np.where(M.diagonal() > 0, M.diagonal(), np.nan)
-        first_guess = np.nan_to_num(np.fmin(d / curvature, np.where(np.isinf(span), by_rows, span)))
+        first_guess = np.nan_to_num(np.fmin(d / curvature, extent))
         natural = np.maximum(d, M.row_max(first_guess)) / curvature
-        guess = np.fmin(np.where(natural > 0, natural, np.nan), WIDE * np.where(np.isinf(span), by_rows, span))
-        guess = np.where(np.isnan(natural), np.where(np.isinf(span), by_rows, span), guess)
+        guess = np.fmin(np.where(natural > 0, natural, np.nan), WIDE * extent)
+        guess = np.where(np.isnan(natural), extent, guess)
     else:
         guess = np.where(np.abs(game.start) > 1, np.abs(game.start), np.where(np.isinf(span), np.nan, np.sqrt(span)))
     guess = np.clip(np.nan_to_num(guess, nan=1.0), SMALLEST_UNIT, LARGEST_UNIT)

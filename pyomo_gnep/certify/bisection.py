@@ -24,9 +24,7 @@ def bisect(tape: Tape, p: Array, lb: Array, ub: Array, start: Array, gap: float,
     """
 
     def enclose(low: Array, high: Array) -> list[Intervals]:
-        (cost,), gradient = tape.run(
-            [[Intervals(*ends, 0.0) for ends in zip(low, high)], p.tolist()], lambda name, term: term.apply(name)
-        )
+        (cost,), gradient = tape.run([[Intervals(*ends, 0.0) for ends in zip(low, high)], p.tolist()])
         return [Intervals.of(term) + np.zeros(low.shape[1]) for term in (cost, *gradient)]
 
     low, high = np.maximum(lb, -FARTHEST)[:, None], np.minimum(ub, FARTHEST)[:, None]

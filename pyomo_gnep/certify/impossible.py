@@ -109,7 +109,7 @@ def _never_stationary(game: Game, k: int) -> bool:
     ]
     try:
         tape = Tape(ca.Function("slopes", [y, p], [ca.densify(ca.gradient(view.function(y, p), y))]))
-        slopes = tape.run(boxes, lambda name, term: term.apply(name))[0]
+        slopes = tape.run(boxes)[0]
     except Unsupported:
         return False
     low, high = np.array([(slope.low, slope.high) for slope in map(Intervals.of, slopes)]).T

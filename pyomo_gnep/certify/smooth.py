@@ -85,7 +85,7 @@ class SmoothPlayer:
         linear = len(self.A)
         y = Shape.variables(*tightened_box(self.A, problem.lower[:linear], problem.upper[:linear], self.lb, self.ub))
         try:
-            cost, rows = self._tape.run([y, p.tolist()], lambda name, shape: shape.apply(name))
+            cost, rows = self._tape.run([y, p.tolist()])
             return [0.0 * y[0] + output for output in cost + rows]
         except Unsupported:
             return None
@@ -162,14 +162,13 @@ class SmoothPlayer:
 
     def _descend(self, problem: Problem, p: Array, start: Array) -> tuple[Response | None, Array | None]:
         """Where Ipopt ends with the integers held, and its multipliers if it converged."""
-        lb, ub = np.where(self.integer, np.round(start), self.lb), np.where(self.integer, np.round(start), self.ub)
         if self.integer.all():
             return self._deviation(problem, p, start), None
+        lb, ub = np.where(self.integer, np.round(start), self.lb), np.where(self.integer, np.round(start), self.ub)
         limits = (problem.lower, problem.upper, lb, ub)
         solution = self._program.minimise(np.clip(start, lb, ub), np.r_[p, 1 / problem.unit], limits)
-        return self._deviation(
-            problem, p, self._program.last
-        ), None if solution is None else solution.prices * problem.unit
+        prices = None if solution is None else solution.prices * problem.unit
+        return self._deviation(problem, p, self._program.last), prices
 
     def _by_scip(self, problem: Problem, p: Array, best: Response | None) -> Response | None:
         program = GlobalProgram(self.lb, self.ub, self.integer, feasibility=1e-7)

@@ -35,6 +35,11 @@ _DOMAINS: dict[int, Callable[..., bool]] = {
 }
 
 
+def _by_method(name: str, term: Any) -> Any:
+    """For the algebras of this package, whose terms apply functions to themselves."""
+    return term.apply(name)
+
+
 class Tape:
     """The straight-line program of a function whose inputs and outputs are dense columns."""
 
@@ -63,12 +68,14 @@ class Tape:
                 raise Unsupported
 
         try:
-            self.run(boxes, lambda name, term: term.apply(name), inspect)
+            self.run(boxes, inspect=inspect)
         except Unsupported:
             return False
         return True
 
-    def run(self, inputs: Sequence[Sequence[Any]], apply: Apply, inspect: Inspect | None = None) -> list[list[Any]]:
+    def run(
+        self, inputs: Sequence[Sequence[Any]], apply: Apply = _by_method, inspect: Inspect | None = None
+    ) -> list[list[Any]]:
         """The outputs. Terms that depend on floats alone stay floats; `apply(name, term)` is called for the others."""
         outputs: list[list[Any]] = [[0.0] * size for size in self._sizes]
         memory: dict[int, Any] = {}

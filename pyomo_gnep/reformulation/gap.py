@@ -57,7 +57,7 @@ def obstacle(game: Game) -> str | None:
 
     x, first = Shape.variables(game.lb, game.ub), game.rows.A.shape[0]
     try:
-        bodies = Tape(game.rows.curved.function).run([x], lambda name, shape: shape.apply(name))[0]
+        bodies = Tape(game.rows.curved.function).run([x])[0]
     except Unsupported:
         return "its nonlinear constraints are not known to be convex"
     for r, body in enumerate((0.0 * x[0] + body for body in bodies), first):

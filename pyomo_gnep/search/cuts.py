@@ -125,9 +125,10 @@ class _Master:
         for point in self._excluded:
             differences = []
             for i, value in zip(np.flatnonzero(game.integer).tolist(), point.tolist()):
-                differences += [x[i] - value + 1] * bool(value > game.lb[i]) + [value + 1 - x[i]] * bool(
-                    value < game.ub[i]
-                )
+                if value > game.lb[i]:
+                    differences.append(x[i] - value + 1)
+                if value < game.ub[i]:
+                    differences.append(value + 1 - x[i])
             _require_any(program, differences)
         return program
 

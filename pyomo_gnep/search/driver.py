@@ -84,7 +84,7 @@ class Driver:
                 elif point is not None:
                     self.consider(point, name)
                 if self.proof is not None and not (self.equilibria or self.search.wants_all):
-                    self.lower_regret()
+                    self._lower_regret()
                 if self.unbounded is not None or self.proof is not None:
                     return StopReason.solved if self.equilibria and not self.search.wants_all else StopReason.proved
                 if clock.work >= self._stop_at:
@@ -102,7 +102,7 @@ class Driver:
                 return StopReason.exhausted
         return StopReason.interrupted if clock.interrupted else StopReason.time_limit
 
-    def lower_regret(self) -> None:
+    def _lower_regret(self) -> None:
         """After a proof that there is no equilibrium, spend a moment on the point that is returned instead."""
         clock = self.search.clock
         until = clock.work + LAST_DESCENT
@@ -184,8 +184,7 @@ class Driver:
             if not self.equilibria and not search.wants_all:
                 self._stop_at = min(self._stop_at, search.clock.work + DOUBT)
             return False
-        rough = search.game.is_linear_quadratic and not verdict.is_exact
-        self._accept(found, rough)
+        self._accept(found)
         return not search.wants_all
 
     def _may_be_neighbour(self, x: Array) -> bool:
@@ -195,9 +194,10 @@ class Driver:
     def _is_listed(self, x: Array) -> bool:
         return any(_same(x, found.verdict.x) for found in self.equilibria)
 
-    def _accept(self, found: Found, rough: bool) -> None:
+    def _accept(self, found: Found) -> None:
         search = self.search
         first = not self.equilibria
+        rough = search.game.is_linear_quadratic and not found.verdict.is_exact
         if search.wants_all:
             self.equilibria.append(found)
             if first and not (search.allows_other_prices or search.game.integer.any()) and is_strongly_monotone(search):
