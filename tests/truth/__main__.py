@@ -1,0 +1,85 @@
+"""Try the package on seeded games. Exits with 1 on a false claim, or if too few games are decided."""
+
+import argparse
+import logging
+import sys
+from collections import Counter
+
+from .claims import false_claims
+from .grammar import generate
+from .judge import shown
+from .trial import DECIDED, Limits, run_trial
+from .workers import outcomes
+
+LEAST_DECIDED = 0.97
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m tests.truth", description=__doc__)
+    parser.add_argument("--first", type=int, default=1_000_000, help="first seed; develop on those below 100000")
+    parser.add_argument("--count", type=int, default=5000)
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--show", type=int, metavar="SEED", help="print one game and the answers in full")
+    for call in "solve", "find", "check":
+        parser.add_argument(f"--{call}-limit", type=float, default=getattr(Limits, call), metavar="SECONDS")
+    options = parser.parse_args()
+    if min(options.count, options.workers) < 1:
+        parser.error("--count and --workers must be at least 1")
+    limits = Limits(options.solve_limit, options.find_limit, options.check_limit)
+    if options.show is not None:
+        return show(options.show, limits)
+    results = []
+    for result in outcomes(range(options.first, options.first + options.count), limits, options.workers):
+        results.append(result)
+        report(result)
+    return summarise(results)
+
+
+def show(seed, limits):
+    logging.disable(logging.WARNING)
+    game = generate(seed)
+    print(game.in_full(), flush=True)
+    trial = run_trial(game, seed, limits)
+    print(f"\n--- solve\n{trial.solved}\n\n--- find_equilibria\n{trial.listed}")
+    for answer in trial.checks:
+        print(f"\n--- {answer}\n{answer.result}")
+    print("\n--- the judge's equilibria:", ", ".join(map(shown, trial.judge.equilibria)) or "none known")
+    faults = false_claims(trial)
+    for kind, fault in faults.items():
+        print(f"FALSE {kind}: {fault}")
+    return bool(faults)
+
+
+def report(result):
+    if result.faults or result.status not in DECIDED:
+        print(f"{'FALSE' if result.faults else 'UNDECIDED'} {result.seed}: {generate(result.seed).description}")
+        for kind, fault in result.faults.items():
+            print(f"    [{kind}] {fault}")
+        print(f"    solve: {result.status}. {result.message}", flush=True)
+
+
+def summarise(results):
+    families, seconds = {}, Counter()
+    for result in results:
+        families.setdefault(generate(result.seed).family, []).append(result)
+        seconds.update(result.seconds)
+    print(f"\n{'family':16}{'games':>7}{'false':>7}{'undecided':>11}")
+    for family, members in [*sorted(families.items()), ("all", results)]:
+        false, undecided = sum(bool(r.faults) for r in members), sum(r.status not in DECIDED for r in members)
+        print(f"{family:16}{len(members):7}{false:7}{undecided:11}")
+    slowest = sorted(results, key=lambda r: -sum(r.seconds.values()))[:5]
+    decided = sum(r.status in DECIDED for r in results) / len(results)
+    print("\nstatuses:", _counts(r.status for r in results))
+    print("false claims:", _counts(kind for r in results for kind in r.faults) or "none")
+    print("seconds a game:", ", ".join(f"{call} {spent / len(results):.2f}" for call, spent in seconds.items()))
+    print("slowest:", ", ".join(f"{r.seed} ({sum(r.seconds.values()):.1f} s)" for r in slowest))
+    print(f"decided: {decided:.1%}, of the {LEAST_DECIDED:.0%} required")
+    return any(r.faults for r in results) or decided < LEAST_DECIDED
+
+
+def _counts(names):
+    return ", ".join(f"{name} {count}" for name, count in Counter(names).most_common())
+
+
+if __name__ == "__main__":
+    sys.exit(int(main()))

@@ -1,0 +1,12 @@
+"""A quick slice of the standing test. `python -m tests.truth` is the whole."""
+
+import pytest
+
+from .grammar import generate
+from .trial import Limits
+from .workers import outcome
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_no_claim_is_false(seed):
+    assert not outcome(seed, Limits(solve=1, find=0.2, check=0.2)).faults, generate(seed).description

@@ -1,0 +1,82 @@
+"""Many trials at once, in processes that can be replaced when a native solver hangs or crashes."""
+
+import logging
+import multiprocessing
+import os
+import time
+import traceback
+from dataclasses import dataclass, field
+from multiprocessing.connection import wait
+
+from .claims import false_claims
+from .grammar import generate
+from .trial import run_trial
+
+GRACE_SECONDS = 60  # beyond all of a trial's time limits
+
+
+@dataclass
+class Outcome:
+    seed: int
+    status: str
+    message: str = ""
+    faults: dict = field(default_factory=dict)
+    seconds: dict = field(default_factory=dict)
+
+
+def outcome(seed, limits):
+    started = time.perf_counter()
+    trial = run_trial(generate(seed), seed, limits)
+    faults = false_claims(trial)
+    seconds = trial.seconds | {"judge": time.perf_counter() - started - sum(trial.seconds.values())}
+    return Outcome(seed, trial.status, trial.solved.message if trial.solved is not None else "", faults, seconds)
+
+
+def outcomes(seeds, limits, workers):
+    """Each seed's outcome, in the order in which they finish."""
+    for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS":
+        os.environ.setdefault(name, "1")
+    patience = limits.solve + limits.find + 10 * limits.check + GRACE_SECONDS
+    waiting, idle, busy = list(reversed(seeds)), [], {}
+    try:
+        while waiting or busy:
+            while waiting and len(busy) < workers:
+                pipe, process = idle.pop() if idle else _start(limits)
+                pipe.send(waiting[-1])
+                busy[pipe] = process, waiting.pop(), time.monotonic() + patience
+            ready = wait(list(busy), timeout=1)
+            for pipe in [pipe for pipe in busy if pipe in ready or time.monotonic() > busy[pipe][2]]:
+                process, seed, _ = busy.pop(pipe)
+                try:
+                    result = pipe.recv() if pipe in ready else None
+                except (EOFError, ConnectionError):
+                    result = None
+                if result is None:
+                    process.kill()
+                    fault = "the process died" if pipe in ready else f"no answer in {patience:.0f} s"
+                    result = Outcome(seed, "crash", faults={"crash": fault})
+                else:
+                    idle.append((pipe, process))
+                yield result
+    finally:
+        for process in [process for _, process in idle] + [process for process, *_ in busy.values()]:
+            process.kill()
+
+
+def _start(limits):
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_serve, args=(theirs, limits), daemon=True)
+    process.start()
+    theirs.close()
+    return ours, process
+
+
+def _serve(pipe, limits):
+    logging.disable(logging.WARNING)
+    while True:
+        seed = pipe.recv()
+        try:
+            pipe.send(outcome(seed, limits))
+        except Exception:  # a result that the judge cannot read, or a fault of its own: the run must not pass
+            pipe.send(Outcome(seed, "unjudged", faults={"unjudged": traceback.format_exc()}))
