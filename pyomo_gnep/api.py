@@ -2,15 +2,16 @@
 
 import logging
 from collections.abc import Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
 from . import outcome
 from .certify.judge import Judge
+from .certify.tolerance import with_fixed_errors_allowed
 from .clock import Clock
-from .errors import ModelError, OutOfTime
+from .errors import ModelError
 from .game import Game
 from .log import Log
 from .matrices import Array
@@ -37,7 +38,7 @@ def solve_and_read(game_or_model: Any, options: Options) -> tuple[GameResult, Re
     clock = Clock(options.time_limit)
     with numerics(), Log(options) as log:
         game, reading = read(game_or_model)
-        result = outcome.solve_result(game, *_search(game, options, clock, log, wants_all=False))
+        result = outcome.solve_result(game, *_search(game, reading, options, clock, log, wants_all=False))
         log.write(f"{result.status}: {result.message}")
     if reading is not None and options.load_solutions and result.x is not None:
         if result.status != Status.equilibrium:
@@ -53,8 +54,8 @@ def find_equilibria(game_or_model: Any, **options: Any) -> Equilibria:
     parsed = Options.parse(options)
     clock = Clock(parsed.time_limit)
     with numerics(), Log(parsed) as log:
-        game = read(game_or_model)[0]
-        found = outcome.all_results(game, *_search(game, parsed, clock, log, wants_all=True))
+        game, reading = read(game_or_model)
+        found = outcome.all_results(game, *_search(game, reading, parsed, clock, log, wants_all=True))
         log.write(found.message)
     return found
 
@@ -68,13 +69,12 @@ def check_equilibrium(
     with numerics():
         game, reading = read(game_or_model)
         point = _current_point(game, reading) if x is None else game.from_user_order(x)
-        scaled = normalise(game)
-        judge = Judge(scaled, options.tol, clock)
+        scaled = _prepared(game)
+        judge = Judge(scaled, options.tol, clock, reading)
         verdict = judge.begin(point / scaled.units.variables)
         if x is None and reading is not None:
             verdict.flaws += check_defined_values(reading, point)
-        with suppress(OutOfTime):
-            judge.examine(verdict)
+        judge.examine(verdict)
         # Once a point is refuted, a global solver only sharpens the figures.
         with clock.at_most(outcome.REPORT_SECONDS if verdict.deviators else options.time_limit):
             judge.complete(verdict)
@@ -88,11 +88,17 @@ def read(game_or_model: Any) -> tuple[Game, Reading | None]:
     return reading.game, reading
 
 
-def _search(game: Game, options: Options, clock: Clock, log: Log, wants_all: bool) -> tuple[Driver, StopReason]:
+def _prepared(game: Game) -> Game:
+    return with_fixed_errors_allowed(normalise(game))
+
+
+def _search(
+    game: Game, reading: Reading | None, options: Options, clock: Clock, log: Log, wants_all: bool
+) -> tuple[Driver, StopReason]:
     if options.method == "dc":
         require_gap(game)
     alpha = None if options.alpha is None else checked_alpha(game, options.alpha)
-    search = Search(normalise(game), options, _weights(game, options), alpha, clock, wants_all)
+    search = Search(_prepared(game), options, _weights(game, options), alpha, clock, wants_all, reading)
     if options.equilibrium == "variational" and not search.has_common_prices:
         raise ModelError(
             "A shared constraint mentions integer variables, so it has no price, and no equilibrium is variational. "

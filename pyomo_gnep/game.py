@@ -1,7 +1,7 @@
 """The game itself: who owns which variables, what each player minimises, and which constraints bind whom."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -18,17 +18,30 @@ SHARED = -1  # the owner of a row that binds every player whose variables it men
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Whole quadratic objectives: sums of `coefficient * z[first] * z[second]`, with z = (x, aggregates @ x, 1)."""
+    """Whole quadratic objectives: sums of `coefficient * z[first] * z[second]`, with z = (x, aggregates @ x, 1).
+
+    The constants that were added to the objectives are kept apart, as `offsets`.
+    """
 
     player: Array
     first: Array
     second: Array
     coefficient: Array
     aggregates: Matrix
+    offsets: Array
 
-    def values(self, x: Array, players: int) -> Array:
-        z = np.concatenate([x, self.aggregates @ x, [1.0]])
-        return np.bincount(self.player, self.coefficient * z[self.first] * z[self.second], players)
+    def sums(self, x: Array) -> Array:
+        z = np.concatenate([x, self.aggregates @ x if self.aggregates.shape[0] else [], [1.0]])
+        return np.bincount(self.player, self.coefficient * z[self.first] * z[self.second], len(self.offsets))
+
+    def __abs__(self) -> "Terms":
+        return replace(self, coefficient=np.abs(self.coefficient), aggregates=abs(self.aggregates))
+
+    def rescaled(self, unit: Array, cost_unit: Array) -> "Terms":
+        z_unit = np.concatenate([unit, np.ones(self.aggregates.shape[0] + 1)])
+        coefficient = self.coefficient * z_unit[self.first] * z_unit[self.second] / cost_unit[self.player]
+        aggregates = rescale(self.aggregates, None, unit)
+        return Terms(self.player, self.first, self.second, coefficient, aggregates, self.offsets / cost_unit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +60,7 @@ class QuadraticCosts:
 
     def values(self, x: Array, slices: Sequence[slice]) -> Array:
         if self.terms is not None:
-            return self.terms.values(x, len(slices))
+            return self.terms.sums(x) + self.terms.offsets
         F = self.gradient(x)
         if not self.M.is_dense:
             owner = np.repeat(np.arange(len(slices)), [own.stop - own.start for own in slices])
@@ -57,7 +70,9 @@ class QuadraticCosts:
 
     def rescaled(self, unit: Array, cost_unit: Array, owner: Array) -> "QuadraticCosts":
         factor = unit / cost_unit[owner]
-        return QuadraticCosts(self.M.rescaled(factor, unit), self.d * factor)
+        return QuadraticCosts(
+            self.M.rescaled(factor, unit), self.d * factor, self.terms and self.terms.rescaled(unit, cost_unit)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +84,7 @@ class Rows:
     upper: Array
     owner: Array
     curved: "CurvedRows | None" = None
+    from_fixed: Array | float = 0.0  # the size of the terms in each row's limits that are fixed continuous variables
 
     def __len__(self) -> int:
         return len(self.lower)

@@ -150,6 +150,16 @@ class Jacobian:
             blocks = blocks + left @ right
         return entries(blocks)
 
+    def own_blocks(self, owner: Array) -> Matrix:
+        """The entries whose row and column have the same owner."""
+        if self.is_dense:
+            return np.where(owner[:, None] == owner, self.direct, 0.0)
+        return assemble(*self.own_entries(owner), self.direct.shape, as_dense=False)
+
+    def __abs__(self) -> "Jacobian":
+        """Its product with a vector of sizes bounds the terms that make up this one's."""
+        return Jacobian(*(None if part is None else abs(part) for part in (self.direct, self.left, self.right)))
+
     def block(self, own: slice) -> Matrix:
         block = self.direct[own, own]
         return block if self.left is None else block + self.left[own] @ self.right[:, own]

@@ -7,6 +7,7 @@ import numpy as np
 
 from .api import read
 from .certify.judge import Judge
+from .certify.tolerance import DEFAULT_TOL
 from .clock import Clock
 from .errors import ModelError
 from .game import Game
@@ -179,7 +180,7 @@ def _draw_gap(ax: Any, game: Game, low: Array, high: Array) -> None:
 
 def _draw_responses(ax: Any, game: Game, low: Array, high: Array, end: Array) -> None:
     scaled = normalise(game)
-    judge, unit = Judge(scaled, 1e-6, Clock()), scaled.units.variables
+    judge, unit = Judge(scaled, DEFAULT_TOL, Clock()), scaled.units.variables
     for k, colour in enumerate((BLUE, ORANGE)):
         rivals = np.linspace(low[1 - k], high[1 - k], CURVE_POINTS if game.is_linear_quadratic else CURVE_POINTS // 4)
         points = np.tile(end, (len(rivals), 1))
@@ -187,7 +188,7 @@ def _draw_responses(ax: Any, game: Game, low: Array, high: Array, end: Array) ->
         for point in points:
             x = point / unit
             F = scaled.costs.gradient(x)
-            response = judge.respond(k, judge.problem(k, x, F, scaled.rows.values(x), judge.measure(x, F)), x)
+            response = judge.responders.respond(k, judge.problem(k, x, F, scaled.rows.values(x), judge.gauge.at(x, F)))
             point[k] = np.nan if response is None or response.ray is not None else response.y[0] * unit[k]
         # A jump between two global optima is not part of the curve.
         jumps = np.flatnonzero(np.abs(np.diff(points[:, k])) > 0.1 * (high[k] - low[k])) + 1

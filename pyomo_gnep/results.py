@@ -40,7 +40,7 @@ class PlayerResult:
     variables: list[str]
     x: Array
     payoff: float  # the value of the player's objective, in its own sense
-    regret: float  # the largest gain found by deviating
+    regret: float  # the largest gain found by deviating; infinite, without `deviates`, where it is unknown
     regret_bound: float  # a proved bound on any gain; infinite without a proof
     tolerance: float  # the regret allowed
     best_response: Array
@@ -114,6 +114,7 @@ class Certificate(tables.Reported):
     players: Players
     violations: list[str]
     variational: bool
+    message: str = ""  # why a point that is not refuted is not certified, or the ε of a loose tol
 
     @property
     def is_feasible(self) -> bool:

@@ -3,19 +3,20 @@
 import numpy as np
 
 from .game import Game, QuadraticCosts, Rows, Units
-from .matrices import Array, entries, group_max, rescale, row_max
+from .matrices import Array, Matrix, entries, group_max, rescale, row_max
 
 WIDE = 1e2  # a wider range may only stand for "no bound", so other evidence is sought for the variable's unit
 SMALLEST_UNIT = 1e-6
 LARGEST_UNIT = 2e4
+PENALTY = 1e5
 
 
 def normalise(game: Game) -> Game:
     """The game in units where typical moves, their effects on each cost, and the rows' coefficients are near 1."""
     unit = _power_of_two(np.where(game.integer, 1.0, _variable_sizes(game)))
     x = interior_point(game, unit)
-    cost_unit = _power_of_two(group_max(game.owner, unit * _slopes(game, x, unit), game.players))
-    row_unit = _power_of_two(row_max(game.rows.jacobian(x), unit))
+    cost_unit = _power_of_two(_cost_sizes(game, unit * _slopes(game, x, unit)))
+    row_unit = _power_of_two(_row_sizes(game, game.rows.jacobian(x), unit))
     linear = game.rows.A.shape[0]
     rows = Rows(
         rescale(game.rows.A, 1 / row_unit[:linear], unit),
@@ -23,6 +24,7 @@ def normalise(game: Game) -> Game:
         game.rows.upper / row_unit,
         game.rows.owner,
         game.rows.curved and game.rows.curved.rescaled(unit, row_unit[linear:]),
+        game.rows.from_fixed / row_unit,
     )
     costs = game.costs.rescaled(unit, cost_unit, game.owner)
     lb, ub, start = game.lb / unit, game.ub / unit, game.start / unit
@@ -115,6 +117,24 @@ def _slopes(game: Game, x: Array, unit: Array) -> Array:
     shifts = np.random.default_rng(0).uniform(-0.9, 0.9, (5, game.n)) * np.minimum((game.ub - game.lb) / 2, unit)
     slopes = np.array([np.abs(game.costs.gradient(x + shift)) for shift in shifts])
     return np.median(np.nan_to_num(slopes, posinf=0.0), axis=0)
+
+
+def _cost_sizes(game: Game, effects: Array) -> Array:
+    """The largest effect of each player's variables, leaving out penalties: those far above a third of the others."""
+    largest = group_max(game.owner, effects, game.players)
+    is_dwarfed = (effects > 0) & (PENALTY * effects < largest[game.owner])
+    dwarfed, counted = (np.bincount(game.owner, chosen, game.players) for chosen in (is_dwarfed, effects > 0))
+    return np.where(
+        3 * dwarfed >= np.maximum(counted, 1), group_max(game.owner, effects * is_dwarfed, game.players), largest
+    )
+
+
+def _row_sizes(game: Game, jacobian: Matrix, unit: Array) -> Array:
+    """The largest continuous term, if there is one: the search holds the integers, and a big-M would dwarf the rest."""
+    if not game.integer.any():
+        return row_max(jacobian, unit)
+    continuous = row_max(jacobian, unit * ~game.integer)
+    return np.where(continuous > 0, continuous, row_max(jacobian, unit))
 
 
 def _power_of_two(sizes: Array) -> Array:

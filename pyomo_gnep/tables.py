@@ -91,9 +91,12 @@ def certificate_report(certificate: "Certificate") -> Report:
         headline = f"This point is not feasible: {listing(certificate.violations)}."
     elif any(player.deviates for player in certificate.players):
         headline = "This point is not an equilibrium."
-    else:
+    elif np.isfinite(certificate.regret):
         headline = "No player was found to gain, but not every regret could be proved small."
-    return Report(headline, _player_rows(certificate.players), _deviations(certificate.players))
+    else:
+        headline = "It is not known whether this point is an equilibrium."
+    notes = _deviations(certificate.players) + [certificate.message] * bool(certificate.message)
+    return Report(headline, _player_rows(certificate.players), notes)
 
 
 def equilibria_report(found: "Equilibria") -> Report:
@@ -111,15 +114,22 @@ def _player_rows(players: "Sequence[PlayerResult]") -> list[list[str]]:
         return []
     rows = [["player", "payoff", "regret", "strategy"]]
     # A long table keeps the players who would deviate.
-    shown = sorted(sorted(range(len(players)), key=lambda k: -players[k].regret * players[k].deviates)[:MOST_ROWS])
+    shown = sorted(
+        sorted(range(len(players)), key=lambda k: -players[k].regret if players[k].deviates else 0)[:MOST_ROWS]
+    )
     for player in (players[k] for k in shown):
         first, *others = _assignments(player, player.x) or [""]
-        unproved = not player.proof and bool(np.isfinite(player.regret))
-        rows.append([plain(player.name), f"{player.payoff + 0.0:.6g}", f"{'>= ' * unproved}{player.regret:.3g}", first])
+        rows.append([plain(player.name), f"{player.payoff + 0.0:.6g}", _regret(player), first])
         rows += [["", "", "", line] for line in others]
     if len(players) > len(shown):
         rows.append([f"... {len(players) - len(shown)} more", "", "", ""])
     return rows
+
+
+def _regret(player: "PlayerResult") -> str:
+    if np.isinf(player.regret):
+        return "inf" if player.deviates else "unknown"
+    return f"{player.regret:.3g}" if player.proof else f">= {player.regret:.3g}"
 
 
 def _assignments(player: "PlayerResult", values: Array, among: Array | None = None) -> list[str]:

@@ -6,6 +6,7 @@ import pytest
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.curvature import Shape
 from pyomo_gnep.expressions.intervals import Intervals
+from pyomo_gnep.precision import WIDE
 
 
 def apply(name, term):
@@ -77,5 +78,5 @@ def test_intervals_enclose_every_value():
         rng = np.random.default_rng(seed)
         function, low = random_function(rng, 3), rng.integers(-4, 4, (2, 50)) * rng.choice([0.5, 40.0])
         high = low + rng.choice([1e-3, 1.0, 50.0], (2, 50))
-        enclosure, values = function(*map(Intervals, low, high)), function(*rng.uniform(low, high))
+        enclosure, values = function(*map(Intervals, low, high)), function(*rng.uniform(low, high).astype(WIDE))
         assert ((enclosure.low <= values) & (values <= enclosure.high))[np.isfinite(values)].all(), seed

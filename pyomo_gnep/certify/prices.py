@@ -4,31 +4,43 @@ import numpy as np
 
 from ..clock import Clock
 from ..game import Game
-from ..matrices import Array, Matrix, assemble, entries, norm, rescale, row_max
+from ..matrices import Array, Matrix, assemble, entries, rescale, row_max
+from ..precision import FEASIBILITY
 from ..subsolvers.linear import LinearProgram
-from .judge import Verdict
+from .verdict import Verdict
 
-ACTIVE = 1e-6  # distance from a bound or a row's limit, in the rescaled game
-STATIONARY = 1e-5  # residual of the first-order conditions, as a share of the player's scale
+ACTIVE = 1e-6  # distance from a bound, as a share of the variable's size
+STATIONARY = 1e-5  # the residual of a first-order condition, as a share of that condition's own terms
+STEEPEST = 1e12  # stands for an infinite slope, as of √x at 0
 
 
 class FirstOrder:
-    """The conditions F + E'λ = 0, up to the bounds, at the point of a verdict. Integers are held where they are."""
+    """The conditions F + E'λ = 0, up to the bounds, at the point of a verdict. Integers are held where they are.
+
+    Each variable's condition is measured by itself, so that a large term elsewhere cannot hide a wrong price.
+    """
 
     def __init__(self, game: Game, verdict: Verdict, clock: Clock) -> None:
         self._game, self._verdict, self._clock = game, verdict, clock
-        x, scales = verdict.x, verdict.scales
-        self._weight = scales.move / np.where(scales.player > 0, scales.player, 1.0)[game.owner]
-        self._F = np.nan_to_num(verdict.gradient, posinf=1e9, neginf=-1e9) * self._weight
+        x, tolerance = verdict.x, verdict.tolerance
+        self._F = np.nan_to_num(verdict.gradient, nan=0.0, posinf=STEEPEST, neginf=-STEEPEST)
+        # The point itself is known only so well, which its curvature turns into an error in the slope.
+        imprecision = np.fmin(
+            tolerance.bend, np.maximum(tolerance.scale, tolerance.negligible)[game.owner] / tolerance.size
+        )
+        self._terms = np.abs(self._F) + imprecision + tolerance.slope_error / STATIONARY
         self._G = game.rows.jacobian(x)
-        self._residual_limits = _signs(-x, -game.ub, -game.lb, game.integer)
-        self._price_limits = _signs(verdict.row_values, game.rows.lower, game.rows.upper, False)
+        self._price_limits = _signs(verdict.row_values, game.rows.lower, game.rows.upper, tolerance.room, False)
+        # A condition that no price enters says nothing about the prices, and a kink may keep it from holding.
+        is_priced = self.active @ abs(game.price_matrix(self._G, np.ones(game.players))) > 0
+        self._residual_limits = _signs(-x, -game.ub, -game.lb, ACTIVE * tolerance.size, game.integer | ~is_priced)
+        self._is_undefined = bool((np.isnan(verdict.gradient) & is_priced & ~game.integer).any())
 
     def common_prices(self, weights: Array) -> Array | None:
         """Prices in the sense of `Game.price_matrix`, if there are any for these weights."""
         E, hint = self._game.price_matrix(self._G, weights), self._verdict.prices
         guess = np.clip(0.0 if hint is None else hint.rows, *self._price_limits)
-        return guess if self._holds(E, guess, 1e-9) else self._fit(E, *self._price_limits)
+        return guess if self._holds(E, guess, FEASIBILITY) else self._fit(E, *self._price_limits)
 
     @property
     def active(self) -> Array:
@@ -40,13 +52,22 @@ class FirstOrder:
         prices = self._fit(E, *(limit[rows] for limit in self._price_limits))
         return None if prices is None else assemble(players, rows, prices, self._game.binds.shape, self._game.is_dense)
 
-    def _holds(self, E: Matrix, prices: Array, tolerance: float) -> bool:
-        residual = self._F + (prices @ E) * self._weight
-        return norm(residual - np.clip(residual, *self._residual_limits)) <= tolerance
+    def _holds(self, E: Matrix, prices: Array, share: float) -> bool:
+        residual = self._F + prices @ E
+        missed = np.abs(residual - np.clip(residual, *self._residual_limits))
+        allowed = share * (self._terms + np.abs(prices) @ abs(E)) + self._verdict.tolerance.slope_error
+        return not self._is_undefined and bool((missed <= allowed).all())
 
     def _fit(self, E: Matrix, lower: Array, upper: Array) -> Array | None:
-        """The prices with the least total residual, if that is small."""
-        weighted = rescale(E, None, self._weight)
+        """The prices with the least total residual, if each residual is small."""
+        game, positive = self._game, self._terms > 0
+        # A condition with no terms of its own, as of a flow through a node, is measured as its owner's usual one.
+        count = np.maximum(np.bincount(game.owner, positive, game.players), 1)
+        usual = np.exp(np.bincount(game.owner[positive], np.log(self._terms[positive]), game.players) / count)[
+            game.owner
+        ]
+        weight = 1 / np.maximum(self._terms, np.where(positive, STATIONARY * usual, usual))
+        weighted, F = rescale(E, None, weight), self._F * weight
         size = row_max(weighted)
         size[size == 0] = 1.0
         rows, columns, values = entries(rescale(weighted, 1 / size, None))
@@ -56,7 +77,7 @@ class FirstOrder:
             np.r_[columns, each, each], np.r_[rows, m + each, m + n + each], np.r_[values, np.ones(n), -np.ones(n)],
             (n, m + 2 * n), as_dense=False,
         )  # fmt: skip
-        limits = self._residual_limits[0] - self._F, self._residual_limits[1] - self._F
+        limits = self._residual_limits[0] - F, self._residual_limits[1] - F
         bounds = np.r_[lower, np.zeros(2 * n)], np.r_[upper, np.full(2 * n, np.inf)]
         solution = LinearProgram(A, *limits, *bounds, self._clock).minimise(np.r_[np.zeros(m), np.ones(2 * n)])
         if solution is None:
@@ -80,12 +101,10 @@ def is_variational(game: Game, verdict: Verdict, weights: Array, clock: Clock) -
     return not (game.is_shared & conditions.active).any() or conditions.common_prices(weights) is not None
 
 
-def _signs(values: Array, lower: Array, upper: Array, free: Array | bool) -> tuple[Array, Array]:
+def _signs(values: Array, lower: Array, upper: Array, room: Array, free: Array | bool) -> tuple[Array, Array]:
     """The range of a multiplier: it may be negative only at the lower limit, and positive only at the upper."""
-    room = ACTIVE * (1 + np.abs(values))
-    return np.where((values <= lower + room) | free, -np.inf, 0.0), np.where(
-        (values >= upper - room) | free, np.inf, 0.0
-    )
+    at_lower, at_upper = (values <= lower + room) | free, (values >= upper - room) | free
+    return np.where(at_lower, -np.inf, 0.0), np.where(at_upper, np.inf, 0.0)
 
 
 def separate_prices(game: Game, jacobian: Matrix) -> tuple[Array, Array, Matrix]:

@@ -1,111 +1,252 @@
-"""How large a regret or a violation is, measured against what a typical move does. See docs/results.md."""
+"""The tolerance: which gains and which violations are too small to count. docs/results.md states it in ten lines.
 
-from dataclasses import dataclass
+Everything here comes from values at the point. A scale that is too small costs an `uncertified`, and one that is too
+large costs the truth.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from ..expressions.rounded import Rounded
 from ..game import Game, QuadraticCosts
-from ..matrices import Array, entries, group_max, norm
+from ..matrices import Array, Jacobian, Matrix, entries
+from ..precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
+from ..responses.problem import Accuracy
+from ..scaling import spans
 
-ROW_TOLERANCE = 1e-6
-SMALLEST_MOVE = 1e-4  # curvature may show that a variable's unit is too large, by up to this factor
-SMALLEST_SHARE = 1e-5  # of a player's scale; no variable is taken to be more precise than this allows
-JITTER = 1e8  # a solver's noise on the variables that stay put must be far below the tolerance
-BEYOND_DATA = 10.0
+DEFAULT_TOL = 1e-6  # a looser tol asks for ε-equilibria, and then excuses gains by integer moves too
+EXACT = 1e-10  # of the scale; a smaller regret is as good as the arithmetic allows
+
+INTEGRALITY = 1e-6
+BOUND_ROUNDING = 1e-12  # relative; a value that close to its bound is at it
+ROW_SHARE = 1e-6
+FIXED_ROW_SHARE = 1e-7  # of the terms in a row of fixed values, which another solver may have left there
+FIXED_TERM_SHARE = 1e-12  # the same where the row has free variables, which could make up for the error
+
 NO_BOUND = 1e8  # a wider range, in the rescaled game, only stands for the lack of one
-PROBES = 4
+FAR = 100.0  # units. Beyond this a payoff can grow without limit while the gains stay as they are
+SETTLED = 1e-3  # units; so a far point is an answer only if nobody would move by this much
+VERY_FAR = 1e9  # units; beyond this a payoff that is small beside its terms is lost in their rounding error
+HORIZON = 1e13  # units; beyond this, rounding error hides a short move whatever the payoff
+MOST_PROBES = 50
 
 
 @dataclass(frozen=True, eq=False)
-class Scales:
-    move: Array  # u_i, a typical move of each variable
-    variable: Array  # what that move does to its owner's cost
-    player: Array  # s_k, the largest of these
-    least_share: float  # of a player's scale, below which rounding error hides a gain
+class Tolerance:
+    """At one point of a rescaled game."""
 
-    def of_deviation(self, player: int, own: slice, step: Array) -> float:
-        """The scale of the variables that a deviation moves, so that an idle penalty term cannot excuse a gain."""
-        shares, effects, scale = np.abs(step) / self.move[own], self.variable[own], float(self.player[player])
-        moved = shares > 1e-9
-        if not moved.any():
-            return scale
-        jitter = JITTER * np.nan_to_num(shares[~moved]) @ effects[~moved]
-        return min(scale, max(effects[moved].max(), jitter, self.least_share * scale))
+    game: Game
+    tol: float
+    x: Rounded
+    gradient: Array
+    size: Array  # of each variable
+    slope_error: Array
+    bend: Array  # how much each slope changes when its owner's variables move by their sizes
+    stake: Array  # each player's payoff, less what it cannot change
+    scale: Array  # the same or, where that is less, the least that leaving a bound would do
+    negligible: Array  # where the payoff vanishes, the cost of missing the best response by `tol` of its size
+    room: Array  # by which each row may be missed
+    beyond_horizon: Array  # the variables whose values are too large for any claim
 
+    def accuracy(self, k: int) -> Accuracy:
+        own, measures = self.game.slices[k], (self.tol * self.stake[k], self.scale[k], self.negligible[k])
+        return Accuracy(self.tol, *map(float, measures), self.size[own], self.slope_error[own], self.bend[own])
 
-def measure(game: Game, span: Array, convex: Array, x: Array, F: Array) -> Scales:
-    """`convex` marks the players who are convex quadratics, whose regrets can be bounded to any precision."""
-    J, size = game.costs.jacobian(x), np.abs(x)
-    if norm(x) > BEYOND_DATA:
-        size = np.minimum(size, explained_size(game, span, x))
+    def rounding(self, k: int, y: Array, gain: Rounded) -> float:
+        """In the terms that the deviation to y changes, and in where the player stands."""
+        own = self.game.slices[k]
+        drift = np.minimum(np.abs(y - self.x.value[own]), 4 * ROUNDING * self.size[own] * ~self.game.integer[own])
+        return float(gain.error + np.abs(self.gradient[own]) @ drift + ROUNDING * self.stake[k])
 
-    def effects(one: Array) -> tuple[Array, Array]:
-        move = np.minimum(span, np.maximum(one, size))
-        return move, move * np.maximum(np.abs(F), J.row_max(move))
+    def allowance(self, k: int, y: Array) -> float:
+        """What the deviation to y may gain, besides rounding error, without refuting the point."""
+        own = self.game.slices[k]
+        step = np.abs(y - self.x.value[own])
+        if step[self.game.integer[own]].any() and self.tol <= DEFAULT_TOL:
+            return 0.0
+        is_short = (step <= 2 * self.tol * self.size[own]).all()
+        return float(max(self.tol * self.stake[k], self.negligible[k] if is_short else 0.0))
 
-    one = 1 / game.units.variables
-    move, variable = effects(one)
-    player = group_max(game.owner, variable, game.players)
-    is_quadratic = isinstance(game.costs, QuadraticCosts)
-    if not is_quadratic:
-        # Derivatives overstate a move's effect near a singularity, and miss it where a cost is flat to second order.
-        player = np.maximum(np.minimum(player, 4 * _effect(game, x, move / 2)), _effect(game, x, move / 20))
-    curvature = J.diagonal()
-    shrinks = (curvature > 0) & ~game.integer & (np.abs(x) < one)
-    if shrinks.any():
-        # The distance over which the variable's own curvature changes its gradient as much as the other terms do.
-        natural = np.maximum(np.abs(F), J.row_max(np.abs(x))) / np.where(shrinks, curvature, 1.0)
-        move, variable = effects(np.where(shrinks, np.clip(natural, SMALLEST_MOVE * one, one), one))
-        player = np.where(convex, group_max(game.owner, variable, game.players), player)
-    # A quadratic gain is computed from the step, and a nonlinear one as a difference of two whole costs.
-    return Scales(move, variable, player, 1e-9 if is_quadratic else SMALLEST_SHARE)
+    def relative(self, gains: Array) -> float:
+        scale = np.maximum(self.scale, self.negligible / self.tol)
+        return float(np.where(gains > 0, gains / scale, 0.0).max())
 
-
-def explained_size(game: Game, span: Array, x: Array) -> float:
-    """How large the data of a quadratic game can be expected to make a variable.
-
-    Where players outbid each other for ever, each step gains the same while |x| grows. A scale that grew with |x|
-    would in the end call that an equilibrium.
-    """
-    if not isinstance(game.costs, QuadraticCosts):
-        return np.inf
-    balance = np.abs(game.costs.d) / game.costs.M.row_max(np.ones(game.n))
-    sizes = np.concatenate([balance, game.rows.lower, game.rows.upper, game.clip(np.zeros(game.n)), x[span < NO_BOUND]])
-    return BEYOND_DATA * max(1.0, norm(sizes[np.isfinite(sizes)]))
+    def broken_rows(self, values: Array, share: float = 1.0, least: float = 0.0) -> Array:
+        """Those that are missed by more than this share of their room, and by more than `least`."""
+        excess = np.maximum(self.game.rows.lower - values, values - self.game.rows.upper)
+        return np.flatnonzero(~(excess <= np.maximum(share * self.room, least)))
 
 
-def _effect(game: Game, x: Array, move: Array) -> Array:
-    """What moves of this size do to each cost, to first order at their far ends: the median over a few directions."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES // 2, game.n))
-    up, down = np.minimum(move, (game.ub - x) / 2), np.minimum(move, (x - game.lb) / 2)
-    effects = []
-    for sign in (*signs, *-signs):
-        # A variable at or near a bound moves away from it.
-        step = np.where((up > 4 * down) | ((sign > 0) & (down <= 4 * up)), up, -down)
-        slopes = np.nan_to_num(game.costs.gradient(x + step), posinf=0.0, neginf=0.0)
-        effects.append(group_max(game.owner, np.abs(slopes * step), game.players))
-    return np.median(effects, axis=0)
+class Gauge:
+    """Works out the tolerance at the points of one rescaled game."""
+
+    def __init__(self, game: Game, tol: float) -> None:
+        self.game, self.tol = game, tol
+        self.span = spans(game)
+        self._one = np.minimum(1.0, 1 / game.units.variables)  # the user's unit, or the game's if that is smaller
+
+    def snapped(self, point: Array) -> tuple[Array, Array]:
+        """The nearest point within the bounds and integrality, and the variables for which that is too far."""
+        game = self.game
+        x = game.clip(point)
+        for bound in (game.lb, game.ub):
+            x = np.where(np.abs(x - bound) <= SOLVE_ERROR * self._one, bound, x)
+        is_whole = game.integer & (game.lb <= np.round(point)) & (np.round(point) <= game.ub)
+        allowed = np.where(is_whole, INTEGRALITY, BOUND_ROUNDING * np.where(game.integer, 0.0, 1 + np.abs(x)))
+        return x, np.flatnonzero(~(np.abs(x - point) <= allowed) | (game.lb > game.ub))
+
+    def at(self, x: Array, gradient: Array) -> Tolerance:
+        game, F = self.game, np.where(np.isfinite(gradient), gradient, 0.0)
+        size = np.minimum(self.span, np.maximum(np.abs(x), self._one))
+        is_inside = ~game.integer & (game.lb < x) & (x < game.ub)
+        left_by_solve = SOLVE_ERROR * np.minimum(np.maximum(np.abs(x), size), VERY_FAR * self._one)
+        error = np.maximum(left_by_solve * is_inside, ROUNDING * np.abs(x))
+        own, own_sizes, all_sizes = self._constant_parts or self._parts(game.costs.jacobian(x))
+        slope_error = np.maximum(all_sizes @ error - own_sizes @ error, 0.0)
+        if isinstance(game.costs, QuadraticCosts):
+            slope_error += ROUNDING * np.abs(game.costs.d)
+        bend, curvature = own_sizes @ size, own.diagonal()
+        payoffs = self._payoffs(x, F, own)
+        stake = self._stakes(payoffs, x, F, curvature, all_sizes)
+        negligible = self._negligible(curvature * size, bend, size)
+        return Tolerance(
+            *(game, self.tol, Rounded(x, error), F, size, slope_error, bend, stake),
+            scale=self._scales(
+                stake, np.where(np.abs(F) > DEFAULT_TOL * bend + slope_error, F, 0.0), size, bend, is_inside
+            ),
+            negligible=np.where(stake <= negligible, negligible, 0.0),
+            room=self._room(x, size, is_inside),
+            beyond_horizon=self._beyond_horizon(x, payoffs, np.abs(F) * is_inside + bend),
+        )
+
+    def _parts(self, J: Jacobian) -> tuple[Matrix, Matrix, Jacobian]:
+        own = J.own_blocks(self.game.owner)
+        return own, abs(own), abs(J)
+
+    @cached_property
+    def _constant_parts(self) -> tuple[Matrix, Matrix, Jacobian] | None:
+        return self._parts(self.game.costs.M) if isinstance(self.game.costs, QuadraticCosts) else None
+
+    def _by_player(self, values: Array) -> Array:
+        return np.bincount(self.game.owner, values, self.game.players)
+
+    def _payoffs(self, x: Array, F: Array, own: Matrix) -> Array:
+        """The lesser in size of each payoff without its added constant, and of the terms in it that the player moves."""
+        costs = self.game.costs
+        if isinstance(costs, QuadraticCosts):
+            moved = self._by_player(x * (F - own @ x / 2))
+            whole = moved if costs.terms is None else costs.terms.sums(x)
+        else:
+            moved, rest = costs.parts(x)
+            whole = moved + rest
+        return np.nan_to_num(np.minimum(np.abs(moved), np.abs(whole)), posinf=0.0)
+
+    def _stakes(self, payoffs: Array, x: Array, F: Array, curvature: Array, all_sizes: Jacobian) -> Array:
+        is_far = (np.abs(x) > FAR) & (self.span > NO_BOUND)
+        if is_far.any() and isinstance(self.game.costs, QuadraticCosts):
+            # Arrays cannot say that x² − 2xy was meant as (x − y)², so a payoff counts up to what a far move does.
+            most = self._by_player(FAR * np.abs(F) + FAR**2 * np.abs(curvature))
+            payoffs = np.where(self._by_player(is_far) > 0, np.minimum(payoffs, most), payoffs)
+        if self.tol <= DEFAULT_TOL:
+            return payoffs
+        # A zero-sum game has the value 0, which would leave no room for an ε.
+        terms = self._by_player(np.abs(x) * (all_sizes @ np.abs(x)) * (curvature == 0))
+        return np.where(payoffs < self.tol * terms, terms, payoffs)
+
+    def _beyond_horizon(self, x: Array, payoffs: Array, slopes: Array) -> Array:
+        distance = np.abs(x) / self._one * (self.span > NO_BOUND)
+        is_drowned = (distance > VERY_FAR) & (payoffs[self.game.owner] < DEFAULT_TOL * slopes * np.abs(x))
+        return np.flatnonzero(is_drowned | (distance > HORIZON))
+
+    def _scales(self, stake: Array, slopes: Array, size: Array, bend: Array, is_inside: Array) -> Array:
+        """A firm that stays out earns nothing, and no solver proves a bound of exactly zero.
+
+        The least effect is taken, so that an idle penalty is never the one.
+        """
+        least = self._least_by_player(np.abs(slopes) * size * ~is_inside)
+        is_level = (stake == 0) & (self._by_player(np.abs(slopes)) == 0)
+        return np.where(is_level, self._least_by_player(bend * size), np.maximum(stake, least))
+
+    def _least_by_player(self, effects: Array) -> Array:
+        return _least_positive(self.game.owner, effects, self.game.players)
+
+    def _negligible(self, own_bend: Array, bend: Array, size: Array) -> Array:
+        """By the curvature that is left along the flattest direction, and by the rounding error of a square."""
+        tol, dominance = max(self.tol, DEFAULT_TOL), np.maximum(2 * own_bend - bend, 0.0)
+        effects = (2 * tol**2 * dominance + ROUNDING * np.maximum(own_bend, 0.0)) * size * ~self.game.integer
+        return np.minimum(self._by_player(effects), 1e3 * tol**2)  # near a singularity, curvature says nothing
+
+    def _room(self, x: Array, size: Array, is_inside: Array) -> Array:
+        """Integers, and variables at their bounds, are put in first: a big-M allows only its rounding error."""
+        game, count, linear = self.game, len(self.game.rows), self.game.rows.A.shape[0]
+        if not count:
+            return np.zeros(0)
+        rows, columns, slopes = self._linear_entries if linear == count else entries(game.rows.jacobian(x))
+        slopes = np.where(np.isfinite(slopes), slopes, 0.0)
+        terms, inside = slopes * x[columns], is_inside[columns]
+        net, gross = np.abs(np.bincount(rows, terms * inside, count)), np.bincount(rows, np.abs(terms) * inside, count)
+        least = np.minimum(_least_positive(rows, np.abs(slopes) * size[columns] * inside, count), 1 / game.units.rows)
+        scale = np.maximum(np.maximum(net, least), FEASIBILITY / ROW_SHARE * gross)
+        # Near a singularity a curved row's slope says nothing of its size.
+        scale[linear:] = np.minimum(scale, np.maximum(self._limits, 1.0))[linear:]
+        rounding = 2 * ROUNDING * (np.bincount(rows, np.abs(terms), count) + self._limits)
+        return ROW_SHARE * scale + rounding + FIXED_TERM_SHARE * game.rows.from_fixed
+
+    @cached_property
+    def _linear_entries(self) -> tuple[Array, Array, Array]:
+        return entries(self.game.rows.A)
+
+    @cached_property
+    def _limits(self) -> Array:
+        limits = np.abs([self.game.rows.lower, self.game.rows.upper])
+        return np.where(np.isfinite(limits), limits, 0.0).max(axis=0)
+
+    def is_adrift(self, tolerance: Tolerance) -> bool:
+        """Whether a player, far out where it has no bound, would still move on.
+
+        Where players outbid each other for ever, each step gains about the same while the payoffs grow. Some far point
+        is then within any tolerance, though it is near no equilibrium.
+        """
+        game, x, F = self.game, tolerance.x.value, tolerance.gradient
+        error = tolerance.slope_error + 4 * ROUNDING * tolerance.bend
+        is_far = ~game.integer & (self.span > NO_BOUND) & (np.abs(x) > FAR * self._one) & (np.abs(F) > error)
+        if self.tol > DEFAULT_TOL or not is_far.any() or len(tolerance.beyond_horizon):
+            return bool(len(tolerance.beyond_horizon))
+        now = game.rows.values(x)
+        lower, upper = np.minimum(game.rows.lower, now), np.maximum(game.rows.upper, now)
+        for i in np.flatnonzero(is_far)[:MOST_PROBES].tolist():
+            probe = x.copy()
+            probe[i] -= np.sign(F[i]) * max(SETTLED * self._one[i], 4 * ROUNDING * abs(x[i]))
+            rows = game.rows_of(game.owner[i])
+            values = game.rows.values(probe)[rows]
+            is_allowed = (
+                game.lb[i] <= probe[i] <= game.ub[i] and ((lower[rows] <= values) & (values <= upper[rows])).all()
+            )
+            if is_allowed and game.costs.gradient(probe)[i] * np.sign(F[i]) > error[i]:
+                return True
+        return False
 
 
-def row_scales(game: Game, x: Array, move: Array) -> Array:
-    """Each row's largest term, and at least what its least influential variable can do: a big-M excuses nothing."""
-    count = len(game.rows)
-    rows, columns, slopes = entries(game.rows.jacobian(x))
-    effects = np.abs(slopes) * move[columns]
+def _least_positive(groups: Array, values: Array, count: int) -> Array:
+    """In each group, and zero where there is none."""
     least = np.full(count, np.inf)
-    np.minimum.at(least, rows[effects > 0], effects[effects > 0])
-    floor = 1e-3 * np.minimum(1.0, 1 / game.units.rows)
-    least = np.maximum(np.where(np.isfinite(least), least, floor), 1e-6 * group_max(rows, effects, count))
-    linear = game.rows.A.shape[0]
-    least[linear:] = np.maximum(least[linear:], floor[linear:])  # a curved row may be flat at x
-    scale = np.maximum(least, group_max(rows, np.abs(slopes * x[columns]), count))
-    # Near a singularity a curved row's slope says nothing of its size.
-    scale[linear:] = np.minimum(scale[linear:], 10.0 + np.abs(game.rows.values(x)[linear:]))
-    return scale
+    np.minimum.at(least, groups[values > 0], values[values > 0])
+    return np.where(np.isfinite(least), least, 0.0)
 
 
-def broken_rows(game: Game, x: Array, values: Array, move: Array) -> Array:
-    excess = np.maximum(game.rows.lower - values, values - game.rows.upper)
-    if (excess * np.maximum(game.units.rows, 1.0) <= 1e-12).all():
-        return np.zeros(0, int)
-    return np.flatnonzero(~(excess <= ROW_TOLERANCE * row_scales(game, x, move)) | ~np.isfinite(values))
+def with_fixed_errors_allowed(game: Game) -> Game:
+    """The game, where a row that only the error in its fixed values keeps from holding is moved until it can."""
+    rows, linear = game.rows, game.rows.A.shape[0]
+    if not np.any(rows.from_fixed):
+        return game
+    positions, columns, slopes = entries(rows.A)
+    ends = slopes * game.lb[columns], slopes * game.ub[columns]
+    least, most = (np.bincount(positions, end(*ends), len(rows)) + 0.0 for end in (np.minimum, np.maximum))
+    least[linear:], most[linear:] = -np.inf, np.inf
+    allowed = np.where(least == most, FIXED_ROW_SHARE, FIXED_TERM_SHARE) * rows.from_fixed
+    shift = np.maximum(least - rows.upper, 0.0) - np.maximum(rows.lower - most, 0.0)
+    shift = np.where(np.abs(shift) <= allowed, shift, 0.0)
+    lower, upper = np.where(shift < 0, most, rows.lower + shift), np.where(shift > 0, least, rows.upper + shift)
+    return replace(game, rows=replace(rows, lower=np.minimum(lower, upper), upper=upper))

@@ -80,6 +80,11 @@ class Shape:
         half = left.T @ right
         return half + half.T
 
+    def gradient(self, y: Array) -> Array:
+        """Of the affine part and the products."""
+        point = np.r_[y, 1.0]
+        return sum((left * (right @ point) + right * (left @ point) for left, right in self.products), self.affine)[:-1]
+
     def is_convex(self) -> bool:
         if not self.convex_rest:
             return False
@@ -133,7 +138,11 @@ class Shape:
         exponents = {base: mine[1].get(base, 0.0) + others[1].get(base, 0.0) for base in mine[1] | others[1]}
         return replace(self._from_monomial(exponents) * (mine[0] * others[0]), hull=hull)
 
-    def __pow__(self, exponent: float) -> "Shape":
+    def __pow__(self, exponent: "float | Shape") -> "Shape":
+        if isinstance(exponent, Shape):
+            if self.range()[0] <= 0:
+                raise Unsupported  # exp(exponent·log(self)) would have a smaller domain
+            return (exponent * self.apply("log")).apply("exp")
         if exponent in (0, 1):
             return self if exponent else self._shape(1.0)
         low, high = self.range()
@@ -177,6 +186,8 @@ class Shape:
             logs = {base: c[-1] for (base, a), c in self.powers.items() if a == LOG and not c[:-1].any()}
             if len(logs) == len(self.powers) and all(self._range(np.frombuffer(base))[0] >= 0 for base in logs):
                 return self._from_monomial(logs) * float(np.exp(self.affine[-1]))
+        if name == "hinge":
+            return self._composed((max(low, 0.0), max(high, 0.0)), 1, 1)
         if name in ("abs", "cosh"):
             ends = getattr(np, name)([low, high, min(max(low, 0.0), high)])
             return self._composed(_interval(ends.min(), ends.max()), (low >= 0) - (high <= 0), 1)
@@ -203,6 +214,11 @@ class Shape:
 
     def __rtruediv__(self, other: Any) -> "Shape":
         return self**-1 * other
+
+    def __rpow__(self, base: float) -> "Shape":
+        if base <= 0:
+            raise Unsupported
+        return (self * math.log(base)).apply("exp")
 
     def _shape(self, value: Any) -> "Shape":
         if isinstance(value, Shape):

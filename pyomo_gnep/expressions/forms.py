@@ -6,6 +6,7 @@ gives a long linear sum that is reused a column of its own, an *aggregate*, so t
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
@@ -24,13 +25,23 @@ FUNCTIONS: dict[str, Callable[[float], float]] = {
 } | {"abs": abs}
 
 
+@dataclass(frozen=True, eq=False)
+class Hinge:
+    """max(sign·argument, 0), which modellers write with abs. It stands among the Pyomo nodes of a form."""
+
+    sign: float
+    args: tuple[Any]
+
+
 class Form:
     """constant + Σ linear[i]·z_i + Σ quadratic[i, j]·z_i·z_j + Σ weight·node over the `curved` Pyomo nodes."""
 
-    __slots__ = ("constant", "linear", "quadratic", "curved")
+    __slots__ = ("constant", "from_products", "from_fixed", "linear", "quadratic", "curved")
 
     def __init__(self) -> None:
         self.constant = 0.0
+        self.from_products = 0.0  # the part of the constant that comes of multiplying out, and was not written as one
+        self.from_fixed = 0.0  # the size of the terms in the constant that are fixed continuous variables
         self.linear: dict[int, float] = {}
         self.quadratic: dict[tuple[int, int], float] = {}
         self.curved: list[tuple[float, Any]] = []
@@ -54,6 +65,8 @@ class Form:
 
     def add(self, other: "Form", weight: float) -> None:
         self.constant += weight * other.constant
+        self.from_products += weight * other.from_products
+        self.from_fixed += abs(weight) * other.from_fixed
         linear, quadratic = self.linear, self.quadratic
         for column, value in other.linear.items():
             linear[column] = linear.get(column, 0.0) + weight * value
@@ -66,6 +79,7 @@ class Form:
         """Add the product of two affine forms."""
         if right.constant:
             self.add(left, weight * right.constant)
+            self.from_products += weight * left.constant * right.constant
         linear, quadratic = self.linear, self.quadratic
         for j, b in right.linear.items():
             b *= weight
@@ -86,6 +100,7 @@ class FormReader:
         self.size = len(columns)
         self.aggregates: list[dict[int, float]] = []
         self.definitions: dict[int, Form] = {}
+        self._multiplies_out = True
         self._stranger = stranger or (lambda variable: ModelError(f"{variable.name} is not part of the model"))
         # Each entry keeps its node alive, so that the id is not reused.
         self._reused: dict[int, tuple[Any, Form]] = {}
@@ -96,6 +111,11 @@ class FormReader:
         form = Form()
         self._add(form, expression, 1.0)
         return form
+
+    def keep_products(self) -> None:
+        """From now on, read a product of sums as it is written: multiplied out, (x − y)² loses its precision."""
+        self._multiplies_out = False
+        self._reused = {key: entry for key, entry in self._reused.items() if entry[1].is_affine}
 
     def aggregate_matrix(self) -> Matrix:
         return assemble(*flatten(self.aggregates), (len(self.aggregates), self.size), as_dense=False)
@@ -161,6 +181,8 @@ class FormReader:
             if not math.isfinite(value):
                 raise ModelError(f"{leaf.name} is {value}. Give it a finite value")
             form.constant += weight * float(value)
+            if leaf.is_variable_type() and leaf.is_continuous():
+                form.from_fixed += abs(weight * float(value))
 
     def _add_named(self, form: Form, node: Any, weight: float) -> None:
         if node.expr is None:
@@ -180,6 +202,9 @@ class FormReader:
 
     def _add_sum(self, form: Form, node: Any, weight: float) -> None:
         terms = node.args
+        if any(map(_is_absolute, terms if len(terms) < AGGREGATE_TERMS else (terms[0], terms[-1]))):
+            form.add(self._with_hinges(terms), weight)
+            return
         if len(terms) >= AGGREGATE_TERMS:
             if id(node) in self._seen_sums:
                 self._add_reused(form, node, terms, weight)
@@ -195,6 +220,24 @@ class FormReader:
                     continue
             self._add(form, term, weight)
 
+    def _with_hinges(self, terms: Any) -> Form:
+        """The sum, with z ± |z| as a hinge. The two then cancel exactly, however large the penalty on them."""
+        form = Form()
+        for term in terms:
+            self._add(form, term, 1.0)
+        for weight, node in [term for term in form.curved if isinstance(term[1], nodes.AbsExpression)]:
+            argument = self.read(node.args[0])
+            for sign in (1.0, -1.0):
+                # |z| = 2·max(sign·z, 0) − sign·z
+                trial = Form()
+                trial.add(form, 1.0)
+                trial.add(argument, -sign * weight)
+                trial.curved += [(-weight, node), (2 * weight, Hinge(sign, node.args))]
+                if _drop_cancelled(trial) > 1:
+                    form = trial
+                    break
+        return form
+
     def _add_product(self, form: Form, node: Any, weight: float) -> None:
         first, second = node.args
         if first.__class__ in native_numeric_types:
@@ -203,11 +246,11 @@ class FormReader:
             self._multiply(form, node, self.read(first), self.read(second), weight)
 
     def _multiply(self, form: Form, node: Any, left: Form, right: Form, weight: float) -> None:
-        if left.is_constant:
-            form.add(right, weight * left.constant)
-        elif right.is_constant:
-            form.add(left, weight * right.constant)
-        elif left.is_affine and right.is_affine:
+        if left.is_constant or right.is_constant:
+            factor, other = (left, right) if left.is_constant else (right, left)
+            form.add(other, weight * factor.constant)
+            form.from_fixed += abs(weight * other.constant) * factor.from_fixed
+        elif left.is_affine and right.is_affine and (self._multiplies_out or _is_monomial(left, right)):
             if min(len(left.linear), len(right.linear)) >= AGGREGATE_TERMS:
                 left, right = self.compressed(left), self.compressed(right)
             form.add_product(left, right, weight)
@@ -253,6 +296,29 @@ class FormReader:
                 f"it applies {name} to a variable, which is not supported. "
                 f"Write it with binary variables, or with {', '.join(FUNCTIONS)}"
             )
+
+
+def _is_monomial(*factors: Form) -> bool:
+    return all(len(factor.linear) == 1 and not factor.constant for factor in factors)
+
+
+def _is_absolute(term: Any) -> bool:
+    """Whether this is |z|, with any sign or factor."""
+    if term.__class__ in (nodes.NegationExpression, nodes.ProductExpression):
+        term = term.args[-1]
+    return term.__class__ is nodes.AbsExpression
+
+
+def _drop_cancelled(form: Form) -> int:
+    """Merge the curved terms of one node, and remove the terms that are zero. Returns how many were removed."""
+    weights: dict[int, tuple[float, Any]] = {}
+    for weight, node in form.curved:
+        weights[id(node)] = weights.get(id(node), (0.0,))[0] + weight, node
+    count = len(weights) + len(form.linear) + len(form.quadratic)
+    form.curved = [term for term in weights.values() if term[0]]
+    form.linear = {column: value for column, value in form.linear.items() if value}
+    form.quadratic = {pair: value for pair, value in form.quadratic.items() if value}
+    return count - len(form.curved) - len(form.linear) - len(form.quadratic)
 
 
 def flatten(dictionaries: list[dict[Any, float]]) -> tuple[Array, list[Any], Array]:

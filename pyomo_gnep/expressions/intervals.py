@@ -1,25 +1,25 @@
-"""Interval arithmetic on many boxes at once, rounded outwards. NaNs mark a box where the term is undefined."""
+"""Interval arithmetic on many boxes at once, rounded outwards. A function is enclosed where it is defined."""
 
 from typing import Any
 
 import numpy as np
 
 from ..errors import Unsupported
-from ..matrices import Array, Matrix
+from ..matrices import Array, Matrix, dense
+from ..precision import EPSILON, FARTHEST, WIDE
 
-OUTWARD = 1e-15
-FARTHEST = 1e30  # stands for an absent bound
-_EVERYWHERE = (-np.inf, np.inf)
+HUGE = np.finfo(WIDE).max / 4
+EVERYWHERE = (-np.inf, np.inf)
 # Increasing functions, with their domains.
-_INCREASING = {
-    "exp": (np.exp, _EVERYWHERE),
+INCREASING = {
+    "exp": (np.exp, EVERYWHERE),
     "log": (np.log, (0.0, np.inf)),
     "sqrt": (np.sqrt, (0.0, np.inf)),
-    "sign": (np.sign, _EVERYWHERE),
-    "sinh": (np.sinh, _EVERYWHERE),
-    "tanh": (np.tanh, _EVERYWHERE),
-    "atan": (np.arctan, _EVERYWHERE),
-    "asinh": (np.arcsinh, _EVERYWHERE),
+    "hinge": (lambda x: np.maximum(x, 0), EVERYWHERE),
+    "sinh": (np.sinh, EVERYWHERE),
+    "tanh": (np.tanh, EVERYWHERE),
+    "atan": (np.arctan, EVERYWHERE),
+    "asinh": (np.arcsinh, EVERYWHERE),
     "asin": (np.arcsin, (-1.0, 1.0)),
     "atanh": (np.arctanh, (-1.0, 1.0)),
     "acosh": (np.arccosh, (1.0, np.inf)),
@@ -28,78 +28,105 @@ _INCREASING = {
 
 class Intervals:
     __array_ufunc__ = None
+    __slots__ = ("high", "low")
 
-    def __init__(self, low: Any, high: Any, outward: float = OUTWARD) -> None:
-        # An overflow means "very large", so a lower end is never +inf and the sums below never meet inf − inf.
-        low, high = np.minimum(low, 1e300), np.maximum(high, -1e300)
-        self.low: Array = low * (1 - outward * np.sign(low))
-        self.high: Array = high * (1 + outward * np.sign(high))
+    def __init__(self, low: Any, high: Any) -> None:
+        self.low: Array = np.asarray(low, WIDE)
+        self.high: Array = np.asarray(high, WIDE)
 
     @staticmethod
     def of(value: Any) -> "Intervals":
-        return value if isinstance(value, Intervals) else Intervals(value, value, 0.0)
+        return value if isinstance(value, Intervals) else Intervals(value, value)
 
     @staticmethod
-    def images(matrix: Matrix, low: Array, high: Array) -> list["Intervals"]:
-        """The range of each row of `matrix @ x` over a box."""
-        low, high = np.maximum(low, -FARTHEST), np.minimum(high, FARTHEST)
-        rising, falling = (matrix + abs(matrix)) / 2, (matrix - abs(matrix)) / 2
-        return list(map(Intervals, rising @ low + falling @ high, rising @ high + falling @ low))
+    def outward(low: Any, high: Any) -> "Intervals":
+        # An overflow means "very large", so a lower end is never +inf and a sum never meets inf − inf.
+        low, high = np.minimum(low, HUGE), np.maximum(high, -HUGE)
+        return Intervals(low - EPSILON * abs(low), high + EPSILON * abs(high))
+
+    @staticmethod
+    def image(matrix: Matrix, low: Array, high: Array) -> "Intervals":
+        """The range of each row of `matrix @ x` over a box, or over a box for each column."""
+        box = Intervals(np.maximum(low, -FARTHEST), np.minimum(high, FARTHEST))
+        rising, falling = np.maximum(dense(matrix), 0), np.minimum(dense(matrix), 0)
+        return Intervals.outward(rising @ box.low + falling @ box.high, rising @ box.high + falling @ box.low)
+
+    @property
+    def magnitude(self) -> "Intervals":
+        return Intervals(np.maximum(np.maximum(self.low, -self.high), 0.0), np.maximum(-self.low, self.high))
+
+    def __getitem__(self, index: Any) -> "Intervals":
+        return Intervals(self.low[index], self.high[index])
+
+    def __setitem__(self, index: Any, other: "Intervals") -> None:
+        self.low[index], self.high[index] = other.low, other.high
 
     def __add__(self, other: Any) -> "Intervals":
         other = self.of(other)
-        return Intervals(self.low + other.low, self.high + other.high)
+        return self.outward(self.low + other.low, self.high + other.high)
 
     def __mul__(self, other: Any) -> "Intervals":
+        if isinstance(other, float) and other:
+            ends = self.low * other, self.high * other
+            return self.outward(*ends) if other > 0 else self.outward(*ends[::-1])
         other = self.of(other)
-        corners = np.array([a * b for a in (self.low, self.high) for b in (other.low, other.high)], float)
+        corners = np.array([a * b for a in (self.low, self.high) for b in (other.low, other.high)])
         corners[np.isnan(corners)] = 0.0  # 0·inf
-        empty = np.where(np.isnan(self.low) | np.isnan(other.low), np.nan, 0.0)
-        return Intervals(corners.min(axis=0) + empty, corners.max(axis=0) + empty)
+        return self.outward(corners.min(axis=0), corners.max(axis=0))
 
-    def __pow__(self, exponent: float) -> "Intervals":
+    def __pow__(self, exponent: Any) -> "Intervals":
+        if isinstance(exponent, Intervals):
+            # A negative base has a power wherever the exponent is whole.
+            size = (exponent * self.magnitude.apply("log")).apply("exp")
+            return Intervals(np.where(self.low < 0, -size.high, size.low), size.high)
         if exponent < 0:
             return (self**-exponent).reciprocal()
-        base = self if exponent % 2 == 1 else self._magnitude() if exponent % 2 == 0 else self._within(0.0, np.inf)
-        return Intervals(base.low ** float(exponent), base.high ** float(exponent))
+        if exponent % 2 == 1:
+            base = self
+        elif exponent % 2 == 0:
+            base = self.magnitude
+        else:
+            base = self.clipped(0.0, np.inf)
+        return self.outward(base.low**exponent, base.high**exponent)
 
     def reciprocal(self) -> "Intervals":
         straddles = (self.low < 0) & (self.high > 0)
-        low = np.where(straddles | (self.high == 0), -np.inf, 1 / self.high)
-        return Intervals(low, np.where(straddles | (self.low == 0), np.inf, 1 / self.low))
+        # An end at zero may be an underflow, so the far side of [0, 0] is "very large" as well.
+        low = np.where(straddles | ((self.high == 0) & (self.low <= 0)), -np.inf, 1 / self.high)
+        return self.outward(low, np.where(straddles | (self.low == 0), np.inf, 1 / self.low))
 
     def apply(self, name: str) -> "Intervals":
-        if name in _INCREASING:
-            function, domain = _INCREASING[name]
-            inside = self._within(*domain)
-            return Intervals(function(inside.low), function(inside.high))
-        if name in ("abs", "cosh"):
-            size = self._magnitude()
-            return size if name == "abs" else Intervals(np.cosh(size.low), np.cosh(size.high))
-        if name == "cos":
-            return (self + np.pi / 2).apply("sin")
-        if name == "sin":
-            ends = np.sin([self.low, self.high])
-            low = np.where(self._reaches(-np.pi / 2), -1.0, ends.min(axis=0))
-            return Intervals(low, np.where(self._reaches(np.pi / 2), 1.0, ends.max(axis=0)))
+        if name in INCREASING:
+            function, domain = INCREASING[name]
+            inside = self.clipped(*domain)
+            return self.outward(function(inside.low), function(inside.high))
+        if name == "abs":
+            return self.magnitude
+        if name == "cosh":
+            return self.outward(np.cosh(self.magnitude.low), np.cosh(self.magnitude.high))
+        if name == "acos":
+            inside = self.clipped(-1.0, 1.0)
+            return self.outward(np.arccos(inside.high), np.arccos(inside.low))
+        if name == "tan":
+            return self.apply("sin") / self.apply("cos")
+        if name in ("sin", "cos"):
+            ends, peak = getattr(np, name)([self.low, self.high]), np.pi / 2 if name == "sin" else 0.0
+            low = np.where(self._reaches(peak - np.pi), -1.0, ends.min(axis=0))
+            return self.outward(low, np.where(self._reaches(peak), 1.0, ends.max(axis=0)))
         raise Unsupported
 
+    def clipped(self, low: Any, high: Any) -> "Intervals":
+        return Intervals(np.clip(self.low, low, high), np.clip(self.high, low, high))
+
     def _reaches(self, phase: float) -> Array:
-        first, last = (self.low - phase) / (2 * np.pi), (self.high - phase) / (2 * np.pi)
-        return np.floor(last + OUTWARD * np.abs(last)) >= first - OUTWARD * np.abs(first)
-
-    def _magnitude(self) -> "Intervals":
-        return Intervals(np.maximum(np.maximum(self.low, -self.high), 0.0), np.maximum(-self.low, self.high), 0.0)
-
-    def _within(self, low: float, high: float) -> "Intervals":
-        empty = np.where((self.high < low) | (self.low > high), np.nan, 0.0)
-        return Intervals(np.maximum(self.low, low) + empty, np.minimum(self.high, high) + empty, 0.0)
+        turns = (self - phase) * (1 / (2 * np.pi))
+        return np.floor(turns.high + EPSILON * abs(turns.high)) >= turns.low - EPSILON * abs(turns.low)
 
     __radd__ = __add__
     __rmul__ = __mul__
 
     def __neg__(self) -> "Intervals":
-        return Intervals(-self.high, -self.low, 0.0)
+        return Intervals(-self.high, -self.low)
 
     def __sub__(self, other: Any) -> "Intervals":
         return self + -other
@@ -112,3 +139,6 @@ class Intervals:
 
     def __rtruediv__(self, other: Any) -> "Intervals":
         return self.reciprocal() * other
+
+    def __rpow__(self, base: float) -> "Intervals":
+        return self.of(base) ** self

@@ -10,10 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import ModelError
-from ..matrices import Array, Jacobian, Matrix, assemble, dense, rescale
+from ..matrices import Array, Jacobian, Matrix, assemble, rescale
 from .symbolic import casadi_matrix, column
+from .tape import Tape
 
 DERIVATIVE_LIMIT = 1_000_000  # second derivatives, each of which is an expression
+REPLAY_LIMIT = 5000  # steps of a function that is worth replaying in Python after an overflow
 
 
 class Evaluator:
@@ -35,7 +37,15 @@ class Evaluator:
         for values, argument in zip(self._inputs, arguments):
             values[:] = argument
         self._run()
+        if np.isnan(self._output.sum()) and self._wide_tape is not None:
+            return self._wide_tape.values(self._inputs, ())[0]
         return self._output.copy()
+
+    @cached_property
+    def _wide_tape(self) -> Tape | None:
+        """Where a NaN may be inf/inf, as in the slope of 1/(1 + exp(900))."""
+        tape = Tape(self._function) if self._function.n_instructions() <= REPLAY_LIMIT else None
+        return tape if tape is not None and tape.can_overflow else None
 
     def matrix(self, *arguments: Array, as_dense: bool) -> Matrix:
         """A matrix of derivatives. Those that do not exist, as for √x at 0, are given as zero."""
@@ -95,14 +105,19 @@ def _jacobian(expression: Any, variables: Any) -> Any:
 
 
 class SmoothCosts:
-    """`function(z)`, at z = (x, aggregates @ x), gives the terms of each cost that its player moves, and the rest."""
+    """`function(z)`, at z = (x, aggregates @ x), gives the terms of each cost that its player moves, and the rest.
 
-    def __init__(self, function: Any, aggregates: Matrix, sizes: Sequence[int], as_dense: bool) -> None:
-        self.function, self.aggregates = function, sparse.csr_array(aggregates)
+    The constants that were added to the costs are kept apart, as `offsets`.
+    """
+
+    def __init__(
+        self, function: Any, aggregates: Matrix, sizes: Sequence[int], as_dense: bool, offsets: Array | float = 0.0
+    ) -> None:
+        self.function, self.aggregates, self.offsets = function, sparse.csr_array(aggregates), offsets
         self._sizes, self._as_dense = sizes, as_dense
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SmoothCosts, (self.function, self.aggregates, self._sizes, self._as_dense)
+        return SmoothCosts, (self.function, self.aggregates, self._sizes, self._as_dense, self.offsets)
 
     @cached_property
     def _graph(self) -> tuple[list[Any], Any, Any]:
@@ -148,9 +163,17 @@ class SmoothCosts:
         jacobian = Jacobian(lifted[:, :n], lifted[:, n:], self.aggregates)
         return Jacobian(jacobian.dense()) if self._as_dense else jacobian
 
+    @cached_property
+    def _parts(self) -> Evaluator:
+        z, moved, rest = self._graph
+        return Evaluator([column(z)], column([moved, rest]))
+
+    def parts(self, x: Array) -> Array:
+        """Two rows: what each player moves of its cost, and the rest but for the offset."""
+        return self._parts(self._lift(x)).reshape(2, -1)
+
     def values(self, x: Array, slices: Sequence[slice]) -> Array:
-        moved, rest = self.function(self._lift(x))
-        return (moved + rest).full().ravel()
+        return self.parts(x).sum(axis=0) + self.offsets
 
     def own_view(self, player: int, own: slice) -> OwnView:
         z, moved, _ = self._graph
@@ -160,7 +183,8 @@ class SmoothCosts:
         z = column(self._graph[0])
         outputs = self.function(z * np.concatenate([unit, np.ones(self.aggregates.shape[0])]))
         function = ca.Function("costs", [z], [ca.densify(output * (1 / cost_unit)) for output in outputs])
-        return SmoothCosts(function, rescale(self.aggregates, None, unit), self._sizes, self._as_dense)
+        aggregates = rescale(self.aggregates, None, unit)
+        return SmoothCosts(function, aggregates, self._sizes, self._as_dense, self.offsets / cost_unit)
 
 
 class CurvedRows:
@@ -214,7 +238,7 @@ def quadratic_view(M: Jacobian, d: Array, own: slice) -> OwnView:
     """The view of a quadratic cost ½ y'Qy + (p + d)'y, where p is the rivals' part of the gradient."""
     size = own.stop - own.start
     y, p = ca.SX.sym("y", size), ca.SX.sym("p", size)
-    cost = ca.bilin(casadi_matrix(dense(M.block(own))), y, y) / 2 + ca.dot(p + d[own], y)
+    cost = ca.bilin(casadi_matrix(M.block(own)), y, y) / 2 + ca.dot(p + d[own], y)
     rows = M.direct[own] if M.left is None else M.direct[own] + M.left[own] @ M.right
     outside = np.ones(len(d))
     outside[own] = 0

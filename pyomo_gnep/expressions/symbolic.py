@@ -7,7 +7,7 @@ from pyomo.core.expr import numeric_expr as nodes
 
 from ..errors import ModelError
 from ..matrices import Matrix, entries
-from .forms import Form, FormReader
+from .forms import Form, FormReader, Hinge
 
 
 def casadi_matrix(matrix: Matrix) -> Any:
@@ -54,12 +54,38 @@ class Translator:
         if id(node) not in self._nodes:
             operands = [self.expression(self._reader.read(argument)) for argument in node.args]
             if isinstance(node, nodes.ProductExpression):
-                value = operands[0] * operands[1]
+                value = _product(*operands)
             elif isinstance(node, nodes.DivisionExpression):
-                value = operands[0] / operands[1]
+                value = _quotient(*operands)
             elif isinstance(node, nodes.PowExpression):
-                value = operands[0] ** operands[1]
+                value = _power(*operands)
+            elif isinstance(node, Hinge):
+                value = ca.fmax(node.sign * operands[0], 0)
             else:
                 value = getattr(ca, "fabs" if node.getname() == "abs" else node.getname())(operands[0])
             self._nodes[id(node)] = node, value
         return self._nodes[id(node)][1]
+
+
+# CasADi simplifies as it builds: √x·√x and (x/y)·y become x, and x/x becomes 1. That would widen the domain, so where
+# it could happen an operand is scaled by a power of two, which is exact and hides the pattern.
+
+
+def _product(left: Any, right: Any) -> Any:
+    value = left * right
+    return value if value.op() == ca.OP_MUL or not _is_partial(left, right) else (4 * left) * (4 * right) / 16
+
+
+def _quotient(dividend: Any, divisor: Any) -> Any:
+    value = dividend / divisor
+    is_kept = value.op() in (ca.OP_DIV, ca.OP_INV) and ca.is_equal(value.dep(value.n_dep() - 1), divisor)
+    return value if is_kept else (4 * dividend) / (16 * divisor) * 4
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    is_whole = exponent.is_constant() and float(exponent).is_integer()
+    return (4 * base) ** exponent / 4**exponent if is_whole and _is_partial(base) else base**exponent
+
+
+def _is_partial(*operands: Any) -> bool:
+    return any(operand.op() in (ca.OP_SQRT, ca.OP_DIV, ca.OP_INV) for operand in operands)

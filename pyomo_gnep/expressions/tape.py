@@ -1,4 +1,4 @@
-"""Replays a CasADi function in another algebra: SCIP's expressions, Pyomo's, or curvature rules."""
+"""Replays a CasADi function in another algebra: arrays, intervals, curvature rules, SCIP's expressions or Pyomo's."""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -8,36 +8,41 @@ import casadi as ca
 import numpy as np
 
 from ..errors import Unsupported
+from ..matrices import Array
+from ..precision import WIDE
+from .rounded import FUNCTIONS
 
 Apply = Callable[[str, Any], Any]
-Inspect = Callable[[int, list[Any]], None]
+Power = Callable[[Any, Any], Any]
+Inspect = Callable[[str, list[Any], Any], None]  # an operation's name, its operands and its result
 
-_ARITHMETIC: dict[int, Callable[..., Any]] = {
-    ca.OP_ASSIGN: lambda a: a,
-    ca.OP_ADD: operator.add,
-    ca.OP_SUB: operator.sub,
-    ca.OP_MUL: operator.mul,
-    ca.OP_DIV: operator.truediv,
-    ca.OP_NEG: operator.neg,
-    ca.OP_TWICE: lambda a: 2.0 * a,
-    ca.OP_INV: lambda a: 1.0 / a,
-    ca.OP_SQ: lambda a: a**2,
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "assign": lambda a: a,
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "neg": operator.neg,
+    "twice": lambda a: 2.0 * a,
+    "inv": lambda a: 1.0 / a,
+    "sq": lambda a: a**2,
+    "le": lambda a, b: 1.0 * (a <= b),  # only in the derivative of a hinge
 }
-_FUNCTIONS = {ca.OP_FABS: "abs", ca.OP_SIGN: "sign"} | {
+_NAMES = {ca.OP_FABS: "abs", ca.OP_FMAX: "hinge", ca.OP_POW: "pow", ca.OP_CONSTPOW: "pow"} | {
     getattr(ca, f"OP_{name.upper()}"): name
-    for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan")
-    + ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
+    for name in (*_ARITHMETIC, *FUNCTIONS)
+    if name not in ("abs", "hinge", "log10")
 }
-_DOMAINS: dict[int, Callable[..., bool]] = {
-    **dict.fromkeys((ca.OP_DIV, ca.OP_INV), lambda low, high: low > 0 or high < 0),
-    **dict.fromkeys((ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW), lambda low, high: low >= 0),
-    ca.OP_LOG: lambda low, high: low > 0,
-}
+_OVERFLOWING = {"exp", "sinh", "cosh"}
 
 
 def _by_method(name: str, term: Any) -> Any:
     """For the algebras of this package, whose terms apply functions to themselves."""
     return term.apply(name)
+
+
+def _by_numpy(name: str, term: Any) -> Any:
+    return FUNCTIONS[name][0](term)
 
 
 class Tape:
@@ -50,31 +55,35 @@ class Tape:
             code = function.instruction_id(step)
             source = function.instruction_constant(step) if code == ca.OP_CONST else function.instruction_input(step)
             self._steps.append((code, source, function.instruction_output(step)))
+        self.operations = {_NAMES.get(code, "") for code, _, _ in self._steps}
 
     @property
     def steps(self) -> int:
         return len(self._steps)
 
     @property
-    def has_kinks(self) -> bool:
-        return any(code == ca.OP_FABS for code, _, _ in self._steps)
+    def can_overflow(self) -> bool:
+        return bool(self.operations & _OVERFLOWING)
 
-    def is_defined_on(self, boxes: Sequence[Sequence[Any]]) -> bool:
-        """Whether no term is undefined anywhere in these intervals."""
-
-        def inspect(code: int, operands: list[Any]) -> None:
-            low, high = (getattr(operands[-1 if code == ca.OP_DIV else 0], end, 1.0) for end in ("low", "high"))
-            if not _DOMAINS.get(code, lambda *_: True)(low, high):
-                raise Unsupported
-
-        try:
-            self.run(boxes, inspect=inspect)
-        except Unsupported:
-            return False
-        return True
+    def values(self, inputs: Sequence[Array], shape: tuple[int, ...]) -> list[Array]:
+        """The outputs on arrays that broadcast to the shape. An overflow on the way, as in a logit, does no harm."""
+        for kind in (float, WIDE):
+            # The extra axis keeps scalars as arrays, where an undefined term is NaN and no error.
+            outputs = self.run([np.asarray(values, kind)[..., None] for values in inputs], _by_numpy)
+            arrays = [np.empty((len(output), *shape, 1)) for output in outputs]
+            for array, output in zip(arrays, outputs):
+                for index, term in enumerate(output):
+                    array[index] = term
+            if not self.can_overflow or all(np.isfinite(array).all() for array in arrays):
+                break
+        return [array[..., 0] for array in arrays]
 
     def run(
-        self, inputs: Sequence[Sequence[Any]], apply: Apply = _by_method, inspect: Inspect | None = None
+        self,
+        inputs: Sequence[Any],
+        apply: Apply = _by_method,
+        power: Power = operator.pow,
+        inspect: Inspect | None = None,
     ) -> list[list[Any]]:
         """The outputs. Terms that depend on floats alone stay floats; `apply(name, term)` is called for the others."""
         outputs: list[list[Any]] = [[0.0] * size for size in self._sizes]
@@ -87,25 +96,27 @@ class Tape:
             elif code == ca.OP_OUTPUT:
                 outputs[target[0]][target[1]] = memory[source[0]]
             else:
-                operands = [memory[slot] for slot in source]
+                name, operands = _NAMES.get(code, ""), [memory[slot] for slot in source]
+                memory[target[0]] = result = _operate(name, operands, apply, power)
                 if inspect is not None:
-                    inspect(code, operands)
-                memory[target[0]] = _operate(code, operands, apply)
+                    inspect(name, operands, result)
         return outputs
 
 
-def _operate(code: int, operands: list[Any], apply: Apply) -> Any:
+def _operate(name: str, operands: list[Any], apply: Apply, power: Power) -> Any:
     try:
-        if code in _ARITHMETIC:
-            result = _ARITHMETIC[code](*operands)
-        elif code in _FUNCTIONS:
-            result = _call(_FUNCTIONS[code], operands[0], apply)
-        elif code in (ca.OP_POW, ca.OP_CONSTPOW):
+        if name in _ARITHMETIC:
+            result = _ARITHMETIC[name](*operands)
+        elif name == "pow":
             base, exponent = operands
             if isinstance(exponent, float):
                 result = base ** (int(exponent) if exponent.is_integer() else exponent)
             else:
-                result = apply("exp", exponent * _call("log", base, apply))
+                result = power(base, exponent)
+        elif name in FUNCTIONS:
+            # A hinge is fmax(z, 0), whose operands CasADi may swap.
+            operand = operands[-1] if isinstance(operands[0], float) and operands[0] == 0 else operands[0]
+            result = float(_by_numpy(name, operand)) if isinstance(operand, float) else apply(name, operand)
         else:
             raise Unsupported
     except ArithmeticError:
@@ -113,9 +124,3 @@ def _operate(code: int, operands: list[Any], apply: Apply) -> Any:
     if isinstance(result, complex) or (isinstance(result, float) and not np.isfinite(result)):
         raise Unsupported
     return result
-
-
-def _call(name: str, operand: Any, apply: Apply) -> Any:
-    if isinstance(operand, float):
-        return float(getattr(ca, "fabs" if name == "abs" else name)(operand))
-    return apply(name, operand)

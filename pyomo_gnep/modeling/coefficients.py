@@ -41,7 +41,7 @@ def quadratic_costs(forms: list[Form], W: Matrix, sizes: list[int], signs: Array
     player = np.concatenate([quadratic_player, linear_player, np.arange(players)])
     first = np.concatenate([left, columns, np.full(players, one)]).astype(int)
     second = np.concatenate([right, np.full(len(columns) + players, one)])
-    values = np.concatenate([quadratic_values, linear_values, [form.constant for form in forms]]) * signs[player]
+    values = np.concatenate([quadratic_values, linear_values, [form.from_products for form in forms]]) * signs[player]
 
     # The chain rule: F_i = Σ_c (∂z_c/∂x_i)·(∂θ_k/∂z_c) for the owner k of i, with a row for each pair (k, c).
     owner = np.repeat(np.arange(players), sizes)
@@ -55,7 +55,12 @@ def quadratic_costs(forms: list[Form], W: Matrix, sizes: list[int], signs: Array
     F = moves @ partials
     M = Jacobian(F[:, :n], F[:, n:one], W) if p else Jacobian(F[:, :n])
     d = dense(F[:, one:]).ravel()
-    return QuadraticCosts(Jacobian(M.dense()) if as_dense else M, d, Terms(player, first, second, values, W))
+    terms = Terms(player, first, second, values, W, _offsets(forms, signs))
+    return QuadraticCosts(Jacobian(M.dense()) if as_dense else M, d, terms)
+
+
+def _offsets(forms: list[Form], signs: Array) -> Array:
+    return signs * np.array([form.constant - form.from_products for form in forms])
 
 
 def smooth_parts(
@@ -94,5 +99,6 @@ def smooth_parts(
     for k, ((_, form), sign) in enumerate(zip(objectives, signs.tolist())):
         own = [any(k in movers[index] for index in columns_in(term)) for term in costs[k]]
         moved.append(sign * sum((term for term, mine in zip(costs[k], own) if mine), ca.SX(0)))
-        rest.append(sign * sum((term for term, mine in zip(costs[k], own) if not mine), ca.SX(form.constant)))
-    return SmoothCosts(ca.Function("costs", [z], [column(moved), column(rest)]), W, sizes, as_dense), curved
+        rest.append(sign * sum((term for term, mine in zip(costs[k], own) if not mine), ca.SX(form.from_products)))
+    function = ca.Function("costs", [z], [column(moved), column(rest)])
+    return SmoothCosts(function, W, sizes, as_dense, _offsets([form for _, form in objectives], signs)), curved

@@ -3,6 +3,7 @@
 from collections import defaultdict, deque
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,13 @@ from .layout import Layout
 _INVERSES = {"exp": pyo.log, "log": pyo.exp, "log10": lambda value: 10**value, "sinh": pyo.asinh}
 
 
+@dataclass
+class Definitions:
+    used: set[int] = field(default_factory=set)  # ids of the equalities that became definitions
+    # An equality, and an expression that must not be negative for it to have a solution, as Q in √p = Q.
+    conditions: list[tuple[Any, Any]] = field(default_factory=list)
+
+
 @contextmanager
 def blaming(component: Any) -> Iterator[None]:
     """Name the component in any error about its expression."""
@@ -32,11 +40,11 @@ def blaming(component: Any) -> Iterator[None]:
         raise ModelError(f"{component.name} is nested too deeply. Give its steps variables of their own.") from None
 
 
-def define_outsiders(layout: Layout, reader: FormReader) -> set[int]:
-    """Give the reader a definition of every outsider. Returns the ids of the equalities that this used up."""
-    unknown = {id(variable): variable for variable in layout.outsiders}
+def define_outsiders(layout: Layout, reader: FormReader) -> Definitions:
+    """Give the reader a definition of every outsider."""
+    unknown, made = {id(variable): variable for variable in layout.outsiders}, Definitions()
     if not unknown:
-        return set()
+        return made
     for variable in layout.outsiders:
         if not variable.is_continuous():
             raise _no_owner(variable, layout)
@@ -47,26 +55,27 @@ def define_outsiders(layout: Layout, reader: FormReader) -> set[int]:
         for key in waiting[id(equality)]:
             mentioned_in[key].append(equality)
 
-    used = set()
     ready = deque(equality for equality in equalities if len(waiting[id(equality)]) == 1)
     while ready:
         equality = ready.popleft()
         if not waiting[id(equality)]:
             continue
         (key,) = waiting[id(equality)]
+        nonnegative: list[Any] = []
         with blaming(equality):
-            definition = _isolate(equality, unknown[key], reader)
+            definition = _isolate(equality, unknown[key], reader, nonnegative)
         if definition is not None:
             reader.definitions[key] = reader.compressed(definition)
-            used.add(id(equality))
+            made.used.add(id(equality))
+            made.conditions += [(equality, expression) for expression in nonnegative]
             del unknown[key]
             for other in mentioned_in[key]:
                 waiting[id(other)].discard(key)
                 if len(waiting[id(other)]) == 1:
                     ready.append(other)
     if unknown:
-        used |= _solve_together([c for c in equalities if waiting[id(c)]], list(unknown.values()), layout, reader)
-    return used
+        made.used |= _solve_together([c for c in equalities if waiting[id(c)]], list(unknown.values()), layout, reader)
+    return made
 
 
 def _split(equality: Any, unknowns: list[Any], reader: FormReader) -> tuple[dict[int, float], Form] | None:
@@ -80,14 +89,15 @@ def _split(equality: Any, unknowns: list[Any], reader: FormReader) -> tuple[dict
         for key in keys:
             del reader.columns[key]
     coefficients = {-1 - column: form.linear.pop(column) for column in list(form.linear) if column < 0}
-    curved = any(id(variable) in keys for _, node in form.curved for variable in identify_variables(node))
+    operands = (argument for _, node in form.curved for argument in node.args)
+    curved = any(id(variable) in keys for operand in operands for variable in identify_variables(operand))
     return None if curved or min(form.columns(), default=0) < 0 else (coefficients, form)
 
 
-def _isolate(equality: Any, variable: Any, reader: FormReader) -> Form | None:
+def _isolate(equality: Any, variable: Any, reader: FormReader, nonnegative: list[Any]) -> Form | None:
     split = _split(equality, [variable], reader)
     if split is None:
-        solution = _invert(equality.body, equality.upper, variable)
+        solution = _invert(equality.body, equality.upper, variable, nonnegative)
         return None if solution is None else reader.read(solution)
     coefficients, rest = split
     if not coefficients.get(0):
@@ -97,8 +107,11 @@ def _isolate(equality: Any, variable: Any, reader: FormReader) -> Form | None:
     return definition
 
 
-def _invert(node: Any, value: Any, variable: Any) -> Any:
-    """The only solution of node = value, found by undoing one operation at a time; None if that is not possible."""
+def _invert(node: Any, value: Any, variable: Any, nonnegative: list[Any]) -> Any:
+    """The only solution of node = value, found by undoing one operation at a time; None if that is not possible.
+
+    The values that a root or a power must take are added to `nonnegative`, since the solution forgets their signs.
+    """
 
     def depends(expression: Any) -> bool:
         return any(other is variable for other in identify_variables(expression))
@@ -124,7 +137,11 @@ def _invert(node: Any, value: Any, variable: Any) -> Any:
             # A whole power has negative roots as well.
             if float(pyo.value(others[0])).is_integer() and not (inner is variable and _is_nonnegative(variable)):
                 return None
+            nonnegative.append(value)
             value = value ** (1 / others[0])
+        elif isinstance(node, nodes.UnaryFunctionExpression) and node.getname() == "sqrt":
+            nonnegative.append(value)
+            value = value**2
         elif isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in _INVERSES:
             value = _INVERSES[node.getname()](value)
         elif not node.is_named_expression_type():

@@ -1,5 +1,7 @@
 """Finds the players of a model, and who owns each variable and constraint."""
 
+import logging
+import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,13 +12,18 @@ from pyomo.core.expr.visitor import identify_variables
 
 from ..errors import ModelError
 from ..game import SHARED
+from ..precision import FEASIBILITY
 from .declared import Declaration, declarations, members
+
+logger = logging.getLogger("pyomo_gnep")
 
 GENERATED = "_gnep_generated"  # marks the block that the transformation adds
 
 # Components that put no condition on the variables by themselves.
 _INERT = {"Param", "Set", "RangeSet", "SetOf", "ContinuousSet", "Expression", "Suffix", "BuildAction", "BuildCheck"}
 _INERT |= {"ExternalFunction", "BooleanVar", "Port", "Connector"}
+# mpec.nl and mpec.standard_form leave half of each condition as a private mark on a plain row.
+_COMPLEMENTARITY_MARKS = ("_complementarity", "_complementarity_type")
 _REMEDIES = {
     "Disjunction": "Apply the transformation gdp.bigm or gdp.hull first",
     "Disjunct": "Apply the transformation gdp.bigm or gdp.hull first",
@@ -80,15 +87,47 @@ class _Inventory:
     def _collect(self, component: Any, block: Any, live: bool) -> None:
         if component.ctype is pyo.Var:
             found, kept = [(member, block) for member in component.values() if not member.fixed], self.variables
+            if live and len(found) < len(component) and not component.is_reference():
+                _warn_of_bad_fixing(component)
             if not live and not component.is_reference():
                 self.dormant.update(id(member) for member, _ in found)
         else:
             found = [(member, block) for member in component.values() if live and member.active]
+            if found and any(getattr(component, mark, 0) for mark in _COMPLEMENTARITY_MARKS):
+                raise ModelError(
+                    f"{component.name} is marked as half of a complementarity condition, which only an NL solver "
+                    "reads. Instead of mpec.nl or mpec.standard_form, apply mpec.simple_nonlinear or "
+                    "mpec.simple_disjunction."
+                )
             kept = self.constraints if component.ctype is pyo.Constraint else self.objectives
         if not component.is_reference():
             kept += found
         elif live:
             self.references += found
+
+
+def _warn_of_bad_fixing(component: Any) -> None:
+    """A fixed variable is data, so its own domain no longer holds it."""
+    for variable in component.values():
+        if not variable.fixed or variable.value is None:
+            continue
+        value = variable.value
+        lower, upper = (pyo.value(bound, exception=False) for bound in (variable.lower, variable.upper))
+        nearest = min(max(value, value if lower is None else lower), value if upper is None else upper)
+        if not math.isclose(value, nearest, rel_tol=FEASIBILITY):
+            logger.warning(
+                "%s is fixed at %g, outside its bounds (%s, %s). The value is used as it is.",
+                variable.name,
+                value,
+                lower,
+                upper,
+            )
+            return
+        if variable.is_integer() and math.isfinite(value) and abs(value - round(value)) > FEASIBILITY:
+            logger.warning(
+                "%s is an integer variable, and is fixed at %g. The value is used as it is.", variable.name, value
+            )
+            return
 
 
 def _has_active_member(component: Any, live: bool) -> bool:

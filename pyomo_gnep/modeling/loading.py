@@ -21,14 +21,12 @@ def variable_values(reading: Reading, point: Array) -> list[tuple[Any, float]]:
 def defined_values(reading: Reading, x: Array) -> list[float]:
     forms = [form for _, form in reading.defined]
     if not all(form.is_affine for form in forms):
-        import casadi as ca
-
+        from ..expressions.smooth import Evaluator
         from ..expressions.symbolic import Translator, column
 
         translator = Translator(reading.reader)
         expressions = column([translator.expression(form) for form in forms])
-        function = ca.Function("defined", [translator.lifted()], [expressions])
-        return function(np.r_[x, reading.reader.aggregate_matrix() @ x]).full().ravel().tolist()
+        return Evaluator([translator.lifted()], expressions)(np.r_[x, reading.reader.aggregate_matrix() @ x]).tolist()
     z = np.r_[x, reading.reader.aggregate_matrix() @ x].tolist() if forms else []
     return [form.constant + sum(value * z[i] for i, value in form.linear.items()) for form in forms]
 
@@ -46,7 +44,7 @@ def check_defined_values(reading: Reading, x: Array) -> list[str]:
 def dual_values(reading: Reading, result: GameResult) -> list[tuple[Any, float]]:
     """Each constraint that has one price, with that price."""
     rows = zip(reading.constraints, reading.game.labels.rows)
-    return [(row, result.prices[name]) for row, name in rows if name in result.prices and row.ctype is pyo.Constraint]
+    return [(row, result.prices[name]) for row, name in rows if name in result.prices and row is not None]
 
 
 def load(model: Any, reading: Reading, result: GameResult) -> None:

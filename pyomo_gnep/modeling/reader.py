@@ -2,7 +2,9 @@
 
 import math
 import sys
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -26,8 +28,10 @@ class Reading:
 
     game: Game
     variables: list[Any]  # by column
-    constraints: list[Any]  # by row; for the bounds of a defined variable, that variable
+    constraints: list[Any]  # by row; None for the bounds or the domain of a defined variable
+    objectives: list[Any]  # by player
     defined: list[tuple[Any, Form]]
+    definitions: list[Any]  # the equalities that define those variables
     reader: FormReader
 
 
@@ -38,26 +42,30 @@ class _Row:
     lower: float
     upper: float
     owner: int
+    is_written: bool = True  # as a constraint of the model
 
 
-def read_model(model: Any) -> Reading:
+@contextmanager
+def deep_recursion() -> Iterator[None]:
     limit = sys.getrecursionlimit()
     sys.setrecursionlimit(max(limit, RECURSION_LIMIT))
     try:
-        return _read(model)
+        yield
     finally:
         sys.setrecursionlimit(limit)
 
 
-def _read(model: Any) -> Reading:
+@deep_recursion()
+def read_model(model: Any) -> Reading:
     layout = find_layout(model)
     variables = [variable for player in layout.players for variable in player.variables]
     reader = FormReader({id(variable): column for column, variable in enumerate(variables)}, _stranger)
-    used_up = define_outsiders(layout, reader)
+    made = define_outsiders(layout, reader)
     objectives = [_form(player.objective, player.objective.expr, reader) for player in layout.players]
     defined = [(variable, reader.definitions[id(variable)]) for variable in layout.outsiders]
-    rows = [_row(c, c.body, owner, reader) for c, owner in layout.constraints if id(c) not in used_up]
-    rows += [_row(variable, variable, SHARED, reader) for variable in layout.outsiders]
+    rows = [_row(c, c.body, owner, reader) for c, owner in layout.constraints if id(c) not in made.used]
+    rows += [replace(_row(variable, variable, SHARED, reader), is_written=False) for variable in layout.outsiders]
+    rows += [_Row(c, _form(c, root, reader), 0.0, math.inf, SHARED, is_written=False) for c, root in made.conditions]
     rows = [row for row in rows if row.lower > -math.inf or row.upper < math.inf]
     linear, curved = [row for row in rows if row.form.is_affine], [row for row in rows if not row.form.is_affine]
     rows = linear + curved
@@ -65,6 +73,9 @@ def _read(model: Any) -> Reading:
     n, sizes = len(variables), [len(player.variables) for player in layout.players]
     signs = np.array([float(player.objective.sense) for player in layout.players])
     as_dense = n <= SMALL or sum(len(form.quadratic) for form in objectives) >= DENSE_SHARE * n * n
+    if any(form.curved for form in objectives):
+        reader.keep_products()
+        objectives = [_form(player.objective, player.objective.expr, reader) for player in layout.players]
     smooth_costs, curved_rows = smooth_parts(
         [(player.objective, form) for player, form in zip(layout.players, objectives)],
         [(row.component, row.form) for row in curved],
@@ -77,11 +88,20 @@ def _read(model: Any) -> Reading:
         np.array([row.upper for row in rows]) - constants,
         np.array([row.owner for row in rows], int),
         curved_rows,
+        np.array([row.form.from_fixed for row in rows]),
     )
     lb, ub, integer, start = _domains(variables)
     costs = smooth_costs or quadratic_costs(objectives, reader.aggregate_matrix(), sizes, signs, as_dense)
     game = Game(sizes, costs, lb, ub, integer, constraints, _labels(layout, variables, rows, signs, reader), start)
-    return Reading(game, variables, [row.component for row in rows], defined, reader)
+    return Reading(
+        game,
+        variables,
+        [row.component if row.is_written else None for row in rows],
+        [player.objective for player in layout.players],
+        defined,
+        [c for c, _ in layout.constraints if id(c) in made.used],
+        reader,
+    )
 
 
 def _stranger(variable: Any) -> ModelError:

@@ -32,7 +32,13 @@ def replay(function: Any, arguments: Sequence[Any]) -> list[list[Any]]:
     """The outputs of a CasADi function, as Pyomo expressions."""
     from ..expressions.tape import Tape
 
-    return Tape(function).run([arguments], lambda name, term: abs(term) if name == "abs" else getattr(pyo, name)(term))
+    return Tape(function).run([arguments], _apply)
+
+
+def _apply(name: str, term: Any) -> Any:
+    if name == "hinge":
+        return (term + abs(term)) / 2
+    return abs(term) if name == "abs" else getattr(pyo, name)(term)
 
 
 def row_relations(rows: Rows, x: Sequence[Any]) -> list[Any]:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..certify.faces import FaceTable
 from ..matrices import Array
+from ..responses.face_table import FaceTable
 
 
 class BoxResponses:

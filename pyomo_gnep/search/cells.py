@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..certify.judge import Judge, Verdict
+from ..certify.judge import Judge
+from ..certify.verdict import Verdict
 from ..matrices import Array, dense, norm, null_space
 from ..subsolvers.linear import LinearProgram
 from .state import Candidate, Search
@@ -39,7 +40,7 @@ class Cut:
 
 
 @dataclass
-class Findings:
+class Doubts:
     undecided: bool = False  # some part was dropped that may hold equilibria which were not offered
 
 
@@ -47,15 +48,26 @@ Parts = list[tuple[Cut, ...]]
 
 
 def clearly_refuted(judge: Judge, verdict: Verdict) -> bool:
-    return bool(verdict.deviators) and judge.exceeds(verdict, verdict.deviators[0], CLEAR_GAIN)
+    return bool(verdict.deviators) and verdict.gains[verdict.deviators[0]] > CLEAR_GAIN * _sensitivity(judge, verdict)
+
+
+def _sensitivity(judge: Judge, verdict: Verdict) -> float:
+    """How much the first deviator's gain can change when the point moves by its own size."""
+    game, k, x = judge.game, verdict.deviators[0], verdict.x
+    own, size = game.slices[k], np.minimum(judge.gauge.span, np.maximum(np.abs(x), 1.0)) * ~game.integer
+    step = np.abs(verdict.responses[k].y - x[own])
+    through_slopes = (
+        np.minimum(step, np.maximum(size[own], game.integer[own])) @ game.costs.jacobian(x).row_max(size)[own]
+    )
+    return float(through_slopes + np.abs(verdict.gradient[own]) @ (size[own] * (step > 0)))
 
 
 class Cells:
     """Works on the tree's program, whose limits describe the leaf."""
 
-    def __init__(self, search: Search, program: LinearProgram, findings: Findings) -> None:
+    def __init__(self, search: Search, program: LinearProgram, doubts: Doubts) -> None:
         self._search, self._game, self._judge = search, search.game, search.judge
-        self._program, self._findings = program, findings
+        self._program, self._doubts = program, doubts
         self._base_rows = len(program.lower)
         self._M, self._G = search.game.quadratic.M.dense(), dense(search.game.rows.A)
 
@@ -84,11 +96,11 @@ class Cells:
     def settle_point(self, only: Candidate) -> Candidate:
         """For a part of the tree that is known to hold this first-order point and no other."""
         verdict = self._judge.judge(only.x, only.prices, cutoff=0.0)
-        self._findings.undecided |= not verdict.is_equilibrium and not clearly_refuted(self._judge, verdict)
+        self._doubts.undecided |= not verdict.is_equilibrium and not clearly_refuted(self._judge, verdict)
         return replace(only, vouched=not verdict.is_refuted)
 
     def _give_up(self, points: list[Array]) -> tuple[Parts, list[Candidate]]:
-        self._findings.undecided = True
+        self._doubts.undecided = True
         return [], [Candidate(point) for point in points]
 
     def _any_point(self, cuts: tuple[Cut, ...]) -> Array | None:
@@ -100,7 +112,7 @@ class Cells:
             program.add_rows(normals, np.full(len(cuts), -np.inf), np.array([cut.limit for cut in cuts]))
         solution = program.minimise()
         if solution is None and program.conflict is None:
-            self._findings.undecided = True
+            self._doubts.undecided = True
         return None if solution is None else solution.x[: self._game.n]
 
     def _axes(self) -> Array:
@@ -137,7 +149,7 @@ class Cells:
     def _explore(self, centre: Verdict, ends: list[Array]) -> tuple[Verdict | None, list[Array]]:
         """No player gains at the centre. Find a point of the cell where one does, or else its representatives."""
         if not centre.is_equilibrium:
-            self._findings.undecided = True
+            self._doubts.undecided = True
         width = norm(ends[0] - ends[1])
         if not width:
             return None, [centre.x]
@@ -147,11 +159,11 @@ class Cells:
         if width <= POINT:
             return None, [best.x]
         if all(verdict.is_exact for verdict in (centre, *probes[2:])):
-            self._findings.undecided = self._search.has_continuum = True
+            self._doubts.undecided = self._search.found.has_continuum = True
             corners = [self._judge.judge(corner, cutoff=0.0) for corner in self._corners()]
             return None, [verdict.x for verdict in (*probes[:2], *corners, centre) if verdict.is_exact]
         if not self._search.wants_all or not any(verdict.deviators for verdict in probes):
-            self._findings.undecided = True
+            self._doubts.undecided = True
             return None, [best.x]
         return next(verdict for verdict in probes[::-1] if verdict.deviators), []
 
@@ -189,7 +201,7 @@ class Cells:
         spans = self._spans(cuts, x, directions)
         if spans is None:
             return parts
-        room = CUT_SLACK * min(verdict.scales.of_deviation(k, own, step), 3e6 * gain) - gain
+        room = CUT_SLACK * min(_sensitivity(self._judge, verdict), 3e6 * gain) - gain
 
         def secant(spans: Array) -> Cut:
             normal = axes @ slope + directions @ (bends * spans.sum(axis=1) / 2)
@@ -214,7 +226,7 @@ class Cells:
             return None
         ends = [self._extreme(sign * direction) for direction in directions.T for sign in (1.0, -1.0)]
         if any(end is None for end in ends):
-            self._findings.undecided = True
+            self._doubts.undecided = True
             return None
         reach = np.einsum("jsi,ij->js", np.array(ends).reshape(-1, 2, len(x)) - x, directions)
         return reach + [-1e-9, 1e-9]

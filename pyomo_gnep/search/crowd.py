@@ -11,9 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..certify.judge import Judge, Prices
+from ..certify.judge import Judge
+from ..certify.verdict import Prices
 from ..game import Rows
 from ..matrices import Array, dense
+from ..responses.quadratic_player import QuadraticPlayer
 from .box_responses import BoxResponses
 from .state import Candidate, Points, Search
 
@@ -54,7 +56,7 @@ class _Play:
         self._limits = game.rows.lower[shared, None], game.rows.upper[shared, None]
         self._reach = np.maximum(np.abs(self._A * self._E).sum(axis=1, keepdims=True), 1e-12)
         self._M = game.quadratic.M.dense()
-        cross = np.where(game.owner[:, None] == game.owner, 0.0, self._M) * np.minimum(search.judge.span, 2.0) / 2
+        cross = np.where(game.owner[:, None] == game.owner, 0.0, self._M) * np.minimum(search.judge.gauge.span, 2.0) / 2
         self._sway = np.linalg.norm(cross, axis=1, keepdims=True)  # how much the rivals move each slope
         self._offered: set[int] = set()
 
@@ -120,10 +122,16 @@ def _judge_without_shared_rows(search: Search) -> Judge:
 def _responder(judge: Judge, k: int) -> tuple[Responder, float]:
     """How the player answers all runs, and the work for each run."""
     game, own = judge.game, judge.game.slices[k]
-    player, rows = judge.player(k)
-    if not len(rows) and len(player.lb) and np.isfinite(player.ub - player.lb).all() and player.table is not None:
-        batch = BoxResponses(player.table, player.Q)
-        work = 1 + player.table.size / 2000
+    player = judge.responders[k].player
+    assert isinstance(player, QuadraticPlayer)
+    if (
+        not player.A.shape[0]
+        and len(player.lb)
+        and np.isfinite(player.ub - player.lb).all()
+        and player.faces is not None
+    ):
+        batch = BoxResponses(player.faces, player.Q)
+        work = 1 + player.faces.size / 2000
 
         def from_table(x: Array, slopes: Array) -> Array:
             judge.clock.work += 50 + work * x.shape[1]
@@ -132,13 +140,13 @@ def _responder(judge: Judge, k: int) -> tuple[Responder, float]:
         return from_table, work
 
     start = game.clip(np.zeros(game.n))
-    scales = judge.measure(start, game.costs.gradient(start))
+    tolerance = judge.gauge.at(start, game.costs.gradient(start))
 
     def one_by_one(x: Array, slopes: Array) -> Array:
         y, F = x[own].copy(), np.zeros(game.n)
         for run, point in enumerate(x.T):
             F[own] = slopes[:, run]
-            response = judge.respond(k, judge.problem(k, point, F, game.rows.values(point), scales), point)
+            response = judge.responders.respond(k, judge.problem(k, point, F, game.rows.values(point), tolerance))
             y[:, run] = y[:, run] if response is None else response.y
         return y
 

@@ -3,6 +3,9 @@
 The master asks for a feasible x that no known response improves on: θ_k(x) ≤ θ_k(y, x_−k), or y is infeasible against
 x_−k. Every equilibrium meets every cut, so an infeasible master proves that there is no other. Where a choice of
 the integers leaves one candidate, that is judged and the choice is excluded.
+
+SCIP's "infeasible" counts only within its trusted range, with and without presolve, and after play from several
+starts has reached no equilibrium that the master missed.
 """
 
 from dataclasses import replace
@@ -10,20 +13,21 @@ from typing import Any
 
 import numpy as np
 
-from ..certify.impossible import feasible_set
-from ..certify.judge import Verdict
-from ..certify.smooth import player_views
+from ..certify.verdict import Verdict
 from ..errors import Unsupported
-from ..expressions.intervals import Intervals
+from ..expressions.boxes import Boxes, domain_of
+from ..expressions.enclosures import Domain, Enclosure
 from ..expressions.tape import Tape
 from ..matrices import Array, dense
 from ..subsolvers.scip import GlobalProgram
 from .cells import clearly_refuted
 from .monotone import first_order_point, is_strongly_monotone
+from .responses import take_turns
 from .state import Candidate, Exhausted, Points, Search
 
 CUT_SLACK = 1e-5  # a cut is tight at the equilibrium whose response made it, so it needs room well above SCIP's error
 INFEASIBLE_BY = 1e-7
+CHALLENGES = 8  # runs of best-response play
 NODES = 300  # between returns to the driver
 
 
@@ -38,8 +42,7 @@ class _Master:
     def __init__(self, search: Search) -> None:
         self._search, self._game = search, search.game
         game = search.game
-        self._views = [[view for view in player_views(game, k) if view is not None] for k in range(game.players)]
-        self._tapes = [[Tape(view.function) for view in views] for views in self._views]
+        self._formulas = [search.judge.responders.formulas(k) for k in range(game.players)]
         self._cuts: list[tuple[int, Array, float]] = []
         self._excluded: list[Array] = []
         # Whether a deviation is feasible changes abruptly with a rival's continuous variable, so a cut with any
@@ -64,7 +67,7 @@ class _Master:
                 if outcome.bound < np.inf or not (self._cuts or self._excluded):
                     return
                 if confirming:
-                    yield Exhausted(variational_only=False, decided=self._is_exact)
+                    yield from self._challenge()
                     return
                 confirming = True  # the claim is made only if it also holds without presolve
                 continue
@@ -80,11 +83,21 @@ class _Master:
             if not progress:
                 return
 
+    def _challenge(self) -> Points:
+        search = self._search
+        for _ in range(CHALLENGES if self._is_exact else 0):
+            yield from take_turns(search, search.random_point())
+        met = {integers.tobytes() for integers in self._excluded}
+        has_met_all = all(
+            (found.verdict.x[self._game.integer] + 0.0).tobytes() in met for found in search.found.equilibria
+        )
+        yield Exhausted(variational_only=False, decided=self._is_exact and has_met_all)
+
     def _add_cuts(self, verdict: Verdict) -> bool:
         """False if none of them cuts the point off."""
         progress = False
         for k in verdict.deviators:
-            response, slack = verdict.responses[k], CUT_SLACK * max(verdict.scales.player[k], 1.0)
+            response, slack = verdict.responses[k], CUT_SLACK * max(verdict.tolerance.scale[k], 1.0)
             y = np.where(self._game.integer[self._game.slices[k]], np.round(response.y), response.y)
             known = any(k == player and np.abs(y - other).max() < 1e-9 for player, other, _ in self._cuts)
             if not known and (y == response.y).all() and np.abs(y).max() < 1e8:
@@ -95,15 +108,18 @@ class _Master:
 
     def _is_always_defined(self, k: int, y: Array) -> bool:
         """SCIP drops the points where a term is undefined. A deviation's terms must not drop any."""
-        game = self._game
-        boxes = (Intervals.images(view.rivals, game.lb, game.ub) for view in self._views[k])
-        return game.is_linear_quadratic or all(
-            tape.is_defined_on([y.tolist(), box]) for tape, box in zip(self._tapes[k], boxes)
+        game, (formulas, rivals) = self._game, self._formulas[k]
+        if game.is_linear_quadratic or not len(y):
+            return True
+        box = Boxes.whole(game.lb, game.ub, game.integer)
+        terms, rows = formulas.enclosures(
+            [Enclosure.constant(value, game.n) for value in y[:, None]], box.images(dense(rivals))
         )
+        return bool(domain_of(terms + rows, box)[0] <= Domain.EDGE)
 
     def _exclude_integers(self, verdict: Verdict) -> bool:
         """The verdict is on the only candidate with these integers. False if they were excluded already."""
-        search, integers = self._search, verdict.x[self._game.integer]
+        search, integers = self._search, verdict.x[self._game.integer] + 0.0
         infeasible = bool(verdict.flaws and self._game.integer.all())
         self._is_exact &= verdict.is_equilibrium or infeasible or clearly_refuted(search.judge, verdict)
         self._excluded.append(integers)
@@ -111,17 +127,21 @@ class _Master:
 
     def _build(self) -> GlobalProgram:
         game = self._game
-        program = feasible_set(game)
+        program, linear = GlobalProgram(game.lb, game.ub, game.integer), game.rows.A.shape[0]
         x, costs = program.x, {}
-        rivals = [[program.products(view.rivals, x) for view in views] for views in self._views]
+        program.require_linear(game.rows.A, game.rows.lower[:linear], game.rows.upper[:linear])
+        if game.rows.curved is not None:
+            bodies = program.replay(Tape(game.rows.curved.function), [x])[0]
+            program.require(bodies, game.rows.lower[linear:], game.rows.upper[linear:])
+        rivals = [program.products(matrix, x) for _, matrix in self._formulas]
         for k, y, slack in self._cuts:
             self._search.clock.work += 500 + 20 * game.n
             self._search.clock.check()
-            tape = self._tapes[k][0]
+            tape = self._formulas[k][0].tape
             if k not in costs:
-                costs[k] = program.bounding(tape.run([x[game.slices[k]], rivals[k][0]], program.apply)[0][0])
-            excess = costs[k] - tape.run([y.tolist(), rivals[k][0]], program.apply)[0][0] - slack
-            _require_any(program, [excess, *self._escapes(program, k, y, rivals[k][1:])])
+                costs[k] = program.bounding(sum(program.replay(tape, [x[game.slices[k]], rivals[k]])[0]))
+            terms, curved = program.replay(tape, [y.tolist(), rivals[k]])
+            program.require_any([costs[k] - sum(terms) - slack, *self._escapes(program, k, y, curved)])
         for point in self._excluded:
             differences = []
             for i, value in zip(np.flatnonzero(game.integer).tolist(), point.tolist()):
@@ -129,10 +149,10 @@ class _Master:
                     differences.append(x[i] - value + 1)
                 if value < game.ub[i]:
                     differences.append(value + 1 - x[i])
-            _require_any(program, differences)
+            program.require_any(differences)
         return program
 
-    def _escapes(self, program: GlobalProgram, k: int, y: Array, rivals: list[Any]) -> list[Any]:
+    def _escapes(self, program: GlobalProgram, k: int, y: Array, curved: list[Any]) -> list[Any]:
         """Expressions that are at most zero where the rivals make y infeasible."""
         game, rows = self._game, self._game.rows_of(k)
         if not self._is_coupled[rows].any():
@@ -140,9 +160,7 @@ class _Master:
         deviation = list(program.x)
         deviation[game.slices[k]] = y.tolist()
         A = dense(game.rows.A[rows[rows < game.rows.A.shape[0]]])
-        bodies = program.products(A, deviation)
-        for curved in self._tapes[k][1:]:
-            bodies += curved.run([y.tolist(), *rivals], program.apply)[0]
+        bodies = program.products(A, deviation) + curved
         escapes = []
         for position, (row, body) in enumerate(zip(rows.tolist(), bodies)):
             if isinstance(body, float):
@@ -154,15 +172,3 @@ class _Master:
             escapes += [body - float(limits[0] - margin)] if np.isfinite(limits[0]) else []
             escapes += [float(limits[1] + margin) - body] if np.isfinite(limits[1]) else []
         return escapes
-
-
-def _require_any(program: GlobalProgram, expressions: list[Any]) -> None:
-    """At least one of the expressions is at most zero."""
-    if len(expressions) <= 1:
-        program.require(expressions or [1.0], [-np.inf], [0.0])
-        return
-    switches = [program.model.addVar(vtype="B") for _ in expressions]
-    for switch, expression in zip(switches, expressions):
-        is_linear = isinstance(expression, program.scip.Expr) and expression.degree() <= 1
-        program.model.addConsIndicator((expression if is_linear else program.bounding(expression)) <= 0, switch)
-    program.model.addCons(program.scip.quicksum(switches) >= 1)

@@ -12,7 +12,8 @@ def regret_descent(search: Search) -> Points:
     game, rng = search.game, search.rng
     best, failures = None, 0
     while True:
-        best, failures = search.best, failures + 1 if search.best is best else 0
+        latest = search.found.incumbent and search.found.incumbent.verdict
+        best, failures = latest, failures + 1 if latest is best else 0
         if best is None or not best.deviators or failures > FAILURES:
             search.clock.work += 2000
             yield None

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..certify.judge import Prices
+from ..certify.verdict import Prices
 from ..matrices import Array, norm
 from .kkt import Conditions, Residuals
 from .newton import newton_finish

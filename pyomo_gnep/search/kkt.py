@@ -59,8 +59,11 @@ class Conditions:
         """Factor [[J + diag(on_x), E'], [G, −diag(on_rows)]] on these variables and rows. None if it is singular."""
         self.clock.check()
         n, size = len(free), len(free) + len(rows)
-        # Far from where it was scaled, a nonlinear cost can be flatter than the regularisation.
-        flatness = 1.0 if self.game.is_linear_quadratic else min(norm(J.row_max(np.ones(self.game.n))) or 1.0, 1.0)
+        # Beside a penalty, or far from where it was scaled, a cost can be flatter than the regularisation.
+        curvature = np.abs(J.diagonal())
+        flatness = np.minimum(np.where(curvature > 0, curvature, norm(curvature) or 1.0), 1.0)[free]
+        if self.game.is_linear_quadratic:
+            flatness[curvature[free] == 0] = 1.0
         diagonal = np.concatenate([on_x + flatness * REGULARISATION, -on_rows - REGULARISATION])
         if not size:
             return lambda side: side

@@ -10,7 +10,7 @@ from collections.abc import Generator
 
 import numpy as np
 
-from ..certify.judge import Prices
+from ..certify.verdict import Prices
 from ..matrices import Array, dense
 from ..subsolvers.linear import LinearProgram
 from .state import Candidate, Points, Search

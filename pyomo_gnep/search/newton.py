@@ -8,26 +8,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..certify.judge import Prices
 from ..certify.prices import ACTIVE
+from ..certify.verdict import Prices
 from ..game import Game, Rows
 from ..matrices import Array, entries, norm
+from ..precision import FEASIBILITY, SOLVE_ERROR
 from .kkt import Conditions, Residuals, Solver
 from .state import Candidate
 
-PRECISE = 1e-13
-ACCEPTABLE = 1e-9  # where rounding keeps the residual from falling further
-DRIFT = 1e-2  # after a step this long, a small residual may only mean that the costs flatten out
-RELATIVE_DRIFT = 1e-8
-RUNAWAY = 1e8
-SMOOTH_STEPS = 30
+PRECISE = SOLVE_ERROR / 10
+ACCEPTABLE = FEASIBILITY  # where rounding keeps the residual from falling further
+LONG_STEP = 1e-3  # after this, a small residual may only mean that the costs flatten out or the system is singular
+SHORT_STEP = 1e-8  # relative; at a flat minimum the steps shrink slowly, and are followed down to this
+SMOOTH_STEPS = 30  # and as many again while the residual is acceptable
 
 
 def newton_finish(conditions: Conditions, x: Array, prices: Array | None = None, faces: int = 8) -> Candidate | None:
     """Without prices, the first face is the one that x lies on. None if `faces` guesses lead nowhere."""
     game = conditions.game
     x = game.clip(x)
-    reach = norm(game.clip(np.zeros(game.n)))
     lb, ub = np.where(game.integer, x, game.lb), np.where(game.integer, x, game.ub)
     lower, upper = np.concatenate([lb, game.rows.lower]), np.concatenate([ub, game.rows.upper])
     fixed, n, affine = lower == upper, game.n, game.is_linear_quadratic
@@ -36,17 +35,18 @@ def newton_finish(conditions: Conditions, x: Array, prices: Array | None = None,
     at = conditions.at(x, prices)
     seen: list[bytes] = []
     solve: Solver | None = None
-    error, drifting = np.inf, False
-    for _ in range(faces + (3 if affine else SMOOTH_STEPS)):
-        if not at.is_defined:
+    error, length, is_moving, stiffness = np.inf, np.inf, False, np.ones(n)
+    steps = faces + (3 if affine else SMOOTH_STEPS)
+    for count in range(2 * steps):
+        if not at.is_defined or (count >= steps and error > ACCEPTABLE):
             return None
         here = np.concatenate([x, at.values])
-        pushed = here + np.concatenate([-at.stationarity, prices])
+        pushed = here + np.concatenate([-at.stationarity / stiffness, prices])
         previous, error = error, norm((here - np.clip(pushed, lower, upper)) / (1 + np.abs(here)))
         room = ACTIVE * (1 + np.abs(here)) if on_own_face else 0.0
         guide, on_own_face = here if on_own_face else pushed, False
         side = np.where(fixed | (guide <= lower + room), -1, guide >= upper - room).astype(np.int8)
-        if seen and not drifting and (error <= PRECISE or (previous / 2 < error <= ACCEPTABLE)):
+        if seen and not is_moving and (error <= PRECISE or (previous / 2 < error <= ACCEPTABLE)):
             break
         repeated = bool(seen) and side.tobytes() == seen[-1]
         if not repeated:
@@ -57,6 +57,7 @@ def newton_finish(conditions: Conditions, x: Array, prices: Array | None = None,
         target = np.where(side < 0, lower, upper)
         if not (repeated and affine):
             J = conditions.jacobian(x, prices)
+            stiffness = stiffness if affine else np.maximum(np.abs(J.diagonal()), 1.0)
             solve = conditions.solver(J, at, free, rows, np.zeros(len(free)), np.zeros(len(rows)))
         if solve is None:
             return None
@@ -70,13 +71,13 @@ def newton_finish(conditions: Conditions, x: Array, prices: Array | None = None,
         goal[free] += change[: len(free)]
         prices -= released
         prices[rows] += change[len(free) :]
-        drifting = not affine and norm(goal - x) > DRIFT + RELATIVE_DRIFT * norm(x)
+        before, length = length, norm(np.maximum(np.abs(goal - x) - SHORT_STEP * np.abs(x), 0.0))
+        is_moving = length > LONG_STEP or (not affine and SHORT_STEP < length < 0.95 * before)
         x, at = _advance(conditions, x, goal, prices, affine)
     else:
         return None
     x = np.where(x - lb < PRECISE, lb, np.where(ub - x < PRECISE, ub, x))
-    # On a face with no solution, the regularised step runs so far that the relative error looks small.
-    if error > ACCEPTABLE or drifting or norm(x) > RUNAWAY * (1 + reach):
+    if error > ACCEPTABLE or length > LONG_STEP:
         return None
     return Candidate(x, Prices(prices, conditions.weights), finished=True)
 

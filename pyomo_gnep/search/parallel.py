@@ -17,13 +17,12 @@ from typing import Any
 
 import numpy as np
 
-from ..certify.problem import Problem, Response
 from ..clock import Clock
 from ..errors import OutOfTime
 from ..log import Log
-from ..matrices import Array
 from ..numerics import numerics
-from .driver import Driver, take_turns
+from ..responses.problem import Problem, Response
+from .driver import Driver, Turns
 from .schedule import MS, favours_tree, heuristics
 from .state import Candidate, Points, Search, Source
 from .tree import Node, Tree
@@ -68,17 +67,18 @@ def _restart(session: _Session, seed: int) -> list[Candidate]:
     search = session.search
     if session.restarts is None:
         search.rng = np.random.default_rng([search.options.seed, seed])
-        session.restarts = Driver(search, Log(search.options, progress=False)), take_turns(search, heuristics(search))
+        session.restarts = Driver(search, Log(search.options, progress=False)), iter(Turns(search, heuristics(search)))
     driver, turns = session.restarts
-    best, known, until = driver.incumbent, len(driver.equilibria), search.clock.elapsed + TASK_SECONDS
+    found = search.found
+    best, known, until = found.incumbent, len(found.equilibria), search.clock.elapsed + TASK_SECONDS
     with suppress(OutOfTime):
         for name, point in turns:
             if isinstance(point, Candidate):
                 driver.consider(point, name)
-            if search.clock.elapsed > until or len(driver.equilibria) > known:
+            if search.clock.elapsed > until or len(found.equilibria) > known:
                 break
-    news = driver.equilibria[known:] + ([driver.incumbent] if driver.incumbent is not best else [])
-    return [Candidate(found.verdict.x, found.verdict.prices, finished=True) for found in news]
+    news = found.equilibria[known:] + ([found.incumbent] if found.incumbent and found.incumbent is not best else [])
+    return [Candidate(point.verdict.x, point.verdict.prices, finished=True) for point in news]
 
 
 def _explore(session: _Session, variational: bool, stack: list[Node]) -> tuple[list[Node], list[Candidate], bool, bool]:
@@ -88,11 +88,11 @@ def _explore(session: _Session, variational: bool, stack: list[Node]) -> tuple[l
     tree, points, until = session.trees[variational], [], search.clock.elapsed + TASK_SECONDS
     while stack and search.clock.elapsed < until:
         points += tree.visit(stack)
-    return stack, points, tree.findings.undecided, search.has_continuum
+    return stack, points, tree.doubts.undecided, search.found.has_continuum
 
 
-def _respond(session: _Session, k: int, problem: Problem, x: Array) -> Response | None:
-    return session.search.judge.respond(k, problem, x)
+def _respond(session: _Session, k: int, problem: Problem) -> Response | None:
+    return session.search.judge.responders.respond(k, problem)
 
 
 @dataclass(eq=False)
@@ -158,12 +158,12 @@ class Workers:
                     continue
                 nodes, points, undecided, continuum = answer
                 stack += nodes
-                tree.findings.undecided |= undecided
-                self._search.has_continuum |= continuum
+                tree.doubts.undecided |= undecided
+                self._search.found.has_continuum |= continuum
                 yield from points
             yield None
 
-    def responses(self, problems: list[tuple[int, Problem, Array]]) -> dict[int, Response | None]:
+    def responses(self, problems: list[tuple[int, Problem]]) -> dict[int, Response | None]:
         """The answers that arrive. The judge works out the others itself."""
         tasks = [task for problem in problems if (task := self._submit(_respond, problem, problem[1].seconds))]
         answers: dict[int, Response | None] = {}

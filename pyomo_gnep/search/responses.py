@@ -19,26 +19,28 @@ SLICE = 20  # responses between returns to the driver
 def best_responses(search: Search) -> Points:
     x = search.start.copy()
     while True:
-        yield from _take_turns(search, x)
+        yield from take_turns(search, x)
         kicked = search.rng.random(search.game.players) < search.rng.choice([0.3, 1.0])
         x = np.where(kicked[search.game.owner] | (np.abs(x) > 1e6), search.random_point(), x)
         if search.has_shared_rows and search.rng.random() < 0.5 and search.anchor is not None:
             x = search.game.clip(search.anchor + search.rng.random() * (x - search.anchor))
 
 
-def _take_turns(search: Search, x: Array) -> Points:
+def take_turns(search: Search, x: Array) -> Points:
     """Changes x in place."""
     game, judge = search.game, search.judge
     visits: dict[bytes, int] = {}
     for _ in range(SWEEPS):
         before = x.copy()
         F = game.costs.gradient(x)
-        scales = judge.measure(x, F)
+        tolerance = judge.gauge.at(x, F)
         for turn, k in enumerate(search.rng.permutation(game.players).tolist(), 1):
             search.clock.work += 60 + game.n / 10
-            problem = judge.problem(k, x, np.nan_to_num(game.costs.gradient(x)), game.rows.values(x), scales)
-            response = judge.respond(k, problem, x)
-            if response is not None and abs(response.gain) > SETTLED**2 * problem.unit:
+            problem = judge.problem(k, x, np.nan_to_num(game.costs.gradient(x)), game.rows.values(x), tolerance)
+            response = judge.responders.respond(k, problem)
+            if response is not None and (
+                abs(response.gain) > SETTLED**2 * problem.accuracy.scale or not game.is_linear_quadratic
+            ):
                 x[game.slices[k]] = response.y
             if not turn % SLICE or not game.is_linear_quadratic:
                 yield None

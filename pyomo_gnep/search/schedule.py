@@ -1,5 +1,6 @@
 """Which sources suit a game, and how the work is shared among them."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,9 @@ from ..matrices import DENSE_LIMIT
 from ..reformulation.gap import obstacle
 from .crowd import crowd
 from .descent import regret_descent
+from .finite_table import finite_table, strategy_sets
 from .interior import interior_points, interior_restarts
+from .interval_search import interval_search, is_small
 from .lemke import lemke
 from .lemke_howson import lemke_howson, simplex_vertices
 from .local import with_local_search
@@ -88,13 +91,6 @@ def favours_tree(search: Search) -> bool:
     return search.options.method == "auto" and _has_tree(search) and (search.wants_all or small_and_hard)
 
 
-def can_list_all(search: Search) -> bool:
-    game = search.game
-    return search.options.method == "auto" and (
-        _has_tree(search) or bool(game.integer.all() and game.n <= MASTER_LIMIT)
-    )
-
-
 def _suits_splitting(search: Search) -> bool:
     game = search.game
     return game.is_linear_quadratic and game.is_dense and game.has_common_set and game.n >= SPLITTING_FROM
@@ -113,12 +109,20 @@ def _general(search: Search) -> list[Source]:
     if _has_tree(search):
         both = search.allows_other_prices
         if not (both and search.wants_all):
-            exact.append(Source("exact search", partial(exact_search, variational=True), share / (1 + both), delay))
+            tree = partial(exact_search, variational=True)
+            exact.append(Source("exact search", tree, share / (1 + both), delay, is_exact=True))
         if both:
-            exact.append(Source("exact search", partial(exact_search, variational=False), share / 2, 2 * delay))
-    if (game.integer.any() or not game.is_linear_quadratic) and game.n <= MASTER_LIMIT:
-        share = 4.0 if game.integer.all() else 1.0
-        exact.append(Source("cutting planes", _cutting_planes, share, delay if game.integer.all() else 100 * MS))
+            tree = partial(exact_search, variational=False)
+            exact.append(Source("exact search", tree, share / 2, 2 * delay, is_exact=True))
+    sets = strategy_sets(game)
+    if sets is not None:
+        exact.append(Source("payoff table", partial(finite_table, sets=sets), 16.0, is_exact=True))
+    if is_small(game) and not _has_tree(search):
+        is_second = sets is not None
+        exact.append(Source("interval search", interval_search, 4.0, (100 if is_second else 10) * MS, is_exact=True))
+    elif sets is None and (game.integer.any() or not game.is_linear_quadratic) and game.n <= MASTER_LIMIT:
+        share, delay = (4.0, delay) if game.integer.all() else (1.0, 100 * MS)
+        exact.append(Source("cutting planes", _cutting_planes, share, delay, is_exact=bool(game.integer.all())))
     return heuristics(search) + exact + [DESCENT] * (not game.integer.all())
 
 
@@ -136,4 +140,4 @@ def _dc_sources(share: float, delay: float) -> list[Source]:
 
 
 def _later(delay: float, chosen: list[Source]) -> list[Source]:
-    return [Source(source.name, source.points, source.share, source.delay + delay) for source in chosen]
+    return [replace(source, delay=source.delay + delay) for source in chosen]

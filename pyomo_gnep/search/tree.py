@@ -20,7 +20,7 @@ from ..certify.prices import separate_prices
 from ..matrices import Array, dense, null_space, row_max
 from ..scaling import implied_bounds
 from ..subsolvers.linear import LinearProgram
-from .cells import Cells, Cut, Findings
+from .cells import Cells, Cut, Doubts
 from .monotone import first_order_point, is_strongly_monotone
 from .state import Candidate, Exhausted, Points, Search
 
@@ -46,14 +46,14 @@ def exact_search(search: Search, variational: bool) -> Points:
     while stack:
         yield from tree.visit(stack)
         yield None
-    yield Exhausted(variational and search.has_shared_rows, not tree.findings.undecided)
+    yield Exhausted(variational and search.has_shared_rows, not tree.doubts.undecided)
 
 
 class Tree:
     def __init__(self, search: Search, variational: bool) -> None:
         """A variational tree has one multiplier for each row; the other kind, one for each player and row."""
         game = self._game = search.game
-        self.variational, self.findings = variational, Findings()
+        self.variational, self.doubts = variational, Doubts()
         n, G = game.n, dense(game.rows.A)
         if variational:
             self._priced_row, E = np.arange(len(G)), dense(game.price_matrix(G, search.weights))
@@ -79,10 +79,10 @@ class Tree:
         self._unrestricted = ~dense(E).any(axis=0)
         jump = np.where(self._unrestricted & (self._curvature < 0), -self._curvature * (game.ub - game.lb) / 2, 0.0)
         self._least_multiplier = np.where(np.isfinite(jump), np.maximum(jump - CUT_SLACK, 0.0), 0.0)
-        self._nonconvex = np.flatnonzero(~search.judge.convexity[0]).tolist()
+        self._nonconvex = np.flatnonzero(~search.judge.responders.convexity[0]).tolist()
         self._second_order: dict[tuple[int, bytes], bool] = {}
         self._program = LinearProgram(matrix, *self._limits(self.root), search.clock)
-        self._cells = Cells(search, self._program, self.findings)
+        self._cells = Cells(search, self._program, self.doubts)
         self._search, self._clock = search, search.clock
         self._is_monotone = variational and is_strongly_monotone(search)
 

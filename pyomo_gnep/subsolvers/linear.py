@@ -7,8 +7,7 @@ import numpy as np
 
 from ..clock import Clock
 from ..matrices import Array, Matrix, entries, norm, rescale, row_max, stack
-
-FEASIBILITY = 1e-9  # HiGHS's primal and dual tolerances, for rows and columns of ordinary size
+from ..precision import FEASIBILITY
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +107,10 @@ class LinearProgram:
         ray = np.where(np.isfinite(np.where(ray > 0, self.lower, self.upper)), ray / norm(ray), 0.0)
         ray[np.abs(ray) < 1e-12] = 0.0
         combined = ray @ self.A
-        combined[(np.abs(combined) <= 1e-10) & np.isinf(np.where(combined > 0, self.ub, self.lb))] = 0.0
+        endless = np.isinf(np.where(combined > 0, self.ub, self.lb)) & (combined != 0)
+        if endless.any():
+            noise = FEASIBILITY / 10 * np.minimum(np.ones(len(ray)) @ abs(self.A), 1.0)
+            combined[endless & (np.abs(combined) <= noise)] = 0.0
         # The rows keep ray'Ax at or above `least`, and the bounds keep it at or below `most`.
         least = ray[ray > 0] @ self.lower[ray > 0] + ray[ray < 0] @ self.upper[ray < 0]
         most = combined[combined > 0] @ self.ub[combined > 0] + combined[combined < 0] @ self.lb[combined < 0]

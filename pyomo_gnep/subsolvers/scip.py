@@ -1,20 +1,27 @@
-"""Global solves on SCIP."""
+"""Global solves on SCIP. It gives points for any program, and bounds only within the range of scip_range.py."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from fractions import Fraction
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..clock import Clock
 from ..errors import Unsupported
 from ..matrices import Array, Matrix, entries
+from ..precision import FEASIBILITY
+from . import scip_range
+from .scip_range import Monomials, level_set_reach
+
+if TYPE_CHECKING:
+    from ..expressions.tape import Tape
 
 QUICK_NODES = 200
 HOPELESS_NODES = 3000  # with no finite bound by now, an unbounded domain will never give one
-LARGEST_COEFFICIENT = 1e15
+LARGEST_NUMBER = 1e15  # SCIP takes 1e20 for infinity, and fails well before
+TOLERANCE = 1e-7  # on its rows; SoPlex cannot go much lower
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,22 +35,27 @@ class Outcome:
 class GlobalProgram:
     """A mixed-integer nonlinear program in the variables `x`."""
 
-    def __init__(self, lb: Array, ub: Array, integer: Array, feasibility: float) -> None:
+    def __init__(self, lb: Array, ub: Array, integer: Array) -> None:
         import pyscipopt
 
         self.scip = pyscipopt
         self.model = pyscipopt.Model()
         self.model.hideOutput()
-        self.model.setParams({"numerics/feastol": feasibility, "timing/clocktype": 2})
+        self.model.setParams({"numerics/feastol": TOLERANCE, "timing/clocktype": 2})
         # These cost far more than they give on the small programs that are solved here.
         self.model.setParams({f"heuristics/{name}/freq": -1 for name in ("multistart", "mpec", "alns", "rens")})
         self.model.setParams({"separating/aggregation/freq": -1, "presolving/maxrestarts": 0})
         # Symmetry detection can crash SCIP 10, and tightening the LP tolerance makes SoPlex write to standard error.
         self.model.setParams({"misc/usesymmetry": 0, "constraints/nonlinear/tightenlpfeastol": False})
+        self._lb, self._ub = np.where(lb > -LARGEST_NUMBER, lb, -np.inf), np.where(ub < LARGEST_NUMBER, ub, np.inf)
+        self._integer = integer
         self.x = [
             self.model.addVar(lb=_finite(low), ub=_finite(high), vtype="I" if whole else "C")
-            for low, high, whole in zip(lb.tolist(), ub.tolist(), integer.tolist())
+            for low, high, whole in zip(self._lb.tolist(), self._ub.tolist(), integer.tolist())
         ]
+        self._positions = {variable.ptr(): i for i, variable in enumerate(self.x)}
+        self._expressions: list[Any] = []
+        self._replays: list[tuple[Tape, Sequence[Sequence[Any]]]] = []
         self.nodes = 0
         self._contradiction = False
 
@@ -54,13 +66,24 @@ class GlobalProgram:
             terms[row].append(value * x[column])
         return [sum(row, 0.0) if all(isinstance(t, float) for t in row) else self.scip.quicksum(row) for row in terms]
 
-    def apply(self, name: str, term: Any) -> Any:
-        """A function of an expression, for `Tape.run`."""
+    def replay(self, tape: "Tape", inputs: Sequence[Sequence[Any]]) -> list[list[Any]]:
+        """The tape's outputs as expressions. Its inputs are numbers, or affine in `x`."""
+        self._replays.append((tape, inputs))
+        return tape.run(inputs, self._apply, self._power)
+
+    def _power(self, base: Any, exponent: Any) -> Any:
+        """This loses the points where the base is not positive, so such a program is outside the trusted range."""
+        if isinstance(base, float) and base <= 0:
+            raise Unsupported
+        return self.scip.exp(exponent * (math.log(base) if isinstance(base, float) else self.scip.log(base)))
+
+    def _apply(self, name: str, term: Any) -> Any:
         scip = self.scip
         if name in ("exp", "log", "sqrt", "sin", "cos"):
             return getattr(scip, name)(term)
         rewritten = {
             "abs": lambda: abs(term),
+            "hinge": lambda: (term + abs(term)) / 2,
             "tan": lambda: scip.sin(term) / scip.cos(term),
             "sinh": lambda: (scip.exp(term) - scip.exp(-term)) / 2,
             "cosh": lambda: (scip.exp(term) + scip.exp(-term)) / 2,
@@ -73,7 +96,7 @@ class GlobalProgram:
     def require(self, bodies: Sequence[Any], lower: Any, upper: Any) -> None:
         for body, low, high in zip(bodies, map(float, lower), map(float, upper)):
             if isinstance(body, float):
-                self._contradiction |= not low - 1e-9 <= body <= high + 1e-9
+                self._contradiction |= not low - FEASIBILITY <= body <= high + FEASIBILITY
             elif low == high:
                 self._add(body == high)
             else:
@@ -82,6 +105,22 @@ class GlobalProgram:
                 if low > -math.inf:
                     self._add(body >= low)
 
+    def require_linear(self, A: Matrix, lower: Array, upper: Array) -> None:
+        A, lower, upper = scip_range.without_big_m(A, lower, upper, self._lb, self._ub, self._integer)
+        self.require(self.products(A, self.x), lower, upper)
+
+    def require_any(self, expressions: list[Any]) -> None:
+        """At least one of the expressions is at most zero."""
+        if len(expressions) <= 1:
+            self.require(expressions or [1.0], [-np.inf], [0.0])
+            return
+        switches = [self.model.addVar(vtype="B") for _ in expressions]
+        for switch, expression in zip(switches, expressions):
+            is_linear = isinstance(expression, self.scip.Expr) and expression.degree() <= 1
+            body = self._noted(expression) if is_linear else self.bounding(expression)
+            self.model.addConsIndicator(body <= 0, switch)
+        self.model.addCons(self.scip.quicksum(switches) >= 1)
+
     def bounding(self, expression: Any) -> Any:
         """A new variable that is at least the expression: SCIP's objectives and indicators must be linear."""
         bound = self.model.addVar(lb=None)
@@ -89,44 +128,46 @@ class GlobalProgram:
         return bound
 
     def _add(self, relation: Any) -> None:
-        if not all(abs(value) < LARGEST_COEFFICIENT for value in getattr(relation.expr, "terms", {}).values()):
-            raise Unsupported
+        self._noted(relation.expr)
         self.model.addCons(relation)
 
-    def confine(self, polynomial: Any) -> None:
-        """Bound the variables that have no bounds, given that only points with `polynomial <= 0` matter.
+    def _noted(self, expression: Any) -> Any:
+        if not all(abs(value) < LARGEST_NUMBER for value in _coefficients(expression)):
+            raise Unsupported
+        self._expressions.append(expression)
+        return expression
 
-        Let each have a leading pure power y_i^d_i, and T = max |y_i|^d_i. A term Π y_i^a_i is at most T^ρ, with
-        ρ = Σ a_i/d_i, and for ρ = 1 at most a mean of the leading powers (AM-GM). If those still dominate, the
-        polynomial is positive for large T. SCIP cannot branch its way to this.
-        """
-        reach = {v.ptr(): max(-v.getLbOriginal(), v.getUbOriginal()) for v in self.x}
-        endless = {v.ptr(): v for v in self.x if reach[v.ptr()] >= self.model.infinity()}
-        if not endless or not isinstance(polynomial, self.scip.Expr):
-            return
-        terms = {tuple(v.ptr() for v in term): value for term, value in polynomial.terms.items() if value}
-        degree = {i: max((len(term) for term in terms if set(term) == {i}), default=0) for i in endless}
-        if any(not d or (d % 2 and endless[i].getLbOriginal() < 0) for i, d in degree.items()):
-            return
-        lead, lower = {i: terms.pop((i,) * d) for i, d in degree.items()}, []
-        for term, value in terms.items():
-            size = abs(value) * math.prod(reach[i] for i in term if i not in endless)
-            order = sum(Fraction(1, degree[i]) for i in term if i in endless)
-            if order > 1:
-                return
-            if order < 1:
-                lower.append((size, float(order)))
-            for i in term if order == 1 else ():
-                lead[i] = lead[i] - size / degree[i] if i in endless else 0.0
-        least = min(lead[i] for i in endless)
-        if least <= 0:
-            return
-        for top in (2.0**power for power in range(100)):
-            if least * top > sum(size * top**order for size, order in lower):
-                for i, variable in endless.items():
-                    self.model.chgVarLb(variable, max(variable.getLbOriginal(), -(top ** (1 / degree[i]))))
-                    self.model.chgVarUb(variable, min(variable.getUbOriginal(), top ** (1 / degree[i])))
-                return
+    def confine(self, polynomial: Any) -> None:
+        """Bound the variables that have no bounds, given that only points with `polynomial <= 0` matter."""
+        if isinstance(polynomial, self.scip.Expr):
+            for i, reach in level_set_reach(self._monomials(polynomial), self._lb, self._ub).items():
+                self._lb[i], self._ub[i] = max(self._lb[i], -reach), min(self._ub[i], reach)
+                self.model.chgVarLb(self.x[i], self._lb[i])
+                self.model.chgVarUb(self.x[i], self._ub[i])
+
+    @cached_property
+    def doubt(self) -> str:
+        """Why SCIP's bound on the finished program would prove nothing; empty if it lies in the trusted range."""
+        box = self._lb, self._ub
+        for expression in self._expressions:
+            if isinstance(expression, self.scip.Expr):
+                reason = scip_range.of_polynomial(self._monomials(expression), *box, self._integer)
+            else:
+                reason = scip_range.of_coefficients(_coefficients(expression))
+            if reason:
+                return reason
+        for tape, inputs in self._replays:
+            if reason := scip_range.of_tape(tape, [[self._range(term) for term in terms] for terms in inputs]):
+                return reason
+        return ""
+
+    def _monomials(self, polynomial: Any) -> Monomials:
+        """Each by the positions of its variables in `x`, where -1 stands for any other."""
+        terms = polynomial.terms.items()
+        return [(tuple(self._positions.get(v.ptr(), -1) for v in term), value) for term, value in terms if value]
+
+    def _range(self, affine: Any) -> Any:
+        return affine if isinstance(affine, float) else scip_range.hull(self._monomials(affine), self._lb, self._ub)
 
     def minimise(self, objective: Any, clock: Clock, seconds: float = math.inf, **limits: float) -> Outcome:
         """`limits` are SCIP's own, such as absgap and totalnodes. A program that stopped early can be resumed."""
@@ -134,7 +175,7 @@ class GlobalProgram:
             return Outcome(None, math.inf)
         model = self.model
         if objective is not None:
-            model.setObjective(objective)
+            model.setObjective(self._noted(objective))
         spent = model.getSolvingTime() if model.getStageName() != "PROBLEM" else 0.0
         model.setParams({f"limits/{name}": value for name, value in limits.items()})
         model.setParam("limits/time", spent + min(seconds, clock.remaining))
@@ -148,10 +189,12 @@ class GlobalProgram:
         if status == "userinterrupt":
             clock.interrupt()
         if status == "infeasible":
-            return Outcome(None, math.inf)
+            return Outcome(None, -math.inf if self.doubt else math.inf)
         x = np.array([model.getSolVal(model.getBestSol(), v) for v in self.x]) if model.getNSols() else None
         bound = model.getDualbound()
-        proved = status not in ("unbounded", "inforunbd", "unknown") and abs(bound) < model.infinity()
+        proved = (
+            status not in ("unbounded", "inforunbd", "unknown") and abs(bound) < model.infinity() and not self.doubt
+        )
         return Outcome(x if x is not None and np.isfinite(x).all() else None, bound if proved else -math.inf)
 
     @property
@@ -167,6 +210,21 @@ class GlobalProgram:
             if outcome.bound > -math.inf and self.can_resume and not clock.expired:
                 outcome = self.minimise(None, clock, totalnodes=-1)
         return outcome
+
+
+def _coefficients(expression: Any) -> Iterator[float]:
+    """Of a polynomial, or of one of PySCIPOpt's expression trees."""
+    waiting = [expression]
+    while waiting:
+        node = waiting.pop()
+        if hasattr(node, "terms"):
+            yield from (value for term, value in node.terms.items() if len(term))
+        elif hasattr(node, "getOp") and node.getOp() not in ("var", "const"):
+            waiting += node.children
+            if node.getOp() == "prod":
+                yield node.constant
+            elif node.getOp() == "sum":
+                yield from getattr(node, "coefs", ())  # later versions keep none, as all are 1
 
 
 def _finite(bound: float) -> float | None:

@@ -12,14 +12,46 @@ import numpy as np
 from ..expressions.curvature import moduli
 from ..game import Game
 from ..matrices import DENSE_LIMIT, Array, Matrix, assemble, dense, entries, is_dense
+from ..precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
+from .problem import Problem, Response
+
+HIDDEN_SHARE = 1e-2  # of the tolerance; the most that a slope which counts as zero may gain over its variable's size
 
 
-def step_gains(residual: Array, modulus: Array, down: Array, up: Array, flat: Array | float) -> Array:
+def flat_slopes(slope: Array, error: Array, bend: Array, paid: Array, affordable: Array) -> Array:
+    """The residuals that count as zero: rounding error, and what a solver leaves if that is too little to matter.
+
+    `paid` is the size of the prices' terms. Where their rounding error drowns the residual the answer is NaN.
+    """
+    flat = error + SOLVE_ERROR * np.abs(slope) + np.fmin(FEASIBILITY * (bend + paid), HIDDEN_SHARE * affordable)
+    return np.where(ROUNDING * paid > flat + SOLVE_ERROR * np.abs(slope).max(initial=0.0), np.nan, flat)
+
+
+def convex_gap(
+    problem: Problem,
+    at: Response,
+    slope: Array,
+    A: Matrix,
+    values: Array,
+    prices: Array,
+    box: tuple[Array, Array],
+    modulus: Array,
+) -> float:
+    """How much a convex player can still gain from `at`, where its rows have the values and the Jacobian A."""
+    accuracy, prices = problem.accuracy, signed(prices, problem.lower, problem.upper)
+    affordable = max(accuracy.largest_bound, accuracy.tol * at.gain) / np.maximum(accuracy.size, np.abs(at.y))
+    flat = flat_slopes(slope, accuracy.slope_error, accuracy.bend, np.abs(prices) @ abs(A), affordable)
+    steps = step_gains(slope + prices @ A, modulus, at.y - box[0], box[1] - at.y, flat)
+    return float(steps.sum() + np.abs(prices) @ slacks(prices, values, problem.lower, problem.upper))
+
+
+def step_gains(residual: Array, modulus: Array, down: Array, up: Array, flat: Array) -> Array:
     """max −rδ − ½μδ² over −down ≤ δ ≤ up. A residual within `flat` is rounding error, and counts as zero."""
     slope = np.abs(residual)
     room = np.maximum(np.where(residual > 0, down, up), 0.0)
     step = np.where(slope <= flat, 0.0, np.fmin(room, slope / modulus))
-    return np.where(np.isinf(step) | ~np.isfinite(residual), np.inf, step * (slope - modulus * step / 2))
+    unknown = np.isinf(step) | ~np.isfinite(residual) | (np.isnan(flat) & (down + up > 0))
+    return np.where(unknown, np.inf, step * (slope - modulus * step / 2))
 
 
 def signed(prices: Array, lower: Array, upper: Array) -> Array:
@@ -28,8 +60,9 @@ def signed(prices: Array, lower: Array, upper: Array) -> Array:
 
 
 def slacks(prices: Array, values: Array, lower: Array, upper: Array) -> Array:
-    """The room on each row's priced side."""
-    return np.maximum(np.where(prices > 0, upper - values, np.where(prices < 0, values - lower, 0.0)), 0.0)
+    """The room on each row's priced side, beyond rounding error."""
+    room = np.where(prices > 0, upper - values, np.where(prices < 0, values - lower, 0.0))
+    return np.maximum(room - 4 * ROUNDING * np.abs(values), 0.0)
 
 
 def matrix_modulus(Q: Matrix) -> Array | None:

@@ -13,8 +13,11 @@ from math import prod
 import numpy as np
 
 from ..matrices import Array, null_space
+from ..precision import WIDE
 
-DEFINITE = 1e-11  # on a unit diagonal
+DEFINITE = 1e-14  # on a unit diagonal; a face that is kept in doubt only adds candidates
+STIFF = 1e5  # a face with this condition number loses half of its digits
+REFINEMENTS = 4
 FACE_LIMIT = 6000  # faces examined
 
 
@@ -37,6 +40,7 @@ class FaceTable:
         # Positions in (slope, lower, upper) of the limits at which each row can be active.
         sides = [[n + r] * int(-np.inf < lower[r] != upper[r]) + [n + m + r] * int(upper[r] < np.inf) for r in range(m)]
         self.examined = 0
+        self._is_stiff = False
         bases, maps, size = [], [], 0
         for free, active in self._convex_faces(np.flatnonzero(~integer & (lb < ub)).tolist()):
             base, inverse = self._stationary_points(free, active)
@@ -51,30 +55,27 @@ class FaceTable:
         self.counts = np.array([base.shape[1] for base in bases])
         self.base = np.hstack(bases)
         self.maps = np.array(maps).transpose(1, 0, 2).reshape(-1, n + 2 * m)
-        smallest = np.where(A != 0, np.abs(A), 1.0).min(axis=1, initial=1.0)
-        self._room = np.maximum(1e-9 * smallest, 1e-13)
         self.size = size
 
     def points(self, c: Array, lower: Array, upper: Array) -> Array:
-        """The feasible candidates for minimising ½y'Qy + c'y, as columns."""
+        """The candidates within the bounds for minimising ½y'Qy + c'y, as columns. They may break inactive rows."""
         data = np.concatenate([c, lower, upper])
-        shifts = self.maps @ np.where(np.isinf(data), 0.0, data)
+        data = np.where(np.isinf(data), 0.0, data)
+        shifts = self.maps @ data
         points = np.repeat(shifts.reshape(len(c), -1), self.counts, axis=1)
         points += self.base
+        for _ in range(REFINEMENTS if self._is_stiff else 0):
+            wide = points.astype(WIDE)
+            residuals = data[:, None] + np.vstack([self._Q @ wide, -self._A @ wide, -self._A @ wide])
+            maps = np.repeat(self.maps.reshape(len(c), len(self.counts), -1), self.counts, axis=1)
+            points += np.einsum("ipj,jp->ip", maps, residuals.astype(float))
         # A point that rounding puts outside a bound has a twin on the face of that bound.
-        points = points.compress(((points >= self.lb) & (points <= self.ub)).all(axis=0), axis=1)
-        if not len(lower):
-            return points
-        values = self._A @ points
-        room = self._room[:, None] * (1 + np.abs(values))
-        return points.compress(
-            ((values >= lower[:, None] - room) & (values <= upper[:, None] + room)).all(axis=0), axis=1
-        )
+        return points.compress(((points >= self.lb) & (points <= self.ub)).all(axis=0), axis=1)
 
     def _convex_faces(self, movable: list[int]) -> Iterator[tuple[list[int], list[int]]]:
         """Pairs of free variables and independent active rows that leave a positive definite Hessian."""
         root = np.sqrt(np.abs(self._Q.diagonal()))
-        root = np.where(root > 0, np.maximum(root, 1e-4 * root.max(initial=0.0)), np.sqrt(np.abs(self._Q).max() or 1.0))
+        root = np.where(root > 0, np.maximum(root, 1e-8 * root.max(initial=0.0)), np.sqrt(np.abs(self._Q).max() or 1.0))
         Q, A = self._Q / root / root[:, None], self._A / root
         level: list[list[int]] = [[]]
         yield [], []
@@ -84,7 +85,9 @@ class FaceTable:
             index = np.array(grown, int).reshape(len(grown), len(level[0]) + 1)
             blocks = Q[index[:, :, None], index[:, None, :]]
             # Each active row removes at most one direction, and freeing more variables never removes any.
-            deficits = (np.linalg.eigvalsh(blocks) <= DEFINITE).sum(axis=1)
+            curvatures = np.linalg.eigvalsh(blocks)
+            deficits = (curvatures <= DEFINITE).sum(axis=1)
+            self._is_stiff |= bool(((curvatures > DEFINITE) & (curvatures < 1 / STIFF)).any())
             level = [free for free, deficit in zip(grown, deficits) if deficit <= len(A)]
             for free, block, deficit in zip(grown, blocks, deficits.tolist()):
                 if not deficit:

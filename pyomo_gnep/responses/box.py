@@ -1,7 +1,4 @@
-"""Global minimisation of a nonconvex quadratic over a box that has too many faces to list.
-
-Here the box is [-1, 1]^n.
-"""
+"""Routes for a nonconvex quadratic over a box that has too many faces to list: descent, and branch and bound."""
 
 import heapq
 from itertools import count
@@ -9,11 +6,63 @@ from itertools import count
 import numpy as np
 
 from ..clock import Clock
-from ..matrices import Array
+from ..matrices import DENSE_LIMIT, Array, dense
 from ..subsolvers.quadratic import solve_dense
+from .player import Player
+from .problem import GAP, Problem, Response
+from .quadratic_player import QuadraticPlayer
+from .route import Route
 
 STARTS = 32
+BRANCHING_LIMIT = 40  # variables; past it SCIP's cuts beat the eigenvalue relaxation
 OPEN, FREE = 0, 2  # the states of a variable besides -1 and +1, where it is held
+
+
+class BoxDescent(Route[QuadraticPlayer]):
+    @staticmethod
+    def takes(player: Player) -> bool:
+        is_box = not player.A.shape[0] and not player.integer.any() and bool(np.isfinite(player.ub - player.lb).all())
+        return isinstance(player, QuadraticPlayer) and is_box and len(player.lb) <= DENSE_LIMIT // 2
+
+    def respond(self, problem: Problem, best: Response | None) -> Response | None:
+        cube = _Cube(self.player, problem)
+        start = cube.inward(problem.starts[0] if problem.starts else problem.y)
+        return cube.response(local_minimum(cube.Q, cube.c, start, self.player.clock))
+
+
+class BoxBranching(Route[QuadraticPlayer]):
+    proof = "branch and bound"
+    is_costly = True
+
+    @staticmethod
+    def takes(player: Player) -> bool:
+        return BoxDescent.takes(player) and len(player.lb) <= BRANCHING_LIMIT
+
+    def respond(self, problem: Problem, best: Response | None) -> Response | None:
+        cube, clock = _Cube(self.player, problem), self.player.clock
+        start = cube.inward(problem.y if best is None else best.y)
+        with clock.at_most(problem.seconds / 2):
+            z, bound = branch_and_bound(cube.Q, cube.c, start, GAP * problem.accuracy.tol, clock)
+        return cube.response(z).proved(self.proof, (z @ (cube.Q @ z / 2 + cube.c) - bound) * problem.accuracy.unit)
+
+
+class _Cube:
+    """The problem on [-1, 1]^n, as the functions below take it."""
+
+    def __init__(self, player: QuadraticPlayer, problem: Problem) -> None:
+        self._player, self._problem = player, problem
+        self._centre, self._radius = (player.lb + player.ub) / 2, (player.ub - player.lb) / 2
+        factor = self._radius / problem.accuracy.unit
+        self.Q = dense(player.Q) * self._radius * factor[:, None]
+        self.c = (problem.slope + player.Q @ (self._centre - problem.y)) * factor
+
+    def inward(self, y: Array) -> Array:
+        return np.clip((y - self._centre) / np.where(self._radius > 0, self._radius, 1.0), -1, 1)
+
+    def response(self, z: Array) -> Response:
+        player = self._player
+        y = np.select([z <= -1, z >= 1], [player.lb, player.ub], player.clip(self._centre + self._radius * z))
+        return Response(y, player.gain(self._problem, y))
 
 
 def local_minimum(Q: Array, c: Array, start: Array, clock: Clock) -> Array:
@@ -35,7 +84,7 @@ def branch_and_bound(Q: Array, c: Array, best: Array, gap: float, clock: Clock) 
     """A minimiser to within `gap` and a lower bound, or the best of each when the clock expires.
 
     Each variable is held at a bound or declared free, and the free ones must keep a positive definite Hessian (see
-    faces.py). Adding α(y² − 1) ≤ 0 for each variable that is still open gives a convex relaxation.
+    face_table.py). Adding α(y² − 1) ≤ 0 for each variable that is still open gives a convex relaxation.
     """
     least = float(best @ (Q @ best / 2 + c))
     order = count()

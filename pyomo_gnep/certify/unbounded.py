@@ -1,0 +1,125 @@
+"""A short proof that there is no equilibrium: some player has no best response, whatever the others do."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import Unsupported
+from ..expressions.boxes import Boxes, domain_of
+from ..expressions.enclosures import Domain, Enclosure
+from ..expressions.intervals import Intervals
+from ..matrices import Array, entries
+from ..precision import FARTHEST, FEASIBILITY
+from ..responses.convexity import signed
+from ..responses.quadratic_player import QuadraticPlayer
+from ..subsolvers.linear import LinearProgram
+from .judge import Judge
+from .verdict import Verdict
+
+MOST_VARIABLES = 200  # of a nonlinear player
+
+
+@dataclass(frozen=True)
+class Runaway:
+    """A player who can always do better by going further."""
+
+    player: int
+    is_unbounded: bool  # or else its payoff may only approach a limit
+
+
+def runaway(judge: Judge, verdict: Verdict) -> Runaway | None:
+    """Among the deviators of the verdict."""
+    for k in verdict.deviators:
+        player, ray = judge.responders[k].player, verdict.responses[k].ray
+        if isinstance(player, QuadraticPlayer):
+            if ray is not None and _falls_everywhere(judge, k, player, ray):
+                return Runaway(k, is_unbounded=True)
+        elif ray is not None and _is_isolated(judge, k):
+            return Runaway(k, is_unbounded=True)
+        elif (found := _never_stationary(judge, k)) is not None:
+            return found
+    return None
+
+
+def _is_isolated(judge: Judge, k: int) -> bool:
+    game, rows = judge.game, judge.responders.rows(k)
+    return not judge.responders.formulas(k)[1].shape[0] and not (game.is_shared | game.mentions_rivals)[rows].any()
+
+
+def _falls_everywhere(judge: Judge, k: int, player: QuadraticPlayer, ray: Array) -> bool:
+    curvature, error = player.curvatures(ray[:, None])
+    if curvature[0] < -error[0]:
+        return True
+    # The cost is linear along the ray. Its slope there is linear in x, so maximise it over the feasible set.
+    game, own, linear = judge.game, judge.game.slices[k], judge.game.rows.A.shape[0]
+    M, d, A = game.quadratic.M, game.quadratic.d, game.rows.A
+    slope = ray @ M.direct[own] + (0.0 if M.left is None else ray @ M.left[own] @ M.right)
+    lower, upper, size = game.rows.lower[:linear], game.rows.upper[:linear], np.abs(slope).max() or 1.0
+    steepest = LinearProgram(A, lower, upper, game.lb, game.ub, judge.clock).minimise(-slope / size)
+    if steepest is None:
+        return False
+    # The solver's prices bound that maximum, however well it solved.
+    prices = signed(steepest.prices * size, lower, upper)
+    rest = slope - prices @ A
+    rest[np.abs(rest) <= FEASIBILITY * (np.abs(prices) @ abs(A))] = 0.0
+    weights, limits = (
+        np.r_[prices, rest],
+        np.r_[np.where(prices > 0, upper, lower), np.where(rest > 0, game.ub, game.lb)],
+    )
+    terms = np.r_[weights[weights != 0] * limits[weights != 0], ray * d[own]]
+    return bool(terms.sum() < -FEASIBILITY * np.abs(terms).sum())
+
+
+def _never_stationary(judge: Judge, k: int) -> Runaway | None:
+    """Whether the cost is defined and falls, at every point, in a direction that nothing blocks."""
+    game, own = judge.game, judge.game.slices[k]
+    can_rise, can_fall = np.isinf(game.ub[own]), np.isinf(game.lb[own])
+    if not (can_rise | can_fall).any() or game.sizes[k] > MOST_VARIABLES:
+        return None
+    rows = judge.responders.rows(k)
+    linear = rows[rows < game.rows.A.shape[0]]
+    positions, columns, slopes = entries(game.rows.A[linear][:, own])
+    has_lower, has_upper = (
+        np.isfinite(game.rows.lower[linear])[positions],
+        np.isfinite(game.rows.upper[linear])[positions],
+    )
+    can_rise[columns[np.where(slopes > 0, has_upper, has_lower)]] = False
+    can_fall[columns[np.where(slopes > 0, has_lower, has_upper)]] = False
+    try:
+        everywhere = _slopes(judge, k, Boxes.whole(game.lb[own], game.ub[own], game.integer[own]))
+    except Unsupported:
+        return None
+    if everywhere is None:
+        return None
+    rises, falls = can_rise & (everywhere.high[:, 0] < 0), can_fall & (everywhere.low[:, 0] > 0)
+    for i in np.flatnonzero(rises | falls).tolist():
+        return Runaway(k, _keeps_its_pace(judge, k, i, 1.0 if rises[i] else -1.0))
+    return None
+
+
+def _keeps_its_pace(judge: Judge, k: int, i: int, sign: float) -> bool:
+    """Whether the slope, far out, fades no faster than that of a logarithm."""
+    game, own = judge.game, judge.game.slices[k]
+    whole, distances = Boxes.whole(game.lb[own], game.ub[own], game.integer[own]), np.array([FARTHEST**0.5, FARTHEST])
+    far = whole[np.zeros(2, int)]
+    far.low[i] = far.high[i] = sign * distances
+    slopes = _slopes(judge, k, far)
+    if slopes is None:
+        return False
+    nearer, further = slopes.magnitude.low[i] * distances
+    return bool(further >= nearer / 2 > 0)
+
+
+def _slopes(judge: Judge, k: int, boxes: Boxes) -> Intervals | None:
+    """Against any rivals; infinite both ways for a variable in a curved row. None unless the cost is defined."""
+    game, (formulas, matrix) = judge.game, judge.responders.formulas(k)
+    rivals = Intervals.image(matrix, game.lb[:, None], game.ub[:, None])
+    constants = [Enclosure.affine(rivals[j], rivals[j], np.zeros(len(boxes.low))) for j in range(matrix.shape[0])]
+    terms, rows = formulas.enclosures(boxes.variables(), constants)
+    if (domain_of(terms, boxes) > Domain.EDGE).any():
+        return None
+    slopes = sum((term.slopes for term in terms), Intervals.of(np.zeros(boxes.low.shape)))
+    for row in rows:
+        is_mentioned = row.slopes.magnitude.high > 0
+        slopes = Intervals(np.where(is_mentioned, -np.inf, slopes.low), np.where(is_mentioned, np.inf, slopes.high))
+    return slopes

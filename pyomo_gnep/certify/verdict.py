@@ -1,0 +1,68 @@
+"""What is known about one point."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ..matrices import Array
+from ..precision import FEASIBILITY
+from ..responses.problem import Response
+from .tolerance import EXACT, ROW_SHARE, Tolerance
+
+
+@dataclass(frozen=True, eq=False)
+class Prices:
+    """Multipliers from a search, in the sense of `Game.price_matrix`. They are checked before they prove anything."""
+
+    rows: Array
+    weights: Array
+
+
+@dataclass(eq=False)
+class Verdict:
+    """In the rescaled game. The arrays have an entry for each player."""
+
+    x: Array
+    gradient: Array
+    row_values: Array
+    tolerance: Tolerance
+    flaws: list[str]  # why the point is not feasible
+    prices: Prices | None = None
+    responses: dict[int, Response] = field(default_factory=dict)  # for the players who took a solve
+    deviators: list[int] = field(default_factory=list)
+    is_equilibrium: bool = False
+    payoffs: Array | None = None  # from the user's own expressions, in the user's units
+
+    def __post_init__(self) -> None:
+        players = self.tolerance.game.players
+        self.gains = np.zeros(players)  # the largest found
+        self.rounding = np.zeros(players)  # the error in those
+        self.bounds = np.full(players, np.inf)  # proved, on any gain
+        self.allowed = self.tolerance.tol * self.tolerance.stake  # what the bounds must not exceed
+        self.is_known = np.zeros(players, bool)  # whether a search for a gain succeeded
+
+    @property
+    def is_refuted(self) -> bool:
+        return bool(self.flaws or self.deviators)
+
+    @property
+    def found_regret(self) -> float:
+        """The largest gain that was found, in the user's units."""
+        return float((self.gains * self.tolerance.game.units.costs).max())
+
+    @property
+    def regret(self) -> float:
+        """The same, but infinite where the point is not feasible or some player's gain is unknown."""
+        return self.found_regret if self.is_known.all() and not self.flaws else np.inf
+
+    @property
+    def relative_gain(self) -> float:
+        return self.tolerance.relative(self.gains - self.rounding)
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """An equilibrium to full precision, and not merely within the tolerance."""
+        if not self.is_equilibrium or self.relative_gain > EXACT:
+            return False
+        return not len(self.tolerance.broken_rows(self.row_values, FEASIBILITY / ROW_SHARE, least=FEASIBILITY))

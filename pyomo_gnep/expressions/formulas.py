@@ -1,0 +1,133 @@
+"""One player's cost, term by term, and its curved rows, as functions of its variables y and the rivals' parameters p."""
+
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..matrices import Array, Matrix, dense, stack
+from ..precision import WIDE
+from .curvature import Shape
+from .enclosures import Enclosure
+from .rounded import Rounded, stacked
+from .smooth import Evaluator, OwnView
+from .symbolic import casadi_matrix, column
+from .tape import Tape
+
+KINKS = {"abs", "hinge"}
+
+
+class Formulas:
+    def __init__(self, y: Any, p: Any, cost: Any, rows: Any) -> None:
+        cost, rows = ca.cse([ca.densify(cost), ca.densify(rows)])
+        self._y, self._p, self._cost, self._rows = y, p, cost, rows
+        self._terms = column(_additive_terms(cost))
+        self.row_count = rows.shape[0]
+        self.tape = Tape(ca.Function("player", [y, p], [self._terms, rows]))
+
+    @classmethod
+    def from_views(cls, cost: OwnView, rows: OwnView | None) -> tuple["Formulas", Matrix]:
+        """With the matrix that gives p from the whole point."""
+        views = [cost] if rows is None else [cost, rows]
+        y = ca.SX.sym("y", cost.function.nnz_in(0))
+        parameters = [ca.SX.sym("p", view.rivals.shape[0]) for view in views]
+        first, *curved = (view.function(y, p) for view, p in zip(views, parameters))
+        formulas = cls(y, ca.vertcat(*parameters), first, ca.vertcat(ca.SX(0, 1), *curved))
+        return formulas, stack([view.rivals for view in views])
+
+    @classmethod
+    def from_quadratic(cls, Q: Matrix) -> "Formulas":
+        """δ'(slope + Qδ/2), with δ = y − origin and p = (origin, slope)."""
+        y, origin, slope = (ca.SX.sym(name, Q.shape[0]) for name in ("y", "origin", "slope"))
+        step, upper = y - origin, np.triu(dense(Q)) - np.diag(Q.diagonal()) / 2
+        return cls(y, ca.vertcat(origin, slope), ca.dot(step, slope + casadi_matrix(upper) @ step), ca.SX(0, 1))
+
+    @property
+    def has_kinks(self) -> bool:
+        return bool(self.tape.operations & KINKS)
+
+    @cached_property
+    def terms_at(self) -> Evaluator:
+        return Evaluator([self._y, self._p], self._terms)
+
+    @cached_property
+    def _slopes(self) -> Evaluator:
+        return Evaluator([self._y, self._p], ca.densify(ca.jacobian(ca.vertcat(self._cost, self._rows), self._y).T))
+
+    def slopes(self, y: Array, p: Array) -> Array:
+        """The gradient of the cost, and then of each row."""
+        return self._slopes(y, p).reshape(-1, len(y))
+
+    def values(self, Y: Array, P: Array) -> list[Array]:
+        """The terms and the rows. Past their first axes, Y and P broadcast."""
+        return self.tape.values([Y, P], np.broadcast_shapes(Y.shape[1:], P.shape[1:]))
+
+    def rounded(self, Y: Rounded, P: Rounded) -> tuple[Rounded, Rounded, bool]:
+        """The same with their rounding errors, and whether a NaN may be an overflow and not an undefined term."""
+        shape = np.broadcast_shapes(Y.value.shape[1:], P.value.shape[1:])
+        overflows: list[str] = []
+        for kind in (float, WIDE):
+            overflows.clear()
+            inputs = [[part.astype(kind)[i] for i in range(len(part.value))] for part in (Y, P)]
+            with np.errstate(over="call", call=lambda fault, _: overflows.append(fault)):
+                outputs = self.tape.run(inputs)
+            terms, rows = (stacked(output, shape) for output in outputs)
+            is_unsure = bool(overflows) and bool(np.isnan(terms.value).any() or np.isnan(rows.value).any())
+            if not is_unsure:
+                break
+        return terms, rows, is_unsure
+
+    def enclosures(self, y: list[Enclosure], p: list[Enclosure]) -> list[list[Enclosure]]:
+        zero = y[0] * 0.0
+        return [[t if isinstance(t, Enclosure) else zero + t for t in output] for output in self.tape.run([y, p])]
+
+    def shapes(self, lb: Array, ub: Array, p: Array) -> list[Shape]:
+        """The cost, and then each row."""
+        variables = Shape.variables(lb, ub)
+        y = [low if low == high else variable for variable, low, high in zip(variables, lb.tolist(), ub.tolist())]
+        terms, rows = self.tape.run([y, p.tolist()])
+        zero = 0.0 * variables[0]
+        return [sum(terms, zero), *(zero + row for row in rows)]
+
+    def weighted_program(self, A: Array) -> tuple[Any, Any, Any, Any]:
+        """Variables, parameters, objective and rows for Ipopt. A last parameter multiplies the cost."""
+        weight = ca.SX.sym("weight")
+        rows = ca.vertcat(casadi_matrix(A) @ self._y, self._rows)
+        return self._y, ca.vertcat(self._p, weight), weight * self._cost, rows
+
+    @cached_property
+    def by_pieces(self) -> tuple["Formulas", int]:
+        """Smooth formulas with a last parameter s = ±1, and a last row s·z ≥ 0, for each kink z = 0; and how many."""
+        signs, sides = [], []
+
+        def apply(name: str, term: Any) -> Any:
+            if name not in KINKS:
+                return getattr(ca, name)(term)
+            if not ca.depends_on(term, self._y):
+                return ca.fabs(term) if name == "abs" else ca.fmax(term, 0)
+            signs.append(sign := ca.SX.sym("sign"))
+            sides.append(sign * term)
+            return sign * term if name == "abs" else (sign + 1) / 2 * term
+
+        terms, rows = self.tape.run([ca.vertsplit(self._y), ca.vertsplit(self._p)], apply)
+        return Formulas(self._y, ca.vertcat(self._p, *signs), sum(terms, ca.SX(0)), column(rows + sides)), len(signs)
+
+
+def _additive_terms(expression: Any) -> list[Any]:
+    """The terms of a sum, through any constant factors."""
+    terms, waiting = [], [(1.0, expression)]
+    while waiting:
+        weight, node = waiting.pop()
+        code = node.op()
+        operands = [node.dep(index) for index in range(node.n_dep())]
+        if code in (ca.OP_ADD, ca.OP_SUB):
+            waiting += [(weight if code == ca.OP_ADD else -weight, operands[1]), (weight, operands[0])]
+        elif code in (ca.OP_NEG, ca.OP_TWICE):
+            waiting.append((weight * (2.0 if code == ca.OP_TWICE else -1.0), operands[0]))
+        elif code == ca.OP_MUL and (operands[0].is_constant() or operands[1].is_constant()):
+            factor, other = operands if operands[0].is_constant() else operands[::-1]
+            waiting.append((weight * float(factor), other))
+        else:
+            terms.append(weight * node)
+    return terms

@@ -1,0 +1,127 @@
+"""Evaluates the user's own Pyomo expressions at a point, with none of the reader's rewriting and no change to the model."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.expr import numeric_expr as nodes
+
+from ..expressions.forms import AGGREGATE_TERMS, FUNCTIONS
+from ..expressions.rounded import Rounded, stacked
+from ..matrices import Array
+from ..precision import WIDE
+from .loading import defined_values
+from .reader import Reading
+
+
+class Evaluation:
+    """In plain floats. A sum or a named Expression that is used many times is evaluated once."""
+
+    def __init__(self, values: dict[int, Any]) -> None:
+        self._known = values
+        self._handlers: dict[type, Callable[[Any], Any]] = {}
+
+    @classmethod
+    def at(cls, reading: Reading, x: Array) -> "Evaluation":
+        variables = reading.variables + [variable for variable, _ in reading.defined]
+        return cls(dict(zip(map(id, variables), x.tolist() + defined_values(reading, x))))
+
+    def value(self, expression: Any) -> float:
+        """NaN where Python would raise an error, an overflow included."""
+        try:
+            return float(self._evaluate(expression))
+        except (ArithmeticError, ValueError):
+            return math.nan
+
+    def _evaluate(self, node: Any) -> Any:
+        if node.__class__ in native_numeric_types:
+            return float(node)
+        known = self._known.get(id(node))
+        if known is not None:
+            return known
+        handler = self._handlers.get(node.__class__)
+        if handler is None:
+            handler = self._handlers[node.__class__] = self._handler_for(node)
+        return handler(node)
+
+    def _handler_for(self, node: Any) -> Callable[[Any], Any]:
+        evaluate = self._evaluate
+        if not node.is_expression_type():
+            return lambda leaf: float(leaf())
+        if node.is_named_expression_type():
+            return lambda named: self._known.setdefault(id(named), evaluate(named.expr))
+        handlers: list[tuple[type, Callable[[Any], Any]]] = [
+            (nodes.SumExpression, self._sum),
+            (nodes.ProductExpression, lambda node: evaluate(node.args[0]) * evaluate(node.args[1])),
+            (nodes.DivisionExpression, lambda node: self._quotient(*map(evaluate, node.args))),
+            (nodes.PowExpression, lambda node: self._power(*map(evaluate, node.args))),
+            (nodes.NegationExpression, lambda node: -evaluate(node.args[0])),
+            (nodes.Expr_ifExpression, lambda node: evaluate(node.args[1 if _holds(node.args[0]) else 2])),
+        ]
+        return next((handler for kind, handler in handlers if isinstance(node, kind)), self._function)
+
+    def _sum(self, node: Any) -> Any:
+        total = sum(map(self._evaluate, node.args))
+        if node.nargs() >= AGGREGATE_TERMS:
+            self._known[id(node)] = total
+        return total
+
+    def _function(self, node: Any) -> Any:
+        if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in FUNCTIONS:
+            return self._apply(node.getname(), self._evaluate(node.args[0]))
+        return float(node())  # the reader allows any other function of data only
+
+    def _apply(self, name: str, operand: Any) -> Any:
+        return FUNCTIONS[name](operand)
+
+    def _quotient(self, dividend: Any, divisor: Any) -> Any:
+        return dividend / divisor
+
+    def _power(self, base: Any, exponent: Any) -> Any:
+        return math.pow(base, exponent)
+
+
+class RoundedEvaluation(Evaluation):
+    """Slower, with rounding errors, and unharmed by an overflow on the way."""
+
+    @classmethod
+    def around(cls, reading: Reading, x: Rounded, defined_share: float) -> "RoundedEvaluation":
+        """The defined variables are taken to be known to this share of their values."""
+        known = {id(variable): x.astype(WIDE)[i] for i, variable in enumerate(reading.variables)}
+        for (variable, _), value in zip(reading.defined, defined_values(reading, x.value)):
+            known[id(variable)] = Rounded(WIDE(value), defined_share * abs(value))
+        return cls(known)
+
+    def rounded(self, expression: Any) -> Rounded:
+        return Rounded.of(self._evaluate(expression))
+
+    def terms(self, expression: Any) -> Rounded:
+        return stacked([self.rounded(term) * weight for weight, term in self._terms(1.0, expression)], ())
+
+    def _terms(self, weight: float, node: Any) -> Iterator[tuple[float, Any]]:
+        if isinstance(node, nodes.SumExpression):
+            for term in node.args:
+                yield from self._terms(weight, term)
+        elif isinstance(node, nodes.NegationExpression):
+            yield from self._terms(-weight, node.args[0])
+        elif isinstance(node, nodes.ProductExpression) and node.args[0].__class__ in native_numeric_types:
+            yield from self._terms(weight * node.args[0], node.args[1])
+        elif node.__class__ not in native_numeric_types and node.is_named_expression_type():
+            yield from self._terms(weight, node.expr)
+        else:
+            yield weight, node
+
+    def _apply(self, name: str, operand: Any) -> Any:
+        return Rounded.of(operand).apply(name)
+
+    def _quotient(self, dividend: Any, divisor: Any) -> Any:
+        return Rounded.of(dividend) / divisor
+
+    def _power(self, base: Any, exponent: Any) -> Any:
+        return Rounded.of(base) ** exponent
+
+
+def _holds(condition: Any) -> bool:
+    return bool(np.asarray(condition() if callable(condition) else condition))

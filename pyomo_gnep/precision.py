@@ -1,0 +1,10 @@
+"""What floating-point arithmetic and the subsolvers can deliver. What a user is promised is in certify/tolerance.py."""
+
+import numpy as np
+
+EPSILON = float(np.finfo(float).eps)
+ROUNDING = 4 * EPSILON  # relative, in a datum or a short sum
+SOLVE_ERROR = 1e-13  # relative, in a continuous value after the Newton finish
+FEASIBILITY = 1e-9  # how well a subsolver meets a row of ordinary size, and so how well a deviation must
+FARTHEST = 1e30  # stands for an absent bound in interval arithmetic
+WIDE = np.longdouble  # on x86 it reaches exp(11356), where a double ends at exp(709)

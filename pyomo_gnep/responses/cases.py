@@ -1,0 +1,104 @@
+"""Route: split a problem into a few smooth, continuous cases, by the values of its integers or the sides of its kinks.
+
+A big-M or an idle penalty then leaves no trace in a case, and each case gets the route that suits it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from ..expressions.rounded import Rounded
+from .enumeration import MOST_VARIABLES, lattice
+from .player import Player, better
+from .problem import Problem, Response
+from .route import Route, Table
+from .smooth_player import SmoothPlayer
+
+MOST_CASES = 16
+MOST_KINKS = 3
+MOST_KEPT = 256  # cases whose routes are remembered
+
+
+class Cases(Route[Player]):
+    proof = "cases"
+
+    def __init__(self, player: Player, table: Table) -> None:
+        super().__init__(player, table)
+        self._held: dict[bytes, Table] = {}
+
+    @staticmethod
+    def takes(player: Player) -> bool:
+        if player.integer.any():
+            is_small = player.integer.sum() <= MOST_VARIABLES and player.A.shape[0] * len(player.lb) <= 10_000
+            return bool(is_small and not player.integer.all())
+        if not isinstance(player, SmoothPlayer) or not player.formulas.has_kinks or (player.lb < player.ub).sum() < 2:
+            return False
+        return 0 < player.formulas.by_pieces[1] <= MOST_KINKS
+
+    def respond(self, problem: Problem, best: Response | None) -> Response | None:
+        problem = replace(problem, known=None, prices=None, seconds=problem.seconds / 4)
+        answers = list(self._by_integers(problem) if self.player.integer.any() else self._by_kinks(problem))
+        leader = None
+        for answer in answers:
+            leader = better(leader, answer)
+        if leader is None or (leader.is_empty and None in answers):
+            return None
+        if leader.gain == np.inf or None in answers:
+            return leader if leader.ray is not None else leader.unproved(leader.doubt)
+        known = [answer for answer in answers if answer is not None]
+        if not all(answer.proof for answer in known):
+            return None if leader.is_empty else leader.unproved(max(answer.doubt for answer in known))
+        gap = 0.0 if leader.is_empty else max(answer.bound for answer in known) - leader.gain
+        proofs = sorted({answer.proof.removeprefix("cases: ") for answer in known if not answer.is_empty})
+        is_trusted = any(answer.is_trusted for answer in known)
+        return replace(leader, gap=gap, proof=f"{self.proof}: {', '.join(proofs)}", is_trusted=is_trusted)
+
+    def _by_integers(self, problem: Problem) -> Iterator[Response | None]:
+        player = self.player
+        choices = lattice(player.hull(problem), MOST_CASES)
+        if choices is None:
+            return
+        for values in choices.T:
+            player.clock.check()
+            key = values[player.integer].tobytes()
+            table = self._held.get(key) or self.table.of(player.holding(values))
+            held = table.player
+            if len(self._held) < MOST_KEPT:
+                self._held[key] = table
+            answer = table.respond(problem)
+            yield problem.no_strategy(self.proof) if answer is None and held.has_conflict(problem) else answer
+
+    @cached_property
+    def _pieces(self) -> Table:
+        player = self.player
+        assert isinstance(player, SmoothPlayer)
+        domain = player.lb, player.ub, player.integer
+        return self.table.of(
+            SmoothPlayer(player.formulas.by_pieces[0], player.A, *domain, player.clock, player.players)
+        )
+
+    def _by_kinks(self, problem: Problem) -> Iterator[Response | None]:
+        assert isinstance(self.player, SmoothPlayer)
+        count = self.player.formulas.by_pieces[1]
+        limits = {"lower": np.r_[problem.lower, np.zeros(count)], "upper": np.r_[problem.upper, np.full(count, np.inf)]}
+        for signs in product((-1.0, 1.0), repeat=count):
+            self.player.clock.check()
+            rivals = Rounded(np.r_[problem.rivals.value, signs], np.r_[problem.rivals.error, np.zeros(count)])
+            piece = replace(problem, rivals=rivals, lower=limits["lower"], upper=limits["upper"])
+            answer = self._pieces.respond(piece)
+            if answer is None or answer.is_empty or answer.ray is not None:
+                yield answer
+                continue
+            # The piece's gain is measured from a cost that the player does not have. A point that is a hair on the
+            # wrong side of a kink pays the penalty, which is no part of the piece's bound.
+            found = self.player.deviation(problem, answer.y)
+            if found is None or not answer.proof:
+                yield found
+                continue
+            smooth_terms = self.player.formulas.by_pieces[0].terms_at(found.y, rivals.value)
+            now = self.player.formulas.terms_at(problem.y, problem.rivals.value)
+            bound = now.sum() - smooth_terms.sum() + answer.gap
+            yield replace(answer, gain=found.gain, gap=max(bound - found.gain, 0.0))

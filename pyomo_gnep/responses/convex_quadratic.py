@@ -1,0 +1,58 @@
+"""Route: a convex quadratic program, by any solver whose answer our own residual bound confirms."""
+
+import numpy as np
+
+from ..matrices import Array, dense, is_dense, norm
+from ..subsolvers.linear import descent_ray
+from ..subsolvers.quadratic import solve_dense, solve_linear, solve_sparse
+from .convexity import convex_gap
+from .player import Player, better
+from .problem import Problem, Response
+from .quadratic_player import QuadraticPlayer
+from .route import Route
+
+DENSE_SOLVER_LIMIT = 300  # variables
+
+
+class ConvexQuadratic(Route[QuadraticPlayer]):
+    proof = "convex duality"
+
+    @staticmethod
+    def takes(player: Player) -> bool:
+        return isinstance(player, QuadraticPlayer) and player.is_convex
+
+    def respond(self, problem: Problem, best: Response | None) -> Response | None:
+        player, accuracy = self.player, problem.accuracy
+        assert player.convexified is not None
+        (Q, modulus), A = player.convexified, player.A
+        origin = problem.y if Q is player.Q else self._on_equalities(problem)
+        now, slope = A @ origin, problem.slope + player.Q @ (origin - problem.y)
+        limits = (problem.lower - now, problem.upper - now, player.lb - origin, player.ub - origin)
+        solvers = [solve_dense, solve_sparse] if is_dense(Q) and len(Q) <= DENSE_SOLVER_LIMIT else [solve_sparse]
+        if not player.nonzeros:
+            solvers.insert(0, solve_linear)
+        unit, unproved = max(accuracy.unit, accuracy.tol * norm(accuracy.bend * accuracy.size)), None
+        for solver in solvers:
+            solution = solver(Q / unit, slope / unit, A, limits, player.clock)
+            found = None if solution is None else player.deviation(problem, origin + solution.x)
+            if solution is None or found is None:
+                if solver is solvers[0] and player.has_conflict(problem):
+                    return problem.no_strategy(self.proof)
+                continue
+            rows, box = (A, A @ found.y, solution.prices * unit), (player.lb, player.ub)
+            gap = convex_gap(problem, found, slope + Q @ (found.y - origin), *rows, box, modulus)
+            if problem.is_settled_by(proved := found.proved(self.proof, gap)):
+                return proved
+            unproved = better(unproved, found)
+        ray = descent_ray(Q, slope / (norm(slope) or 1.0), A, limits, player.clock)
+        is_endless = ray is not None and slope @ ray < -accuracy.slope_error @ np.abs(ray) and player.is_flat_along(ray)
+        start = player.deviation(problem, problem.y) or unproved
+        return player.along(problem, start.y, ray) if is_endless and ray is not None and start else unproved
+
+    def _on_equalities(self, problem: Problem) -> Array:
+        """The convex matrix agrees with the true one only between points that meet the equalities."""
+        player, y = self.player, self.player.clip(problem.y)
+        equal, free = problem.lower == problem.upper, player.lb < player.ub
+        A = dense(player.A[equal])
+        y[free] += np.linalg.lstsq(A[:, free], problem.upper[equal] - A @ y, rcond=None)[0]
+        return y

@@ -1,0 +1,37 @@
+"""Route: a separable quadratic on a box, one variable at a time."""
+
+import numpy as np
+
+from ..precision import FEASIBILITY
+from .player import Player
+from .problem import Problem, Response
+from .quadratic_player import QuadraticPlayer
+from .route import Route
+
+
+class Coordinates(Route[QuadraticPlayer]):
+    proof = "closed form"
+
+    @staticmethod
+    def takes(player: Player) -> bool:
+        is_diagonal = isinstance(player, QuadraticPlayer) and player.nonzeros == np.count_nonzero(player.Q.diagonal())
+        return is_diagonal and player.is_on_box
+
+    def respond(self, problem: Problem, best: Response | None) -> Response | None:
+        player = self.player
+        lb, ub = player.box(problem)
+        if (lb > ub + FEASIBILITY * (1 + np.abs(ub)) * ~player.integer).any():
+            return problem.no_strategy(self.proof)
+        curvature, here = player.Q.diagonal(), np.clip(problem.y, lb, ub)
+        for sign, bound in ((1.0, ub), (-1.0, lb)):
+            slopes_down = (curvature == 0) & (sign * problem.slope < -problem.accuracy.slope_error)
+            falls = np.isinf(bound) & ((curvature < 0) | slopes_down)
+            if falls.any():
+                return player.along(problem, here, sign * (np.arange(len(lb)) == falls.argmax()))
+        stationary = np.where(curvature > 0, problem.y - problem.slope / curvature, here)
+        around = [np.where(player.integer, nearest(stationary), stationary) for nearest in (np.floor, np.ceil)]
+        points = np.clip([here, *around, np.where(np.isinf(lb), here, lb), np.where(np.isinf(ub), here, ub)], lb, ub)
+        steps = points - problem.y
+        chosen = (steps * (problem.slope + curvature * steps / 2)).argmin(axis=0)
+        y = np.clip(points[chosen, np.arange(len(lb))], player.lb, player.ub)
+        return Response(y, player.gain(problem, y), 0.0, self.proof)

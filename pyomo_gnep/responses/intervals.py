@@ -1,0 +1,158 @@
+"""Route: interval branch and bound, over a few continuous or integer variables, with or without bounds.
+
+A box is bounded below by its terms' ranges, by their mean-value forms, and by adding a multiple of each row that may
+be active in it. Where the cost is monotone in a variable, the box shrinks to its face downhill.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import Unsupported
+from ..expressions.boxes import Boxes, Minorant, can_meet, domain_of, least_sum, unblocked
+from ..expressions.enclosures import Domain, Enclosure
+from ..expressions.intervals import Intervals
+from ..expressions.rounded import Rounded
+from ..matrices import Array, dense
+from ..precision import ROUNDING, SOLVE_ERROR
+from .player import Player
+from .problem import GAP, Problem, Response
+from .quadratic_player import QuadraticPlayer
+from .route import Route, Table
+from .smooth_player import SmoothPlayer
+
+MOST_VARIABLES = 4  # that can move, binaries aside
+MOST_BINARIES = 6
+PARTS = 4
+FEW_BOXES = 48  # so few cost no more than one, so they are split again at once
+MOST_BOXES = 30_000
+LEVELS = 200
+POLISH_EVERY = 4  # levels; the centres of boxes seldom lie on an active row
+TOO_MANY = "interval arithmetic could not close the gap"
+
+
+class IntervalBranching(Route[Player]):
+    proof = "interval branch and bound"
+    is_costly = True
+
+    @staticmethod
+    def takes(player: Player) -> bool:
+        length = player.ub - player.lb
+        binaries = int((player.integer & (length == 1)).sum())
+        return binaries <= MOST_BINARIES and (length > 0).sum() - binaries <= MOST_VARIABLES
+
+    def respond(self, problem: Problem, best: Response | None) -> Response | None:
+        linear = self.player.A.shape[0]
+        if (problem.lower[linear:] == problem.upper[linear:]).any():
+            return None  # no box has its centre on a curved equality, and SCIP does well on them
+        if isinstance(self.player, QuadraticPlayer):
+            origin_and_slope = np.r_[problem.y, problem.slope]
+            problem = replace(problem, rivals=Rounded(origin_and_slope, np.zeros(len(origin_and_slope))))
+        search = _Search(self._smooth, problem, self.table)
+        try:
+            with self.player.clock.at_most(problem.seconds / 2):
+                gap = search.run(None if best is None or best.is_empty else best.y)
+        except Unsupported:
+            return None
+        if search.y is None:
+            return problem.no_strategy(self.proof) if gap == 0 else None
+        found = self.player.deviation(problem, search.y)
+        return found and (found.proved(self.proof, gap) if gap < np.inf else found.unproved(TOO_MANY))
+
+    @cached_property
+    def _smooth(self) -> SmoothPlayer:
+        player = self.player
+        if isinstance(player, SmoothPlayer):
+            return player
+        assert isinstance(player, QuadraticPlayer)
+        from ..expressions.formulas import Formulas
+
+        domain = player.lb, player.ub, player.integer
+        return SmoothPlayer(Formulas.from_quadratic(player.Q), dense(player.A), *domain, player.clock, 1)
+
+
+class _Search:
+    def __init__(self, player: SmoothPlayer, problem: Problem, table: Table) -> None:
+        self._player, self._problem, self._table = player, problem, table
+        self._rivals = [Enclosure.constant(value, len(player.lb)) for value in problem.rivals.value[:, None]]
+        room = SOLVE_ERROR * np.maximum(np.abs([problem.lower, problem.upper]), 1.0)
+        self._limits = problem.lower - room[0], problem.upper + room[1]
+        self.y: Array | None = None  # the best strategy
+        self._cost = Intervals.of(np.inf)
+        self._gain = 0.0
+
+    def run(self, known: Array | None) -> float:
+        """Returns how far below the best strategy's cost the minimum can be: zero if there is no strategy."""
+        player, problem, linear = self._player, self._problem, len(self._player.A)
+        starts = player.clip(np.column_stack([problem.y, problem.y if known is None else known]))
+        self._try(Boxes(starts, starts, player.integer))
+        boxes, floor = player.hull(problem), np.inf
+        for level in range(1, LEVELS):
+            boxes = boxes.refined(PARTS, FEW_BOXES).within(player.A, problem.lower[:linear], problem.upper[:linear])
+            if not len(boxes):
+                break
+            terms, rows = self._try(boxes)
+            bounds = self._lower_bounds(terms, rows, boxes)
+            if level % POLISH_EVERY == 0 and not player.is_on_box:
+                self._polish(boxes.centre[:, bounds.argmin()])
+            is_open = (bounds < self._cost.low - self._target) & ~boxes.is_narrower(ROUNDING)
+            floor = min(floor, bounds[~is_open].min(initial=np.inf))
+            boxes = self._downhill(terms, rows, boxes)[is_open]
+            if len(boxes) * PARTS > MOST_BOXES or player.clock.expired:
+                return np.inf
+        if len(boxes):
+            return np.inf
+        return 0.0 if floor == np.inf else float(self._cost.low - floor)
+
+    @property
+    def _target(self) -> float:
+        """Any gain refutes where only integers move, so there the search is exact."""
+        accuracy = self._problem.accuracy
+        return 0.0 if self._player.integer.all() else GAP * max(accuracy.allowance, accuracy.tol * self._gain)
+
+    def _try(self, boxes: Boxes) -> tuple[list[Enclosure], list[Enclosure]]:
+        """Keep the best centre. Returns the terms and the rows over the boxes."""
+        player, problem = self._player, self._problem
+        player.clock.work += player.formulas.tape.steps * (40 + len(boxes) * len(player.lb) / 10)
+        terms, curved = player.formulas.enclosures(boxes.variables(), self._rivals)
+        at_centres = sum((term.centre for term in terms), Intervals.of(np.zeros(len(boxes))))
+        usable = player.meets_rows(problem, boxes.centre) & (at_centres.high < self._cost.high)
+        if (usable & (domain_of(terms, boxes) > Domain.EDGE)).any():
+            usable &= ~np.isnan(player.costs(problem, boxes.centre))
+        if usable.any():
+            j = int(np.where(usable, at_centres.high, np.inf).argmin())
+            gain = player.gain(problem, boxes.centre[:, j])
+            if not np.isnan(gain):
+                self.y, self._cost, self._gain = boxes.centre[:, j], at_centres[j], gain if gain < np.inf else 0.0
+        return terms, boxes.images(player.A) + curved
+
+    def _polish(self, start: Array) -> None:
+        found = self._table.find(replace(self._problem, starts=(start,)))
+        if found is not None:
+            self._try(Boxes(found.y[:, None], found.y[:, None], self._player.integer))
+
+    def _lower_bounds(self, terms: list[Enclosure], rows: list[Enclosure], boxes: Boxes) -> Array:
+        minorant = Minorant.of(terms, boxes)
+        bounds, problem = least_sum(terms, minorant, boxes), self._problem
+        for row, lower, upper in zip(rows, problem.lower, problem.upper):
+            for excess in (row - upper if upper < np.inf else None, lower - row if lower > -np.inf else None):
+                if excess is not None and (excess.range.high > 0).any():
+                    bounds = np.fmax(bounds, _priced(minorant, Minorant.of([excess], boxes), boxes))
+        possible = can_meet(rows, *self._limits, boxes) & (domain_of(terms, boxes) < Domain.NOWHERE)
+        return np.where(possible, np.where(np.isnan(bounds), -np.inf, bounds), np.inf)
+
+    def _downhill(self, terms: list[Enclosure], rows: list[Enclosure], boxes: Boxes) -> Boxes:
+        slopes = sum((term.slopes for term in terms), Intervals.of(0.0))
+        can_fall, can_rise = unblocked(rows, *self._limits, boxes)
+        defined = domain_of(terms, boxes) <= Domain.EDGE
+        falls = defined & can_fall & (slopes.low >= 0)
+        rises = defined & can_rise & (slopes.high <= 0) & ~falls
+        return Boxes(np.where(rises, boxes.high, boxes.low), np.where(falls, boxes.low, boxes.high), boxes.integer)
+
+
+def _priced(cost: Minorant, excess: Minorant, boxes: Boxes) -> Array:
+    """Where excess ≤ 0, cost ≥ cost + λ·excess for any λ ≥ 0. The best λ cancels the slope of one variable."""
+    prices = -(cost.slopes.low + cost.slopes.high) / (excess.slopes.low + excess.slopes.high)
+    prices = np.where(np.isfinite(prices) & (prices > 0), prices, 0.0)
+    return np.fmax.reduce([cost.plus(excess, price).least(boxes) for price in prices])

@@ -1,0 +1,117 @@
+"""What every route may ask of a player: its strategy set, and its cost at given strategies."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from ..clock import Clock
+from ..expressions.boxes import Boxes
+from ..expressions.rounded import Rounded
+from ..matrices import Array, Matrix, dense, is_dense
+from ..precision import FEASIBILITY, ROUNDING
+from ..subsolvers.linear import LinearProgram
+from .problem import Problem, Response
+
+
+class Player(ABC):
+    """Its rows are the linear ones, `A @ y`, and then any curved ones. Where Y is a matrix, each column is a strategy."""
+
+    def __init__(self, A: Matrix, lb: Array, ub: Array, integer: Array, clock: Clock) -> None:
+        self.A, self.lb, self.ub, self.integer, self.clock = A, lb, ub, integer, clock
+
+    @abstractmethod
+    def costs(self, problem: Problem, Y: Array) -> Array:
+        """Up to a constant, and NaN where undefined."""
+
+    @abstractmethod
+    def gain(self, problem: Problem, y: Array) -> float:
+        """NaN if the cost is undefined at y, and infinite if it is undefined only where the player stands."""
+
+    @abstractmethod
+    def measured_gain(self, problem: Problem, y: Array) -> Rounded:
+        """The gain with its rounding error."""
+
+    @abstractmethod
+    def holding(self, values: Array) -> "Player":
+        """The same player with its integers held at these values, as continuous variables."""
+
+    def row_values(self, problem: Problem, Y: Array) -> Array:
+        return self.A @ Y
+
+    @property
+    def has_curved_rows(self) -> bool:
+        return False
+
+    @cached_property
+    def is_on_box(self) -> bool:
+        """Whether each row is only a bound on one variable."""
+        return not self.has_curved_rows and bool(((self.A != 0).sum(axis=1) <= 1).all())
+
+    @cached_property
+    def _continuous_part(self) -> tuple[Matrix, Array]:
+        part = self.A * ~self.integer if is_dense(self.A) else self.A.multiply(~self.integer).tocsr()
+        return part, np.minimum(abs(part).sum(axis=1), 1.0)[:, None]
+
+    def meets_rows(self, problem: Problem, Y: Array, share: float = FEASIBILITY) -> Array:
+        """The share is of a row's continuous terms. Its integer terms, such as a big-M, allow only rounding error."""
+        if not len(problem.lower):
+            return np.ones(Y.shape[1], bool)
+        values, (continuous, least) = self.row_values(problem, Y), self._continuous_part
+        room = share * (least + np.abs(continuous @ Y)) + ROUNDING * (abs(self.A) @ np.abs(Y))
+        curved = np.abs(values[len(room) :])
+        room = np.vstack([room, 8 * ROUNDING * curved if self.integer.all() else share * (1 + curved)])
+        return ((values >= problem.lower[:, None] - room) & (values <= problem.upper[:, None] + room)).all(axis=0)
+
+    def clip(self, Y: Array) -> Array:
+        """The nearest strategies that meet the bounds and integrality."""
+        return np.minimum(np.maximum(np.where(self.integer, np.round(Y.T), Y.T), self.lb), self.ub).T
+
+    def deviation(self, problem: Problem, y: Array) -> Response | None:
+        """The strategy with its gain, if it is feasible and its cost is defined."""
+        y = self.clip(y)
+        if not np.isfinite(y).all() or not self.meets_rows(problem, y[:, None])[0]:
+            return None
+        gain = self.gain(problem, y)
+        return Response(y, gain) if gain > -np.inf else None
+
+    def best_of(self, problem: Problem, Y: Array) -> Response | None:
+        Y = self.clip(Y)
+        costs = np.where(self.meets_rows(problem, Y), self.costs(problem, Y), np.nan)
+        return None if np.isnan(costs).all() else self.deviation(problem, Y[:, np.nanargmin(costs)])
+
+    def box(self, problem: Problem) -> tuple[Array, Array]:
+        """The bounds, with the linear rows that mention one variable folded in."""
+        rows, columns, slopes = self._single_rows
+        if not len(rows):
+            return self.lb, self.ub
+        ends = problem.lower[rows] / slopes, problem.upper[rows] / slopes
+        lb, ub = self.lb.copy(), self.ub.copy()
+        np.maximum.at(lb, columns, np.minimum(*ends))
+        np.minimum.at(ub, columns, np.maximum(*ends))
+        if self.integer.any():
+            lb = np.where(self.integer, np.ceil(lb - ROUNDING * np.abs(lb)), lb)
+            ub = np.where(self.integer, np.floor(ub + ROUNDING * np.abs(ub)), ub)
+        return lb, ub
+
+    @cached_property
+    def _single_rows(self) -> tuple[Array, Array, Array]:
+        rows = np.flatnonzero((self.A != 0).sum(axis=1) == 1)
+        positions, columns = np.nonzero(single := dense(self.A[rows]))
+        return rows, columns, single[positions, columns]
+
+    def has_conflict(self, problem: Problem) -> bool:
+        """Whether the linear rows are proved to leave no strategy."""
+        linear = self.A.shape[0]
+        program = LinearProgram(self.A, problem.lower[:linear], problem.upper[:linear], self.lb, self.ub, self.clock)
+        return program.minimise() is None and program.conflict is not None
+
+    def hull(self, problem: Problem) -> Boxes:
+        """One box that holds every strategy which meets the linear rows; or none, if they are shown to conflict."""
+        linear = self.A.shape[0]
+        whole = Boxes.whole(self.lb, self.ub, self.integer)
+        return whole.within(dense(self.A), problem.lower[:linear], problem.upper[:linear])
+
+
+def better(first: Response | None, second: Response | None) -> Response | None:
+    return second if first is None or (second is not None and second.gain > first.gain) else first

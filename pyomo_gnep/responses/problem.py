@@ -1,0 +1,106 @@
+"""One player's problem at a point, and the answer to it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..expressions.rounded import Rounded
+from ..matrices import Array
+
+GAP = 0.2  # the share of the tolerance that a route may leave between its point and its bound
+
+
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    """How well a player's gain must be bounded, and how well its data are known. certify/tolerance.py sets it."""
+
+    tol: float
+    allowance: float  # the gain that would be excused
+    scale: float  # a solver's bound is taken to `tol` of this
+    negligible: float  # where the payoff vanishes, the effect of a move too short to count
+    size: Array  # of each variable
+    slope_error: Array
+    bend: Array  # how much each slope changes when the player's variables move by their sizes
+
+    @property
+    def unit(self) -> float:
+        """For the cost that a subsolver is given."""
+        return self.scale or 1.0
+
+    @property
+    def largest_bound(self) -> float:
+        return max(self.tol * self.scale, self.negligible)
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """A feasible strategy, its gain, and by how much any other is proved to exceed that at most."""
+
+    y: Array
+    gain: float
+    gap: float = np.inf
+    proof: str = ""
+    ray: Array | None = None  # a feasible direction in which the cost falls without bound
+    is_trusted: bool = False  # the bound is a solver's word, which certify/challenge.py must test
+    doubt: str = ""  # why a route that was tried gave no proof
+
+    @property
+    def bound(self) -> float:
+        return self.gain + self.gap
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether this says that the player has no feasible strategy."""
+        return self.gain == -np.inf
+
+    def proved(self, proof: str, gap: float = 0.0) -> "Response":
+        return replace(self, proof=proof, gap=max(gap, 0.0)) if gap < np.inf else self
+
+    def unproved(self, doubt: str) -> "Response":
+        return Response(self.y, self.gain, doubt=doubt)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The player stands at `y`, where its cost has this slope, and its rows must stay within these limits."""
+
+    y: Array
+    slope: Array
+    lower: Array
+    upper: Array
+    accuracy: Accuracy
+    rivals: Rounded  # what a nonlinear player's formulas need to know of the others
+    prices: Array | None = None  # a guess at the multipliers
+    seconds: float = 0.0  # for the costly routes; zero asks for a quick answer, proved only if that is cheap
+    known: Response | None = None  # from the quick routes, which then need not search again
+    starts: tuple[Array, ...] = ()  # for the routes that only find; by default they choose their own
+
+    def is_settled_by(self, response: Response) -> bool:
+        """Whether the gain is pinned down, or is shown to be too small to matter."""
+        accuracy = self.accuracy
+        if not response.proof or np.isinf(response.gain):
+            return bool(response.proof)
+        return min(response.gap, response.bound) <= max(accuracy.largest_bound, accuracy.tol * response.gain)
+
+    def error(self, response: Response | None) -> float:
+        """By how much a bound may fall short of this response's gain without being wrong."""
+        gain = response.gain if response is not None and np.isfinite(response.gain) else 0.0
+        return max(self.accuracy.largest_bound, self.accuracy.tol * abs(gain)) / 2
+
+    def no_strategy(self, proof: str) -> Response:
+        return Response(self.y, -np.inf, 0.0, proof)
+
+
+def merged(first: Response | None, second: Response | None, error: float) -> Response | None:
+    """The better strategy, with the lower of the bounds that it does not exceed by more than the error."""
+    if first is None or second is None:
+        return first or second
+    best = first if first.gain > second.gain else second
+    sound = [answer for answer in (second, first) if answer.proof and answer.bound >= best.gain - error]
+    if not sound:
+        contradicted = "a solver's bound was below a gain that was found" if first.proof or second.proof else ""
+        return best.unproved(contradicted or second.doubt or first.doubt)
+    tightest = min(sound, key=lambda answer: answer.bound)
+    if tightest is best:
+        return best
+    return replace(tightest, y=best.y, gain=best.gain, gap=max(tightest.bound - best.gain, 0.0))

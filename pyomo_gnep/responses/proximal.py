@@ -1,0 +1,81 @@
+"""Route, which only finds: local minima of a quadratic program with its integers held, by convex majorants."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..matrices import DENSE_LIMIT, Array, Matrix, dense, is_dense, norm
+from ..precision import FEASIBILITY
+from ..subsolvers.linear import Solution
+from ..subsolvers.quadratic import DenseProgram, solve_sparse
+from .box import BoxDescent
+from .convexity import matrix_modulus
+from .player import Player, better
+from .problem import Problem, Response
+from .quadratic_player import QuadraticPlayer
+from .route import Route
+
+STEPS = 60
+EXTRA_STARTS = 4
+DENSE_SOLVER_LIMIT = 150  # continuous variables
+RUNAWAY = 1e9
+
+
+class ProximalSteps(Route[QuadraticPlayer]):
+    @staticmethod
+    def takes(player: Player) -> bool:
+        return isinstance(player, QuadraticPlayer) and not player.integer.all() and not BoxDescent.takes(player)
+
+    def respond(self, problem: Problem, best: Response | None) -> Response | None:
+        player, starts = self.player, problem.starts
+        if not starts:
+            if player.integer.any() or player.is_convex or len(player.lb) > DENSE_LIMIT // 2:
+                return None
+            shifts = np.random.default_rng(0).normal(size=(EXTRA_STARTS, len(player.lb)))
+            starts = (
+                problem.y,
+                *(problem.y + np.minimum(player.ub - player.lb, np.maximum(np.abs(problem.y), 1)) * shifts),
+            )
+        found = None
+        for start in starts:
+            found = better(found, self._descend(problem, player.clip(start)))
+            if player.clock.expired:
+                break
+        return found
+
+    @cached_property
+    def _majorant(self) -> tuple[Matrix, float]:
+        """The Hessian in the continuous variables, and the shift that was added to make it convex."""
+        free = ~self.player.integer
+        Q = self.player.Q[free][:, free]
+        Q = dense(Q) if free.sum() <= DENSE_SOLVER_LIMIT else sparse.csr_array(Q)
+        if matrix_modulus(Q) is not None:
+            return Q, 0.0
+        least = np.linalg.eigvalsh(Q)[0] if is_dense(Q) else (2 * Q.diagonal() - abs(Q).sum(axis=1)).min()
+        shift = 1.1 * max(-least, 0.0) + 1e-3 * abs(Q).max()
+        return Q + shift * (np.eye(len(Q)) if is_dense(Q) else sparse.eye_array(Q.shape[0])), shift
+
+    def _descend(self, problem: Problem, y: Array) -> Response | None:
+        player, free, (H, shift) = self.player, ~self.player.integer, self._majorant
+        held = np.where(free, 0.0, y)
+        A, used = player.A[:, free], player.A @ held
+        rows = np.flatnonzero(abs(A).sum(axis=1))
+        limits = (problem.lower - used)[rows], (problem.upper - used)[rows], player.lb[free], player.ub[free]
+        unit = abs(H).max() or problem.accuracy.unit
+        slope = (problem.slope + player.Q @ (held - problem.y))[free]
+        program = DenseProgram(H / unit, A[rows], limits, player.clock) if is_dense(H) else None
+
+        def minimise(c: Array) -> Solution | None:
+            return (program and program.minimise(c)) or solve_sparse(H / unit, c, A[rows], limits, player.clock)
+
+        for step in range(STEPS if shift else 1):
+            solution = minimise((slope - shift * y[free]) / unit)
+            if solution is None or norm(solution.x) > RUNAWAY:
+                if not step:
+                    return None
+                break
+            length, y[free] = norm(solution.x - y[free]), solution.x
+            if length < FEASIBILITY or player.clock.expired:
+                break
+        return player.deviation(problem, y)

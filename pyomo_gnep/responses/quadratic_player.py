@@ -1,0 +1,109 @@
+"""A player with a quadratic cost and linear rows."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..clock import Clock
+from ..expressions.rounded import Rounded
+from ..matrices import DENSE_LIMIT, Array, Matrix, dense, is_dense, null_space
+from ..precision import EPSILON, ROUNDING
+from .convexity import matrix_modulus
+from .face_table import FaceTable, TooManyFaces
+from .player import Player
+from .problem import Problem, Response
+
+TABLE_VARIABLES = 40
+TABLE_ENTRIES = 2_000_000  # numbers in one player's table of faces
+ALL_TABLE_ENTRIES = 30_000_000
+LONGEST_RAY = 1e12
+
+
+class QuadraticPlayer(Player):
+    """Minimises slope'δ + ½δ'Qδ, where δ = y − problem.y.
+
+    Of `limits`, those of its rows, only which are finite and which are equal matters.
+    """
+
+    def __init__(
+        self,
+        Q: Matrix,
+        A: Matrix,
+        limits: tuple[Array, Array],
+        lb: Array,
+        ub: Array,
+        integer: Array,
+        clock: Clock,
+        players: int,
+    ) -> None:
+        super().__init__(A, lb, ub, integer, clock)
+        self.Q, self.limits, self._players = Q, limits, players
+        self.nonzeros = np.count_nonzero(Q) if is_dense(Q) else Q.count_nonzero()
+
+    def costs(self, problem: Problem, Y: Array) -> Array:
+        steps = Y - problem.y[:, None]
+        return np.einsum("ip,ip->p", steps, self.Q @ steps / 2 + problem.slope[:, None])
+
+    def gain(self, problem: Problem, y: Array) -> float:
+        step = y - problem.y
+        return float(-step @ (problem.slope + self.Q @ step / 2))
+
+    def measured_gain(self, problem: Problem, y: Array) -> Rounded:
+        step = np.abs(y - problem.y)
+        own_terms = abs(self.Q) @ (np.abs(problem.y) + step)
+        slope_error = problem.accuracy.slope_error + ROUNDING * np.abs(problem.slope) + EPSILON * own_terms
+        return Rounded(self.gain(problem, y), float(step @ slope_error))
+
+    def holding(self, values: Array) -> "QuadraticPlayer":
+        lb, ub = np.where(self.integer, values, self.lb), np.where(self.integer, values, self.ub)
+        return QuadraticPlayer(self.Q, self.A, self.limits, lb, ub, np.zeros(len(lb), bool), self.clock, self._players)
+
+    def curvatures(self, rays: Array) -> tuple[Array, Array]:
+        """Along each column, with the rounding error."""
+        sizes = (np.abs(rays) * (abs(self.Q) @ np.abs(rays))).sum(axis=0)
+        return (rays * (self.Q @ rays)).sum(axis=0), 4 * ROUNDING * sizes
+
+    def is_flat_along(self, ray: Array) -> bool:
+        curvature, error = self.curvatures(ray[:, None])
+        return bool(curvature[0] <= error[0])
+
+    def along(self, problem: Problem, y: Array, ray: Array) -> Response:
+        """A strategy far enough along a ray of unbounded gain to show a clear gain."""
+        length = 1.0
+        while self.gain(problem, y + length * ray) < problem.accuracy.unit and length < LONGEST_RAY:
+            length *= 2
+        return Response(y + length * ray, np.inf, 0.0, "unbounded direction", ray)
+
+    @cached_property
+    def convexified(self) -> tuple[Matrix, Array] | None:
+        """A semidefinite matrix that agrees with Q along the equalities, and its modulus."""
+        if (modulus := matrix_modulus(self.Q)) is not None:
+            return self.Q, modulus
+        equal, fixed = self.limits[0] == self.limits[1], self.lb == self.ub
+        if not (equal.any() or fixed.any()) or len(fixed) > DENSE_LIMIT // 2:
+            return None
+        within = null_space(np.vstack([dense(self.A[equal]), np.eye(len(fixed))[fixed]]))
+        curvatures, axes = np.linalg.eigh(within.T @ dense(self.Q) @ within)
+        if curvatures.min(initial=0.0) < -len(fixed) * ROUNDING * abs(self.Q).max():
+            return None
+        factor = within @ axes * np.sqrt(np.maximum(curvatures, 0.0))
+        return factor @ factor.T, np.zeros(len(fixed))
+
+    @property
+    def is_convex(self) -> bool:
+        return not self.integer.any() and self.convexified is not None
+
+    @cached_property
+    def faces(self) -> FaceTable | None:
+        return self.face_table(*self.limits, self.lb, self.ub, self.integer)
+
+    def face_table(self, lower: Array, upper: Array, lb: Array, ub: Array, integer: Array) -> FaceTable | None:
+        if len(lb) > TABLE_VARIABLES:
+            return None
+        most = min(TABLE_ENTRIES, ALL_TABLE_ENTRIES // self._players)
+        try:
+            table = FaceTable(dense(self.Q), dense(self.A), lower, upper, lb, ub, integer, most)
+        except (TooManyFaces, np.linalg.LinAlgError):
+            return None
+        self.clock.work += 50 * table.examined
+        return table

@@ -1,0 +1,112 @@
+"""The players of a game as the routes see them, and their problems at a point."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..clock import Clock
+from ..expressions.rounded import Rounded
+from ..game import Game, QuadraticCosts
+from ..matrices import DENSE_LIMIT, Array, Matrix, dense
+from .convexity import game_modulus
+from .player import Player
+from .problem import Accuracy, Problem, Response
+from .quadratic_player import QuadraticPlayer
+from .smooth_player import SmoothPlayer
+from .table import Responder
+
+if TYPE_CHECKING:
+    from ..expressions.formulas import Formulas
+
+DENSE_ENTRIES = 100 * DENSE_LIMIT  # of a player's Hessian and rows
+_NO_RIVALS = Rounded(np.zeros(0), np.zeros(0))
+
+
+class Responders:
+    """Keeps what has been worked out about each player."""
+
+    def __init__(self, game: Game, clock: Clock) -> None:
+        self.game, self._clock = game, clock
+        self._responders: dict[int, Responder] = {}
+        self._formulas: dict[int, tuple[Formulas, Matrix]] = {}
+        self._rows: dict[int, Array] = {}
+
+    @cached_property
+    def convexity(self) -> tuple[Array, Array]:
+        """Which players are convex quadratics over linear rows, and their moduli."""
+        game = self.game
+        if not isinstance(game.costs, QuadraticCosts):
+            return np.zeros(game.players, bool), np.zeros(game.n)
+        convex, modulus = game_modulus(game)
+        if game.rows.curved is not None:
+            convex &= game.binds[:, game.rows.A.shape[0] :].sum(axis=1) == 0
+        return convex & (np.bincount(game.owner, game.integer, game.players) == 0), modulus
+
+    def rows(self, k: int) -> Array:
+        """Those that bind the player."""
+        if k not in self._rows:
+            self._rows[k] = self.game.rows_of(k)
+        return self._rows[k]
+
+    def formulas(self, k: int) -> tuple["Formulas", Matrix]:
+        """The player's formulas, and the matrix that gives their parameters from the whole point."""
+        from ..expressions.formulas import Formulas
+        from ..expressions.smooth import quadratic_view
+
+        if k not in self._formulas:
+            game, own, costs = self.game, self.game.slices[k], self.game.costs
+            curved = self.rows(k)[self.rows(k) >= game.rows.A.shape[0]] - game.rows.A.shape[0]
+            rows = game.rows.curved.own_view(curved, own) if game.rows.curved and len(curved) else None
+            cost = (
+                quadratic_view(costs.M, costs.d, own) if isinstance(costs, QuadraticCosts) else costs.own_view(k, own)
+            )
+            formulas, rivals = Formulas.from_views(cost, rows)
+            self._formulas[k] = formulas, dense(rivals) if game.is_dense else rivals
+        return self._formulas[k]
+
+    def __getitem__(self, k: int) -> Responder:
+        if k not in self._responders:
+            self._responders[k] = Responder(self._player(k))
+        return self._responders[k]
+
+    def _player(self, k: int) -> Player:
+        game, own, rows = self.game, self.game.slices[k], self.rows(k)
+        linear = rows[rows < game.rows.A.shape[0]]
+        A, rest = (
+            game.rows.A[linear][:, own],
+            (game.lb[own], game.ub[own], game.integer[own], self._clock, game.players),
+        )
+        if not isinstance(game.costs, QuadraticCosts) or len(linear) < len(rows):
+            return SmoothPlayer(self.formulas(k)[0], dense(A), *rest)
+        Q = game.costs.M.block(own)
+        if game.sizes[k] * (game.sizes[k] + len(rows)) <= DENSE_ENTRIES:
+            Q, A = dense(Q), dense(A)
+        return QuadraticPlayer(Q, A, (game.rows.lower[rows], game.rows.upper[rows]), *rest)
+
+    def problem(self, k: int, x: Rounded, slopes: Array, values: Array, room: Array, accuracy: Accuracy) -> Problem:
+        """A row that is missed by no more than its room is moved to where the player stands, so that it can stay."""
+        player, rows, own = self[k].player, self.rows(k), self.game.slices[k]
+        lower, upper, y = self.game.rows.lower[rows], self.game.rows.upper[rows], x.value[own]
+        if len(rows):
+            now, linear, equal = values[rows], player.A.shape[0], lower == upper
+            near = np.abs(now - np.clip(now, lower, upper)) <= room[rows]
+            lower, upper = (
+                np.where(near & (equal | (now < lower)), now, lower),
+                np.where(near & (equal | (now > upper)), now, upper),
+            )
+            used = now[:linear] - player.A @ y
+            lower[:linear] -= used
+            upper[:linear] -= used
+        rivals = _NO_RIVALS
+        if isinstance(player, SmoothPlayer):
+            matrix = self.formulas(k)[1]
+            rivals = Rounded(matrix @ x.value, abs(matrix) @ x.error)
+        return Problem(y, slopes[own], lower, upper, accuracy, rivals)
+
+    def respond(self, k: int, problem: Problem) -> Response | None:
+        """None if no strategy was found."""
+        if not len(problem.y):
+            return Response(problem.y, 0.0, 0.0, "closed form")
+        response = self[k].respond(problem)
+        return None if response is None or response.is_empty or np.isnan(response.gain) else response

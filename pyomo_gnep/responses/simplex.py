@@ -1,0 +1,29 @@
+"""Route: a linear cost over a simplex is least at a vertex."""
+
+import numpy as np
+
+from ..matrices import dense
+from ..precision import SOLVE_ERROR
+from .player import Player
+from .problem import Problem, Response
+from .quadratic_player import QuadraticPlayer
+from .route import Route
+
+
+class Simplex(Route[QuadraticPlayer]):
+    proof = "closed form"
+
+    @staticmethod
+    def takes(player: Player) -> bool:
+        is_linear = isinstance(player, QuadraticPlayer) and not player.nonzeros
+        return is_linear and player.A.shape[0] == 1 and not player.integer.any() and not player.lb.any()
+
+    def respond(self, problem: Problem, best: Response | None) -> Response | None:
+        player = self.player
+        vertices = problem.upper[0] / dense(player.A)[0]
+        reachable = (vertices > 0) & np.isfinite(vertices) & (vertices * (1 - SOLVE_ERROR) <= player.ub)
+        if problem.lower[0] != problem.upper[0] or not reachable.all():
+            return None
+        chosen = np.arange(len(vertices)) == (problem.slope * vertices).argmin()
+        y = np.minimum(vertices * chosen, player.ub)
+        return Response(y, player.gain(problem, y), 0.0, self.proof)

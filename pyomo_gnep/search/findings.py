@@ -1,0 +1,95 @@
+"""What a search has found so far."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..certify.tolerance import EXACT
+from ..certify.unbounded import Runaway
+from ..certify.verdict import Verdict
+from ..matrices import Array
+from ..results import Step
+
+DISTINCT = 1e-5  # of a variable's size in the rescaled game; equilibria that are closer are one
+NEIGHBOUR = 3e-2  # regret grows so slowly that a point this far from an equilibrium can be within the tolerance
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    verdict: Verdict
+    source: str
+    work: float  # that had been done by then
+    variational: bool = False
+    is_finished: bool = False  # by Newton's method or an exact search
+
+    @property
+    def merit(self) -> tuple[bool, bool, float]:
+        """Of an equilibrium."""
+        return self.verdict.is_exact, self.variational, -max(self.verdict.relative_gain, EXACT)
+
+
+class Findings:
+    def __init__(self, integer: Array) -> None:
+        self.equilibria: list[Found] = []  # of the kind that was asked for
+        self.uncertified: Found | None = None  # the first point at which every search for a gain came back empty
+        self.incumbent: Found | None = None  # the feasible point of least regret
+        self.is_complete = False  # proved: there is no equilibrium but these
+        self.is_disputed = False  # an exact search vouched for a point that the judge did not accept
+        self.has_continuum = False
+        self.has_exhausted = False  # an exact search has ended, with or without a proof
+        self.runaway: Runaway | None = None
+        self.conflict: list[str] | None = None
+        self.history: list[Step] = []
+        self.judged = 0
+        self.first_work = np.inf  # that had been done when the first equilibrium was found
+        self._integer = integer
+        self._points = np.zeros((0, len(integer)))
+
+    @property
+    def is_proved(self) -> bool:
+        return self.is_complete or self.runaway is not None or self.conflict is not None
+
+    @property
+    def least_regret(self) -> float:
+        return np.inf if self.incumbent is None else self.incumbent.verdict.regret
+
+    @property
+    def best(self) -> Found | None:
+        return next(iter(self.equilibria), None) or self.uncertified or self.incumbent
+
+    def offer_incumbent(self, found: Found) -> bool:
+        """Whether it was taken. A point whose regret is unknown never outranks one whose regret is known."""
+
+        def rank(verdict: Verdict) -> tuple[bool, float]:
+            return (False, verdict.regret) if verdict.is_known.all() else (True, -verdict.is_known.mean())
+
+        is_better = self.incumbent is None or rank(found.verdict) < rank(self.incumbent.verdict)
+        if is_better:
+            self.incumbent = found
+        return is_better
+
+    def keep_better(self, found: Found) -> None:
+        """When one equilibrium is wanted."""
+        self.first_work = min(self.first_work, found.work)
+        if not self.equilibria or found.merit > self.equilibria[0].merit:
+            self._set([found])
+
+    def add(self, found: Found) -> None:
+        """When all are wanted. A finished point replaces the rough copies of itself."""
+        is_copy = self.near(found.verdict.x, NEIGHBOUR) & found.is_finished
+        if any(not self.equilibria[j].is_finished for j in np.flatnonzero(is_copy)):
+            self._set([other for other, copy in zip(self.equilibria, is_copy) if other.is_finished or not copy])
+        self.equilibria.append(found)
+        self._points = np.vstack([self._points, found.verdict.x])
+
+    def _set(self, equilibria: list[Found]) -> None:
+        self.equilibria = equilibria
+        self._points = np.array([found.verdict.x for found in equilibria]).reshape(len(equilibria), len(self._integer))
+
+    def near(self, x: Array, share: float = DISTINCT) -> Array:
+        """Which equilibria have the integers of x, and its other values to this share of their sizes."""
+        return are_close(self._points, x, self._integer, share)
+
+
+def are_close(points: Array, x: Array, integer: Array, share: float = DISTINCT) -> Array:
+    return (np.abs(points - x) <= share * np.maximum(np.abs(x), 1.0) * ~integer).all(axis=-1)
