@@ -114,6 +114,7 @@ def _prices(game: Game, multipliers: Matrix, weights: Array, variational: bool) 
 def _players(game: Game, judge: Judge, verdict: Verdict, multipliers: Matrix | None) -> Players:
     labels, units = game.labels, judge.game.units
     x = verdict.x * units.variables + 0.0
+    judge.evaluate_payoffs(verdict)
     values = labels.signs * game.costs.values(x, game.slices) if verdict.payoffs is None else verdict.payoffs
     payoffs = (values + 0.0).tolist()
     gains, bounds = (verdict.gains * units.costs).tolist(), (verdict.bounds * units.costs).tolist()

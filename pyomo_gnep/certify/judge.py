@@ -94,7 +94,7 @@ class Judge:
 
     def consult_model(self, verdict: Verdict) -> None:
         """The model may find the point infeasible, or see a gain that was lost in multiplying its terms out."""
-        if self._reading is None or verdict.payoffs is not None:
+        if self._reading is None:
             return
         model, tolerance = LastWord(self._reading, verdict.tolerance), verdict.tolerance
         verdict.flaws += model.flaws()
@@ -104,6 +104,11 @@ class Judge:
             has_moved = (response.y != verdict.x[self.game.slices[k]]).any()
             if is_doubtful and has_moved and k not in verdict.deviators and not verdict.flaws:
                 self._weigh(verdict, k, response, model.gain(k, response.y))
+
+    def evaluate_payoffs(self, verdict: Verdict) -> None:
+        """For a point that is reported: multiplied out, a payoff with a penalty loses its digits."""
+        if self._reading is not None and verdict.payoffs is None:
+            verdict.payoffs = LastWord(self._reading, verdict.tolerance).payoffs
 
     def problem(self, k: int, x: Array, F: Array, values: Array, tolerance: Tolerance) -> Problem:
         """The tolerance may be that of a point nearby."""

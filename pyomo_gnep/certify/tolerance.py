@@ -44,8 +44,8 @@ class Tolerance:
     size: Array  # of each variable
     slope_error: Array
     bend: Array  # how much each slope changes when its owner's variables move by their sizes
-    stake: Array  # each player's payoff, less what it cannot change
-    scale: Array  # the same or, where that is less, the least that leaving a bound would do
+    stake: Array  # each player's payoff, or the part that it can change if that is less
+    scale: Array  # for a solver's bound: that part or, where it vanishes, the least effect of a variable
     negligible: Array  # where the payoff vanishes, the cost of missing the best response by `tol` of its size
     room: Array  # by which each row may be missed
     beyond_horizon: Array  # the variables whose values are too large for any claim
@@ -108,14 +108,15 @@ class Gauge:
         if isinstance(game.costs, QuadraticCosts):
             slope_error += ROUNDING * np.abs(game.costs.d)
         bend, curvature = own_sizes @ size, own.diagonal()
-        payoffs = self._payoffs(x, F, own)
-        stake = self._stakes(payoffs, x, F, curvature, all_sizes)
-        negligible = self._negligible(curvature * size, bend, size)
+        payoffs, with_constants = self._payoffs(x, F, own)
+        stake = self._stakes(np.minimum(payoffs, with_constants), x, F, curvature, all_sizes)
+        # A penalty that ties two variables bends both, and leaves the valley between them as flat as it was.
+        firm_bend = np.where(curvature > 0, np.maximum(2 * curvature * size - bend, 0.0), bend)
+        negligible = self._negligible(curvature, firm_bend, size)
+        effects = np.maximum(np.where(np.abs(F) > slope_error + SOLVE_ERROR * bend, np.abs(F), 0.0), firm_bend) * size
         return Tolerance(
             *(game, self.tol, Rounded(x, error), F, size, slope_error, bend, stake),
-            scale=self._scales(
-                stake, np.where(np.abs(F) > DEFAULT_TOL * bend + slope_error, F, 0.0), size, bend, is_inside
-            ),
+            scale=self._scales(self._stakes(payoffs, x, F, curvature, all_sizes), effects),
             negligible=np.where(stake <= negligible, negligible, 0.0),
             room=self._room(x, size, is_inside),
             beyond_horizon=self._beyond_horizon(x, payoffs, np.abs(F) * is_inside + bend),
@@ -132,16 +133,17 @@ class Gauge:
     def _by_player(self, values: Array) -> Array:
         return np.bincount(self.game.owner, values, self.game.players)
 
-    def _payoffs(self, x: Array, F: Array, own: Matrix) -> Array:
-        """The lesser in size of each payoff without its added constant, and of the terms in it that the player moves."""
+    def _payoffs(self, x: Array, F: Array, own: Matrix) -> tuple[Array, Array]:
+        """The size of each payoff without what its player cannot change, and of the payoff as it is written."""
         costs = self.game.costs
         if isinstance(costs, QuadraticCosts):
             moved = self._by_player(x * (F - own @ x / 2))
-            whole = moved if costs.terms is None else costs.terms.sums(x)
+            varying, offsets = (moved, 0.0) if costs.terms is None else (costs.terms.sums(x), costs.terms.offsets)
         else:
             moved, rest = costs.parts(x)
-            whole = moved + rest
-        return np.nan_to_num(np.minimum(np.abs(moved), np.abs(whole)), posinf=0.0)
+            varying, offsets = moved + rest, costs.offsets
+        least = np.minimum(np.abs(moved), np.abs(varying))
+        return np.where(np.isfinite(least), least, 0.0), np.nan_to_num(np.abs(varying + offsets))
 
     def _stakes(self, payoffs: Array, x: Array, F: Array, curvature: Array, all_sizes: Jacobian) -> Array:
         is_far = (np.abs(x) > FAR) & (self.span > NO_BOUND)
@@ -160,22 +162,18 @@ class Gauge:
         is_drowned = (distance > VERY_FAR) & (payoffs[self.game.owner] < DEFAULT_TOL * slopes * np.abs(x))
         return np.flatnonzero(is_drowned | (distance > HORIZON))
 
-    def _scales(self, stake: Array, slopes: Array, size: Array, bend: Array, is_inside: Array) -> Array:
+    def _scales(self, stake: Array, effects: Array) -> Array:
         """A firm that stays out earns nothing, and no solver proves a bound of exactly zero.
 
-        The least effect is taken, so that an idle penalty is never the one.
+        The least effect of any of its variables then stands in, so that an idle penalty is never the one.
         """
-        least = self._least_by_player(np.abs(slopes) * size * ~is_inside)
-        is_level = (stake == 0) & (self._by_player(np.abs(slopes)) == 0)
-        return np.where(is_level, self._least_by_player(bend * size), np.maximum(stake, least))
+        least = np.minimum(_least_positive(self.game.owner, effects, self.game.players), 1.0)
+        return np.where(stake <= DEFAULT_TOL * least, np.maximum(least, stake), stake)
 
-    def _least_by_player(self, effects: Array) -> Array:
-        return _least_positive(self.game.owner, effects, self.game.players)
-
-    def _negligible(self, own_bend: Array, bend: Array, size: Array) -> Array:
-        """By the curvature that is left along the flattest direction, and by the rounding error of a square."""
-        tol, dominance = max(self.tol, DEFAULT_TOL), np.maximum(2 * own_bend - bend, 0.0)
-        effects = (2 * tol**2 * dominance + ROUNDING * np.maximum(own_bend, 0.0)) * size * ~self.game.integer
+    def _negligible(self, curvature: Array, firm_bend: Array, size: Array) -> Array:
+        """By the curvature, and by the rounding error of a square."""
+        tol, is_convex = max(self.tol, DEFAULT_TOL), (curvature > 0) & ~self.game.integer
+        effects = (2 * tol**2 * firm_bend + ROUNDING * curvature * size) * size * is_convex
         return np.minimum(self._by_player(effects), 1e3 * tol**2)  # near a singularity, curvature says nothing
 
     def _room(self, x: Array, size: Array, is_inside: Array) -> Array:
@@ -212,8 +210,8 @@ class Gauge:
         game, x, F = self.game, tolerance.x.value, tolerance.gradient
         error = tolerance.slope_error + 4 * ROUNDING * tolerance.bend
         is_far = ~game.integer & (self.span > NO_BOUND) & (np.abs(x) > FAR * self._one) & (np.abs(F) > error)
-        if self.tol > DEFAULT_TOL or not is_far.any() or len(tolerance.beyond_horizon):
-            return bool(len(tolerance.beyond_horizon))
+        if self.tol > DEFAULT_TOL or not is_far.any():
+            return False
         now = game.rows.values(x)
         lower, upper = np.minimum(game.rows.lower, now), np.maximum(game.rows.upper, now)
         for i in np.flatnonzero(is_far)[:MOST_PROBES].tolist():

@@ -47,6 +47,11 @@ class Verdict:
         return bool(self.flaws or self.deviators)
 
     @property
+    def is_measured(self) -> bool:
+        """Whether every player's search succeeded, and was not blinded by rounding error."""
+        return bool(self.is_known.all()) and not (len(self.tolerance.beyond_horizon) and not self.deviators)
+
+    @property
     def found_regret(self) -> float:
         """The largest gain that was found, in the user's units."""
         return float((self.gains * self.tolerance.game.units.costs).max())
@@ -54,7 +59,7 @@ class Verdict:
     @property
     def regret(self) -> float:
         """The same, but infinite where the point is not feasible or some player's gain is unknown."""
-        return self.found_regret if self.is_known.all() and not self.flaws else np.inf
+        return self.found_regret if self.is_measured and not self.flaws else np.inf
 
     @property
     def relative_gain(self) -> float:

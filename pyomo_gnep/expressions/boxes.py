@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..matrices import Array
-from ..precision import FARTHEST, ROUNDING
+from ..precision import FARTHEST, FEASIBILITY, NEAREST, ROUNDING
 from .enclosures import Domain, Enclosure
 from .intervals import Intervals
 
@@ -42,9 +42,9 @@ class Boxes:
     def offsets(self) -> Intervals:
         return Intervals(self.low, self.high) - Intervals.of(self.centre)
 
-    def is_narrower(self, share: float) -> Array:
+    def is_narrower(self, share: float, unit: float = 1.0) -> Array:
         """Which boxes hold one choice of the integers, and this share of each other variable's size."""
-        allowed = share * np.maximum(np.abs(self.centre), 1.0) * ~self.integer[:, None]
+        allowed = share * np.maximum(np.abs(self.centre), unit) * ~self.integer[:, None]
         return (self.high - self.low <= allowed).all(axis=0)
 
     def images(self, matrix: Array) -> list[Enclosure]:
@@ -66,17 +66,35 @@ class Boxes:
             before, boxes = boxes, boxes.split(parts)
         return boxes
 
+    @cached_property
+    def _unit(self) -> Array:
+        """A tiny box that is still open may hold a singularity at zero, around which all magnitudes look alike."""
+        return np.where(self.is_narrower(FEASIBILITY), NEAREST, 1.0)
+
+    @cached_property
+    def _spans(self) -> Array:
+        return np.arcsinh(self.high / self._unit) - np.arcsinh(self.low / self._unit)
+
+    @cached_property
+    def widths(self) -> Array:
+        """Each side beside its variable's size or, where it spans magnitudes, by their number."""
+        width = (self.high - self.low) / np.maximum(np.maximum(np.abs(self.low), np.abs(self.high)), self._unit)
+        return np.where(self._spans > 1, np.maximum(width, self._spans), width)
+
     def split(self, parts: int) -> "Boxes":
-        """Cut each box across its widest side. A side that spans magnitudes is cut evenly in asinh(x)."""
+        """Across each box's widest side, but first across any integer that has few values."""
         length = self.high - self.low
-        width = length / np.maximum(np.maximum(np.abs(self.low), np.abs(self.high)), 1.0)
-        width = np.where(self.integer[:, None] & (length > 0) & (length < parts), np.inf, width)
-        start, span = np.arcsinh(self.low), np.arcsinh(self.high) - np.arcsinh(self.low)
-        side, each = np.where(span > 1, np.maximum(width, span), width).argmax(axis=0), np.arange(len(self))
+        is_few = self.integer[:, None] & (length > 0) & (length < parts)
+        return self.cut(np.where(is_few, np.inf, self.widths).argmax(axis=0), parts)[0]
+
+    def cut(self, side: Array, parts: int) -> tuple["Boxes", Array]:
+        """The parts, and the box that each came from. A side that spans magnitudes is cut evenly in asinh(x)."""
+        unit, each = self._unit, np.arange(len(self))
+        start, span = np.arcsinh(self.low / unit), self._spans
         low, high, start, span = (array[side, each] for array in (self.low, self.high, start, span))
         whole, shares = self.integer[side], np.linspace(0, 1, parts + 1)[:, None]
         is_long = (span > 1) & ~(whole & (high - low < parts))
-        edges = np.clip(np.where(is_long, np.sinh(start + span * shares), low + (high - low) * shares), low, high)
+        edges = np.clip(np.where(is_long, unit * np.sinh(start + span * shares), low + (high - low) * shares), low, high)
         edges[0], edges[-1] = low, high
         lows, highs = np.where(whole, np.ceil(edges), edges)[:-1], np.where(whole, np.ceil(edges) - 1, edges)[1:]
         highs[-1] = high
@@ -86,10 +104,17 @@ class Boxes:
         children = Boxes(self.low[:, parents], self.high[:, parents], self.integer)
         children.low[side[parents], np.arange(len(parents))] = lows[kept]
         children.high[side[parents], np.arange(len(parents))] = highs[kept]
-        return children
+        is_zero = np.maximum(-children.low, children.high) <= NEAREST
+        children.low[is_zero] = children.high[is_zero] = 0.0
+        return children, parents
 
     def within(self, A: Array, lower: Array, upper: Array) -> "Boxes":
         """The parts that can meet `lower <= Ax <= upper`, to rounding error."""
+        boxes = self.narrowed(A, lower, upper)
+        return boxes[(boxes.low <= boxes.high).all(axis=0)]
+
+    def narrowed(self, A: Array, lower: Array, upper: Array) -> "Boxes":
+        """The same, but a box with no such part stays in its place, with its ends crossed."""
         low, high = self.low.copy(), self.high.copy()
         sides = [(a, b) for rows, limits in ((A, upper), (-A, -lower)) for a, b in zip(rows, limits) if b < np.inf]
         for row, limit in sides:
@@ -101,7 +126,7 @@ class Boxes:
                     high[i] = np.minimum(high[i], np.floor(end) if self.integer[i] else end)
                 else:
                     low[i] = np.maximum(low[i], np.ceil(end) if self.integer[i] else end)
-        return Boxes(low, high, self.integer)[(low <= high).all(axis=0)]
+        return Boxes(low, high, self.integer)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,17 +148,47 @@ class Minorant:
             slopes += Intervals(np.where(linear, term.slopes.low, 0.0), np.where(linear, term.slopes.high, 0.0))
         return Minorant(constant.low, slopes)
 
-    def plus(self, other: "Minorant", weight: Array) -> "Minorant":
-        constant = Intervals.of(self.constant) + Intervals.of(other.constant) * weight
-        return Minorant(constant.low, self.slopes + other.slopes * weight)
+    def plus(self, other: "Minorant") -> "Minorant":
+        return Minorant((Intervals.of(self.constant) + other.constant).low, self.slopes + other.slopes)
+
+    def plus_multiple(self, z: Enclosure, factor: Array, constant: Array | float = 0.0) -> "Minorant":
+        """Add factor·z + constant, where z is defined throughout the box."""
+        usable = np.isfinite(factor) & (z.domain <= Domain.EDGE)
+        factor, constant = np.where(usable, factor, 0.0), np.where(usable, constant, 0.0)
+        return self.plus(Minorant((z.centre * factor + constant).low, z.slopes * factor))
+
+    def cancelling(self, z: Enclosure) -> Array:
+        """For each variable, the multiple of z that cancels its slope. One of these gives the best bound."""
+        return -(self.slopes.low + self.slopes.high) / (z.slopes.low + z.slopes.high)
 
     def least(self, boxes: Boxes) -> Array:
         return self.constant + (self.slopes * boxes.offsets).low.sum(axis=0)
 
 
-def least_sum(terms: Sequence[Enclosure], minorant: Minorant, boxes: Boxes) -> Array:
-    """The better of two lower bounds on a sum: by its minorant, and by the ranges of its terms."""
-    return np.fmax(minorant.least(boxes), sum((term.range for term in terms), Intervals.of(0.0)).low)
+def least_sum(terms: Sequence[Enclosure], excesses: Sequence[Enclosure], boxes: Boxes) -> Array:
+    """A lower bound on a sum over each box, where each excess is at most zero.
+
+    It is the best of several: by the terms' ranges, by their minorants, with a multiple of one excess added, and with
+    one penalty replaced by a tangent. The last two follow an optimum along a row or a narrow valley.
+    """
+    penalties = [term for term in terms if term.penalty is not None and (term.penalty.z.range.magnitude.low == 0).any()]
+    rest = Minorant.of([term for term in terms if term not in penalties], boxes)
+    whole = rest.plus(Minorant.of(penalties, boxes)) if penalties else rest
+    bounds = [whole.least(boxes), sum((term.range for term in terms), Intervals.of(np.zeros(len(boxes)))).low]
+    for term in penalties:
+        assert term.penalty is not None
+        others, z = rest.plus(Minorant.of([other for other in penalties if other is not term], boxes)), term.penalty.z
+        for slopes in others.cancelling(z)[z.slopes.magnitude.high.any(axis=1)]:
+            bounds.append(others.plus_multiple(z, *term.penalty.tangents(slopes)).least(boxes))
+    for excess in (excess for excess in excesses if (excess.range.high > 0).any()):
+        for prices in whole.cancelling(excess)[excess.slopes.magnitude.high.any(axis=1)]:
+            bounds.append(whole.plus_multiple(excess, np.maximum(prices, 0.0)).least(boxes))
+    return np.nan_to_num(np.fmax.reduce(bounds), nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+
+
+def excesses_of(rows: Sequence[Enclosure], lower: Array, upper: Array) -> list[Enclosure]:
+    over = [row - limit for row, limit in zip(rows, upper.tolist()) if limit < np.inf]
+    return over + [limit - row for row, limit in zip(rows, lower.tolist()) if limit > -np.inf]
 
 
 def unblocked(rows: Sequence[Enclosure], lower: Array, upper: Array, boxes: Boxes) -> tuple[Array, Array]:

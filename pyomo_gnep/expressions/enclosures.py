@@ -1,6 +1,7 @@
 """A function's range, central value and gradient over many boxes at once: forward differentiation in intervals."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import reduce
 from operator import add, mul
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..matrices import Array
+from ..precision import WIDE
 from .intervals import EVERYWHERE, INCREASING, Intervals
 
 MOST_PARTS = 12  # factors or addends that are remembered, to recognise a share
@@ -48,14 +50,31 @@ _DERIVATIVES: dict[str, Callable[[Intervals], Intervals]] = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """weight·|z| or weight·max(z, 0), or the same with a square. However steep, it lies above each of its tangents."""
+
+    z: "Enclosure"
+    weight: float
+    is_one_sided: bool
+    is_squared: bool
+
+    def tangents(self, slopes: Array) -> tuple[Array, Array]:
+        """The nearest slopes λ that it has, and the constants c with penalty ≥ λz + c."""
+        steepest = np.inf if self.is_squared else self.weight
+        slopes = np.clip(slopes, 0.0 if self.is_one_sided else -steepest, steepest)
+        return slopes, -(slopes**2) / (4 * self.weight) * self.is_squared
+
+
 class Enclosure:
     """`parts` has a column for each box. Its rows are the range, the value at the centre, and each partial derivative."""
 
     __array_ufunc__ = None
-    __slots__ = ("_addends", "_factors", "_weight", "domain", "parts")
+    __slots__ = ("_addends", "_factors", "_weight", "domain", "parts", "penalty")
 
     def __init__(self, parts: Intervals, domain: Any = Domain.INSIDE) -> None:
         self.parts, self.domain = parts, domain
+        self.penalty: Penalty | None = None  # set if this function is one
         self._weight = 1.0
         self._factors: tuple[Enclosure, ...] = ()  # if any, this is their product times the weight
         self._addends: tuple[Enclosure | float, ...] = ()
@@ -71,6 +90,9 @@ class Enclosure:
     def constant(values: Array, dimension: int) -> "Enclosure":
         """A number for each box, or one for all."""
         return Enclosure.affine(Intervals.of(values), Intervals.of(values), np.zeros(dimension))
+
+    def widened(self) -> "Enclosure":
+        return Enclosure(Intervals(self.parts.low.astype(WIDE), self.parts.high.astype(WIDE)), self.domain)
 
     @property
     def range(self) -> Intervals:
@@ -97,12 +119,14 @@ class Enclosure:
 
     def __mul__(self, other: Any) -> "Enclosure":
         if isinstance(other, Enclosure):
-            rows = np.r_[0, 1, np.zeros(len(self.parts.low) - 2, int)]
+            rows = [0, 1] + [0] * (len(self.parts.low) - 2)
             product = Enclosure(self.parts[rows] * other.parts, np.maximum(self.domain, other.domain))
             product.parts[2:] = product.slopes + self.slopes * other.range
             weight, factors = self._weight * other._weight, (self._factors or (self,)) + (other._factors or (other,))
         else:
             product = Enclosure(self.parts * float(other), self.domain)
+            if self.penalty is not None and other > 0:
+                product.penalty = replace(self.penalty, weight=self.penalty.weight * other)
             weight, factors = self._weight * other, self._factors or (self,)
         if len(factors) <= MOST_PARTS:
             product._weight, product._factors = weight, factors
@@ -145,7 +169,11 @@ class Enclosure:
             domain = _domain(x.magnitude, 0.0, np.inf, is_closed=False)
         else:
             domain = Domain.INSIDE
-        return self._chained(self.parts[:2] ** exponent, x ** (exponent - 1) * float(exponent), domain)
+        power = self._chained(self.parts[:2] ** exponent, x ** (exponent - 1) * float(exponent), domain)
+        if exponent == 2:
+            kink = self.penalty if self.penalty and not self.penalty.is_squared else Penalty(self, 1.0, False, False)
+            power.penalty = replace(kink, weight=kink.weight**2, is_squared=True)
+        return power
 
     def apply(self, name: str) -> "Enclosure":
         if name == "tan":
@@ -153,7 +181,10 @@ class Enclosure:
         values = self.parts[:2].apply(name)
         limits = INCREASING.get("asin" if name == "acos" else name, (None, EVERYWHERE))[1]
         domain = Domain.INSIDE if limits == EVERYWHERE else _domain(self.range, *limits, name not in ("log", "atanh"))
-        return self._chained(values, _DERIVATIVES[name](self.range), domain)
+        result = self._chained(values, _DERIVATIVES[name](self.range), domain)
+        if name in ("abs", "hinge"):
+            result.penalty = Penalty(self, 1.0, is_one_sided=name == "hinge", is_squared=False)
+        return result
 
     def _chained(self, values: Intervals, derivative: Intervals, domain: Any) -> "Enclosure":
         slopes = self.slopes * derivative
@@ -185,4 +216,6 @@ def _domain(x: Intervals, low: float, high: float, is_closed: bool) -> Array:
     crosses = (x.low < low) | (x.high > high)
     touches = (x.low == low) | ((x.high == high) & (high < np.inf))
     at_end = Domain.EDGE if is_closed else Domain.PARTLY
+    if not (crosses | touches).any():
+        return np.array(Domain.INSIDE)
     return np.select([outside, crosses, touches], [Domain.NOWHERE, Domain.PARTLY, at_end], Domain.INSIDE)

@@ -55,6 +55,18 @@ class Formulas:
     def _slopes(self) -> Evaluator:
         return Evaluator([self._y, self._p], ca.densify(ca.jacobian(ca.vertcat(self._cost, self._rows), self._y).T))
 
+    @cached_property
+    def rows_at(self) -> Evaluator:
+        return Evaluator([self._y, self._p], self._rows)
+
+    @cached_property
+    def _hessian(self) -> Evaluator:
+        return Evaluator([self._y, self._p], ca.hessian(self._cost, self._y)[0])
+
+    def hessian(self, y: Array, p: Array) -> Array:
+        """Of the cost."""
+        return self._hessian.matrix(y, p, as_dense=True)
+
     def slopes(self, y: Array, p: Array) -> Array:
         """The gradient of the cost, and then of each row."""
         return self._slopes(y, p).reshape(-1, len(y))
@@ -73,14 +85,19 @@ class Formulas:
             with np.errstate(over="call", call=lambda fault, _: overflows.append(fault)):
                 outputs = self.tape.run(inputs)
             terms, rows = (stacked(output, shape) for output in outputs)
-            is_unsure = bool(overflows) and bool(np.isnan(terms.value).any() or np.isnan(rows.value).any())
+            is_unsure = bool(overflows) and not (np.isfinite(terms.value).all() and np.isfinite(rows.value).all())
             if not is_unsure:
                 break
-        return terms, rows, is_unsure
+        # What is still infinite is beyond a double, and so no strategy that anyone would choose.
+        return terms, rows, is_unsure and bool(np.isnan(terms.value).any() or np.isnan(rows.value).any())
 
     def enclosures(self, y: list[Enclosure], p: list[Enclosure]) -> list[list[Enclosure]]:
-        zero = y[0] * 0.0
-        return [[t if isinstance(t, Enclosure) else zero + t for t in output] for output in self.tape.run([y, p])]
+        faults: list[str] = []
+        with np.errstate(over="call", under="call", call=lambda fault, _: faults.append(fault)):
+            outputs = self.tape.run([y, p])
+        if faults and self.tape.can_overflow:
+            outputs = self.tape.run([[term.widened() for term in terms] for terms in (y, p)])
+        return [[t if isinstance(t, Enclosure) else y[0] * 0.0 + t for t in output] for output in outputs]
 
     def shapes(self, lb: Array, ub: Array, p: Array) -> list[Shape]:
         """The cost, and then each row."""

@@ -8,7 +8,8 @@ from ..errors import Unsupported
 from ..matrices import Array, Matrix, dense
 from ..precision import EPSILON, FARTHEST, WIDE
 
-HUGE = np.finfo(WIDE).max / 4
+HUGE = {np.dtype(kind): np.finfo(kind).max / 4 for kind in (float, WIDE)}
+OUTWARD = 2 * EPSILON  # NumPy's functions are good to a few units in the last place
 EVERYWHERE = (-np.inf, np.inf)
 # Increasing functions, with their domains.
 INCREASING = {
@@ -31,25 +32,25 @@ class Intervals:
     __slots__ = ("high", "low")
 
     def __init__(self, low: Any, high: Any) -> None:
-        self.low: Array = np.asarray(low, WIDE)
-        self.high: Array = np.asarray(high, WIDE)
+        self.low: Array = np.asarray(low)
+        self.high: Array = np.asarray(high)
 
     @staticmethod
     def of(value: Any) -> "Intervals":
-        return value if isinstance(value, Intervals) else Intervals(value, value)
+        return value if isinstance(value, Intervals) else Intervals(value + 0.0, value + 0.0)
 
     @staticmethod
     def outward(low: Any, high: Any) -> "Intervals":
         # An overflow means "very large", so a lower end is never +inf and a sum never meets inf − inf.
-        low, high = np.minimum(low, HUGE), np.maximum(high, -HUGE)
-        return Intervals(low - EPSILON * abs(low), high + EPSILON * abs(high))
+        low, high = np.minimum(low, HUGE[low.dtype]), np.maximum(high, -HUGE[high.dtype])
+        return Intervals(low - OUTWARD * abs(low), high + OUTWARD * abs(high))
 
     @staticmethod
     def image(matrix: Matrix, low: Array, high: Array) -> "Intervals":
         """The range of each row of `matrix @ x` over a box, or over a box for each column."""
-        box = Intervals(np.maximum(low, -FARTHEST), np.minimum(high, FARTHEST))
+        low, high = np.maximum(low, -FARTHEST).astype(WIDE), np.minimum(high, FARTHEST).astype(WIDE)
         rising, falling = np.maximum(dense(matrix), 0), np.minimum(dense(matrix), 0)
-        return Intervals.outward(rising @ box.low + falling @ box.high, rising @ box.high + falling @ box.low)
+        return Intervals.outward((rising @ low + falling @ high).astype(float), (rising @ high + falling @ low).astype(float))
 
     @property
     def magnitude(self) -> "Intervals":
@@ -70,9 +71,13 @@ class Intervals:
             ends = self.low * other, self.high * other
             return self.outward(*ends) if other > 0 else self.outward(*ends[::-1])
         other = self.of(other)
-        corners = np.array([a * b for a in (self.low, self.high) for b in (other.low, other.high)])
-        corners[np.isnan(corners)] = 0.0  # 0·inf
-        return self.outward(corners.min(axis=0), corners.max(axis=0))
+        a, b, c, d = self.low * other.low, self.low * other.high, self.high * other.low, self.high * other.high
+        low, high = np.minimum(np.minimum(a, b), np.minimum(c, d)), np.maximum(np.maximum(a, b), np.maximum(c, d))
+        if np.isnan(low).any():
+            corners = np.array([a, b, c, d])
+            corners[np.isnan(corners)] = 0.0  # 0·inf
+            low, high = corners.min(axis=0), corners.max(axis=0)
+        return self.outward(low, high)
 
     def __pow__(self, exponent: Any) -> "Intervals":
         if isinstance(exponent, Intervals):
@@ -116,7 +121,7 @@ class Intervals:
         raise Unsupported
 
     def clipped(self, low: Any, high: Any) -> "Intervals":
-        return Intervals(np.clip(self.low, low, high), np.clip(self.high, low, high))
+        return Intervals(*(np.minimum(np.maximum(end, low), high) for end in (self.low, self.high)))
 
     def _reaches(self, phase: float) -> Array:
         turns = (self - phase) * (1 / (2 * np.pi))

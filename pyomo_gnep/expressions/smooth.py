@@ -16,6 +16,7 @@ from .tape import Tape
 
 DERIVATIVE_LIMIT = 1_000_000  # second derivatives, each of which is an expression
 REPLAY_LIMIT = 5000  # steps of a function that is worth replaying in Python after an overflow
+LARGE_EXPONENT = 200.0  # a second derivative holds the cube of an exponential
 
 
 class Evaluator:
@@ -37,15 +38,25 @@ class Evaluator:
         for values, argument in zip(self._inputs, arguments):
             values[:] = argument
         self._run()
-        if np.isnan(self._output.sum()) and self._wide_tape is not None:
-            return self._wide_tape.values(self._inputs, ())[0]
+        if not np.isfinite(self._output.sum()) and self._has_overflowed():
+            return self._tape.values(self._inputs, ())[0]
         return self._output.copy()
 
+    def _has_overflowed(self) -> bool:
+        """On the way to a value that may itself be ordinary, as in log(1 + exp(900))."""
+        return self._exponents is not None and bool((np.abs(self._exponents(*self._inputs).full()) > LARGE_EXPONENT).any())
+
     @cached_property
-    def _wide_tape(self) -> Tape | None:
-        """Where a NaN may be inf/inf, as in the slope of 1/(1 + exp(900))."""
-        tape = Tape(self._function) if self._function.n_instructions() <= REPLAY_LIMIT else None
-        return tape if tape is not None and tape.can_overflow else None
+    def _exponents(self) -> Any:
+        if self._function.n_instructions() > REPLAY_LIMIT:
+            return None
+        steps = ca.vertsplit(self._function.instructions_sx())
+        exponents = [step.dep(0) for step in steps if step.op() in (ca.OP_EXP, ca.OP_SINH, ca.OP_COSH)]
+        return ca.Function("exponents", self._function.sx_in(), [column(exponents)]) if exponents else None
+
+    @cached_property
+    def _tape(self) -> Tape:
+        return Tape(self._function)
 
     def matrix(self, *arguments: Array, as_dense: bool) -> Matrix:
         """A matrix of derivatives. Those that do not exist, as for √x at 0, are given as zero."""

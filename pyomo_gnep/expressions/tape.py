@@ -69,12 +69,14 @@ class Tape:
         """The outputs on arrays that broadcast to the shape. An overflow on the way, as in a logit, does no harm."""
         for kind in (float, WIDE):
             # The extra axis keeps scalars as arrays, where an undefined term is NaN and no error.
-            outputs = self.run([np.asarray(values, kind)[..., None] for values in inputs], _by_numpy)
+            faults: list[str] = []
+            with np.errstate(over="call", under="call", call=lambda fault, _, faults=faults: faults.append(fault)):
+                outputs = self.run([np.asarray(values, kind)[..., None] for values in inputs], _by_numpy)
             arrays = [np.empty((len(output), *shape, 1)) for output in outputs]
             for array, output in zip(arrays, outputs):
                 for index, term in enumerate(output):
                     array[index] = term
-            if not self.can_overflow or all(np.isfinite(array).all() for array in arrays):
+            if not (faults and self.can_overflow) or all(np.isfinite(array).all() for array in arrays):
                 break
         return [array[..., 0] for array in arrays]
 

@@ -34,4 +34,6 @@ class Coordinates(Route[QuadraticPlayer]):
         steps = points - problem.y
         chosen = (steps * (problem.slope + curvature * steps / 2)).argmin(axis=0)
         y = np.clip(points[chosen, np.arange(len(lb))], player.lb, player.ub)
+        if (player.lb == player.ub).any() and not player.meets_rows(problem, y[:, None])[0]:
+            return None  # a row over held variables alone
         return Response(y, player.gain(problem, y), 0.0, self.proof)

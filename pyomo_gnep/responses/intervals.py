@@ -10,12 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import Unsupported
-from ..expressions.boxes import Boxes, Minorant, can_meet, domain_of, least_sum, unblocked
+from ..expressions.boxes import Boxes, can_meet, domain_of, excesses_of, least_sum, unblocked
 from ..expressions.enclosures import Domain, Enclosure
 from ..expressions.intervals import Intervals
 from ..expressions.rounded import Rounded
 from ..matrices import Array, dense
-from ..precision import ROUNDING, SOLVE_ERROR
+from ..precision import NEAREST, ROUNDING, SOLVE_ERROR
 from .player import Player
 from .problem import GAP, Problem, Response
 from .quadratic_player import QuadraticPlayer
@@ -28,7 +28,7 @@ PARTS = 4
 FEW_BOXES = 48  # so few cost no more than one, so they are split again at once
 MOST_BOXES = 30_000
 LEVELS = 200
-POLISH_EVERY = 4  # levels; the centres of boxes seldom lie on an active row
+POLISH_EVERY = 4  # levels; the centres of boxes seldom lie on an active row or in a narrow valley
 TOO_MANY = "interval arithmetic could not close the gap"
 
 
@@ -94,9 +94,9 @@ class _Search:
                 break
             terms, rows = self._try(boxes)
             bounds = self._lower_bounds(terms, rows, boxes)
-            if level % POLISH_EVERY == 0 and not player.is_on_box:
+            if level % POLISH_EVERY == 0 and (len(player.lb) > 1 or not player.is_on_box):
                 self._polish(boxes.centre[:, bounds.argmin()])
-            is_open = (bounds < self._cost.low - self._target) & ~boxes.is_narrower(ROUNDING)
+            is_open = (bounds < self._cost.low - self._target) & ~boxes.is_narrower(ROUNDING, NEAREST)
             floor = min(floor, bounds[~is_open].min(initial=np.inf))
             boxes = self._downhill(terms, rows, boxes)[is_open]
             if len(boxes) * PARTS > MOST_BOXES or player.clock.expired:
@@ -133,14 +133,9 @@ class _Search:
             self._try(Boxes(found.y[:, None], found.y[:, None], self._player.integer))
 
     def _lower_bounds(self, terms: list[Enclosure], rows: list[Enclosure], boxes: Boxes) -> Array:
-        minorant = Minorant.of(terms, boxes)
-        bounds, problem = least_sum(terms, minorant, boxes), self._problem
-        for row, lower, upper in zip(rows, problem.lower, problem.upper):
-            for excess in (row - upper if upper < np.inf else None, lower - row if lower > -np.inf else None):
-                if excess is not None and (excess.range.high > 0).any():
-                    bounds = np.fmax(bounds, _priced(minorant, Minorant.of([excess], boxes), boxes))
+        bounds = least_sum(terms, excesses_of(rows, self._problem.lower, self._problem.upper), boxes)
         possible = can_meet(rows, *self._limits, boxes) & (domain_of(terms, boxes) < Domain.NOWHERE)
-        return np.where(possible, np.where(np.isnan(bounds), -np.inf, bounds), np.inf)
+        return np.where(possible, bounds, np.inf)
 
     def _downhill(self, terms: list[Enclosure], rows: list[Enclosure], boxes: Boxes) -> Boxes:
         slopes = sum((term.slopes for term in terms), Intervals.of(0.0))
@@ -149,10 +144,3 @@ class _Search:
         falls = defined & can_fall & (slopes.low >= 0)
         rises = defined & can_rise & (slopes.high <= 0) & ~falls
         return Boxes(np.where(rises, boxes.high, boxes.low), np.where(falls, boxes.low, boxes.high), boxes.integer)
-
-
-def _priced(cost: Minorant, excess: Minorant, boxes: Boxes) -> Array:
-    """Where excess ≤ 0, cost ≥ cost + λ·excess for any λ ≥ 0. The best λ cancels the slope of one variable."""
-    prices = -(cost.slopes.low + cost.slopes.high) / (excess.slopes.low + excess.slopes.high)
-    prices = np.where(np.isfinite(prices) & (prices > 0), prices, 0.0)
-    return np.fmax.reduce([cost.plus(excess, price).least(boxes) for price in prices])

@@ -1,7 +1,12 @@
-"""Route, which only finds: Ipopt from a few starts, with the integers held."""
+"""Route, which only finds: local solves from a few starts, with the integers held or rounded from a relaxation."""
+
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
+from ..matrices import Array
+from .newton_steps import MOST_VARIABLES, newton_steps
 from .player import Player, better
 from .problem import Problem, Response
 from .route import Route
@@ -15,15 +20,41 @@ class LocalSolves(Route[SmoothPlayer]):
     @staticmethod
     def takes(player: Player) -> bool:
         """A scan does as much for a single variable, unless a curved row leaves it only isolated points."""
-        continuous = int(((player.lb < player.ub) & ~player.integer).sum())
-        return isinstance(player, SmoothPlayer) and (continuous > 1 or (continuous == 1 and player.has_curved_rows))
+        movable = int((player.lb < player.ub).sum())
+        return isinstance(player, SmoothPlayer) and (movable > 1 or (movable == 1 and player.has_curved_rows))
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
-        player, origin, found = self.player, problem.y if best is None else best.y, None
-        shifts = np.random.default_rng(0).uniform(-2, 2, (EXTRA_STARTS, len(origin))) * ~player.integer
-        reach = np.minimum(player.ub - player.lb, np.maximum(np.abs(problem.y), problem.accuracy.size))
-        for start in problem.starts[:MOST_STARTS] or (origin, *(problem.y + reach * shifts)):
-            if player.clock.expired:
+        player, found = self.player, None
+        if best is not None and (player.lb < player.ub).sum() == 1 and (problem.lower < problem.upper).all():
+            return None
+        for start in problem.starts[:MOST_STARTS] or self._starts(problem, best):
+            found = better(found, self._descend(problem, start))
+            # Once a clear gain is known the point is refuted, and the costly routes can sharpen the figure.
+            has_gain = found is not None and found.gain > problem.accuracy.largest_bound
+            if player.clock.expired or (has_gain and not problem.starts):
                 break
-            found = better(found, player.descend(problem, start)[0])
         return found
+
+    def _starts(self, problem: Problem, best: Response | None) -> Iterator[Array]:
+        player, origin = self.player, problem.y if best is None else best.y
+        if player.integer.any() and len(player.lb) <= MOST_VARIABLES:
+            relaxed = newton_steps(self._relaxed, problem, player.clip(origin))
+            if relaxed is not None:
+                yield relaxed.x
+        yield origin
+        if not player.integer.all():
+            shifts = np.random.default_rng(0).uniform(-2, 2, (EXTRA_STARTS, len(origin))) * ~player.integer
+            yield from problem.y + shifts * np.minimum(player.ub - player.lb, np.maximum(np.abs(problem.y), 1.0))
+
+    def _descend(self, problem: Problem, start: Array) -> Response | None:
+        player = self.player
+        if not (player.integer | (player.lb == player.ub)).all():
+            return player.descend(problem, start)[0]
+        found = player.deviation(problem, start)
+        return found if found is not None and found.gain > 0 else None
+
+    @cached_property
+    def _relaxed(self) -> SmoothPlayer:
+        player = self.player
+        domain = player.lb, player.ub, np.zeros(len(player.lb), bool)
+        return SmoothPlayer(player.formulas, player.A, *domain, player.clock, player.players)

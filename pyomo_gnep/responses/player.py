@@ -8,7 +8,7 @@ import numpy as np
 from ..clock import Clock
 from ..expressions.boxes import Boxes
 from ..expressions.rounded import Rounded
-from ..matrices import Array, Matrix, dense, is_dense
+from ..matrices import Array, Matrix, dense, rescale
 from ..precision import FEASIBILITY, ROUNDING
 from ..subsolvers.linear import LinearProgram
 from .problem import Problem, Response
@@ -46,11 +46,15 @@ class Player(ABC):
     @cached_property
     def is_on_box(self) -> bool:
         """Whether each row is only a bound on one variable."""
-        return not self.has_curved_rows and bool(((self.A != 0).sum(axis=1) <= 1).all())
+        return not self.has_curved_rows and bool(((self._movable_part != 0).sum(axis=1) <= 1).all())
+
+    @cached_property
+    def _movable_part(self) -> Matrix:
+        return rescale(self.A, None, 1.0 * (self.lb < self.ub))
 
     @cached_property
     def _continuous_part(self) -> tuple[Matrix, Array]:
-        part = self.A * ~self.integer if is_dense(self.A) else self.A.multiply(~self.integer).tocsr()
+        part = rescale(self._movable_part, None, 1.0 * ~self.integer)
         return part, np.minimum(abs(part).sum(axis=1), 1.0)[:, None]
 
     def meets_rows(self, problem: Problem, Y: Array, share: float = FEASIBILITY) -> Array:
@@ -81,11 +85,11 @@ class Player(ABC):
         return None if np.isnan(costs).all() else self.deviation(problem, Y[:, np.nanargmin(costs)])
 
     def box(self, problem: Problem) -> tuple[Array, Array]:
-        """The bounds, with the linear rows that mention one variable folded in."""
-        rows, columns, slopes = self._single_rows
+        """The bounds, with the linear rows that mention one movable variable folded in."""
+        rows, columns, slopes, used = self._single_rows
         if not len(rows):
             return self.lb, self.ub
-        ends = problem.lower[rows] / slopes, problem.upper[rows] / slopes
+        ends = (problem.lower[rows] - used) / slopes, (problem.upper[rows] - used) / slopes
         lb, ub = self.lb.copy(), self.ub.copy()
         np.maximum.at(lb, columns, np.minimum(*ends))
         np.minimum.at(ub, columns, np.maximum(*ends))
@@ -95,10 +99,10 @@ class Player(ABC):
         return lb, ub
 
     @cached_property
-    def _single_rows(self) -> tuple[Array, Array, Array]:
-        rows = np.flatnonzero((self.A != 0).sum(axis=1) == 1)
-        positions, columns = np.nonzero(single := dense(self.A[rows]))
-        return rows, columns, single[positions, columns]
+    def _single_rows(self) -> tuple[Array, Array, Array, Array]:
+        rows = np.flatnonzero((self._movable_part != 0).sum(axis=1) == 1)
+        positions, columns = np.nonzero(single := dense(self._movable_part[rows]))
+        return rows, columns, single[positions, columns], self.A[rows] @ np.where(self.lb == self.ub, self.lb, 0.0)
 
     def has_conflict(self, problem: Problem) -> bool:
         """Whether the linear rows are proved to leave no strategy."""

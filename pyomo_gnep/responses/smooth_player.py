@@ -13,11 +13,15 @@ from ..matrices import DENSE_LIMIT, Array
 from ..subsolvers.ipopt import NonlinearProgram
 from ..subsolvers.linear import Solution
 from .convexity import convex_gap
+from .newton_steps import MOST_VARIABLES, newton_steps
 from .player import Player
 from .problem import Problem, Response
 
 if TYPE_CHECKING:
     from ..expressions.formulas import Formulas
+
+NEAR_BOUND = 1e-7
+PENALTY = 1e3  # a slope of this many times the cost's unit
 
 
 class SmoothPlayer(Player):
@@ -41,6 +45,8 @@ class SmoothPlayer(Player):
     def row_values(self, problem: Problem, Y: Array) -> Array:
         if not self.has_curved_rows:
             return self.A @ Y
+        if Y.shape[1] == 1:
+            return np.vstack([self.A @ Y, self.formulas.rows_at(Y[:, 0], problem.rivals.value)[:, None]])
         return np.vstack([self.A @ Y, self.formulas.values(Y, problem.rivals.value)[1]])
 
     def gain(self, problem: Problem, y: Array) -> float:
@@ -94,11 +100,25 @@ class SmoothPlayer(Player):
         return NonlinearProgram(*self.formulas.weighted_program(self.A), self.clock)
 
     def descend(self, problem: Problem, start: Array) -> tuple[Response | None, Solution | None]:
-        """Where Ipopt ends with the integers held, and its solution, priced in the cost's own unit, if it converged."""
-        start, program = self.clip(start), self._original._program
-        lb, ub = np.where(self.integer, start, self.lb), np.where(self.integer, start, self.ub)
-        unit = max(problem.accuracy.unit, problem.accuracy.tol * float(problem.accuracy.size @ problem.accuracy.bend))
-        solution = program.minimise(
-            start, np.r_[problem.rivals.value, 1 / unit], (problem.lower, problem.upper, lb, ub)
-        )
-        return self.deviation(problem, program.last), solution and Solution(solution.x, solution.prices * unit)
+        """Where a local solve ends with the integers held, and its solution if it converged."""
+        if (self.lb < self.ub).sum() <= MOST_VARIABLES:
+            solution = newton_steps(self, problem, self.clip(start))
+            if solution is not None:
+                return self.deviation(problem, solution.x), solution
+        return self.descend_by_ipopt(problem, start)
+
+    def descend_by_ipopt(self, problem: Problem, start: Array) -> tuple[Response | None, Solution | None]:
+        y, program, accuracy = self.clip(start), self._original._program, problem.accuracy
+        unit, is_held = max(accuracy.unit, accuracy.tol * float(accuracy.size @ accuracy.bend)), self.integer
+        parameters = np.r_[problem.rivals.value, 1 / unit]
+        while True:
+            limits = problem.lower, problem.upper, np.where(is_held, y, self.lb), np.where(is_held, y, self.ub)
+            solution = program.minimise(y, parameters, limits)
+            # Ipopt stays a little inside the bounds and scales the cost by its steepest slope. Under a penalty the
+            # first is costly and the second hides the other variables, so the penalised ones are held at their bounds.
+            y, slopes = program.last, self.formulas.slopes(program.last, problem.rivals.value)[0]
+            bound = np.where(slopes > 0, self.lb, self.ub)
+            is_pressed = (np.abs(y - bound) < NEAR_BOUND) & (np.abs(slopes) > PENALTY * unit) & (y != bound) & ~is_held
+            if not is_pressed.any() or self.clock.expired:
+                return self.deviation(problem, y), solution and Solution(y, solution.prices * unit)
+            y, is_held = np.where(is_pressed, bound, y), is_held | is_pressed

@@ -116,7 +116,8 @@ def _judge_without_shared_rows(search: Search) -> Judge:
         return search.judge
     game, rows, kept = search.game, search.game.rows, ~search.game.is_shared
     own_rows = Rows(rows.A[kept], rows.lower[kept], rows.upper[kept], rows.owner[kept])
-    return Judge(replace(game, rows=own_rows), search.options.tol, search.clock)
+    units = replace(game.units, rows=game.units.rows[kept])
+    return Judge(replace(game, rows=own_rows, rescaling=units), search.options.tol, search.clock)
 
 
 def _responder(judge: Judge, k: int) -> tuple[Responder, float]:

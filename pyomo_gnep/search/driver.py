@@ -196,7 +196,7 @@ class Driver:
     def _admit(self, verdict: Verdict, source: str, is_finished: bool) -> None:
         """List the point, if it is an equilibrium of the kind that was asked for."""
         search, found = self.search, self._found
-        if verdict.is_refuted or not verdict.is_known.all() or search.judge.gauge.is_adrift(verdict.tolerance):
+        if verdict.is_refuted or not verdict.is_measured or search.judge.gauge.is_adrift(verdict.tolerance):
             return
         variational = is_variational(search.game, verdict, search.weights, search.clock)
         if not variational and search.has_shared_rows and not search.allows_other_prices:

@@ -61,7 +61,7 @@ class Findings:
         """Whether it was taken. A point whose regret is unknown never outranks one whose regret is known."""
 
         def rank(verdict: Verdict) -> tuple[bool, float]:
-            return (False, verdict.regret) if verdict.is_known.all() else (True, -verdict.is_known.mean())
+            return (False, verdict.regret) if verdict.is_measured else (True, -verdict.is_known.mean())
 
         is_better = self.incumbent is None or rank(found.verdict) < rank(self.incumbent.verdict)
         if is_better:

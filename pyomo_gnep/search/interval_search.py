@@ -5,29 +5,32 @@ or when one deviation is feasible and gains throughout it. The other boxes are s
 until they lie at equilibria that are already listed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Generator, Iterator, Sequence
 
 import numpy as np
 
 from ..errors import Unsupported
-from ..expressions.boxes import Boxes, Minorant, can_meet, domain_of, least_sum, unblocked
+from ..expressions.boxes import Boxes, can_meet, domain_of, excesses_of, least_sum, unblocked
 from ..expressions.enclosures import Domain, Enclosure
 from ..expressions.intervals import Intervals
 from ..game import Game
 from ..matrices import Array, dense
-from ..precision import FARTHEST, FEASIBILITY, SOLVE_ERROR
+from ..precision import FARTHEST, FEASIBILITY, NEAREST, SOLVE_ERROR
 from .findings import DISTINCT
 from .state import Candidate, Exhausted, Points, Search
 
-MOST_VARIABLES = 4  # that can move, binaries aside
+MOST_VARIABLES = 6  # that can move, binaries aside
 MOST_BINARIES = 4
 PARTS = 4
-BATCH = 96  # boxes that are split in one step
+BATCH = 64  # boxes that are split in one step
+FEW_BOXES = 200  # so few cost no more than one, so they are cut finer
+TIE = 0.03  # of the share that a cut leaves, for each factor e by which its side is narrow
 MOST_BOXES = 100_000
 MOST_STUCK = 100  # boxes that are points and cannot be settled, as on a continuum of equilibria
 GRID = 64  # strategies that every player has in store as deviations
 MOST_RESPONSES = 32  # and the latest of its best responses
 STEPS = (1.0, 4.0, 32.0)  # further deviations lie this many widths from a box's centre
+TINY = SOLVE_ERROR / 10  # relative; a kink is found by no Newton step, only by boxes this narrow
 CLEAR = 10 * SOLVE_ERROR  # of the cost's terms; the judge might call a smaller gain rounding error
 OFFER_EVERY = 3  # steps
 
@@ -52,33 +55,64 @@ class _Search:
         self._room = SOLVE_ERROR * np.maximum(np.abs([game.rows.lower, game.rows.upper]), 1.0)
         self._room[np.isinf(self._room)] = 0.0
         self._players = [_Player(search, k, self._room) for k in range(game.players) if game.sizes[k]]
+        self._retried: set[bytes] = set()
+        self._stuck = 0
 
     def points(self) -> Points:
-        game, found, linear = self._game, self._search.found, len(self._A)
-        lower, upper = game.rows.lower - self._room[0], game.rows.upper + self._room[1]
-        waiting, stuck, steps = Boxes.whole(game.lb, game.ub, game.integer), 0, 0
+        game, found = self._game, self._search.found
+        waiting, steps = Boxes.whole(game.lb, game.ub, game.integer).refined(PARTS, BATCH), 0
         while len(waiting):
-            if len(waiting) > MOST_BOXES or stuck > MOST_STUCK or found.has_continuum:
+            if len(waiting) > MOST_BOXES or self._stuck > MOST_STUCK or found.has_continuum:
                 return
-            boxes = waiting[-BATCH:].refined(PARTS, BATCH).within(self._A, lower[:linear], upper[:linear])
-            waiting, regrets = waiting[:-BATCH], np.zeros(len(boxes))
-            for player in self._players:
-                if len(boxes):
-                    boxes, gains, kept = player.narrow(boxes)
-                    boxes, regrets = boxes[kept], np.fmax(regrets, gains)[kept]
-            boxes = boxes[np.argsort(-regrets, kind="stable")]
+            waiting, boxes = waiting[:-BATCH], self._divide(waiting[-BATCH:])
             boxes = boxes[~self._are_listed(boxes)]
             if len(boxes) and steps % OFFER_EVERY == 0:
                 yield from self._learn_from(boxes.centre[:, -1])
-            is_point = boxes.is_narrower(FEASIBILITY)
-            if game.integer.all():
-                yield from (Candidate(x, finished=True, unless_refuted=True) for x in boxes.centre.T[is_point])
-            elif is_point.any():
-                yield from self._learn_from(boxes.centre[:, is_point][:, -1])
-                stuck += int((~self._are_listed(boxes[is_point])).sum())
-            waiting, steps = waiting.joined(boxes[~is_point]), steps + 1
+            boxes = yield from self._settle_points(boxes)
+            waiting, steps = waiting.joined(boxes), steps + 1
             yield None
-        yield Exhausted(variational_only=False, decided=not stuck)
+        yield Exhausted(variational_only=False, decided=not self._stuck)
+
+    def _divide(self, boxes: Boxes) -> Boxes:
+        """Try a cut across each side of each box, and take the one that leaves least. The calmest parts come last."""
+        game, linear = self._game, len(self._A)
+        is_worth = boxes.widths > np.minimum(DISTINCT, boxes.widths.max(axis=0) / 2)
+        is_worth[0] |= ~is_worth.any(axis=0)
+        sides, parents = np.nonzero(is_worth)
+        count = PARTS if len(sides) * PARTS > FEW_BOXES else 2 * PARTS
+        parts, trial = boxes[parents].cut(sides, count)
+        made = np.bincount(trial, minlength=len(sides))
+        lower, upper = (game.rows.lower - self._room[0])[:linear], (game.rows.upper + self._room[1])[:linear]
+        parts, regrets = parts.narrowed(self._A, lower, upper), np.zeros(len(parts))
+        kept = (parts.low <= parts.high).all(axis=0)
+        for player in self._players:
+            parts, trial, regrets = parts[kept], trial[kept], regrets[kept]
+            if not len(parts):
+                return parts
+            parts, gains, kept = player.narrow(parts)
+            regrets = np.fmax(regrets, gains)
+        parts, trial, regrets = parts[kept], trial[kept], regrets[kept]
+        # Among cuts that leave the same share, the one across the widest side.
+        scores = np.full(boxes.low.shape, np.inf)
+        left = np.bincount(trial, minlength=len(sides)) / np.maximum(made, 1)
+        scores[sides, parents] = left - TIE * np.log(np.clip(boxes.widths[sides, parents], FEASIBILITY, 1.0))
+        scores[sides, parents] -= TIE * game.integer[sides]
+        chosen = (scores.argmin(axis=0)[parents] == sides)[trial]
+        return parts[chosen][np.argsort(-regrets[chosen], kind="stable")]
+
+    def _settle_points(self, boxes: Boxes) -> Generator[Candidate, None, Boxes]:
+        """Returns the boxes that are still to be examined. One that has just become tiny gets a second look."""
+        is_point = (boxes.low == boxes.high).all(axis=0)
+        yield from (Candidate(x, finished=True, unless_refuted=True) for x in boxes.low.T[is_point])
+        is_open, tiny = ~is_point, np.flatnonzero(boxes.is_narrower(TINY, NEAREST) & ~is_point)
+        if len(tiny):
+            yield from self._learn_from(boxes.centre[:, tiny[-1]])
+        for j in tiny.tolist():
+            key = np.float32(boxes.centre[:, j]).tobytes()
+            is_open[j] = key not in self._retried
+            self._stuck += int(not is_open[j] and not self._are_listed(boxes[j : j + 1])[0])
+        self._retried.update(np.float32(x).tobytes() for x in boxes.centre.T[tiny])
+        return boxes[is_open]
 
     def _are_listed(self, boxes: Boxes) -> Array:
         listed = boxes.is_narrower(DISTINCT / 2)
@@ -86,7 +120,7 @@ class _Search:
             listed[j] = self._search.found.near(boxes.centre[:, j], 0.75 * DISTINCT).any()
         return listed
 
-    def _learn_from(self, x: Array) -> Points:
+    def _learn_from(self, x: Array) -> Iterator[Candidate]:
         yield Candidate(x)
         for k, response in self._search.judge.judge(x, prove=False).responses.items():
             for player in self._players:
@@ -112,13 +146,13 @@ class _Player:
 
     def narrow(self, boxes: Boxes) -> tuple[Boxes, Array, Array]:
         """The boxes less what the player would leave, a guess at its regret in each, and which are left at all."""
-        self._clock.work += self._formulas.tape.steps * (150 + len(boxes) * (self._game.n / 5 + 1))
+        self._clock.work += self._formulas.tape.steps * (150 + len(boxes) * (self._game.n / 20 + 0.5))
         rivals = boxes.images(self._rivals)
         terms, curved = self._formulas.enclosures(boxes.variables()[self._own], rivals)
         rows, domain = boxes.images(self._A) + curved, domain_of(terms, boxes)
         kept = (domain < Domain.NOWHERE) & can_meet(rows, *self._wide, boxes)
         Y, gains = self._deviations(boxes)
-        kept &= ~((gains > 0) & self._gains_throughout(boxes, Y, terms, rivals))
+        kept &= ~((gains > 0) & self._gains_throughout(boxes, Y, terms, rows, rivals))
         narrowed, is_left = self._downhill(boxes, terms, rows, domain)
         return narrowed, gains, kept & ~is_left
 
@@ -147,7 +181,7 @@ class _Player:
         """For each box, the best of some strategies that its linear rows allow throughout; and its gain at the centre."""
         own, each, size = self._own, np.arange(len(boxes)), len(self._lb)
         centre, width = boxes.centre[own, None], np.maximum(boxes.high - boxes.low, boxes.integer[:, None])[own, None]
-        width = np.maximum(width, FEASIBILITY * np.maximum(np.abs(centre), 1.0) * ~self._integer[:, None, None])
+        width = np.maximum(width, TINY * np.maximum(np.abs(centre), 1.0) * ~self._integer[:, None, None])
         moves = np.hstack([sign * step * np.eye(size) for step in STEPS for sign in (1, -1)])[:, :, None]
         stored = np.hstack([self._grid, self._responses])[:, :, None].repeat(len(boxes), axis=2)
         Y = np.concatenate([centre, centre + moves * width, stored], axis=1)
@@ -183,13 +217,14 @@ class _Player:
             is_allowed &= (values >= lower[r]) & (values <= upper[r])
         return Y, is_allowed
 
-    def _gains_throughout(self, boxes: Boxes, Y: Array, terms: list[Enclosure], rivals: list[Enclosure]) -> Array:
+    def _gains_throughout(self, boxes: Boxes, Y: Array, terms: list[Enclosure], rows: list[Enclosure], rivals: list[Enclosure]) -> Array:
         after, curved = self._formulas.enclosures([Enclosure.constant(y, self._game.n) for y in Y], rivals)
         is_available = domain_of(after + curved, boxes) <= Domain.EDGE
         for row, lower, upper in zip(curved, *(limits[len(self._A) :] for limits in self._wide)):
             is_available &= (row.range.low >= lower) & (row.range.high <= upper)
-        falls = [before - then for before, then in zip(terms, after)]
-        return is_available & (least_sum(falls, Minorant.of(falls, boxes), boxes) > CLEAR * _size(terms + after))
+        falls = [before - then for before, then in zip(terms, after) if before.penalty is None]
+        falls += [part for before, then in zip(terms, after) if before.penalty is not None for part in (before, -then)]
+        return is_available & (least_sum(falls, excesses_of(rows, *self._wide), boxes) > CLEAR * _size(terms + after))
 
 
 def _size(terms: Sequence[Enclosure]) -> Array:

@@ -54,7 +54,7 @@ class Conditions:
         )
 
     def solver(
-        self, J: Jacobian, at: Residuals, free: Array, rows: Array, on_x: Array, on_rows: Array
+        self, J: Jacobian, at: Residuals, free: Array, rows: Array, on_x: Array, on_rows: Array, damping: float = 1.0
     ) -> Solver | None:
         """Factor [[J + diag(on_x), E'], [G, −diag(on_rows)]] on these variables and rows. None if it is singular."""
         self.clock.check()
@@ -64,7 +64,7 @@ class Conditions:
         flatness = np.minimum(np.where(curvature > 0, curvature, norm(curvature) or 1.0), 1.0)[free]
         if self.game.is_linear_quadratic:
             flatness[curvature[free] == 0] = 1.0
-        diagonal = np.concatenate([on_x + flatness * REGULARISATION, -on_rows - REGULARISATION])
+        diagonal = np.concatenate([on_x + damping * flatness * REGULARISATION, -on_rows - REGULARISATION])
         if not size:
             return lambda side: side
         if not J.is_dense or size > 3 * self.game.n + 500:

@@ -20,6 +20,7 @@ PRECISE = SOLVE_ERROR / 10
 ACCEPTABLE = FEASIBILITY  # where rounding keeps the residual from falling further
 LONG_STEP = 1e-3  # after this, a small residual may only mean that the costs flatten out or the system is singular
 SHORT_STEP = 1e-8  # relative; at a flat minimum the steps shrink slowly, and are followed down to this
+UNDAMPED = 1e-5
 SMOOTH_STEPS = 30  # and as many again while the residual is acceptable
 
 
@@ -36,6 +37,7 @@ def newton_finish(conditions: Conditions, x: Array, prices: Array | None = None,
     seen: list[bytes] = []
     solve: Solver | None = None
     error, length, is_moving, stiffness = np.inf, np.inf, False, np.ones(n)
+    damping, is_creeping = 1.0, False
     steps = faces + (3 if affine else SMOOTH_STEPS)
     for count in range(2 * steps):
         if not at.is_defined or (count >= steps and error > ACCEPTABLE):
@@ -55,10 +57,10 @@ def newton_finish(conditions: Conditions, x: Array, prices: Array | None = None,
             seen.append(side.tobytes())
         free, rows = np.flatnonzero(side[:n] == 0), np.flatnonzero(side[n:])
         target = np.where(side < 0, lower, upper)
-        if not (repeated and affine):
+        if not (repeated and affine) or is_creeping:
             J = conditions.jacobian(x, prices)
             stiffness = stiffness if affine else np.maximum(np.abs(J.diagonal()), 1.0)
-            solve = conditions.solver(J, at, free, rows, np.zeros(len(free)), np.zeros(len(rows)))
+            solve = conditions.solver(J, at, free, rows, np.zeros(len(free)), np.zeros(len(rows)), damping)
         if solve is None:
             return None
         step = np.where(side[:n] == 0, 0.0, target[:n] - x)
@@ -72,7 +74,10 @@ def newton_finish(conditions: Conditions, x: Array, prices: Array | None = None,
         prices -= released
         prices[rows] += change[len(free) :]
         before, length = length, norm(np.maximum(np.abs(goal - x) - SHORT_STEP * np.abs(x), 0.0))
-        is_moving = length > LONG_STEP or (not affine and SHORT_STEP < length < 0.95 * before)
+        # Steps of a steady length follow a valley that is flatter than the regularisation.
+        is_creeping = damping == 1 and SOLVE_ERROR / 100 < error < ACCEPTABLE and SHORT_STEP < 0.8 * before < length <= before
+        damping = UNDAMPED if is_creeping else damping
+        is_moving = is_creeping or length > LONG_STEP or (not affine and SHORT_STEP < length < 0.95 * before)
         x, at = _advance(conditions, x, goal, prices, affine)
     else:
         return None

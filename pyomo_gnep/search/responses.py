@@ -11,6 +11,8 @@ from .interior import interior_run
 from .state import Candidate, Points, Search
 
 SWEEPS = 40
+NONLINEAR_SWEEPS = 200
+CONTRACTION = 0.85
 REVISITS = 3  # of any combination of faces, before a restart
 SETTLED = 1e-10
 SLICE = 20  # responses between returns to the driver
@@ -30,7 +32,8 @@ def take_turns(search: Search, x: Array) -> Points:
     """Changes x in place."""
     game, judge = search.game, search.judge
     visits: dict[bytes, int] = {}
-    for _ in range(SWEEPS):
+    step = np.inf
+    for _ in range(SWEEPS if game.is_linear_quadratic else NONLINEAR_SWEEPS):
         before = x.copy()
         F = game.costs.gradient(x)
         tolerance = judge.gauge.at(x, F)
@@ -46,8 +49,12 @@ def take_turns(search: Search, x: Array) -> Points:
                 yield None
         faces = game.faces(x).tobytes()
         visits[faces] = visits.get(faces, 0) + 1
-        settled, cycling = norm(x - before) <= SETTLED, visits[faces] > REVISITS
-        fresh = visits[faces] == 1 or not game.is_linear_quadratic
+        last_step, step = step, norm(x - before)
+        # At a kink there is no Newton finish, so nonlinear play that contracts is followed to its end.
+        is_converging = not game.is_linear_quadratic and 0 < step < CONTRACTION * last_step
+        settled = step <= SETTLED and not is_converging
+        cycling = visits[faces] > REVISITS and not is_converging
+        fresh = visits[faces] <= (1 if game.is_linear_quadratic else REVISITS)
         yield Candidate(x.copy()) if settled or cycling or fresh else None
         if settled and search.has_shared_rows and not game.integer.all():
             # Taking turns leaves the shared rows to whoever moved first. Look for common prices nearby.

@@ -98,7 +98,8 @@ def _suits_splitting(search: Search) -> bool:
 
 def _has_tree(search: Search) -> bool:
     game = search.game
-    return game.is_linear_quadratic and not game.integer.all() and game.n + len(game.rows) <= TREE_LIMIT
+    is_finite = game.integer.all() and np.isfinite(game.ub - game.lb).all()
+    return game.is_linear_quadratic and not is_finite and game.n + len(game.rows) <= TREE_LIMIT
 
 
 def _general(search: Search) -> list[Source]:
@@ -117,9 +118,9 @@ def _general(search: Search) -> list[Source]:
     sets = strategy_sets(game)
     if sets is not None:
         exact.append(Source("payoff table", partial(finite_table, sets=sets), 16.0, is_exact=True))
-    if is_small(game) and not _has_tree(search):
-        is_second = sets is not None
-        exact.append(Source("interval search", interval_search, 4.0, (100 if is_second else 10) * MS, is_exact=True))
+    if is_small(game) and (not _has_tree(search) or game.integer.any()):
+        is_second = sets is not None or _has_tree(search)
+        exact.append(Source("interval search", interval_search, 8.0, (100 if is_second else 10) * MS, is_exact=True))
     elif sets is None and (game.integer.any() or not game.is_linear_quadratic) and game.n <= MASTER_LIMIT:
         share, delay = (4.0, delay) if game.integer.all() else (1.0, 100 * MS)
         exact.append(Source("cutting planes", _cutting_planes, share, delay, is_exact=bool(game.integer.all())))

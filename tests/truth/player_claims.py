@@ -40,7 +40,8 @@ def regret(trial):
     for answer, player, report, value in _reports(trial, trial.answers()):
         stated, slack = report.regret / player.scale, FIGURE_SHARE * abs(value.value) + _last_bits(player, value)
         start = f"{answer} gives {player.name} the regret {report.regret:.6g}"
-        if measure.is_unbounded(game, player, answer.x) or not (report.deviates or stated > slack):
+        # An infinite regret without a deviation means "unknown", which claims nothing.
+        if measure.is_unbounded(game, player, answer.x) or not (report.deviates or slack < stated < np.inf):
             continue
         if not np.isfinite(stated):
             yield f"{start}, but its payoff is bounded"
