@@ -78,5 +78,8 @@ def test_intervals_enclose_every_value():
         rng = np.random.default_rng(seed)
         function, low = random_function(rng, 3), rng.integers(-4, 4, (2, 50)) * rng.choice([0.5, 40.0])
         high = low + rng.choice([1e-3, 1.0, 50.0], (2, 50))
-        enclosure, values = function(*map(Intervals, low, high)), function(*rng.uniform(low, high).astype(WIDE))
+        enclosure, values = (
+            function(*map(Intervals, WIDE(low), WIDE(high))),
+            function(*rng.uniform(low, high).astype(WIDE)),
+        )
         assert ((enclosure.low <= values) & (values <= enclosure.high))[np.isfinite(values)].all(), seed

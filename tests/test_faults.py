@@ -6,6 +6,7 @@ from itertools import count
 import daqp
 import highspy
 import numpy as np
+import pyomo.environ as pyo
 import pyscipopt
 import pytest
 
@@ -107,10 +108,26 @@ def test_scip_cannot_cause_a_certificate(monkeypatch, fault):
     assert solve(model, time_limit=0.5).status in ("uncertified", "not_found")
 
 
+def too_large_for_a_table():
+    """Each of 2×14 items is worth taking, whatever the rival does: one equilibrium among 2^28 profiles."""
+    m = pyo.ConcreteModel()
+    m.p = pyo.Block([0, 1])
+    for p in m.p.values():
+        p.x = pyo.Var(range(14), within=pyo.Binary)
+    for k, p in m.p.items():
+        p.goal = pyo.Objective(expr=sum(x * (m.p[1 - k].x[i] - 2) for i, x in p.x.items()))
+    return m
+
+
+def test_the_master_problem_decides_when_scip_works():
+    found = find_equilibria(too_large_for_a_table())
+    assert found.complete and [result.x.tolist() for result in found] == [[1] * 28]
+
+
 @pytest.mark.parametrize("fault", FAULTS)
 def test_scip_cannot_cause_a_proof(monkeypatch, fault):
     break_scip(monkeypatch, fault)
-    assert not find_equilibria(literature.knapsack(), time_limit=0.5).complete
+    assert not find_equilibria(too_large_for_a_table(), time_limit=0.5).complete
 
 
 @pytest.mark.parametrize("fault", [*FAULTS, "stays put"])

@@ -111,11 +111,11 @@ def test_an_uncertified_point_does_not_read_as_optimal():
     # SCIP has no arctangent, the cost is not convex, and there are too many variables to bisect.
     m = pyo.ConcreteModel()
     m.a = pyo.Block()
-    m.a.x = pyo.Var(range(4), bounds=(-5, 5))
+    m.a.x = pyo.Var(range(8), bounds=(-5, 5))
     m.a.cost = pyo.Objective(expr=sum(pyo.atan((x - 0.5) ** 2) for x in m.a.x.values()))
     results = solver().solve(m, time_limit=2)
     assert results.game.status == "uncertified" and not pyo.check_optimal_termination(results)
-    assert results.game.x == pytest.approx([0.5] * 4) and results.game.message.endswith("for a.")
+    assert results.game.x == pytest.approx([0.5] * 8) and "for a: SCIP cannot take" in results.game.message
 
 
 def test_running_out_of_time():

@@ -1,4 +1,4 @@
-"""The last check before a claim: the user's own constraints, defining equalities and objectives, as they are written."""
+"""The last check before a claim: the user's own constraints, defining equalities and objectives, as written."""
 
 import math
 from functools import cached_property
@@ -16,7 +16,7 @@ from .tolerance import FIXED_ROW_SHARE, Tolerance
 
 
 class LastWord:
-    """On the point of a tolerance. Plain floats settle nearly everything, and rounding errors are traced for the rest."""
+    """On the point of a tolerance. Plain floats settle nearly everything; rounding errors are traced for the rest."""
 
     def __init__(self, reading: Reading, tolerance: Tolerance) -> None:
         self._reading, self._tolerance, self._units = reading, tolerance, tolerance.game.units

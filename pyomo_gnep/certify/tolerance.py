@@ -14,6 +14,7 @@ from ..game import Game, QuadraticCosts
 from ..matrices import Array, Jacobian, Matrix, entries
 from ..precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
 from ..responses.problem import Accuracy
+from ..responses.single_rows import SingleRows
 from ..scaling import spans
 
 DEFAULT_TOL = 1e-6  # a looser tol asks for ε-equilibria, and then excuses gains by integer moves too
@@ -51,8 +52,16 @@ class Tolerance:
     beyond_horizon: Array  # the variables whose values are too large for any claim
 
     def accuracy(self, k: int) -> Accuracy:
-        own, measures = self.game.slices[k], (self.tol * self.stake[k], self.scale[k], self.negligible[k])
-        return Accuracy(self.tol, *map(float, measures), self.size[own], self.slope_error[own], self.bend[own])
+        own = self.game.slices[k]
+        return Accuracy(
+            tol=self.tol,
+            allowance=float(self.tol * self.stake[k]),
+            scale=float(self.scale[k]),
+            negligible=float(self.negligible[k]),
+            size=self.size[own],
+            slope_error=self.slope_error[own],
+            bend=self.bend[own],
+        )
 
     def rounding(self, k: int, y: Array, gain: Rounded) -> float:
         """In the terms that the deviation to y changes, and in where the player stands."""
@@ -85,6 +94,7 @@ class Gauge:
     def __init__(self, game: Game, tol: float) -> None:
         self.game, self.tol = game, tol
         self.span = spans(game)
+        self._switched_rows = SingleRows(game.rows.A, ~game.integer) if game.integer.any() else None
         self._one = np.minimum(1.0, 1 / game.units.variables)  # the user's unit, or the game's if that is smaller
 
     def snapped(self, point: Array) -> tuple[Array, Array]:
@@ -95,7 +105,14 @@ class Gauge:
             x = np.where(np.abs(x - bound) <= SOLVE_ERROR * self._one, bound, x)
         is_whole = game.integer & (game.lb <= np.round(point)) & (np.round(point) <= game.ub)
         allowed = np.where(is_whole, INTEGRALITY, BOUND_ROUNDING * np.where(game.integer, 0.0, 1 + np.abs(x)))
-        return x, np.flatnonzero(~(np.abs(x - point) <= allowed) | (game.lb > game.ub))
+        outside = np.flatnonzero(~(np.abs(x - point) <= allowed) | (game.lb > game.ub))
+        if self._switched_rows:
+            # Under a root, even a hair's breadth beyond q ≤ M·z at z = 0 would change the payoffs.
+            met = game.clip(
+                np.clip(x, *self._switched_rows.bounds(x, game.rows.lower, game.rows.upper, game.lb, game.ub))
+            )
+            x = np.where(np.abs(met - x) <= FEASIBILITY * self._one, met, x)
+        return x, outside
 
     def at(self, x: Array, gradient: Array) -> Tolerance:
         game, F = self.game, np.where(np.isfinite(gradient), gradient, 0.0)

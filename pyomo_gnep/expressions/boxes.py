@@ -42,10 +42,15 @@ class Boxes:
     def offsets(self) -> Intervals:
         return Intervals(self.low, self.high) - Intervals.of(self.centre)
 
+    @property
+    def exist(self) -> Array:
+        """Which boxes do not have their ends crossed."""
+        return np.asarray((self.low <= self.high).all(axis=0))
+
     def is_narrower(self, share: float, unit: float = 1.0) -> Array:
         """Which boxes hold one choice of the integers, and this share of each other variable's size."""
         allowed = share * np.maximum(np.abs(self.centre), unit) * ~self.integer[:, None]
-        return (self.high - self.low <= allowed).all(axis=0)
+        return np.asarray((self.high - self.low <= allowed).all(axis=0))
 
     def images(self, matrix: Array) -> list[Enclosure]:
         """Each row of `matrix @ x`."""
@@ -94,7 +99,9 @@ class Boxes:
         low, high, start, span = (array[side, each] for array in (self.low, self.high, start, span))
         whole, shares = self.integer[side], np.linspace(0, 1, parts + 1)[:, None]
         is_long = (span > 1) & ~(whole & (high - low < parts))
-        edges = np.clip(np.where(is_long, unit * np.sinh(start + span * shares), low + (high - low) * shares), low, high)
+        edges = np.clip(
+            np.where(is_long, unit * np.sinh(start + span * shares), low + (high - low) * shares), low, high
+        )
         edges[0], edges[-1] = low, high
         lows, highs = np.where(whole, np.ceil(edges), edges)[:-1], np.where(whole, np.ceil(edges) - 1, edges)[1:]
         highs[-1] = high
@@ -111,7 +118,7 @@ class Boxes:
     def within(self, A: Array, lower: Array, upper: Array) -> "Boxes":
         """The parts that can meet `lower <= Ax <= upper`, to rounding error."""
         boxes = self.narrowed(A, lower, upper)
-        return boxes[(boxes.low <= boxes.high).all(axis=0)]
+        return boxes[boxes.exist]
 
     def narrowed(self, A: Array, lower: Array, upper: Array) -> "Boxes":
         """The same, but a box with no such part stays in its place, with its ends crossed."""

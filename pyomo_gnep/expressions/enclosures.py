@@ -67,7 +67,7 @@ class Penalty:
 
 
 class Enclosure:
-    """`parts` has a column for each box. Its rows are the range, the value at the centre, and each partial derivative."""
+    """`parts` has a column for each box. Its rows are the range, the value at the centre, and the gradient."""
 
     __array_ufunc__ = None
     __slots__ = ("_addends", "_factors", "_weight", "domain", "parts", "penalty")
@@ -168,7 +168,7 @@ class Enclosure:
         elif exponent < 0:
             domain = _domain(x.magnitude, 0.0, np.inf, is_closed=False)
         else:
-            domain = Domain.INSIDE
+            domain = np.array(Domain.INSIDE)
         power = self._chained(self.parts[:2] ** exponent, x ** (exponent - 1) * float(exponent), domain)
         if exponent == 2:
             kink = self.penalty if self.penalty and not self.penalty.is_squared else Penalty(self, 1.0, False, False)

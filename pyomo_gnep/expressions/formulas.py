@@ -1,4 +1,4 @@
-"""One player's cost, term by term, and its curved rows, as functions of its variables y and the rivals' parameters p."""
+"""One player's cost, term by term, and its curved rows, as functions of its variables y and parameters p."""
 
 from functools import cached_property
 from typing import Any

@@ -1,5 +1,7 @@
 """Interval arithmetic on many boxes at once, rounded outwards. A function is enclosed where it is defined."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ HUGE = {np.dtype(kind): np.finfo(kind).max / 4 for kind in (float, WIDE)}
 OUTWARD = 2 * EPSILON  # NumPy's functions are good to a few units in the last place
 EVERYWHERE = (-np.inf, np.inf)
 # Increasing functions, with their domains.
-INCREASING = {
+INCREASING: dict[str, tuple[Callable[[Array], Array], tuple[float, float]]] = {
     "exp": (np.exp, EVERYWHERE),
     "log": (np.log, (0.0, np.inf)),
     "sqrt": (np.sqrt, (0.0, np.inf)),
@@ -50,7 +52,9 @@ class Intervals:
         """The range of each row of `matrix @ x` over a box, or over a box for each column."""
         low, high = np.maximum(low, -FARTHEST).astype(WIDE), np.minimum(high, FARTHEST).astype(WIDE)
         rising, falling = np.maximum(dense(matrix), 0), np.minimum(dense(matrix), 0)
-        return Intervals.outward((rising @ low + falling @ high).astype(float), (rising @ high + falling @ low).astype(float))
+        return Intervals.outward(
+            (rising @ low + falling @ high).astype(float), (rising @ high + falling @ low).astype(float)
+        )
 
     @property
     def magnitude(self) -> "Intervals":
@@ -68,8 +72,10 @@ class Intervals:
 
     def __mul__(self, other: Any) -> "Intervals":
         if isinstance(other, float) and other:
-            ends = self.low * other, self.high * other
-            return self.outward(*ends) if other > 0 else self.outward(*ends[::-1])
+            low, high = (self.low * other, self.high * other) if other > 0 else (self.high * other, self.low * other)
+            # A power of two multiplies exactly, which keeps a bound that lies on the edge of a domain inside it.
+            is_exact = abs(math.frexp(other)[0]) == 0.5 and np.isfinite(low.max() + high.min())
+            return Intervals(low, high) if is_exact else self.outward(low, high)
         other = self.of(other)
         a, b, c, d = self.low * other.low, self.low * other.high, self.high * other.low, self.high * other.high
         low, high = np.minimum(np.minimum(a, b), np.minimum(c, d)), np.maximum(np.maximum(a, b), np.maximum(c, d))

@@ -44,7 +44,9 @@ class Evaluator:
 
     def _has_overflowed(self) -> bool:
         """On the way to a value that may itself be ordinary, as in log(1 + exp(900))."""
-        return self._exponents is not None and bool((np.abs(self._exponents(*self._inputs).full()) > LARGE_EXPONENT).any())
+        return self._exponents is not None and bool(
+            (np.abs(self._exponents(*self._inputs).full()) > LARGE_EXPONENT).any()
+        )
 
     @cached_property
     def _exponents(self) -> Any:

@@ -1,4 +1,4 @@
-"""Evaluates the user's own Pyomo expressions at a point, with none of the reader's rewriting and no change to the model."""
+"""Evaluates the user's own Pyomo expressions at a point, without rewriting them or changing the model."""
 
 import math
 from collections.abc import Callable, Iterator

@@ -58,14 +58,18 @@ def newton_steps(player: "SmoothPlayer", problem: Problem, y: Array) -> Solution
     return None
 
 
-def _step(player: "SmoothPlayer", problem: Problem, y: Array, slopes: Array, free: Array, size: Array) -> Solution | None:
+def _step(
+    player: "SmoothPlayer", problem: Problem, y: Array, slopes: Array, free: Array, size: Array
+) -> Solution | None:
     """The minimum of the quadratic model, with its curvatures made positive."""
     slope, G = slopes[0, free], np.vstack([player.A, slopes[1:]])[:, free]
     H = player.formulas.hessian(y, problem.rivals.value)[free][:, free]
     if not np.isfinite(slope.sum() + G.sum()):
         return None
     least = np.abs(slope) / (LONGEST_STEP * size[free])
-    root = np.sqrt(np.maximum(np.abs(H.diagonal()), np.where(least > 0, least, problem.accuracy.unit / size[free] ** 2)))
+    root = np.sqrt(
+        np.maximum(np.abs(H.diagonal()), np.where(least > 0, least, problem.accuracy.unit / size[free] ** 2))
+    )
     H = H / root / root[:, None]
     np.fill_diagonal(H, np.where(np.abs(H.diagonal()) < 1 - FEASIBILITY, 1.0, H.diagonal()))
     curvatures, axes = np.linalg.eigh(H)
@@ -85,5 +89,7 @@ def _step(player: "SmoothPlayer", problem: Problem, y: Array, slopes: Array, fre
     prices = np.zeros(len(rows))
     prices[used] = solution.prices * unit / lengths[used]
     goal, on_bounds = y.copy(), prices[: len(c)]
-    goal[free] = np.select([on_bounds < 0, on_bounds > 0], [player.lb[free], player.ub[free]], y[free] + basis @ solution.x * unit)
+    goal[free] = np.select(
+        [on_bounds < 0, on_bounds > 0], [player.lb[free], player.ub[free]], y[free] + basis @ solution.x * unit
+    )
     return Solution(player.clip(goal), prices[len(c) :])

@@ -12,10 +12,11 @@ from ..matrices import Array, Matrix, dense, rescale
 from ..precision import FEASIBILITY, ROUNDING
 from ..subsolvers.linear import LinearProgram
 from .problem import Problem, Response
+from .single_rows import SingleRows
 
 
 class Player(ABC):
-    """Its rows are the linear ones, `A @ y`, and then any curved ones. Where Y is a matrix, each column is a strategy."""
+    """Its rows are the linear ones, `A @ y`, and then any curved ones. Each column of a matrix Y is a strategy."""
 
     def __init__(self, A: Matrix, lb: Array, ub: Array, integer: Array, clock: Clock) -> None:
         self.A, self.lb, self.ub, self.integer, self.clock = A, lb, ub, integer, clock
@@ -46,15 +47,19 @@ class Player(ABC):
     @cached_property
     def is_on_box(self) -> bool:
         """Whether each row is only a bound on one variable."""
-        return not self.has_curved_rows and bool(((self._movable_part != 0).sum(axis=1) <= 1).all())
+        return not self.has_curved_rows and self._bound_rows.are_all
 
     @cached_property
-    def _movable_part(self) -> Matrix:
-        return rescale(self.A, None, 1.0 * (self.lb < self.ub))
+    def _bound_rows(self) -> SingleRows:
+        return SingleRows(self.A, self.lb < self.ub)
+
+    @cached_property
+    def _switched_rows(self) -> SingleRows:
+        return SingleRows(self.A, (self.lb < self.ub) & ~self.integer)
 
     @cached_property
     def _continuous_part(self) -> tuple[Matrix, Array]:
-        part = rescale(self._movable_part, None, 1.0 * ~self.integer)
+        part = rescale(self.A, None, 1.0 * ((self.lb < self.ub) & ~self.integer))
         return part, np.minimum(abs(part).sum(axis=1), 1.0)[:, None]
 
     def meets_rows(self, problem: Problem, Y: Array, share: float = FEASIBILITY) -> Array:
@@ -74,6 +79,9 @@ class Player(ABC):
     def deviation(self, problem: Problem, y: Array) -> Response | None:
         """The strategy with its gain, if it is feasible and its cost is defined."""
         y = self.clip(y)
+        if self._switched_rows:
+            # Under a root, even the 1e-9 by which a solver exceeds q ≤ M·z at z = 0 would be a gain.
+            y = self.clip(np.clip(y, *self._switched_rows.bounds(y, problem.lower, problem.upper, self.lb, self.ub)))
         if not np.isfinite(y).all() or not self.meets_rows(problem, y[:, None])[0]:
             return None
         gain = self.gain(problem, y)
@@ -86,23 +94,12 @@ class Player(ABC):
 
     def box(self, problem: Problem) -> tuple[Array, Array]:
         """The bounds, with the linear rows that mention one movable variable folded in."""
-        rows, columns, slopes, used = self._single_rows
-        if not len(rows):
-            return self.lb, self.ub
-        ends = (problem.lower[rows] - used) / slopes, (problem.upper[rows] - used) / slopes
-        lb, ub = self.lb.copy(), self.ub.copy()
-        np.maximum.at(lb, columns, np.minimum(*ends))
-        np.minimum.at(ub, columns, np.maximum(*ends))
+        held = np.where(self.lb == self.ub, self.lb, 0.0)
+        lb, ub = self._bound_rows.bounds(held, problem.lower, problem.upper, self.lb, self.ub)
         if self.integer.any():
             lb = np.where(self.integer, np.ceil(lb - ROUNDING * np.abs(lb)), lb)
             ub = np.where(self.integer, np.floor(ub + ROUNDING * np.abs(ub)), ub)
         return lb, ub
-
-    @cached_property
-    def _single_rows(self) -> tuple[Array, Array, Array, Array]:
-        rows = np.flatnonzero((self._movable_part != 0).sum(axis=1) == 1)
-        positions, columns = np.nonzero(single := dense(self._movable_part[rows]))
-        return rows, columns, single[positions, columns], self.A[rows] @ np.where(self.lb == self.ub, self.lb, 0.0)
 
     def has_conflict(self, problem: Problem) -> bool:
         """Whether the linear rows are proved to leave no strategy."""

@@ -42,8 +42,8 @@ class Scan(Route[SmoothPlayer]):
             return low if low == high else y[i]
         here = min(max(y[i], low), high)
         offsets = OFFSETS * max(problem.accuracy.size[i], abs(here))
-        even = np.linspace(low, high, GRID) if high - low < np.inf else []
-        values = np.r_[here, even, here - offsets, here + offsets, low, low + offsets, high, high - offsets]
+        even = np.linspace(low, high, GRID) if high - low < np.inf else np.zeros(0)
+        values: Array = np.r_[here, even, here - offsets, here + offsets, low, low + offsets, high, high - offsets]
         while True:
             values = np.round(values) if self.player.integer[i] else values
             values = np.unique(values[(values >= low) & (values <= high) & np.isfinite(values)])
@@ -74,7 +74,7 @@ class Scan(Route[SmoothPlayer]):
         return np.where(player.meets_rows(problem, Y), costs, np.inf) if player.has_curved_rows else costs
 
     def _refined(self, problem: Problem, y: Array, i: int, left: float, middle: float, right: float) -> float:
-        """Bisect on the sign of the slope, which finds a kink or the end of the domain as exactly as a smooth minimum."""
+        """Bisect on the sign of the slope, which finds a kink or a domain's end as exactly as a smooth minimum."""
         player, point = self.player, y.copy()
 
         def slope(value: float) -> float:

@@ -23,7 +23,7 @@ from .route import Route
 from .smooth_player import SmoothPlayer
 
 SMALL = 60  # variables; up to here missing bounds are sought by intervals or from the Hessian
-UNREADABLE = "SCIP cannot take one of its functions or numbers"
+UNREADABLE = "SCIP cannot take one of its functions or numbers. Rewrite that term, or use fewer variables"
 
 
 class Scip(Route[Player]):

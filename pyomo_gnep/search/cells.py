@@ -82,7 +82,7 @@ class Cells:
             return self._give_up([x])
         centre = (ends[0] + ends[1]) / 2
         verdict = self._judge.judge(centre, cutoff=0.0)
-        if not verdict.is_refuted:
+        if not verdict.flaws and not clearly_refuted(self._judge, verdict):
             refuted, points = self._explore(verdict, ends)
             if refuted is None:
                 return [], [Candidate(point, finished=True, vouched=True) for point in points]
@@ -147,8 +147,8 @@ class Cells:
         return ends
 
     def _explore(self, centre: Verdict, ends: list[Array]) -> tuple[Verdict | None, list[Array]]:
-        """No player gains at the centre. Find a point of the cell where one does, or else its representatives."""
-        if not centre.is_equilibrium:
+        """No player clearly gains at the centre. Find a point of the cell where one does, or else its representatives."""
+        if not centre.is_equilibrium and not centre.is_refuted:
             self._doubts.undecided = True
         width = norm(ends[0] - ends[1])
         if not width:
@@ -162,10 +162,11 @@ class Cells:
             self._doubts.undecided = self._search.found.has_continuum = True
             corners = [self._judge.judge(corner, cutoff=0.0) for corner in self._corners()]
             return None, [verdict.x for verdict in (*probes[:2], *corners, centre) if verdict.is_exact]
-        if not self._search.wants_all or not any(verdict.deviators for verdict in probes):
+        refuted = [verdict for verdict in probes if clearly_refuted(self._judge, verdict)]
+        if not self._search.wants_all or not refuted:
             self._doubts.undecided = True
             return None, [best.x]
-        return next(verdict for verdict in probes[::-1] if verdict.deviators), []
+        return refuted[-1], []
 
     def _corners(self) -> list[Array]:
         n = self._game.n

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..certify.verdict import Verdict
 from ..matrices import norm
 from .state import Candidate, Points, Search
 
@@ -10,9 +11,10 @@ FAILURES = 40  # in a row, before waiting for a new point
 
 def regret_descent(search: Search) -> Points:
     game, rng = search.game, search.rng
-    best, failures = None, 0
+    best: Verdict | None = None
+    failures = 0
     while True:
-        latest = search.found.incumbent and search.found.incumbent.verdict
+        latest = None if search.found.incumbent is None else search.found.incumbent.verdict
         best, failures = latest, failures + 1 if latest is best else 0
         if best is None or not best.deviators or failures > FAILURES:
             search.clock.work += 2000

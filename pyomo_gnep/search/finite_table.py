@@ -87,7 +87,7 @@ class _Table:
         return stays
 
     def best_responses(self, k: int, profiles: Array) -> Array:
-        """For each of the player's strategies and each profile: whether it may be feasible, and no other is clearly better."""
+        """By strategy and profile: whether it may be feasible, and no other strategy is clearly better."""
         game, own, Y = self._game, self._game.slices[k], self._sets[k]
         X = self.points(profiles)
         X[own] = 0.0

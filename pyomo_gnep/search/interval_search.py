@@ -16,7 +16,7 @@ from ..expressions.intervals import Intervals
 from ..game import Game
 from ..matrices import Array, dense
 from ..precision import FARTHEST, FEASIBILITY, NEAREST, SOLVE_ERROR
-from .findings import DISTINCT
+from .findings import DISTINCT, NEIGHBOUR
 from .state import Candidate, Exhausted, Points, Search
 
 MOST_VARIABLES = 6  # that can move, binaries aside
@@ -31,6 +31,7 @@ GRID = 64  # strategies that every player has in store as deviations
 MOST_RESPONSES = 32  # and the latest of its best responses
 STEPS = (1.0, 4.0, 32.0)  # further deviations lie this many widths from a box's centre
 TINY = SOLVE_ERROR / 10  # relative; a kink is found by no Newton step, only by boxes this narrow
+NARROW = 1e-4
 CLEAR = 10 * SOLVE_ERROR  # of the cost's terms; the judge might call a smaller gain rounding error
 OFFER_EVERY = 3  # steps
 
@@ -67,7 +68,7 @@ class _Search:
             waiting, boxes = waiting[:-BATCH], self._divide(waiting[-BATCH:])
             boxes = boxes[~self._are_listed(boxes)]
             if len(boxes) and steps % OFFER_EVERY == 0:
-                yield from self._learn_from(boxes.centre[:, -1])
+                yield from self._learn_from(boxes[-1:])
             boxes = yield from self._settle_points(boxes)
             waiting, steps = waiting.joined(boxes), steps + 1
             yield None
@@ -82,9 +83,9 @@ class _Search:
         count = PARTS if len(sides) * PARTS > FEW_BOXES else 2 * PARTS
         parts, trial = boxes[parents].cut(sides, count)
         made = np.bincount(trial, minlength=len(sides))
-        lower, upper = (game.rows.lower - self._room[0])[:linear], (game.rows.upper + self._room[1])[:linear]
+        lower, upper = game.rows.lower[:linear], game.rows.upper[:linear]
         parts, regrets = parts.narrowed(self._A, lower, upper), np.zeros(len(parts))
-        kept = (parts.low <= parts.high).all(axis=0)
+        kept = parts.exist
         for player in self._players:
             parts, trial, regrets = parts[kept], trial[kept], regrets[kept]
             if not len(parts):
@@ -106,7 +107,7 @@ class _Search:
         yield from (Candidate(x, finished=True, unless_refuted=True) for x in boxes.low.T[is_point])
         is_open, tiny = ~is_point, np.flatnonzero(boxes.is_narrower(TINY, NEAREST) & ~is_point)
         if len(tiny):
-            yield from self._learn_from(boxes.centre[:, tiny[-1]])
+            yield from self._learn_from(boxes[tiny[-1:]])
         for j in tiny.tolist():
             key = np.float32(boxes.centre[:, j]).tobytes()
             is_open[j] = key not in self._retried
@@ -120,9 +121,13 @@ class _Search:
             listed[j] = self._search.found.near(boxes.centre[:, j], 0.75 * DISTINCT).any()
         return listed
 
-    def _learn_from(self, x: Array) -> Iterator[Candidate]:
-        yield Candidate(x)
-        for k, response in self._search.judge.judge(x, prove=False).responses.items():
+    def _learn_from(self, box: Boxes) -> Iterator[Candidate]:
+        """Offer its centre, and keep the responses there. A narrow box may need one that only a proof finds."""
+        yield Candidate(box.centre[:, 0])
+        verdict = self._search.judge.judge(box.centre[:, 0], prove=False)
+        if box.is_narrower(NARROW)[0] and not self._search.found.near(verdict.x, NEIGHBOUR).any():
+            self._search.judge.complete(verdict)
+        for k, response in verdict.responses.items():
             for player in self._players:
                 if player.k == k:
                     player.remember(response.y)
@@ -178,7 +183,7 @@ class _Player:
         return narrowed, (goes_on & ~game.integer[:, None]).any(axis=0) & (domain == Domain.INSIDE)
 
     def _deviations(self, boxes: Boxes) -> tuple[Array, Array]:
-        """For each box, the best of some strategies that its linear rows allow throughout; and its gain at the centre."""
+        """For each box, the best of some strategies that the linear rows allow throughout, and its central gain."""
         own, each, size = self._own, np.arange(len(boxes)), len(self._lb)
         centre, width = boxes.centre[own, None], np.maximum(boxes.high - boxes.low, boxes.integer[:, None])[own, None]
         width = np.maximum(width, TINY * np.maximum(np.abs(centre), 1.0) * ~self._integer[:, None, None])
@@ -217,7 +222,9 @@ class _Player:
             is_allowed &= (values >= lower[r]) & (values <= upper[r])
         return Y, is_allowed
 
-    def _gains_throughout(self, boxes: Boxes, Y: Array, terms: list[Enclosure], rows: list[Enclosure], rivals: list[Enclosure]) -> Array:
+    def _gains_throughout(
+        self, boxes: Boxes, Y: Array, terms: list[Enclosure], rows: list[Enclosure], rivals: list[Enclosure]
+    ) -> Array:
         after, curved = self._formulas.enclosures([Enclosure.constant(y, self._game.n) for y in Y], rivals)
         is_available = domain_of(after + curved, boxes) <= Domain.EDGE
         for row, lower, upper in zip(curved, *(limits[len(self._A) :] for limits in self._wide)):

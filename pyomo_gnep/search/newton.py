@@ -75,7 +75,9 @@ def newton_finish(conditions: Conditions, x: Array, prices: Array | None = None,
         prices[rows] += change[len(free) :]
         before, length = length, norm(np.maximum(np.abs(goal - x) - SHORT_STEP * np.abs(x), 0.0))
         # Steps of a steady length follow a valley that is flatter than the regularisation.
-        is_creeping = damping == 1 and SOLVE_ERROR / 100 < error < ACCEPTABLE and SHORT_STEP < 0.8 * before < length <= before
+        is_creeping = (
+            damping == 1 and SOLVE_ERROR / 100 < error < ACCEPTABLE and SHORT_STEP < 0.8 * before < length <= before
+        )
         damping = UNDAMPED if is_creeping else damping
         is_moving = is_creeping or length > LONG_STEP or (not affine and SHORT_STEP < length < 0.95 * before)
         x, at = _advance(conditions, x, goal, prices, affine)

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ..game import Game
 from ..matrices import DENSE_LIMIT
 from ..reformulation.gap import obstacle
 from .crowd import crowd
@@ -31,6 +32,7 @@ TREE_LIMIT = 300  # variables and rows
 MASTER_LIMIT = 200  # variables
 AUTO_DC_LIMIT = 300  # variables
 PIVOT_LIMIT = 1500  # variables and rows
+STIFF = 1e6
 DESCENT = Source("regret descent", regret_descent, 0.05, 100 * MS)
 
 
@@ -96,6 +98,12 @@ def _suits_splitting(search: Search) -> bool:
     return game.is_linear_quadratic and game.is_dense and game.has_common_set and game.n >= SPLITTING_FROM
 
 
+def _is_stiff(game: Game) -> bool:
+    """Whether a penalty dwarfs the other terms of some first-order condition, beyond what a linear program resolves."""
+    terms = np.abs(np.column_stack([game.quadratic.M.dense(), game.quadratic.d]))
+    return bool(((terms > 0) & (STIFF * terms < terms.max(axis=1, keepdims=True))).any())
+
+
 def _has_tree(search: Search) -> bool:
     game = search.game
     is_finite = game.integer.all() and np.isfinite(game.ub - game.lb).all()
@@ -118,9 +126,9 @@ def _general(search: Search) -> list[Source]:
     sets = strategy_sets(game)
     if sets is not None:
         exact.append(Source("payoff table", partial(finite_table, sets=sets), 16.0, is_exact=True))
-    if is_small(game) and (not _has_tree(search) or game.integer.any()):
+    if is_small(game) and (not _has_tree(search) or game.integer.any() or _is_stiff(game)):
         is_second = sets is not None or _has_tree(search)
-        exact.append(Source("interval search", interval_search, 8.0, (100 if is_second else 10) * MS, is_exact=True))
+        exact.append(Source("interval search", interval_search, 5.0, (100 if is_second else 25) * MS, is_exact=True))
     elif sets is None and (game.integer.any() or not game.is_linear_quadratic) and game.n <= MASTER_LIMIT:
         share, delay = (4.0, delay) if game.integer.all() else (1.0, 100 * MS)
         exact.append(Source("cutting planes", _cutting_planes, share, delay, is_exact=bool(game.integer.all())))

@@ -121,7 +121,9 @@ class Tree:
         most = np.where(at_upper[:n], -self._least_multiplier, pushes_down[:n])
         if game.integer.any():
             stepping = game.integer & self._unrestricted
-            least = np.where(stepping & ((node.ub < game.ub) | np.isinf(game.ub)), -self._curvature / 2 - CUT_SLACK, least)
+            least = np.where(
+                stepping & ((node.ub < game.ub) | np.isinf(game.ub)), -self._curvature / 2 - CUT_SLACK, least
+            )
             most = np.where(stepping & ((node.lb > game.lb) | np.isinf(game.lb)), self._curvature / 2 + CUT_SLACK, most)
         d = game.quadratic.d
         return (
