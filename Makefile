@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test benchmarks check-install
+.PHONY: demo test truth benchmarks check-install
 
 demo: $(VENV)/installed-plot
 	$(BIN)/python models/paper_examples.py
@@ -12,6 +12,9 @@ test: $(VENV)/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/python -m pytest -q -n 2
+
+truth: $(VENV)/installed-test
+	$(BIN)/python -m tests.truth $(OPTIONS)
 
 benchmarks: $(VENV)/installed-benchmarks
 	$(BIN)/python -m benchmarks $(SUITES)

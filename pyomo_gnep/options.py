@@ -83,7 +83,7 @@ def _option(default: Any, convert: Callable[[Any], Any], description: str) -> An
 @dataclass(frozen=True)
 class Options:
     time_limit: float = _option(60.0, _number(0, math.inf), "seconds for the whole solve")
-    tol: float = _option(1e-6, _number(1e-12, 1), "the regret allowed, as a share of each player's scale")
+    tol: float = _option(1e-6, _number(1e-12, 1), "the regret allowed, as a share of each player's payoff")
     seed: int = _option(0, _seed, "seed of the random choices")
     method: str = _option("auto", _choice("auto", "dc"), "auto: every source that suits the game; dc: the D.C. search")
     subsolver: str = _option("auto", _subsolver, "auto, highs, ipopt or another Pyomo solver, for the D.C. subproblems")

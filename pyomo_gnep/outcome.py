@@ -1,6 +1,7 @@
 """Turns what the driver and the judge found, in the rescaled game, into results in the user's terms."""
 
 from collections import Counter
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -88,7 +89,7 @@ def _result(game: Game, search: Search, stop: StopReason, status: Status, best: 
 def _multipliers(judge: Judge, verdict: Verdict, weights: Array, variational: bool) -> Matrix | None:
     """By player and row: the change in the player's payoff for a unit rise of the row's limit."""
     game = judge.game
-    if not len(game.rows) or game.integer.all() or judge.clock.expired:
+    if not game.binds.sum() or game.integer.all() or judge.clock.expired:
         return None
     conditions = FirstOrder(game, verdict, judge.clock)
     prices = conditions.common_prices(weights) if variational else None
@@ -111,6 +112,14 @@ def _prices(game: Game, multipliers: Matrix, weights: Array, variational: bool) 
     }
 
 
+def _by_player(game: Game, multipliers: Matrix) -> list[dict[str, float]]:
+    """For each row that binds the player."""
+    players, rows, _ = entries(game.binds)
+    names, values = np.array(game.labels.rows, object)[rows].tolist(), (multipliers[players, rows] + 0.0).tolist()
+    ends = np.searchsorted(players, np.arange(game.players + 1)).tolist()
+    return [dict(zip(names[start:end], values[start:end])) for start, end in pairwise(ends)]
+
+
 def _players(game: Game, judge: Judge, verdict: Verdict, multipliers: Matrix | None) -> Players:
     labels, units = game.labels, judge.game.units
     x = verdict.x * units.variables + 0.0
@@ -119,11 +128,7 @@ def _players(game: Game, judge: Judge, verdict: Verdict, multipliers: Matrix | N
     payoffs = (values + 0.0).tolist()
     gains, bounds = (verdict.gains * units.costs).tolist(), (verdict.bounds * units.costs).tolist()
     tolerances = (verdict.allowed * units.costs).tolist()
-    by_player: list[dict[str, float]] = [{} for _ in game.slices]
-    if multipliers is not None:
-        for matrix, factor in ((judge.game.binds, 0.0), (multipliers, 1.0)):
-            for k, row, value in zip(*(part.tolist() for part in entries(matrix))):
-                by_player[k][labels.rows[row]] = factor * value
+    by_player = [{} for _ in game.slices] if multipliers is None else _by_player(judge.game, multipliers)
     players = []
     for k, own in enumerate(game.slices):
         response = verdict.responses.get(k)

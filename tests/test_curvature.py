@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 
 from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.expressions.boxes import Boxes, least_sum
 from pyomo_gnep.expressions.curvature import Shape
+from pyomo_gnep.expressions.enclosures import Domain
 from pyomo_gnep.expressions.intervals import Intervals
+from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.precision import WIDE
 
 
@@ -83,3 +86,36 @@ def test_intervals_enclose_every_value():
             function(*rng.uniform(low, high).astype(WIDE)),
         )
         assert ((enclosure.low <= values) & (values <= enclosure.high))[np.isfinite(values)].all(), seed
+
+
+@np.errstate(all="ignore")
+def test_lower_bounds_and_domains_hold_at_random_points():
+    """With a share, a penalty and a row, each of which has a bound of its own."""
+    for seed in range(600):
+        rng = np.random.default_rng(seed)
+        f, g, z, row = (random_function(rng, depth) for depth in (3, 1, 1, 1))
+        kink, power = rng.choice(["abs", "sinh"]), int(rng.choice([1, 2]))
+
+        def terms(x, y, f=f, g=g, z=z, kink=kink, power=power):
+            effort, excess = g(x, y), apply(kink, z(x, y))
+            return [f(x, y), effort * x / (effort + y + 2.0), 1e3 * (excess**2 if power == 2 else excess)]
+
+        low = rng.integers(-4, 4, (2, 40)) / 2
+        boxes = Boxes(low, low + rng.choice([1e-3, 0.1, 2.0], (2, 40)), np.zeros(2, bool))
+        enclosures, point = terms(*boxes.variables()), rng.uniform(boxes.low, boxes.high).astype(WIDE)
+        values, bounds = sum(terms(*point)), least_sum(enclosures, [row(*boxes.variables())], boxes)
+        counted = np.isfinite(values) & (row(*point) <= 0)
+        assert (bounds <= values + 1e-12 * np.abs(values))[counted].all(), seed
+        first = f(*map(Rounded, point)).value
+        assert not (np.isnan(first) & (enclosures[0].domain <= Domain.EDGE)).any(), seed
+        assert not (np.isfinite(first) & (enclosures[0].domain == Domain.NOWHERE)).any(), seed
+
+
+@np.errstate(all="ignore")
+def test_rounding_errors_cover_the_difference_from_wider_arithmetic():
+    for seed in range(2000):
+        rng = np.random.default_rng(seed)
+        function, point = random_function(rng, 3), rng.uniform(-3, 3, (2, 30))
+        rounded, exact = function(*map(Rounded, point)), function(*point.astype(WIDE))
+        is_ordinary = np.isfinite(rounded.value + exact) & (np.abs(rounded.value) > 1e-100)
+        assert (np.abs(rounded.value - exact) <= 2 * rounded.error)[is_ordinary].all(), seed

@@ -44,7 +44,7 @@ class Judge:
     def begin(self, point: Array, prices: Prices | None = None) -> Verdict:
         """A verdict on feasibility alone."""
         game, labels = self.game, self.game.labels
-        self.clock.work += 200 + game.n
+        self.clock.work += 300 + game.n
         x, outside = self.gauge.snapped(point)
         F, values = game.costs.gradient(x), game.rows.values(x)
         tolerance = self.gauge.at(x, F)

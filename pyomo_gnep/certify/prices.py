@@ -23,7 +23,7 @@ class FirstOrder:
     def __init__(self, game: Game, verdict: Verdict, clock: Clock) -> None:
         self._game, self._verdict, self._clock = game, verdict, clock
         x, tolerance = verdict.x, verdict.tolerance
-        self._F = np.nan_to_num(verdict.gradient, nan=0.0, posinf=STEEPEST, neginf=-STEEPEST)
+        self._F = np.where(np.isinf(verdict.gradient), np.sign(verdict.gradient) * STEEPEST, tolerance.gradient)
         # The point itself is known only so well, which its curvature turns into an error in the slope.
         imprecision = np.fmin(
             tolerance.bend, np.maximum(tolerance.scale, tolerance.negligible)[game.owner] / tolerance.size

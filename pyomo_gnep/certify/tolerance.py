@@ -126,7 +126,7 @@ class Gauge:
             slope_error += ROUNDING * np.abs(game.costs.d)
         bend, curvature = own_sizes @ size, own.diagonal()
         payoffs, with_constants = self._payoffs(x, F, own)
-        stake = self._stakes(np.minimum(payoffs, with_constants), x, F, curvature, all_sizes)
+        stake = self._stakes(np.fmin(payoffs, with_constants), x, F, curvature, all_sizes)
         # A penalty that ties two variables bends both, and leaves the valley between them as flat as it was.
         firm_bend = np.where(curvature > 0, np.maximum(2 * curvature * size - bend, 0.0), bend)
         negligible = self._negligible(curvature, firm_bend, size)
@@ -160,7 +160,7 @@ class Gauge:
             moved, rest = costs.parts(x)
             varying, offsets = moved + rest, costs.offsets
         least = np.minimum(np.abs(moved), np.abs(varying))
-        return np.where(np.isfinite(least), least, 0.0), np.nan_to_num(np.abs(varying + offsets))
+        return np.where(np.isfinite(least), least, 0.0), np.abs(varying + offsets)
 
     def _stakes(self, payoffs: Array, x: Array, F: Array, curvature: Array, all_sizes: Jacobian) -> Array:
         is_far = (np.abs(x) > FAR) & (self.span > NO_BOUND)
@@ -198,20 +198,22 @@ class Gauge:
         game, count, linear = self.game, len(self.game.rows), self.game.rows.A.shape[0]
         if not count:
             return np.zeros(0)
-        rows, columns, slopes = self._linear_entries if linear == count else entries(game.rows.jacobian(x))
-        slopes = np.where(np.isfinite(slopes), slopes, 0.0)
-        terms, inside = slopes * x[columns], is_inside[columns]
-        net, gross = np.abs(np.bincount(rows, terms * inside, count)), np.bincount(rows, np.abs(terms) * inside, count)
-        least = np.minimum(_least_positive(rows, np.abs(slopes) * size[columns] * inside, count), 1 / game.units.rows)
-        scale = np.maximum(np.maximum(net, least), FEASIBILITY / ROW_SHARE * gross)
+        G = game.rows.jacobian(x)
+        sizes = self._linear_sizes if linear == count else abs(G)
+        scale = np.maximum(np.abs(G @ (x * is_inside)), FEASIBILITY / ROW_SHARE * (sizes @ np.abs(x * is_inside)))
+        # A row whose terms vanish is measured by its least influential variable, up to the user's unit.
+        if len(small := np.flatnonzero(scale < 1 / game.units.rows)):
+            rows, columns, slopes = entries(sizes[small])
+            least = _least_positive(rows, slopes * (size * is_inside)[columns], len(small))
+            scale[small] = np.maximum(scale[small], np.minimum(least, 1 / game.units.rows[small]))
         # Near a singularity a curved row's slope says nothing of its size.
         scale[linear:] = np.minimum(scale, np.maximum(self._limits, 1.0))[linear:]
-        rounding = 2 * ROUNDING * (np.bincount(rows, np.abs(terms), count) + self._limits)
+        rounding = 2 * ROUNDING * (sizes @ np.abs(x) + self._limits)
         return ROW_SHARE * scale + rounding + FIXED_TERM_SHARE * game.rows.from_fixed
 
     @cached_property
-    def _linear_entries(self) -> tuple[Array, Array, Array]:
-        return entries(self.game.rows.A)
+    def _linear_sizes(self) -> Matrix:
+        return abs(self.game.rows.A)
 
     @cached_property
     def _limits(self) -> Array:

@@ -113,21 +113,15 @@ def _warn_of_bad_fixing(component: Any) -> None:
             continue
         value = variable.value
         lower, upper = (pyo.value(bound, exception=False) for bound in (variable.lower, variable.upper))
-        nearest = min(max(value, value if lower is None else lower), value if upper is None else upper)
+        nearest = min(max(value, -math.inf if lower is None else lower), math.inf if upper is None else upper)
         if not math.isclose(value, nearest, rel_tol=FEASIBILITY):
-            logger.warning(
-                "%s is fixed at %g, outside its bounds (%s, %s). The value is used as it is.",
-                variable.name,
-                value,
-                lower,
-                upper,
-            )
-            return
-        if variable.is_integer() and math.isfinite(value) and abs(value - round(value)) > FEASIBILITY:
-            logger.warning(
-                "%s is an integer variable, and is fixed at %g. The value is used as it is.", variable.name, value
-            )
-            return
+            fault = f"outside its bounds ({lower}, {upper})"
+        elif variable.is_integer() and math.isfinite(value) and abs(value - round(value)) > FEASIBILITY:
+            fault = "though it is an integer"
+        else:
+            continue
+        logger.warning("%s is fixed at %g, %s. The value is used as it is.", variable.name, value, fault)
+        return
 
 
 def _has_active_member(component: Any, live: bool) -> bool:
@@ -196,6 +190,8 @@ def _block_players(model: Any, inventory: _Inventory) -> tuple[list[Player], dic
 
     players: list[Player] = []
     block_owner = {id(None): SHARED}
+    holders = [block for block, _ in inventory.blocks if id(block) in held and block is not model]
+    name_of = dict(zip(map(id, holders), names(holders)))
     for block, parent in inventory.blocks:
         outer = block_owner[id(block)] = block_owner[id(parent)]
         objectives = held.get(id(block))
@@ -217,7 +213,7 @@ def _block_players(model: Any, inventory: _Inventory) -> tuple[list[Player], dic
                 f"{players[outer].name}. Deactivate it or {players[outer].objective.name}, or use add_player."
             )
         block_owner[id(block)] = len(players)
-        players.append(Player(objectives[0].name if block is model else block.name, objectives[0]))
+        players.append(Player(objectives[0].name if block is model else name_of[id(block)], objectives[0]))
     return players, block_owner
 
 
@@ -256,3 +252,16 @@ def _assign_variables(
             layout.variables.append(variable)
         else:
             layout.outsiders.append(variable)
+
+
+def names(components: list[Any]) -> list[str]:
+    """Full names. Pyomo's `name` climbs to the model for every member, so share that work within a component."""
+    prefixes: dict[int, str] = {}
+    found = []
+    for component in components:
+        parent = component.parent_component()
+        if parent is component or type(index := component.index()) is not int:
+            found.append(component.name)
+        else:
+            found.append(f"{prefixes.get(id(parent)) or prefixes.setdefault(id(parent), parent.name)}[{index}]")
+    return found

@@ -16,7 +16,7 @@ from ..game import SHARED, Game, Labels, Rows
 from ..matrices import SMALL, Array
 from .coefficients import linear_matrix, quadratic_costs, smooth_parts
 from .definitions import blaming, define_outsiders
-from .layout import Layout, find_layout
+from .layout import Layout, find_layout, names
 
 RECURSION_LIMIT = 15_000  # a state that is carried through the periods as an expression nests deeply
 DENSE_SHARE = 0.1  # a game with at least this share of all possible quadratic terms is stored dense
@@ -158,16 +158,3 @@ def _labels(layout: Layout, variables: list[Any], rows: list[_Row], signs: Array
         signs=signs,
         order=np.array([reader.columns[id(variable)] for variable in layout.variables], int),
     )
-
-
-def names(components: list[Any]) -> list[str]:
-    """Full names. Pyomo's `name` climbs to the model for every member, so share that work within a component."""
-    prefixes: dict[int, str] = {}
-    found = []
-    for component in components:
-        parent = component.parent_component()
-        if parent is component or type(index := component.index()) is not int:
-            found.append(component.name)
-        else:
-            found.append(f"{prefixes.get(id(parent)) or prefixes.setdefault(id(parent), parent.name)}[{index}]")
-    return found

@@ -147,7 +147,7 @@ class Cells:
         return ends
 
     def _explore(self, centre: Verdict, ends: list[Array]) -> tuple[Verdict | None, list[Array]]:
-        """No player clearly gains at the centre. Find a point of the cell where one does, or else its representatives."""
+        """Nobody clearly gains at the centre. Find a point of the cell where one does, or else representatives."""
         if not centre.is_equilibrium and not centre.is_refuted:
             self._doubts.undecided = True
         width = norm(ends[0] - ends[1])

@@ -219,12 +219,10 @@ def _coefficients(expression: Any) -> Iterator[float]:
         node = waiting.pop()
         if hasattr(node, "terms"):
             yield from (value for term, value in node.terms.items() if len(term))
-        elif hasattr(node, "getOp") and node.getOp() not in ("var", "const"):
-            waiting += node.children
-            if node.getOp() == "prod":
-                yield node.constant
-            elif node.getOp() == "sum":
-                yield from getattr(node, "coefs", ())  # later versions keep none, as all are 1
+        elif (kind := type(node).__name__) not in ("VarExpr", "Constant"):
+            waiting += getattr(node, "children", ())
+            # A sum has coefficients of its own in older versions only.
+            yield from [node.constant] if kind == "ProdExpr" else getattr(node, "coefs", ())
 
 
 def _finite(bound: float) -> float | None:
