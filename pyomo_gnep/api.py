@@ -2,29 +2,32 @@
 
 import logging
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from . import outcome
+from .algebra.matrices import Array
+from .algebra.numerics import numerics
 from .certify.judge import Judge
+from .certify.prices import has_common_prices, price_weights
 from .certify.tolerance import with_fixed_errors_allowed
 from .clock import Clock
 from .errors import ModelError
-from .game import Game
-from .log import Log
-from .matrices import Array
+from .games.game import Game
+from .games.scaling import normalise
 from .modeling.loading import check_defined_values, load
-from .modeling.reader import Reading, read_model
-from .numerics import numerics
+from .modeling.reader import Reading, read
 from .options import Options
 from .reformulation.gap import checked_alpha, require_gap
+from .reports import outcome
+from .reports.log import Log
 from .results import Certificate, Equilibria, GameResult, Status, StopReason
-from .scaling import normalise
 from .search.driver import Driver
+from .search.pool import Pool
 from .search.schedule import sources
-from .search.state import Search, price_weights
+from .search.state import Request, Search
 
 logger = logging.getLogger("pyomo_gnep")
 
@@ -81,13 +84,6 @@ def check_equilibrium(
         return outcome.certificate(game, judge, verdict, price_weights(scaled, np.ones(game.players)), point)
 
 
-def read(game_or_model: Any) -> tuple[Game, Reading | None]:
-    if isinstance(game_or_model, Game):
-        return game_or_model, None
-    reading = read_model(game_or_model)
-    return reading.game, reading
-
-
 def _prepared(game: Game) -> Game:
     return with_fixed_errors_allowed(normalise(game))
 
@@ -98,21 +94,20 @@ def _search(
     if options.method == "dc":
         require_gap(game)
     alpha = None if options.alpha is None else checked_alpha(game, options.alpha)
-    search = Search(_prepared(game), options, _weights(game, options), alpha, clock, wants_all, reading)
-    if options.equilibrium == "variational" and not search.has_common_prices:
+    request = Request(_prepared(game), options, _weights(game, options), alpha, wants_all)
+    if options.equilibrium == "variational" and not has_common_prices(request.game):
         raise ModelError(
             "A shared constraint mentions integer variables, so it has no price, and no equilibrium is variational. "
             "Solve with equilibrium='any' and without weights."
         )
-    log.begin(game)
-    driver = Driver(search, log)
     with ExitStack() as stack:
-        stack.enter_context(clock.stopped_by_ctrl_c())
-        chosen = sources(search)
+        pool = None
         if options.executor is not None:
-            from .search.parallel import Workers
-
-            chosen += stack.enter_context(Workers(search, options.executor)).sources()
+            pool = stack.enter_context(closing(Pool(options.executor, partial(Search, request.for_workers()), clock)))
+        search = Search(request, clock, reading, pool)
+        driver, chosen = Driver(search, log), sources(search.traits)
+        log.begin(game, [source.name for source in chosen])
+        stack.enter_context(clock.stopped_by_ctrl_c())
         return driver, driver.run(chosen)
 
 

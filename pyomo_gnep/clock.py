@@ -9,6 +9,8 @@ from contextlib import contextmanager
 
 from .errors import OutOfTime
 
+MS = 1000.0  # a nominal millisecond of work
+
 
 class Clock:
     """A deadline that Ctrl-C brings forward to now, and a count of the work done.

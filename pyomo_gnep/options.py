@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .subsolvers.pyomo_solvers import require_solver
+
 
 def _number(low: float, high: float) -> Callable[[Any], float]:
     def convert(value: Any) -> float:
@@ -70,8 +72,6 @@ def _subsolver(value: Any) -> str:
     if not isinstance(value, str):
         raise ValueError("it must be a solver's name")
     if value not in ("auto", "highs", "ipopt"):
-        from .subsolvers.generated import require_solver
-
         require_solver(value)
     return value
 

@@ -3,10 +3,32 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any
+from functools import singledispatch
+from typing import Any, Protocol
 
-from . import tables
-from .matrices import Array
+from .algebra.matrices import Array
+
+
+class Report(Protocol):
+    def text(self) -> str: ...
+
+    def html(self) -> str: ...
+
+
+@singledispatch
+def report(answer: object) -> Report:
+    """How an answer is shown. reports/tables.py registers a table for each kind."""
+    raise TypeError(f"A {type(answer).__name__} has no report.")
+
+
+class _Reported:
+    """Prints as its report, and renders as it in a notebook."""
+
+    def __str__(self) -> str:
+        return report(self).text()
+
+    def _repr_html_(self) -> str:
+        return report(self).html()
 
 
 class _Text(str, Enum):
@@ -81,7 +103,7 @@ class Step:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GameResult(tables.Reported):
+class GameResult(_Reported):
     status: Status
     message: str
     x: Array | None
@@ -100,12 +122,9 @@ class GameResult(tables.Reported):
     def __repr__(self) -> str:
         return f"<GameResult: {self.status}, regret {self.regret:.3g}, {len(self.players)} players>"
 
-    def _report(self) -> tables.Report:
-        return tables.result_report(self)
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Certificate(tables.Reported):
+class Certificate(_Reported):
     """The verdict of `check_equilibrium`."""
 
     is_equilibrium: bool
@@ -126,12 +145,9 @@ class Certificate(tables.Reported):
     def __repr__(self) -> str:
         return f"<Certificate: is_equilibrium={self.is_equilibrium}, regret {self.regret:.3g}>"
 
-    def _report(self) -> tables.Report:
-        return tables.certificate_report(self)
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Equilibria(tables.Reported):
+class Equilibria(_Reported):
     """The answer of `find_equilibria`."""
 
     equilibria: list[GameResult]
@@ -148,6 +164,3 @@ class Equilibria(tables.Reported):
 
     def __repr__(self) -> str:
         return f"<Equilibria: {len(self)} found, complete={self.complete}, continuum={self.continuum}>"
-
-    def _report(self) -> tables.Report:
-        return tables.equilibria_report(self)

@@ -1,1 +1,1 @@
-"""Best responses and the verdict on a point. Nothing here depends on the search."""
+"""The verdict on a point: feasibility, the tolerance, and the challenge to a proof. Nothing here knows the search."""

@@ -5,10 +5,10 @@ from itertools import permutations
 
 import numpy as np
 
-from ..matrices import Array
-from ..responses.player import Player, better
-from ..responses.problem import Problem, Response, merged
-from ..responses.table import Responder
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.responses.player import Player, better
+from pyomo_gnep.responses.problem import Problem, Response, merged
+from pyomo_gnep.responses.table import Responder
 
 SAMPLES = 128  # corners, and as many points inside
 MOST_STEPPED = 400  # integers that are moved by one

@@ -5,13 +5,16 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ..clock import Clock
-from ..game import SHARED, Game, QuadraticCosts, Rows
-from ..matrices import Array, Jacobian, dense, entries
-from ..precision import FEASIBILITY
-from ..responses.problem import Response
-from ..scaling import starting_point
-from ..subsolvers.linear import LinearProgram
+from pyomo_gnep.algebra.matrices import Array, Jacobian, dense, entries
+from pyomo_gnep.algebra.precision import FEASIBILITY
+from pyomo_gnep.clock import Clock
+from pyomo_gnep.games.game import Game
+from pyomo_gnep.games.quadratic_costs import QuadraticCosts
+from pyomo_gnep.games.rows import SHARED, Rows
+from pyomo_gnep.games.scaling import starting_point
+from pyomo_gnep.responses.problem import Response
+from pyomo_gnep.subsolvers.highs import LinearProgram
+
 from .challenge import challenged
 from .judge import Judge
 from .tolerance import DEFAULT_TOL, FIXED_TERM_SHARE
@@ -68,7 +71,7 @@ def _search(game: Game, kept: Array, clock: Clock, seconds: float) -> Response |
         curved.selected(np.flatnonzero(kept[linear:])) if curved and kept[linear:].any() else None,
     )
     zero = sparse.csr_array((game.n, game.n))
-    costs = QuadraticCosts(Jacobian(dense(zero) if game.is_dense else zero), np.zeros(game.n))
+    costs = QuadraticCosts(Jacobian(dense(zero) if game.is_dense else zero), np.zeros(game.n), [game.n])
     judge = Judge(replace(game, sizes=[game.n], costs=costs, rows=rows, rescaling=None), DEFAULT_TOL, clock)
     x, responder = starting_point(game), judge.responders[0]
     problem = judge.problem(0, x, costs.d, rows.values(x), judge.gauge.at(x, costs.d))

@@ -6,16 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..clock import Clock
-from ..errors import OutOfTime
-from ..expressions.rounded import Rounded
-from ..game import Game, QuadraticCosts
-from ..matrices import Array
-from ..modeling.reader import Reading
-from ..precision import FEASIBILITY
-from ..responses.convexity import HIDDEN_SHARE, flat_slopes, signed, slacks, step_gains
-from ..responses.problem import Problem, Response, merged
-from ..responses.responders import Responders
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.precision import FEASIBILITY
+from pyomo_gnep.clock import Clock
+from pyomo_gnep.errors import OutOfTime
+from pyomo_gnep.expressions.rounded import Rounded
+from pyomo_gnep.games.game import Game
+from pyomo_gnep.modeling.reader import Reading
+from pyomo_gnep.responses.convexity import HIDDEN_SHARE, flat_slopes, signed, slacks, step_gains
+from pyomo_gnep.responses.problem import Problem, Response, merged
+from pyomo_gnep.responses.responders import Responders
+
 from .challenge import challenged
 from .last_word import LastWord
 from .tolerance import Gauge, Tolerance
@@ -27,10 +28,13 @@ Spread = Callable[[list[tuple[int, Problem]]], dict[int, Response | None]]
 class Judge:
     """Judges points of one rescaled game. If that was read from a model, the model has the last word."""
 
-    def __init__(self, game: Game, tol: float, clock: Clock, reading: Reading | None = None) -> None:
+    def __init__(
+        self, game: Game, tol: float, clock: Clock, reading: Reading | None = None, spread: Spread | None = None
+    ) -> None:
+        """`spread` runs the costly routes side by side. It may return only some of the responses."""
         self.game, self.clock, self._reading = game, clock, reading
         self.gauge, self.responders = Gauge(game, tol), Responders(game, clock)
-        self.spread: Spread | None = None  # runs global solves side by side; it may return only some of them
+        self._spread = spread
         self._suspect = 0  # the last player who deviated is asked first
 
     def judge(self, x: Array, prices: Prices | None = None, cutoff: float = np.inf, prove: bool = True) -> Verdict:
@@ -50,11 +54,7 @@ class Judge:
         tolerance = self.gauge.at(x, F)
         flaws = [f"{labels.variables[i]} is outside its domain" for i in outside.tolist()]
         flaws += [f"{labels.rows[r]} is violated" for r in tolerance.broken_rows(values).tolist()]
-        if isinstance(game.costs, QuadraticCosts):
-            undefined = np.unique(game.owner[~np.isfinite(F)])
-        else:
-            undefined = np.flatnonzero(~np.isfinite(game.costs.values(x, game.slices)))
-        flaws += [f"the payoff of {labels.players[k]} is undefined" for k in undefined.tolist()]
+        flaws += [f"the payoff of {labels.players[k]} is undefined" for k in game.costs.undefined(x, F).tolist()]
         return Verdict(x, F, values, tolerance, flaws, prices)
 
     def examine(self, verdict: Verdict, cutoff: float = np.inf) -> None:
@@ -78,8 +78,8 @@ class Judge:
         open_bounds = (verdict.bounds > verdict.allowed) & np.isfinite(verdict.gains)
         waiting = [k for k in np.flatnonzero(open_bounds).tolist() if not self._is_pinned_down(verdict, k)]
         solved: dict[int, Response | None] = {}
-        if self.spread is not None and len(waiting) > 1:
-            solved = self.spread([(k, self._proof_problem(verdict, k)) for k in waiting])
+        if self._spread is not None and len(waiting) > 1:
+            solved = self._spread([(k, self._proof_problem(verdict, k)) for k in waiting])
         for k in waiting:
             if k in solved:
                 self._record(verdict, k, self._proof_problem(verdict, k), solved[k])

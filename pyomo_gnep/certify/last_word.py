@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..expressions.rounded import Rounded, fall
-from ..game import QuadraticCosts
-from ..matrices import Array
-from ..modeling.evaluation import Evaluation, RoundedEvaluation
-from ..modeling.reader import Reading, deep_recursion
-from ..precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
+from pyomo_gnep.expressions.rounded import Rounded, fall
+from pyomo_gnep.modeling.evaluation import Evaluation, RoundedEvaluation
+from pyomo_gnep.modeling.reader import Reading, deep_recursion
+
 from .tolerance import FIXED_ROW_SHARE, Tolerance
 
 
@@ -34,7 +34,9 @@ class LastWord:
         rows = [(row, allowed) for row, allowed in zip(reading.constraints, room.tolist()) if row is not None]
         rows += [(equality, 0.0) for equality in reading.definitions]
         flaws = [f"{row.name} is violated" for row, allowed in rows if not self._holds(row, allowed)]
-        expected = reading.game.labels.signs * reading.game.costs.values(self._x.value, reading.game.slices)
+        expected = (
+            reading.game.labels.signs * self._tolerance.game.costs.values(self._tolerance.x.value) * self._units.costs
+        )
         allowed = self._tolerance.tol * self._tolerance.stake * self._units.costs + SOLVE_ERROR * np.abs(expected)
         for k in np.flatnonzero(~(np.abs(self.payoffs - expected) <= allowed)).tolist():
             if not abs(self.payoffs[k] - expected[k]) <= allowed[k] + self._payoff_error(k):
@@ -78,10 +80,5 @@ class LastWord:
 
     def _payoff_error(self, k: int) -> float:
         """As it is written, and as it was multiplied out."""
-        error, costs = (
-            np.nan_to_num(self._traced.rounded(self._reading.objectives[k].expr).error),
-            self._reading.game.costs,
-        )
-        if isinstance(costs, QuadraticCosts) and costs.terms is not None:
-            error += SOLVE_ERROR * abs(costs.terms).sums(np.maximum(np.abs(self._x.value), 1.0))[k]
-        return float(error)
+        written = np.nan_to_num(self._traced.rounded(self._reading.objectives[k].expr).error)
+        return float(written + SOLVE_ERROR * self._reading.game.costs.expanded_sizes(self._x.value)[k])

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from ..clock import Clock
-from ..game import Game
-from ..matrices import Array, Matrix, assemble, entries, rescale, row_max
-from ..precision import FEASIBILITY
-from ..subsolvers.linear import LinearProgram
+from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries, rescale, row_max
+from pyomo_gnep.algebra.precision import FEASIBILITY
+from pyomo_gnep.clock import Clock
+from pyomo_gnep.games.game import Game
+from pyomo_gnep.subsolvers.highs import LinearProgram
+
 from .verdict import Verdict
 
 ACTIVE = 1e-6  # distance from a bound, as a share of the variable's size
@@ -84,6 +85,14 @@ class FirstOrder:
             return None
         prices = solution.x[:m] / size
         return prices if self._holds(E, prices, STATIONARY) else None
+
+
+def price_weights(game: Game, rosen_weights: Array) -> Array:
+    """The weights of `Game.price_matrix` under which a rescaled game's prices are common in the user's units."""
+    if not game.is_shared.any():
+        return np.ones(game.players)
+    weights = 1 / (rosen_weights * game.units.costs)
+    return weights / weights.max()
 
 
 def has_common_prices(game: Game) -> bool:

@@ -9,13 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..expressions.rounded import Rounded
-from ..game import Game, QuadraticCosts
-from ..matrices import Array, Jacobian, Matrix, entries
-from ..precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
-from ..responses.problem import Accuracy
-from ..responses.single_rows import SingleRows
-from ..scaling import spans
+from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, entries
+from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
+from pyomo_gnep.expressions.rounded import Rounded
+from pyomo_gnep.games.game import Game
+from pyomo_gnep.games.scaling import spans
+from pyomo_gnep.responses.problem import Accuracy
+from pyomo_gnep.responses.single_rows import SingleRows
 
 DEFAULT_TOL = 1e-6  # a looser tol asks for ε-equilibria, and then excuses gains by integer moves too
 EXACT = 1e-10  # of the scale; a smaller regret is as good as the arithmetic allows
@@ -120,12 +120,11 @@ class Gauge:
         is_inside = ~game.integer & (game.lb < x) & (x < game.ub)
         left_by_solve = SOLVE_ERROR * np.minimum(np.maximum(np.abs(x), size), VERY_FAR * self._one)
         error = np.maximum(left_by_solve * is_inside, ROUNDING * np.abs(x))
-        own, own_sizes, all_sizes = self._constant_parts or self._parts(game.costs.jacobian(x))
-        slope_error = np.maximum(all_sizes @ error - own_sizes @ error, 0.0)
-        if isinstance(game.costs, QuadraticCosts):
-            slope_error += ROUNDING * np.abs(game.costs.d)
-        bend, curvature = own_sizes @ size, own.diagonal()
-        payoffs, with_constants = self._payoffs(x, F, own)
+        second = game.costs.curvature(x)
+        slope_error = np.maximum(second.all_sizes @ error - second.own_sizes @ error, 0.0)
+        slope_error += ROUNDING * game.costs.slope_constants
+        bend, curvature, all_sizes = second.own_sizes @ size, second.diagonal, second.all_sizes
+        payoffs, with_constants = self._payoffs(x, F)
         stake = self._stakes(np.fmin(payoffs, with_constants), x, F, curvature, all_sizes)
         # A penalty that ties two variables bends both, and leaves the valley between them as flat as it was.
         firm_bend = np.where(curvature > 0, np.maximum(2 * curvature * size - bend, 0.0), bend)
@@ -139,32 +138,18 @@ class Gauge:
             beyond_horizon=self._beyond_horizon(x, payoffs, np.abs(F) * is_inside + bend),
         )
 
-    def _parts(self, J: Jacobian) -> tuple[Matrix, Matrix, Jacobian]:
-        own = J.own_blocks(self.game.owner)
-        return own, abs(own), abs(J)
-
-    @cached_property
-    def _constant_parts(self) -> tuple[Matrix, Matrix, Jacobian] | None:
-        return self._parts(self.game.costs.M) if isinstance(self.game.costs, QuadraticCosts) else None
-
     def _by_player(self, values: Array) -> Array:
         return np.bincount(self.game.owner, values, self.game.players)
 
-    def _payoffs(self, x: Array, F: Array, own: Matrix) -> tuple[Array, Array]:
+    def _payoffs(self, x: Array, F: Array) -> tuple[Array, Array]:
         """The size of each payoff without what its player cannot change, and of the payoff as it is written."""
-        costs = self.game.costs
-        if isinstance(costs, QuadraticCosts):
-            moved = self._by_player(x * (F - own @ x / 2))
-            varying, offsets = (moved, 0.0) if costs.terms is None else (costs.terms.sums(x), costs.terms.offsets)
-        else:
-            moved, rest = costs.parts(x)
-            varying, offsets = moved + rest, costs.offsets
+        moved, varying = self.game.costs.parts(x, F)
         least = np.minimum(np.abs(moved), np.abs(varying))
-        return np.where(np.isfinite(least), least, 0.0), np.abs(varying + offsets)
+        return np.where(np.isfinite(least), least, 0.0), np.abs(varying + self.game.costs.offsets)
 
     def _stakes(self, payoffs: Array, x: Array, F: Array, curvature: Array, all_sizes: Jacobian) -> Array:
         is_far = (np.abs(x) > FAR) & (self.span > NO_BOUND)
-        if is_far.any() and isinstance(self.game.costs, QuadraticCosts):
+        if is_far.any() and self.game.costs.is_quadratic:
             # Arrays cannot say that x² − 2xy was meant as (x − y)², so a payoff counts up to what a far move does.
             most = self._by_player(FAR * np.abs(F) + FAR**2 * np.abs(curvature))
             payoffs = np.where(self._by_player(is_far) > 0, np.minimum(payoffs, most), payoffs)

@@ -4,15 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import Unsupported
-from ..expressions.boxes import Boxes, domain_of
-from ..expressions.enclosures import Domain, Enclosure
-from ..expressions.intervals import Intervals
-from ..matrices import Array, entries
-from ..precision import FARTHEST, FEASIBILITY
-from ..responses.convexity import signed
-from ..responses.quadratic_player import QuadraticPlayer
-from ..subsolvers.linear import LinearProgram
+from pyomo_gnep.algebra.matrices import Array, entries
+from pyomo_gnep.algebra.precision import FARTHEST, FEASIBILITY
+from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.expressions.boxes import Boxes, domain_of
+from pyomo_gnep.expressions.enclosures import Domain, Enclosure
+from pyomo_gnep.expressions.intervals import Intervals
+from pyomo_gnep.responses.convexity import signed
+from pyomo_gnep.responses.quadratic_player import QuadraticPlayer
+from pyomo_gnep.subsolvers.highs import LinearProgram
+
 from .judge import Judge
 from .verdict import Verdict
 

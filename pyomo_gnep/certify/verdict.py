@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..matrices import Array
-from ..precision import FEASIBILITY
-from ..responses.problem import Response
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.precision import FEASIBILITY
+from pyomo_gnep.responses.problem import Response
+
 from .tolerance import EXACT, ROW_SHARE, Tolerance
 
 

@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..matrices import Array
-from ..precision import FARTHEST, FEASIBILITY, NEAREST, ROUNDING
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.precision import FARTHEST, FEASIBILITY, NEAREST, ROUNDING
+
 from .enclosures import Domain, Enclosure
 from .intervals import Intervals
 
@@ -51,6 +52,16 @@ class Boxes:
         """Which boxes hold one choice of the integers, and this share of each other variable's size."""
         allowed = share * np.maximum(np.abs(self.centre), unit) * ~self.integer[:, None]
         return np.asarray((self.high - self.low <= allowed).all(axis=0))
+
+    def lattice(self, most: int) -> Array | None:
+        """The points of one box or none, where each continuous variable has one value. None if there are too many."""
+        if not len(self):
+            return self.low
+        counts = np.where(self.integer, self.high[:, 0] - self.low[:, 0] + 1, 1.0)
+        if counts.prod() > most:
+            return None
+        strides = np.cumprod(counts[::-1])[::-1] / counts
+        return self.low + np.arange(counts.prod()) // strides[:, None] % counts[:, None]
 
     def images(self, matrix: Array) -> list[Enclosure]:
         """Each row of `matrix @ x`."""

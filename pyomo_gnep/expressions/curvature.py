@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import Unsupported
-from ..matrices import Array
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.errors import Unsupported
 
 Interval = tuple[float, float]
 EVERYTHING: Interval = (-math.inf, math.inf)

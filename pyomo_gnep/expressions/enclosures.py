@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..matrices import Array
-from ..precision import WIDE
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.precision import WIDE
+
 from .intervals import EVERYWHERE, INCREASING, Intervals
 
 MOST_PARTS = 12  # factors or addends that are remembered, to recognise a share

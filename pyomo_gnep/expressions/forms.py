@@ -14,8 +14,8 @@ import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr import numeric_expr as nodes
 
-from ..errors import ModelError
-from ..matrices import Array, Matrix, assemble
+from pyomo_gnep.algebra.matrices import Array, Matrix, assemble
+from pyomo_gnep.errors import ModelError
 
 AGGREGATE_TERMS = 6  # a reused sum with at least this many variables becomes an aggregate
 FUNCTIONS: dict[str, Callable[[float], float]] = {

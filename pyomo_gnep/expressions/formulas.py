@@ -3,17 +3,19 @@
 from functools import cached_property
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from ..matrices import Array, Matrix, dense, stack
-from ..precision import WIDE
+from pyomo_gnep.algebra.matrices import Array, Matrix, dense, stack
+from pyomo_gnep.algebra.precision import WIDE
+
 from .curvature import Shape
 from .enclosures import Enclosure
+from .evaluator import Evaluator
+from .late_casadi import ca
 from .rounded import Rounded, stacked
-from .smooth import Evaluator, OwnView
 from .symbolic import casadi_matrix, column
 from .tape import Tape
+from .views import OwnView
 
 KINKS = {"abs", "hinge"}
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import Unsupported
-from ..matrices import Array, Matrix, dense
-from ..precision import EPSILON, FARTHEST, WIDE
+from pyomo_gnep.algebra.matrices import Array, Matrix, dense
+from pyomo_gnep.algebra.precision import EPSILON, FARTHEST, WIDE
+from pyomo_gnep.errors import Unsupported
 
 HUGE = {np.dtype(kind): np.finfo(kind).max / 4 for kind in (float, WIDE)}
 OUTWARD = 2 * EPSILON  # NumPy's functions are good to a few units in the last place

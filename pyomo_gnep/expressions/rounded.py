@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..precision import EPSILON
+from pyomo_gnep.algebra.precision import EPSILON
 
 Function = Callable[[Any], Any]
 

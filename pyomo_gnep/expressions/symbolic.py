@@ -2,12 +2,13 @@
 
 from typing import Any
 
-import casadi as ca
 from pyomo.core.expr import numeric_expr as nodes
 
-from ..errors import ModelError
-from ..matrices import Matrix, entries
+from pyomo_gnep.algebra.matrices import Matrix, entries
+from pyomo_gnep.errors import ModelError
+
 from .forms import Form, FormReader, Hinge
+from .late_casadi import ca
 
 
 def casadi_matrix(matrix: Matrix) -> Any:
@@ -18,6 +19,15 @@ def casadi_matrix(matrix: Matrix) -> Any:
 def column(expressions: list[Any]) -> Any:
     """A dense column of expressions, which may be empty."""
     return ca.densify(ca.SX(ca.vertcat(*expressions))) if expressions else ca.SX(0, 1)
+
+
+def columns_in(expression: Any) -> list[int]:
+    """The columns that an expression depends on; each symbol is named by its column."""
+    return [int(symbol.name()) for symbol in ca.symvar(expression)]
+
+
+def symbols(count: int) -> list[Any]:
+    return [ca.SX.sym(str(index)) for index in range(count)]
 
 
 class Translator:

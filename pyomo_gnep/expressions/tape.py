@@ -2,14 +2,16 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from ..errors import Unsupported
-from ..matrices import Array
-from ..precision import WIDE
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.precision import WIDE
+from pyomo_gnep.errors import Unsupported
+
+from .late_casadi import ca
 from .rounded import FUNCTIONS
 
 Apply = Callable[[str, Any], Any]
@@ -28,12 +30,15 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "sq": lambda a: a**2,
     "le": lambda a, b: 1.0 * (a <= b),  # only in the derivative of a hinge
 }
-_NAMES = {ca.OP_FABS: "abs", ca.OP_FMAX: "hinge", ca.OP_POW: "pow", ca.OP_CONSTPOW: "pow"} | {
-    getattr(ca, f"OP_{name.upper()}"): name
-    for name in (*_ARITHMETIC, *FUNCTIONS)
-    if name not in ("abs", "hinge", "log10")
-}
 _OVERFLOWING = {"exp", "sinh", "cosh"}
+
+
+@cache
+def _operation_names() -> dict[int, str]:
+    """By CasADi's codes. It writes log10 with log."""
+    spelt = {"abs": "fabs", "hinge": "fmax"}
+    names = [*_ARITHMETIC, *(FUNCTIONS.keys() - {"log10"}), "pow", "const", "input", "output"]
+    return {getattr(ca, f"OP_{spelt.get(name, name).upper()}"): name for name in names} | {ca.OP_CONSTPOW: "pow"}
 
 
 def _by_method(name: str, term: Any) -> Any:
@@ -52,10 +57,10 @@ class Tape:
         self._sizes = [function.nnz_out(index) for index in range(function.n_out())]
         self._steps = []
         for step in range(function.n_instructions()):
-            code = function.instruction_id(step)
-            source = function.instruction_constant(step) if code == ca.OP_CONST else function.instruction_input(step)
-            self._steps.append((code, source, function.instruction_output(step)))
-        self.operations = {_NAMES.get(code, "") for code, _, _ in self._steps}
+            name = _operation_names().get(function.instruction_id(step), "")
+            source = function.instruction_constant(step) if name == "const" else function.instruction_input(step)
+            self._steps.append((name, source, function.instruction_output(step)))
+        self.operations = {name for name, _, _ in self._steps}
 
     @property
     def steps(self) -> int:
@@ -90,15 +95,15 @@ class Tape:
         """The outputs. Terms that depend on floats alone stay floats; `apply(name, term)` is called for the others."""
         outputs: list[list[Any]] = [[0.0] * size for size in self._sizes]
         memory: dict[int, Any] = {}
-        for code, source, target in self._steps:
-            if code == ca.OP_CONST:
+        for name, source, target in self._steps:
+            if name == "const":
                 memory[target[0]] = source
-            elif code == ca.OP_INPUT:
+            elif name == "input":
                 memory[target[0]] = inputs[source[0]][source[1]]
-            elif code == ca.OP_OUTPUT:
+            elif name == "output":
                 outputs[target[0]][target[1]] = memory[source[0]]
             else:
-                name, operands = _NAMES.get(code, ""), [memory[slot] for slot in source]
+                operands = [memory[slot] for slot in source]
                 memory[target[0]] = result = _operate(name, operands, apply, power)
                 if inspect is not None:
                     inspect(name, operands, result)

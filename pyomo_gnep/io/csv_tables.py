@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import StandaloneGame
-from ..errors import ModelError
-from ..matrices import Array
-from ..normal_form import normal_form_game, size_problem
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.errors import ModelError
+from pyomo_gnep.games.arrays import StandaloneGame
+from pyomo_gnep.games.normal_form import normal_form_game, size_problem
+
 from .text import FilePath, error_at, number, quoted, read_text
 
 Row = tuple[int, list[str]]  # the line number and the cells

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError
-from ..game import Game
-from ..matrices import Array
-from ..results import Certificate, Equilibria, GameResult, Players
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.errors import ModelError
+from pyomo_gnep.games.game import Game
+from pyomo_gnep.results import Certificate, Equilibria, GameResult, Players
+
 from .text import FilePath, error_at, quoted, read_text
 
 FORMAT_VERSION = 1

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import StandaloneGame
-from ..errors import ModelError
-from ..matrices import Array
-from ..normal_form import normal_form_game, size_problem
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.errors import ModelError
+from pyomo_gnep.games.arrays import StandaloneGame
+from pyomo_gnep.games.normal_form import normal_form_game, size_problem
+
 from .text import FilePath, error_at, number, quoted, read_text
 
 _TOKEN = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"|[{}"]|[^\s{}"]+', re.DOTALL)

@@ -13,8 +13,9 @@ from typing import Any
 from pyomo.common.log import LoggingIntercept
 from pyomo.core import Model
 
-from ..errors import ModelError
-from ..game import Game
+from pyomo_gnep.errors import ModelError
+from pyomo_gnep.games.game import Game
+
 from .text import FilePath, read_text
 
 BUILDERS = ("build", "build_model", "create_model", "pyomo_create_model")

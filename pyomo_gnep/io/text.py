@@ -7,8 +7,8 @@ import re
 from fractions import Fraction
 from pathlib import Path
 
-from ..errors import ModelError
-from ..tables import plain
+from pyomo_gnep.errors import ModelError
+from pyomo_gnep.reports.tables import plain
 
 FILE_LIMIT = 200_000_000  # bytes
 FilePath = str | os.PathLike[str]

@@ -1,18 +1,20 @@
 """Assembles forms into the matrices and formulas of a game."""
 
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError
-from ..expressions.forms import Form, FormReader, flatten
-from ..game import QuadraticCosts, Terms
-from ..matrices import Array, Jacobian, Matrix, assemble, dense, entries
-from .definitions import blaming
+from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, assemble, dense, entries
+from pyomo_gnep.errors import ModelError
+from pyomo_gnep.expressions.forms import Form, FormReader, flatten
+from pyomo_gnep.expressions.late_casadi import ca
+from pyomo_gnep.expressions.symbolic import Translator, column, columns_in
+from pyomo_gnep.games.curved_rows import CurvedRows
+from pyomo_gnep.games.quadratic_costs import QuadraticCosts, Terms
+from pyomo_gnep.games.smooth_costs import SmoothCosts
 
-if TYPE_CHECKING:
-    from ..expressions.smooth import CurvedRows, SmoothCosts
+from .definitions import blaming
 
 ENTRY_LIMIT = 10_000_000  # coefficients of the linear constraints, with their sums written out
 
@@ -56,7 +58,7 @@ def quadratic_costs(forms: list[Form], W: Matrix, sizes: list[int], signs: Array
     M = Jacobian(F[:, :n], F[:, n:one], W) if p else Jacobian(F[:, :n])
     d = dense(F[:, one:]).ravel()
     terms = Terms(player, first, second, values, W, _offsets(forms, signs))
-    return QuadraticCosts(Jacobian(M.dense()) if as_dense else M, d, terms)
+    return QuadraticCosts(Jacobian(M.dense()) if as_dense else M, d, sizes, terms)
 
 
 def _offsets(forms: list[Form], signs: Array) -> Array:
@@ -75,10 +77,6 @@ def smooth_parts(
     quadratic = not any(form.curved for _, form in objectives)
     if quadratic and not rows:
         return None, None
-    import casadi as ca
-
-    from ..expressions.smooth import CurvedRows, SmoothCosts, columns_in
-    from ..expressions.symbolic import Translator, column
 
     translator = Translator(reader)
 

@@ -7,7 +7,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
-from ..errors import ModelError
+from pyomo_gnep.errors import ModelError
 
 _ATTRIBUTE = "_gnep_players"  # a plain attribute, so that it is cloned and pickled with the model
 

@@ -13,10 +13,11 @@ from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.expr.visitor import identify_variables, replace_expressions
 from scipy import linalg
 
-from ..errors import ModelError
-from ..expressions.forms import Form, FormReader
-from ..game import SHARED
-from ..matrices import null_space
+from pyomo_gnep.algebra.matrices import null_space
+from pyomo_gnep.errors import ModelError
+from pyomo_gnep.expressions.forms import Form, FormReader
+from pyomo_gnep.games.rows import SHARED
+
 from .layout import Layout
 
 _INVERSES = {"exp": pyo.log, "log": pyo.exp, "log10": lambda value: 10**value, "sinh": pyo.asinh}

@@ -8,10 +8,11 @@ import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr import numeric_expr as nodes
 
-from ..expressions.forms import AGGREGATE_TERMS, FUNCTIONS
-from ..expressions.rounded import Rounded, stacked
-from ..matrices import Array
-from ..precision import WIDE
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.precision import WIDE
+from pyomo_gnep.expressions.forms import AGGREGATE_TERMS, FUNCTIONS
+from pyomo_gnep.expressions.rounded import Rounded, stacked
+
 from .loading import defined_values
 from .reader import Reading
 

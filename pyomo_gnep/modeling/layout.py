@@ -10,9 +10,10 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr.visitor import identify_variables
 
-from ..errors import ModelError
-from ..game import SHARED
-from ..precision import FEASIBILITY
+from pyomo_gnep.algebra.precision import FEASIBILITY
+from pyomo_gnep.errors import ModelError
+from pyomo_gnep.games.rows import SHARED
+
 from .declared import Declaration, declarations, members
 
 logger = logging.getLogger("pyomo_gnep")

@@ -5,8 +5,11 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from ..matrices import Array
-from ..results import GameResult
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.expressions.evaluator import Evaluator
+from pyomo_gnep.expressions.symbolic import Translator, column
+from pyomo_gnep.results import GameResult
+
 from .reader import Reading
 
 
@@ -21,9 +24,6 @@ def variable_values(reading: Reading, point: Array) -> list[tuple[Any, float]]:
 def defined_values(reading: Reading, x: Array) -> list[float]:
     forms = [form for _, form in reading.defined]
     if not all(form.is_affine for form in forms):
-        from ..expressions.smooth import Evaluator
-        from ..expressions.symbolic import Translator, column
-
         translator = Translator(reading.reader)
         expressions = column([translator.expression(form) for form in forms])
         return Evaluator([translator.lifted()], expressions)(np.r_[x, reading.reader.aggregate_matrix() @ x]).tolist()

@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError
-from ..expressions.forms import Form, FormReader
-from ..game import SHARED, Game, Labels, Rows
-from ..matrices import SMALL, Array
+from pyomo_gnep.algebra.matrices import SMALL, Array
+from pyomo_gnep.errors import ModelError
+from pyomo_gnep.expressions.forms import Form, FormReader
+from pyomo_gnep.games.game import Game, Labels
+from pyomo_gnep.games.rows import SHARED, Rows
+
 from .coefficients import linear_matrix, quadratic_costs, smooth_parts
 from .definitions import blaming, define_outsiders
 from .layout import Layout, find_layout, names
@@ -43,6 +45,14 @@ class _Row:
     upper: float
     owner: int
     is_written: bool = True  # as a constraint of the model
+
+
+def read(game_or_model: Any) -> tuple[Game, Reading | None]:
+    """The game and, if it came from a model, the reading of that."""
+    if isinstance(game_or_model, Game):
+        return game_or_model, None
+    reading = read_model(game_or_model)
+    return reading.game, reading
 
 
 @contextmanager

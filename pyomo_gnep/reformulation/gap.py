@@ -16,9 +16,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ..errors import ModelError, Unsupported
-from ..game import Game, QuadraticCosts
-from ..matrices import DENSE_LIMIT, Array, dense
+from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, dense
+from pyomo_gnep.errors import ModelError, Unsupported
+from pyomo_gnep.expressions.curvature import Shape
+from pyomo_gnep.expressions.tape import Tape
+from pyomo_gnep.games.game import Game
 
 EPSILON = 1e-6  # ε, relative to the diagonal of J'G⁻¹J + G
 BACKTRACKS = 30
@@ -52,8 +54,6 @@ def obstacle(game: Game) -> str | None:
         )
     if game.rows.curved is None:
         return None
-    from ..expressions.curvature import Shape
-    from ..expressions.tape import Tape
 
     x, first = Shape.variables(game.lb, game.ub), game.rows.A.shape[0]
     try:
@@ -91,11 +91,11 @@ def checked_alpha(game: Game, alpha: float | Sequence[float]) -> Array:
 
 def _least_alpha(game: Game) -> Array:
     """max(0, −λmin(B_k)) for each player."""
-    if not isinstance(game.costs, QuadraticCosts):
+    if not game.costs.is_quadratic:
         return np.zeros(game.players)
     if max(game.sizes) > DENSE_LIMIT:
         raise ModelError(f"alpha cannot be checked for a player with over {DENSE_LIMIT:,} variables. Leave it out.")
-    blocks = (dense(game.costs.M.block(own)) for own in game.slices)
+    blocks = (dense(game.quadratic.M.block(own)) for own in game.slices)
     return np.array([0.0 - np.linalg.eigvalsh(block).min(initial=0.0) for block in blocks])
 
 
@@ -105,7 +105,7 @@ class Gap:
         self.game = game
         self._factor = factors[game.owner]
         J = game.costs.jacobian(x).dense()
-        self.is_quadratic = isinstance(game.costs, QuadraticCosts)
+        self.is_quadratic = game.costs.is_quadratic
         if alpha is None:
             # The margin follows the size of each player's rows, so objectives of any scale are treated alike.
             size = np.array([np.sqrt((J[own] ** 2).sum(axis=1).mean()) if J[own].size else 0.0 for own in game.slices])

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from ..clock import Clock
-from ..errors import ModelError
-from ..game import Game
-from ..matrices import Array, norm
-from ..modeling.writer import new_variables, products, row_relations
-from ..subsolvers.generated import model_solver
-from ..subsolvers.quadratic import DenseProgram, solve_sparse
+from pyomo_gnep.algebra.matrices import Array, norm
+from pyomo_gnep.clock import Clock
+from pyomo_gnep.errors import ModelError
+from pyomo_gnep.games.as_pyomo import new_variables, products, row_relations
+from pyomo_gnep.games.game import Game
+from pyomo_gnep.subsolvers.daqp import DenseProgram
+from pyomo_gnep.subsolvers.piqp import solve_sparse
+from pyomo_gnep.subsolvers.pyomo_solvers import model_solver
+
 from .gap import Program
 
 TERM_LIMIT = 250_000  # quadratic terms in a generated Pyomo model

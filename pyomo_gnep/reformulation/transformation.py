@@ -7,13 +7,14 @@ import numpy as np
 from pyomo.core.base import Transformation, TransformationFactory
 from pyomo.core.base.block import ScalarBlock
 
-from ..clock import Clock
-from ..errors import ModelError
-from ..matrices import Array
-from ..modeling.layout import GENERATED
-from ..modeling.reader import read_model
-from ..numerics import numerics
-from ..scaling import starting_point
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.numerics import numerics
+from pyomo_gnep.clock import Clock
+from pyomo_gnep.errors import ModelError
+from pyomo_gnep.games.scaling import starting_point
+from pyomo_gnep.modeling.layout import GENERATED
+from pyomo_gnep.modeling.reader import read_model
+
 from .gap import Gap, GapPoint, checked_alpha, require_gap
 from .programs import build_model, make_program, set_cost
 

@@ -5,9 +5,10 @@ from itertools import count
 
 import numpy as np
 
-from ..clock import Clock
-from ..matrices import DENSE_LIMIT, Array, dense
-from ..subsolvers.quadratic import solve_dense
+from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, dense
+from pyomo_gnep.clock import Clock
+from pyomo_gnep.subsolvers.daqp import solve_dense
+
 from .player import Player
 from .problem import GAP, Problem, Response
 from .quadratic_player import QuadraticPlayer

@@ -10,8 +10,9 @@ from itertools import product
 
 import numpy as np
 
-from ..expressions.rounded import Rounded
-from .enumeration import MOST_VARIABLES, lattice
+from pyomo_gnep.expressions.rounded import Rounded
+
+from .enumeration import MOST_VARIABLES
 from .player import Player, better
 from .problem import Problem, Response
 from .route import Route, Table
@@ -58,7 +59,7 @@ class Cases(Route[Player]):
 
     def _by_integers(self, problem: Problem) -> Iterator[Response | None]:
         player = self.player
-        choices = lattice(player.hull(problem), MOST_CASES)
+        choices = player.hull(problem).lattice(MOST_CASES)
         if choices is None:
             return
         for values in choices.T:

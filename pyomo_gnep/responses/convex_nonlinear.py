@@ -1,7 +1,9 @@
 """Route: a player that the rules of curvature show to be convex, by a local solve and our own residual bound."""
 
-from ..subsolvers.linear import Solution
+from pyomo_gnep.subsolvers.solution import Solution
+
 from .intervals import IntervalBranching
+from .local_descent import descend, descend_by_ipopt
 from .player import Player
 from .problem import Problem, Response, merged
 from .route import Route
@@ -20,10 +22,10 @@ class ConvexNonlinear(Route[SmoothPlayer]):
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
         if not self.player.is_convex_at(problem):
             return None
-        answer = self._bounded(problem, *self.player.descend(problem, problem.y))
+        answer = self._bounded(problem, *descend(self.player, problem, problem.y))
         is_unsettled = answer is None or not problem.is_settled_by(answer)
         if problem.seconds and is_unsettled and not IntervalBranching.takes(self.player):
-            second = self._bounded(problem, *self.player.descend_by_ipopt(problem, problem.y))
+            second = self._bounded(problem, *descend_by_ipopt(self.player, problem, problem.y))
             return merged(answer, second, problem.error(answer))
         return answer
 

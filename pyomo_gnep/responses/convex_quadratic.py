@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from ..matrices import Array, dense, is_dense, norm
-from ..subsolvers.linear import descent_ray
-from ..subsolvers.quadratic import solve_dense, solve_linear, solve_sparse
+from pyomo_gnep.algebra.matrices import Array, dense, is_dense, norm
+from pyomo_gnep.subsolvers.daqp import solve_dense
+from pyomo_gnep.subsolvers.highs import descent_ray, solve_linear
+from pyomo_gnep.subsolvers.piqp import solve_sparse
+
 from .convexity import convex_gap
 from .player import Player, better
 from .problem import Problem, Response

@@ -9,10 +9,11 @@ The first sum is maximised over the bounds one variable at a time.
 
 import numpy as np
 
-from ..expressions.curvature import moduli
-from ..game import Game
-from ..matrices import DENSE_LIMIT, Array, Matrix, assemble, dense, entries, is_dense
-from ..precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
+from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, Matrix, assemble, dense, entries, is_dense
+from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
+from pyomo_gnep.expressions.curvature import moduli
+from pyomo_gnep.games.game import Game
+
 from .problem import Problem, Response
 
 HIDDEN_SHARE = 1e-2  # of the tolerance; the most that a slope which counts as zero may gain over its variable's size

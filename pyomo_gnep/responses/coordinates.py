@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..precision import FEASIBILITY
+from pyomo_gnep.algebra.precision import FEASIBILITY
+
 from .player import Player
 from .problem import Problem, Response
 from .quadratic_player import QuadraticPlayer

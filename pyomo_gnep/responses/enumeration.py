@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ..expressions.boxes import Boxes
-from ..expressions.rounded import Rounded, fall
-from ..matrices import Array
+from pyomo_gnep.expressions.rounded import Rounded, fall
+
 from .player import Player
 from .problem import Problem, Response
 from .route import Route
@@ -26,7 +25,7 @@ class Enumeration(Route[SmoothPlayer]):
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
         player, steps = self.player, self.player.formulas.tape.steps
-        Y = lattice(player.hull(problem), MOST_OPERATIONS // steps)
+        Y = player.hull(problem).lattice(MOST_OPERATIONS // steps)
         if Y is None:
             return None
         player.clock.work += steps * (10 + Y.shape[1] / 50)
@@ -42,14 +41,3 @@ class Enumeration(Route[SmoothPlayer]):
         y = Y[:, defined[np.nan_to_num(advances.value - advances.error).argmax()]]
         response = Response(y, player.gain(problem, y))
         return response if is_unsure else response.proved(self.proof)
-
-
-def lattice(hull: Boxes, most: int) -> Array | None:
-    """The points of one box, or of none, in which each continuous variable has one value. None if they are too many."""
-    if not len(hull):
-        return hull.low
-    counts = np.where(hull.integer, hull.high[:, 0] - hull.low[:, 0] + 1, 1.0)
-    if counts.prod() > most:
-        return None
-    strides = np.cumprod(counts[::-1])[::-1] / counts
-    return hull.low + np.arange(counts.prod()) // strides[:, None] % counts[:, None]

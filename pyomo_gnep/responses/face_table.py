@@ -12,8 +12,8 @@ from math import prod
 
 import numpy as np
 
-from ..matrices import Array, null_space
-from ..precision import WIDE
+from pyomo_gnep.algebra.matrices import Array, null_space
+from pyomo_gnep.algebra.precision import WIDE
 
 DEFINITE = 1e-14  # on a unit diagonal; a face that is kept in doubt only adds candidates
 STIFF = 1e5  # a face with this condition number loses half of its digits

@@ -4,9 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..matrices import Array, norm
-from ..precision import SOLVE_ERROR
-from ..subsolvers.linear import LinearProgram, descent_ray, recession_limits
+from pyomo_gnep.algebra.matrices import Array, norm
+from pyomo_gnep.algebra.precision import SOLVE_ERROR
+from pyomo_gnep.subsolvers.highs import LinearProgram, descent_ray, recession_limits
+
 from .player import Player
 from .problem import Problem, Response
 from .quadratic_player import TABLE_VARIABLES, QuadraticPlayer

@@ -9,13 +9,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import Unsupported
-from ..expressions.boxes import Boxes, can_meet, domain_of, excesses_of, least_sum, unblocked
-from ..expressions.enclosures import Domain, Enclosure
-from ..expressions.intervals import Intervals
-from ..expressions.rounded import Rounded
-from ..matrices import Array, dense
-from ..precision import NEAREST, ROUNDING, SOLVE_ERROR
+from pyomo_gnep.algebra.matrices import Array, dense
+from pyomo_gnep.algebra.precision import NEAREST, ROUNDING, SOLVE_ERROR
+from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.expressions.boxes import Boxes, can_meet, domain_of, excesses_of, least_sum, unblocked
+from pyomo_gnep.expressions.enclosures import Domain, Enclosure
+from pyomo_gnep.expressions.formulas import Formulas
+from pyomo_gnep.expressions.intervals import Intervals
+from pyomo_gnep.expressions.rounded import Rounded
+
 from .player import Player
 from .problem import GAP, Problem, Response
 from .quadratic_player import QuadraticPlayer
@@ -66,7 +68,6 @@ class IntervalBranching(Route[Player]):
         if isinstance(player, SmoothPlayer):
             return player
         assert isinstance(player, QuadraticPlayer)
-        from ..expressions.formulas import Formulas
 
         domain = player.lb, player.ub, player.integer
         return SmoothPlayer(Formulas.from_quadratic(player.Q), dense(player.A), *domain, player.clock, 1)

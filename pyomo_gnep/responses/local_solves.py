@@ -5,7 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..matrices import Array
+from pyomo_gnep.algebra.matrices import Array
+
+from .local_descent import descend
 from .newton_steps import MOST_VARIABLES, newton_steps
 from .player import Player, better
 from .problem import Problem, Response
@@ -49,7 +51,7 @@ class LocalSolves(Route[SmoothPlayer]):
     def _descend(self, problem: Problem, start: Array) -> Response | None:
         player = self.player
         if not (player.integer | (player.lb == player.ub)).all():
-            return player.descend(problem, start)[0]
+            return descend(player, problem, start)[0]
         found = player.deviation(problem, start)
         return found if found is not None and found.gain > 0 else None
 

@@ -4,18 +4,15 @@ On so few variables it takes a tenth of Ipopt's time. It lands on bounds exactly
 narrow valley, so penalties do not disturb it. It gives up where a curved row bends away from its tangent.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from ..matrices import Array, norm
-from ..precision import EPSILON, FEASIBILITY, SOLVE_ERROR
-from ..subsolvers.linear import Solution
-from ..subsolvers.quadratic import solve_dense
-from .problem import Problem
+from pyomo_gnep.algebra.matrices import Array, norm
+from pyomo_gnep.algebra.precision import EPSILON, FEASIBILITY, SOLVE_ERROR
+from pyomo_gnep.subsolvers.daqp import solve_dense
+from pyomo_gnep.subsolvers.solution import Solution
 
-if TYPE_CHECKING:
-    from .smooth_player import SmoothPlayer
+from .problem import Problem
+from .smooth_player import SmoothPlayer
 
 MOST_VARIABLES = 12
 STEPS = 60
@@ -25,7 +22,7 @@ LONGEST_STEP = 1e3  # sizes, along a direction without curvature
 RUNAWAY = 1e12
 
 
-def newton_steps(player: "SmoothPlayer", problem: Problem, y: Array) -> Solution | None:
+def newton_steps(player: SmoothPlayer, problem: Problem, y: Array) -> Solution | None:
     """From y, with the integers held. None unless the steps converge."""
     p, free = problem.rivals.value, ~player.integer & (player.lb < player.ub)
     is_feasible, cost = player.meets_rows(problem, y[:, None])[0], player.formulas.terms_at(y, p).sum()
@@ -58,9 +55,7 @@ def newton_steps(player: "SmoothPlayer", problem: Problem, y: Array) -> Solution
     return None
 
 
-def _step(
-    player: "SmoothPlayer", problem: Problem, y: Array, slopes: Array, free: Array, size: Array
-) -> Solution | None:
+def _step(player: SmoothPlayer, problem: Problem, y: Array, slopes: Array, free: Array, size: Array) -> Solution | None:
     """The minimum of the quadratic model, with its curvatures made positive."""
     slope, G = slopes[0, free], np.vstack([player.A, slopes[1:]])[:, free]
     H = player.formulas.hessian(y, problem.rivals.value)[free][:, free]

@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..clock import Clock
-from ..expressions.boxes import Boxes
-from ..expressions.rounded import Rounded
-from ..matrices import Array, Matrix, dense, rescale
-from ..precision import FEASIBILITY, ROUNDING
-from ..subsolvers.linear import LinearProgram
+from pyomo_gnep.algebra.matrices import Array, Matrix, dense, rescale
+from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING
+from pyomo_gnep.clock import Clock
+from pyomo_gnep.expressions.boxes import Boxes
+from pyomo_gnep.expressions.rounded import Rounded
+from pyomo_gnep.subsolvers.highs import LinearProgram
+
 from .problem import Problem, Response
 from .single_rows import SingleRows
 

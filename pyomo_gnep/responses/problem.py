@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..expressions.rounded import Rounded
-from ..matrices import Array
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.expressions.rounded import Rounded
 
 GAP = 0.2  # the share of the tolerance that a route may leave between its point and its bound
 

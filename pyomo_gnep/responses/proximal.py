@@ -5,10 +5,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..matrices import DENSE_LIMIT, Array, Matrix, dense, is_dense, norm
-from ..precision import FEASIBILITY
-from ..subsolvers.linear import Solution
-from ..subsolvers.quadratic import DenseProgram, solve_sparse
+from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, Matrix, dense, is_dense, norm
+from pyomo_gnep.algebra.precision import FEASIBILITY
+from pyomo_gnep.subsolvers.daqp import DenseProgram
+from pyomo_gnep.subsolvers.piqp import solve_sparse
+from pyomo_gnep.subsolvers.solution import Solution
+
 from .box import BoxDescent
 from .convexity import matrix_modulus
 from .player import Player, better

@@ -4,10 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..clock import Clock
-from ..expressions.rounded import Rounded
-from ..matrices import DENSE_LIMIT, Array, Matrix, dense, is_dense, null_space
-from ..precision import EPSILON, ROUNDING
+from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, Matrix, dense, is_dense, null_space
+from pyomo_gnep.algebra.precision import EPSILON, ROUNDING
+from pyomo_gnep.clock import Clock
+from pyomo_gnep.expressions.rounded import Rounded
+
 from .convexity import matrix_modulus
 from .face_table import FaceTable, TooManyFaces
 from .player import Player

@@ -1,23 +1,21 @@
 """The players of a game as the routes see them, and their problems at a point."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..clock import Clock
-from ..expressions.rounded import Rounded
-from ..game import Game, QuadraticCosts
-from ..matrices import DENSE_LIMIT, Array, Matrix, dense
+from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, Matrix, dense
+from pyomo_gnep.clock import Clock
+from pyomo_gnep.expressions.formulas import Formulas
+from pyomo_gnep.expressions.rounded import Rounded
+from pyomo_gnep.games.game import Game
+
 from .convexity import game_modulus
 from .player import Player
 from .problem import Accuracy, Problem, Response
 from .quadratic_player import QuadraticPlayer
 from .smooth_player import SmoothPlayer
 from .table import Responder
-
-if TYPE_CHECKING:
-    from ..expressions.formulas import Formulas
 
 DENSE_ENTRIES = 100 * DENSE_LIMIT  # of a player's Hessian and rows
 _NO_RIVALS = Rounded(np.zeros(0), np.zeros(0))
@@ -36,7 +34,7 @@ class Responders:
     def convexity(self) -> tuple[Array, Array]:
         """Which players are convex quadratics over linear rows, and their moduli."""
         game = self.game
-        if not isinstance(game.costs, QuadraticCosts):
+        if not game.costs.is_quadratic:
             return np.zeros(game.players, bool), np.zeros(game.n)
         convex, modulus = game_modulus(game)
         if game.rows.curved is not None:
@@ -51,16 +49,12 @@ class Responders:
 
     def formulas(self, k: int) -> tuple["Formulas", Matrix]:
         """The player's formulas, and the matrix that gives their parameters from the whole point."""
-        from ..expressions.formulas import Formulas
-        from ..expressions.smooth import quadratic_view
 
         if k not in self._formulas:
-            game, own, costs = self.game, self.game.slices[k], self.game.costs
+            game, own = self.game, self.game.slices[k]
             curved = self.rows(k)[self.rows(k) >= game.rows.A.shape[0]] - game.rows.A.shape[0]
             rows = game.rows.curved.own_view(curved, own) if game.rows.curved and len(curved) else None
-            cost = (
-                quadratic_view(costs.M, costs.d, own) if isinstance(costs, QuadraticCosts) else costs.own_view(k, own)
-            )
+            cost = game.costs.own_view(k, own)
             formulas, rivals = Formulas.from_views(cost, rows)
             self._formulas[k] = formulas, dense(rivals) if game.is_dense else rivals
         return self._formulas[k]
@@ -77,9 +71,9 @@ class Responders:
             game.rows.A[linear][:, own],
             (game.lb[own], game.ub[own], game.integer[own], self._clock, game.players),
         )
-        if not isinstance(game.costs, QuadraticCosts) or len(linear) < len(rows):
+        if not game.costs.is_quadratic or len(linear) < len(rows):
             return SmoothPlayer(self.formulas(k)[0], dense(A), *rest)
-        Q = game.costs.M.block(own)
+        Q = game.quadratic.M.block(own)
         if game.sizes[k] * (game.sizes[k] + len(rows)) <= DENSE_ENTRIES:
             Q, A = dense(Q), dense(A)
         return QuadraticPlayer(Q, A, (game.rows.lower[rows], game.rows.upper[rows]), *rest)

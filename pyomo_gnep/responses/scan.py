@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..matrices import Array
+from pyomo_gnep.algebra.matrices import Array
+
 from .player import Player, better
 from .problem import Problem, Response
 from .route import Route

@@ -8,13 +8,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ..errors import Unsupported
-from ..expressions.boxes import Boxes, can_meet
-from ..expressions.enclosures import Enclosure
-from ..matrices import DENSE_LIMIT, Array, dense, entries
-from ..precision import FARTHEST
-from ..subsolvers.scip import GlobalProgram, Outcome
-from ..subsolvers.scip_range import LARGEST_VALUE
+from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, dense, entries
+from pyomo_gnep.algebra.precision import FARTHEST
+from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.expressions.boxes import Boxes, can_meet
+from pyomo_gnep.expressions.enclosures import Enclosure
+from pyomo_gnep.subsolvers.scip import GlobalProgram, Outcome
+from pyomo_gnep.subsolvers.scip_range import LARGEST_VALUE
+
 from .intervals import IntervalBranching
 from .player import Player, better
 from .problem import GAP, Problem, Response

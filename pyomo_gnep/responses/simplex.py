@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..matrices import dense
-from ..precision import SOLVE_ERROR
+from pyomo_gnep.algebra.matrices import dense
+from pyomo_gnep.algebra.precision import SOLVE_ERROR
+
 from .player import Player
 from .problem import Problem, Response
 from .quadratic_player import QuadraticPlayer

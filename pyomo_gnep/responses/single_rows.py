@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..matrices import Array, Matrix, entries, rescale
+from pyomo_gnep.algebra.matrices import Array, Matrix, entries, rescale
 
 
 class SingleRows:

@@ -1,27 +1,20 @@
 """A player with a nonlinear cost or nonlinear rows."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..clock import Clock
-from ..errors import Unsupported
-from ..expressions.curvature import Shape
-from ..expressions.rounded import Rounded, fall
-from ..matrices import DENSE_LIMIT, Array
-from ..subsolvers.ipopt import NonlinearProgram
-from ..subsolvers.linear import Solution
+from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array
+from pyomo_gnep.clock import Clock
+from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.expressions.curvature import Shape
+from pyomo_gnep.expressions.formulas import Formulas
+from pyomo_gnep.expressions.rounded import Rounded, fall
+from pyomo_gnep.subsolvers.ipopt import NonlinearProgram
+
 from .convexity import convex_gap
-from .newton_steps import MOST_VARIABLES, newton_steps
 from .player import Player
 from .problem import Problem, Response
-
-if TYPE_CHECKING:
-    from ..expressions.formulas import Formulas
-
-NEAR_BOUND = 1e-7
-PENALTY = 1e3  # a slope of this many times the cost's unit
 
 
 class SmoothPlayer(Player):
@@ -95,30 +88,11 @@ class SmoothPlayer(Player):
         rows = np.vstack([self.A, slopes[1:]]), self.row_values(problem, at.y[:, None])[:, 0]
         return convex_gap(problem, at, slopes[0], *rows, prices, (self.lb, self.ub), np.zeros(len(at.y)))
 
+    @property
+    def program(self) -> NonlinearProgram:
+        """Ipopt's, which the player shares with its cases."""
+        return self._original._program
+
     @cached_property
     def _program(self) -> NonlinearProgram:
         return NonlinearProgram(*self.formulas.weighted_program(self.A), self.clock)
-
-    def descend(self, problem: Problem, start: Array) -> tuple[Response | None, Solution | None]:
-        """Where a local solve ends with the integers held, and its solution if it converged."""
-        if (self.lb < self.ub).sum() <= MOST_VARIABLES:
-            solution = newton_steps(self, problem, self.clip(start))
-            if solution is not None:
-                return self.deviation(problem, solution.x), solution
-        return self.descend_by_ipopt(problem, start)
-
-    def descend_by_ipopt(self, problem: Problem, start: Array) -> tuple[Response | None, Solution | None]:
-        y, program, accuracy = self.clip(start), self._original._program, problem.accuracy
-        unit, is_held = max(accuracy.unit, accuracy.tol * float(accuracy.size @ accuracy.bend)), self.integer
-        parameters = np.r_[problem.rivals.value, 1 / unit]
-        while True:
-            limits = problem.lower, problem.upper, np.where(is_held, y, self.lb), np.where(is_held, y, self.ub)
-            solution = program.minimise(y, parameters, limits)
-            # Ipopt stays a little inside the bounds and scales the cost by its steepest slope. Under a penalty the
-            # first is costly and the second hides the other variables, so the penalised ones are held at their bounds.
-            y, slopes = program.last, self.formulas.slopes(program.last, problem.rivals.value)[0]
-            bound = np.where(slopes > 0, self.lb, self.ub)
-            is_pressed = (np.abs(y - bound) < NEAR_BOUND) & (np.abs(slopes) > PENALTY * unit) & (y != bound) & ~is_held
-            if not is_pressed.any() or self.clock.expired:
-                return self.deviation(problem, y), solution and Solution(y, solution.prices * unit)
-            y, is_held = np.where(is_pressed, bound, y), is_held | is_pressed

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..certify.tolerance import EXACT
-from ..certify.unbounded import Runaway
-from ..certify.verdict import Verdict
-from ..matrices import Array
-from ..results import Step
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.certify.tolerance import EXACT
+from pyomo_gnep.certify.unbounded import Runaway
+from pyomo_gnep.certify.verdict import Verdict
+from pyomo_gnep.results import Step
 
 DISTINCT = 1e-5  # of a variable's size in the rescaled game; equilibria that are closer are one
 NEIGHBOUR = 3e-2  # regret grows so slowly that a point this far from an equilibrium can be within the tolerance

@@ -1,152 +1,154 @@
-"""Which sources suit a game, and how the work is shared among them."""
+"""Which sources suit a game, and how the work is shared among them: one table."""
 
-from dataclasses import replace
 from functools import partial
 
-import numpy as np
+from pyomo_gnep.algebra.matrices import DENSE_LIMIT
+from pyomo_gnep.clock import MS
 
-from ..game import Game
-from ..matrices import DENSE_LIMIT
-from ..reformulation.gap import obstacle
-from .crowd import crowd
-from .descent import regret_descent
-from .finite_table import finite_table, strategy_sets
-from .interior import interior_points, interior_restarts
-from .interval_search import interval_search, is_small
-from .lemke import lemke
-from .lemke_howson import lemke_howson, simplex_vertices
-from .local import with_local_search
-from .perturbations import perturbations
-from .responses import best_responses
-from .splitting import splitting
+from .dc.local import with_local_search
+from .dc.perturbations import perturbations
+from .exact.cuts import cutting_planes
+from .exact.finite_table import finite_table
+from .exact.interval_search import interval_search
+from .exact.tree_search import exact_search
+from .first_order.interior import interior_points, interior_restarts
+from .first_order.lemke import lemke
+from .first_order.lemke_howson import lemke_howson
+from .first_order.splitting import splitting
+from .play.crowd import crowd
+from .play.descent import regret_descent
+from .play.turn_taking import best_responses
+from .source import ALL, OPENING, Source
 from .starts import feasible_start, given_start, restarts
-from .state import Points, Search, Source
-from .tree import exact_search
+from .traits import GAP_LIMIT, Traits
+from .workers import restarts_on_workers
 
-MS = 1000.0  # a nominal millisecond of work
-FIRST = np.inf  # the share of a source that runs to its end before the others start
-DECIDABLE = 24  # variables; up to here the exact search gets most of the work
-SPLITTING_FROM = 40  # variables
-CROWD_SIZE = 13  # variables of one player
-TREE_LIMIT = 300  # variables and rows
-MASTER_LIMIT = 200  # variables
-AUTO_DC_LIMIT = 300  # variables
-PIVOT_LIMIT = 1500  # variables and rows
-STIFF = 1e6
-DESCENT = Source("regret descent", regret_descent, 0.05, 100 * MS)
+SPLITTING_FROM = 40  # variables; below this the interior-point method is as quick
+PIVOT_LIMIT = 1500  # variables and rows; the tableau is dense
+CROWD_SIZE = 13  # variables of one player; the crowd is fast only where responses come from a table of faces
+MASTER_LIMIT = 200  # variables; the master problem is built anew for each cut
 
 
-def sources(search: Search) -> list[Source]:
-    """The sources, in the order in which they get their first turn."""
-    feasible = Source("feasible point", feasible_start, FIRST)
-    if not search.game.n:
-        return [Source("start", given_start, FIRST), feasible]
-    dc_start = Source("local search", with_local_search(given_start), FIRST)
-    if search.options.method == "dc":
-        responses = Source("best responses", with_local_search(best_responses))
-        return [dc_start, responses, *_dc_sources(1.0, 0.0), *_later(20 * MS, [feasible])]
-    opening = [dc_start] if search.options.subsolver != "auto" and obstacle(search.game) is None else []
-    if not np.isnan(search.game.start).all() or not search.is_convex:
-        opening.append(Source("start", given_start, FIRST))
-    interior = Source("interior point", interior_points, FIRST)
-    if simplex_vertices(search.game) is not None:
-        # Zero-sum games have long paths, and they are monotone.
-        return [
-            *opening,
-            Source("pivoting", lemke_howson, 16.0),
-            *_later(5 * MS, [interior, feasible, *_general(search)]),
-        ]
-    if not search.game.integer.any() and (search.is_convex or not search.game.is_linear_quadratic):
-        if _suits_splitting(search):
-            opening.append(Source("splitting", splitting, FIRST))
-        opening.append(interior)
-    return [*opening, *_later(1.0, [feasible, *_general(search)])]
+def sources(traits: Traits) -> list[Source]:
+    """For each way to make points, the first row that takes the game."""
+    chosen: dict[object, Source] = {}
+    for source in SCHEDULE:
+        if source.points not in chosen and source.takes(traits):
+            chosen[source.points] = source
+    return list(chosen.values())
 
 
-def heuristics(search: Search) -> list[Source]:
-    """The sources whose runs are independent, so that workers can repeat them under other seeds."""
-    game, convex = search.game, search.is_convex
-    if search.options.method == "dc":
-        return _dc_sources(1.0, 0.0)
-    continuous, quadratic = not game.integer.any(), game.is_linear_quadratic
-    chosen = [
-        Source(
-            "best responses", best_responses, 0.1 if convex else 0.5 if quadratic else 1.0, 20 * MS if convex else 0.0
-        )
-    ]
-    if quadratic and continuous and game.n + len(game.rows) <= PIVOT_LIMIT:
-        chosen.append(Source("pivoting", lemke, *((4.0, 0.0) if convex else (0.05, 50 * MS))))
-    if quadratic and not convex and game.n + len(game.rows) <= DENSE_LIMIT:
-        # The crowd is fast only where responses come from a table.
-        leads = game.n > DECIDABLE and max(game.sizes) <= CROWD_SIZE
-        chosen.append(Source("crowd", crowd, 12.0 if leads else 0.3, 5 * MS))
-    if not game.integer.all():
-        chosen.append(Source("interior point", interior_restarts, *((0.1, 20 * MS) if quadratic else (1.0, 0.0))))
-    if game.n <= AUTO_DC_LIMIT and obstacle(game) is None:
-        chosen += _dc_sources(0.05, 100 * MS)
-    return chosen
+def repeatable_sources(traits: Traits) -> list[Source]:
+    return [source for source in sources(traits) if source.is_repeatable]
 
 
-def favours_tree(search: Search) -> bool:
-    """Whether the exact search of a linear-quadratic game is the best use of the time."""
-    small_and_hard = search.game.n <= DECIDABLE and not search.is_convex
-    return search.options.method == "auto" and _has_tree(search) and (search.wants_all or small_and_hard)
+def _suits_first_order(g: Traits) -> bool:
+    """A first-order point of a nonconvex quadratic game is seldom an equilibrium."""
+    return g.is_auto and g.is_continuous and not g.is_bimatrix and (g.is_convex or not g.is_linear_quadratic)
 
 
-def _suits_splitting(search: Search) -> bool:
-    game = search.game
-    return game.is_linear_quadratic and game.is_dense and game.has_common_set and game.n >= SPLITTING_FROM
+def _suits_splitting(g: Traits) -> bool:
+    is_large_and_dense = g.is_dense and g.variables >= SPLITTING_FROM
+    return _suits_first_order(g) and g.is_linear_quadratic and g.has_common_set and is_large_and_dense
 
 
-def _is_stiff(game: Game) -> bool:
-    """Whether a penalty dwarfs the other terms of some first-order condition, beyond what a linear program resolves."""
-    terms = np.abs(np.column_stack([game.quadratic.M.dense(), game.quadratic.d]))
-    return bool(((terms > 0) & (STIFF * terms < terms.max(axis=1, keepdims=True))).any())
+def _suits_pivoting(g: Traits) -> bool:
+    return g.is_auto and g.is_linear_quadratic and g.is_continuous and g.size <= PIVOT_LIMIT
 
 
-def _has_tree(search: Search) -> bool:
-    game = search.game
-    is_finite = game.integer.all() and np.isfinite(game.ub - game.lb).all()
-    return game.is_linear_quadratic and not is_finite and game.n + len(game.rows) <= TREE_LIMIT
+def _suits_crowd(g: Traits) -> bool:
+    return g.is_auto and g.is_linear_quadratic and not g.is_convex and g.size <= DENSE_LIMIT
 
 
-def _general(search: Search) -> list[Source]:
-    game = search.game
-    share = 16.0 if search.wants_all else 4.0 if favours_tree(search) else 0.1
-    delay = 0.0 if search.wants_all else 10 * MS
-    exact = []
-    if _has_tree(search):
-        both = search.allows_other_prices
-        if not (both and search.wants_all):
-            tree = partial(exact_search, variational=True)
-            exact.append(Source("exact search", tree, share / (1 + both), delay, is_exact=True))
-        if both:
-            tree = partial(exact_search, variational=False)
-            exact.append(Source("exact search", tree, share / 2, 2 * delay, is_exact=True))
-    sets = strategy_sets(game)
-    if sets is not None:
-        exact.append(Source("payoff table", partial(finite_table, sets=sets), 16.0, is_exact=True))
-    if is_small(game) and (not _has_tree(search) or game.integer.any() or _is_stiff(game)):
-        is_second = sets is not None or _has_tree(search)
-        exact.append(Source("interval search", interval_search, 5.0, (100 if is_second else 25) * MS, is_exact=True))
-    elif sets is None and (game.integer.any() or not game.is_linear_quadratic) and game.n <= MASTER_LIMIT:
-        share, delay = (4.0, delay) if game.integer.all() else (1.0, 100 * MS)
-        exact.append(Source("cutting planes", _cutting_planes, share, delay, is_exact=bool(game.integer.all())))
-    return heuristics(search) + exact + [DESCENT] * (not game.integer.all())
+def _crowd_leads(g: Traits) -> bool:
+    return _suits_crowd(g) and not g.is_decidable and g.largest_player <= CROWD_SIZE
 
 
-def _cutting_planes(search: Search) -> Points:
-    from .cuts import cutting_planes
-
-    return cutting_planes(search)
+def _suits_gap(g: Traits) -> bool:
+    return g.is_auto and g.has_gap and g.variables <= GAP_LIMIT
 
 
-def _dc_sources(share: float, delay: float) -> list[Source]:
-    return [
-        Source("restarts", with_local_search(restarts), share, delay),
-        Source("perturbations", with_local_search(perturbations), share, delay),
-    ]
+def _one_tree(g: Traits) -> bool:
+    return g.is_auto and g.has_tree and not g.allows_other_prices
 
 
-def _later(delay: float, chosen: list[Source]) -> list[Source]:
-    return [replace(source, delay=source.delay + delay) for source in chosen]
+def _two_trees(g: Traits) -> bool:
+    """The tree of variational equilibria is far smaller, so one equilibrium is sought there too."""
+    return g.is_auto and g.has_tree and g.allows_other_prices
+
+
+def _suits_boxes(g: Traits) -> bool:
+    return g.is_auto and g.is_tiny and (not g.has_tree or not g.is_continuous or g.is_stiff)
+
+
+def _suits_master(g: Traits) -> bool:
+    is_beyond_tree = not (g.is_continuous and g.is_linear_quadratic)
+    return g.is_auto and is_beyond_tree and not _suits_boxes(g) and not g.has_table and g.variables <= MASTER_LIMIT
+
+
+_dc_start, _dc_responses = with_local_search(given_start), with_local_search(best_responses)
+_dc_restarts, _dc_perturbations = with_local_search(restarts), with_local_search(perturbations)
+_common_tree, _full_tree = partial(exact_search, variational=True), partial(exact_search, variational=False)
+_workers = partial(restarts_on_workers, choose=repeatable_sources)
+_heuristic, _exact = partial(Source, is_repeatable=True), partial(Source, is_exact=True)
+
+# Each row: the name, the points, which games it takes, its share of the work, its delay. Ties go to the earlier row.
+SCHEDULE = [
+    # The opening: each of these runs to its end.
+    Source(
+        "local search", _dc_start, lambda g: g.is_dc or (g.is_auto and g.names_subsolver and g.has_gap), ALL, OPENING
+    ),
+    Source(
+        "start",
+        given_start,
+        lambda g: not g.is_dc and (g.has_start or not g.is_convex or not g.variables),
+        ALL,
+        OPENING,
+    ),
+    Source("splitting", splitting, _suits_splitting, ALL, OPENING),
+    Source("interior point", interior_points, _suits_first_order, ALL, OPENING),
+    # A bimatrix game gets a head start of pivots. Zero-sum games have long paths, but they are monotone.
+    Source("pivoting", lemke_howson, lambda g: g.is_auto and g.is_bimatrix, 16, -5 * MS),
+    Source("interior point", interior_points, lambda g: g.is_auto and g.is_bimatrix, ALL),
+    Source("feasible point", feasible_start, lambda g: g.is_dc, ALL, 20 * MS),
+    Source("feasible point", feasible_start, lambda g: True, ALL),
+    # Heuristics.
+    Source("best responses", _dc_responses, lambda g: g.is_dc),
+    _heuristic("best responses", best_responses, lambda g: g.is_auto and g.is_convex, 0.1, 20 * MS),
+    _heuristic("best responses", best_responses, lambda g: g.is_auto and g.is_linear_quadratic, 0.5),
+    _heuristic("best responses", best_responses, lambda g: g.is_auto),
+    _heuristic("pivoting", lemke, lambda g: _suits_pivoting(g) and g.is_convex, 4),
+    _heuristic("pivoting", lemke, _suits_pivoting, 0.05, 50 * MS),
+    _heuristic("crowd", crowd, _crowd_leads, 12, 5 * MS),
+    _heuristic("crowd", crowd, _suits_crowd, 0.3, 5 * MS),
+    _heuristic(
+        "interior point",
+        interior_restarts,
+        lambda g: g.is_auto and not g.is_integer and g.is_linear_quadratic,
+        0.1,
+        20 * MS,
+    ),
+    _heuristic("interior point", interior_restarts, lambda g: g.is_auto and not g.is_integer),
+    _heuristic("restarts", _dc_restarts, lambda g: g.is_dc),
+    _heuristic("restarts", _dc_restarts, _suits_gap, 0.05, 100 * MS),
+    _heuristic("perturbations", _dc_perturbations, lambda g: g.is_dc),
+    _heuristic("perturbations", _dc_perturbations, _suits_gap, 0.05, 100 * MS),
+    # Searches that can end with a proof.
+    _exact("exact search", _common_tree, lambda g: _one_tree(g) and g.wants_all, 16),
+    _exact("exact search", _common_tree, lambda g: _one_tree(g) and g.favours_tree, 4, 10 * MS),
+    _exact("exact search", _common_tree, _one_tree, 0.1, 10 * MS),
+    _exact("exact search", _common_tree, lambda g: _two_trees(g) and g.favours_tree and not g.wants_all, 2, 10 * MS),
+    _exact("exact search", _common_tree, lambda g: _two_trees(g) and not g.wants_all, 0.05, 10 * MS),
+    _exact("exact search", _full_tree, lambda g: _two_trees(g) and g.wants_all, 8),
+    _exact("exact search", _full_tree, lambda g: _two_trees(g) and g.favours_tree, 2, 20 * MS),
+    _exact("exact search", _full_tree, _two_trees, 0.05, 20 * MS),
+    _exact("payoff table", finite_table, lambda g: g.is_auto and g.has_table, 16),
+    _exact("interval search", interval_search, lambda g: _suits_boxes(g) and (g.has_table or g.has_tree), 5, 100 * MS),
+    _exact("interval search", interval_search, _suits_boxes, 5, 25 * MS),
+    _exact("cutting planes", cutting_planes, lambda g: _suits_master(g) and g.is_integer and g.wants_all, 4),
+    _exact("cutting planes", cutting_planes, lambda g: _suits_master(g) and g.is_integer, 4, 10 * MS),
+    Source("cutting planes", cutting_planes, _suits_master, 1, 100 * MS),
+    # Last resorts.
+    Source("regret descent", regret_descent, lambda g: g.is_auto and not g.is_integer, 0.05, 100 * MS),
+    Source("restarts on workers", _workers, lambda g: g.has_executor and g.variables > 0, 1, 20 * MS),
+]

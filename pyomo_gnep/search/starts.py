@@ -1,6 +1,7 @@
 """Sources: the user's starting point, a feasible point, and random restarts."""
 
-from .state import Candidate, Points, Search
+from .candidates import Candidate, Points
+from .state import Search
 
 
 def given_start(search: Search) -> Points:

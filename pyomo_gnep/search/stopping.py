@@ -1,33 +1,40 @@
 """The rule for stopping a search."""
 
-from ..results import StopReason
-from .schedule import MS
+from pyomo_gnep.clock import MS
+from pyomo_gnep.results import StopReason
+
 from .state import Search
 
 PATIENCE = 300 * MS  # spent looking for a variational or a more precise equilibrium once another is known
 CONVEX_PATIENCE = 3000 * MS  # the same where a variational one is likely to exist
 DOUBT = 2000 * MS  # spent looking for a certificate once a point without one is known, or for a further equilibrium
+DRY_SPELL = 3  # a list that cannot be proved complete ends at this multiple of the work that its last entry took
 MOST_REPRESENTATIVES = 200  # of a list that will not be complete
 
 
-def reason_to_stop(search: Search, can_decide: bool) -> StopReason | None:
-    """None to go on. `can_decide` says whether an exact search is still running."""
-    found, work = search.found, search.clock.work
-    if not found.equilibria:
-        if found.is_proved:
-            return StopReason.proved
-        has_waited = found.uncertified is not None and work >= found.uncertified.work + DOUBT
-        return StopReason.exhausted if has_waited and not search.wants_all else None
-    latest = found.equilibria[-1]
-    if not search.wants_all:
-        is_final = latest.verdict.is_exact and (latest.variational or not search.has_common_prices)
-        patience = CONVEX_PATIENCE if search.is_convex and not latest.variational else PATIENCE
-        has_waited = found.has_exhausted or work >= found.first_work + patience
-        return StopReason.solved if is_final or has_waited else None
+def reason_to_stop(search: Search, can_decide: bool, has_ended: bool = False) -> StopReason | None:
+    """None to go on. `can_decide` says that an exact search is still running, and `has_ended` that no source is."""
+    found, traits, clock = search.found, search.traits, search.clock
+    wants_one = not traits.wants_all
     if found.is_proved:
-        return StopReason.proved
+        return StopReason.solved if wants_one and found.equilibria else StopReason.proved
+    if has_ended and clock.expired:
+        return StopReason.interrupted if clock.interrupted else StopReason.time_limit
+
+    if not found.equilibria:
+        has_doubted_enough = (
+            wants_one and found.uncertified is not None and clock.work >= found.uncertified.work + DOUBT
+        )
+        return StopReason.exhausted if has_doubted_enough else None
+
+    latest = found.equilibria[-1]
+    if wants_one:
+        is_final = latest.verdict.is_exact and (latest.variational or not traits.has_common_prices)
+        patience = CONVEX_PATIENCE if traits.is_convex and not latest.variational else PATIENCE
+        has_waited = found.has_exhausted or clock.work >= found.first_work + patience
+        return StopReason.solved if is_final or has_waited else None
+
     if can_decide and not found.has_continuum:
         return None
-    is_enough = len(found.equilibria) >= MOST_REPRESENTATIVES
-    has_waited = found.has_exhausted or (not can_decide and work >= 3 * latest.work + DOUBT)
-    return StopReason.exhausted if is_enough or has_waited else None
+    has_waited = found.has_exhausted or (not can_decide and clock.work >= DRY_SPELL * latest.work + DOUBT)
+    return StopReason.exhausted if has_waited or len(found.equilibria) >= MOST_REPRESENTATIVES else None

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..clock import Clock
-from ..matrices import Array
-from .linear import Solution
-from .quadratic import Limits
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.clock import Clock
+from pyomo_gnep.expressions.late_casadi import ca
+
+from .solution import Limits, Solution
 
 OPTIONS = {
     "tol": 1e-10,
@@ -24,7 +25,6 @@ class NonlinearProgram:
 
     def __init__(self, x: Any, p: Any, f: Any, g: Any, clock: Clock, hessian: Any = None) -> None:
         """Giving the Hessian of f, where it is constant, saves CasADi a long analysis."""
-        import casadi as ca
 
         options: dict[str, Any] = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
         options |= {"calc_lam_p": False, "no_nlp_grad": True, "ipopt": OPTIONS | {"max_wall_time": clock.remaining}}

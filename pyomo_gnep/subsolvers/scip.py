@@ -4,19 +4,18 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ..clock import Clock
-from ..errors import Unsupported
-from ..matrices import Array, Matrix, entries
-from ..precision import FEASIBILITY
+from pyomo_gnep.algebra.matrices import Array, Matrix, entries
+from pyomo_gnep.algebra.precision import FEASIBILITY
+from pyomo_gnep.clock import Clock
+from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.expressions.tape import Tape
+
 from . import scip_range
 from .scip_range import Monomials, level_set_reach
-
-if TYPE_CHECKING:
-    from ..expressions.tape import Tape
 
 QUICK_NODES = 200
 HOPELESS_NODES = 3000  # with no finite bound by now, an unbounded domain will never give one

@@ -7,16 +7,14 @@ remove feasible points. It then reports a wrong bound, or "infeasible", as optim
 import math
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ..errors import Unsupported
-from ..expressions.intervals import Intervals
-from ..matrices import Array, Matrix, assemble, entries, is_dense
-
-if TYPE_CHECKING:
-    from ..expressions.tape import Tape
+from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries, is_dense
+from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.expressions.intervals import Intervals
+from pyomo_gnep.expressions.tape import Tape
 
 Monomials = list[tuple[tuple[int, ...], float]]
 

@@ -1,0 +1,1 @@
+"""The Pyomo plugin and the command line."""

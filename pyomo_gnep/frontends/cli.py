@@ -1,0 +1,152 @@
+"""The command `pyomo-gnep`."""
+
+import argparse
+import ctypes
+import os
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NoReturn
+
+from pyomo_gnep.api import check_equilibrium, find_equilibria, solve
+from pyomo_gnep.errors import ModelError
+from pyomo_gnep.io.csv_tables import read_csv
+from pyomo_gnep.io.json_results import read_point, to_json
+from pyomo_gnep.io.nfg import read_nfg
+from pyomo_gnep.io.python_model import read_python
+from pyomo_gnep.io.text import number, quoted
+from pyomo_gnep.modeling.reader import read
+from pyomo_gnep.options import Options
+from pyomo_gnep.reports import plot
+from pyomo_gnep.results import Certificate, Equilibria, GameResult, Status
+from pyomo_gnep.version import __version__
+
+CERTIFIED, NONE_FOUND, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+_SOLVE_OPTIONS = [option for option in fields(Options) if option.name not in ("executor", "load_solutions")]
+_TABLES = {".csv", ".tsv", ".txt"}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords | {"allow_abbrev": False})
+        self._negative_number_matcher = re.compile(r"-\.?[0-9]")  # so that `--point -1,0` is a value
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See `{self.prog} --help`.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="pyomo-gnep",
+        description="Certified generalized Nash equilibria.",
+        epilog="Exit status: 0 for a certified equilibrium, 1 if none was found, 2 for bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"pyomo-gnep {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    solving = commands.add_parser("solve", help="find an equilibrium")
+    checking = commands.add_parser("check", help="judge a point")
+    for command in (solving, checking):
+        command.add_argument("files", nargs="+", metavar="FILE", help="model.py [data.dat], game.nfg, or A.csv B.csv")
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+        command.add_argument("--encoding", help="of an .nfg or CSV file that is not Unicode, such as cp1251")
+        command.add_argument("--decimal", choices=".,", metavar="MARK", help="the decimal mark of a CSV file")
+    for option in _SOLVE_OPTIONS:
+        flag, action = "--" + option.name.replace("_", "-"), "store_true" if option.name == "tee" else "store"
+        for command in (solving, checking) if option.name in ("tol", "time_limit") else (solving,):
+            command.add_argument(flag, action=action, help=option.metadata["help"])
+    solving.add_argument("--all", action="store_true", help="list all equilibria")
+    solving.add_argument("--plot", metavar="FILE", help="save plots of the search, as .png, .svg or .pdf")
+    checking.add_argument("--point", help="a JSON file, or numbers such as 1,1/4; by default the model's own values")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else list(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    as_json = "--json" in argv
+    try:
+        arguments = _parser().parse_args(argv)
+        with _output_to_stderr() if as_json else nullcontext():
+            answer = _solve(arguments) if arguments.command == "solve" else _check(arguments)
+        print(to_json(answer) if as_json else answer, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return NONE_FOUND
+    except (ValueError, OSError, ImportError) as error:
+        print("pyomo-gnep:", *str(error).split(), file=sys.stderr)
+        if as_json:
+            print(to_json(error))
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("pyomo-gnep: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    certified = answer.status == Status.equilibrium if isinstance(answer, GameResult) else bool(answer)
+    return CERTIFIED if certified else NONE_FOUND
+
+
+@contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """Keep the user's prints and the solvers' own, such as SCIP's on Ctrl-C, out of the JSON."""
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        with suppress(OSError, TypeError):  # Windows has no handle on the whole process
+            ctypes.CDLL(None).fflush(None)
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def _solve(arguments: argparse.Namespace) -> GameResult | Equilibria:
+    options = {option.name: getattr(arguments, option.name) for option in _SOLVE_OPTIONS}
+    Options.parse(options)
+    if arguments.plot:
+        plot.check_target(arguments.plot)
+    game = _load(arguments.files, arguments)
+    answer = find_equilibria(game, **options) if arguments.all else solve(game, load_solutions=False, **options)
+    if arguments.plot:
+        results = list(answer) if isinstance(answer, Equilibria) else [answer]
+        if results and results[0].x is not None:
+            plot.plot_result(results[0], game).savefig(arguments.plot)
+        else:
+            print("pyomo-gnep: there is no point to plot", file=sys.stderr)
+    return answer
+
+
+def _check(arguments: argparse.Namespace) -> Certificate:
+    files, point = list(arguments.files), arguments.point
+    if point is None and len(files) > 1 and Path(files[-1]).suffix.lower() == ".json":
+        point = files.pop()
+    game = _load(files, arguments)
+    if point is None:
+        if Path(files[0]).suffix.lower() != ".py":
+            raise ModelError("There is no point to check. Give one with --point.")
+        x: Any = None
+    elif point.lower().endswith(".json") or os.path.exists(point):
+        x = read_point(point, read(game)[0])
+    else:
+        words = [word for word in re.split(r"[\s,;]+", point.strip("[]() ")) if word]
+        if odd := [word for word in words if number(word) is None]:
+            raise ModelError(f"--point holds {quoted(odd[0])}. Give numbers separated by commas, or a JSON file.")
+        x = [number(word) for word in words]
+    return check_equilibrium(game, x, tol=arguments.tol, time_limit=arguments.time_limit)
+
+
+def _load(files: list[str], arguments: argparse.Namespace) -> Any:
+    kinds = [Path(file).suffix.lower() for file in files]
+    if kinds in ([".py"], [".py", ".dat"]):
+        return read_python(*files)
+    if kinds == [".nfg"]:
+        return read_nfg(files[0], arguments.encoding)
+    if len(files) <= 2 and _TABLES.issuperset(kinds):
+        return read_csv(files[0], files[1] if files[1:] else None, arguments.encoding, arguments.decimal)
+    raise ModelError(
+        f"Cannot tell what to do with {' '.join(files)}. Give model.py [data.dat], game.nfg, or A.csv B.csv."
+    )

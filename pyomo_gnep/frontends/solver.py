@@ -1,0 +1,234 @@
+"""The Pyomo plugin `gnep_dc`: options in, results out, for both of Pyomo's solver interfaces."""
+
+import datetime
+import shlex
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.collections import Bunch, ComponentMap
+from pyomo.common.config import ConfigValue
+from pyomo.contrib.solver.common import results as modern
+from pyomo.contrib.solver.common.base import Availability, SolverBase
+from pyomo.contrib.solver.common.config import SolverConfig
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+from pyomo.core.base.label import NumericLabeler
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt.results.solution import Solution
+
+from pyomo_gnep.api import solve_and_read
+from pyomo_gnep.errors import ModelError
+from pyomo_gnep.games.game import Game
+from pyomo_gnep.modeling.loading import dual_values, variable_values
+from pyomo_gnep.modeling.reader import Reading
+from pyomo_gnep.options import Options
+from pyomo_gnep.results import GameResult, Status, StopReason
+from pyomo_gnep.version import __version__
+
+NAME = "gnep_dc"
+# Pyomo passes these to every solver. They concern files and labels, of which this one has none.
+_WITHOUT_EFFECT = {"keepfiles", "symbolic_solver_labels", "file_determinism", "solnfile", "solver_io", "report_timing"}
+_WITHOUT_EFFECT |= {"suffixes", "warmstart", "working_dir", "timer", "threads"}
+
+
+def _terminations(result: GameResult) -> tuple[Any, Any]:
+    """For the legacy interface and the new one. Only a certified equilibrium reads as optimal."""
+    old, new = TerminationCondition, modern.TerminationCondition
+    by_status = {
+        Status.equilibrium: (old.optimal, new.convergenceCriteriaSatisfied),
+        Status.infeasible: (old.infeasible, new.provenInfeasible),
+        Status.no_equilibrium: (old.unbounded, new.unbounded)
+        if result.unbounded_player
+        else (old.noSolution, new.unknown),
+    }
+    by_reason = {
+        StopReason.time_limit: (old.maxTimeLimit, new.maxTimeLimit),
+        StopReason.interrupted: (old.userInterrupt, new.interrupted),
+    }
+    return by_status.get(result.status) or by_reason.get(result.stop_reason) or (old.other, new.unknown)
+
+
+def _flattened(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Keywords with the nested `options` merged in, in this solver's spelling."""
+    flat = dict(given)
+    for key in ("options", "solver_options", "options_string"):
+        flat = _as_dictionary(flat.pop(key, None)) | flat
+    if (limit := flat.pop("timelimit", None)) is not None:
+        flat["time_limit"] = limit
+    return {name: value for name, value in flat.items() if name not in _WITHOUT_EFFECT}
+
+
+def _as_dictionary(options: Any) -> dict[str, Any]:
+    if not isinstance(options, str):
+        return {name: value for name, value in (options or {}).items() if value is not None}
+    pairs = [word.partition("=") for word in shlex.split(options)]
+    if not all(separator for _, separator, _ in pairs):
+        raise ValueError(f"The options {options!r} cannot be read. Write them as 'name=value name=value'.")
+    return {name: value for name, _, value in pairs}
+
+
+def _run(model: Any, keywords: dict[str, Any]) -> tuple[GameResult, Reading, Options]:
+    if isinstance(model, Game):
+        raise ModelError("SolverFactory solves Pyomo models. Call pyomo_gnep.solve(game), or pass game.to_pyomo().")
+    strict = keywords.pop("raise_exception_on_nonoptimal_result", False)
+    options = Options.parse(keywords)
+    result, reading = solve_and_read(model, options)
+    if strict and result.status != Status.equilibrium:
+        raise NoOptimalSolutionError()
+    assert reading is not None
+    return result, reading, options
+
+
+class _Loader(SolutionLoader):
+    def __init__(self, model: Any, reading: Reading, result: GameResult) -> None:
+        self._pyomo_model, self._reading, self._result = model, reading, result
+
+    def get_number_of_solutions(self) -> int:
+        return int(self._result.x is not None)
+
+    def get_vars(self, vars_to_load: Any = None) -> Any:
+        if self._result.x is None:
+            raise NoSolutionError()
+        values = ComponentMap(variable_values(self._reading, self._result.x))
+        return values if vars_to_load is None else ComponentMap((v, values.get(v, v.value)) for v in vars_to_load)
+
+    def get_duals(self, cons_to_load: Any = None) -> Any:
+        duals = dict(dual_values(self._reading, self._result))
+        return duals if cons_to_load is None else {constraint: duals[constraint] for constraint in cons_to_load}
+
+
+def _config() -> Any:
+    config = SolverConfig()
+    config.get("raise_exception_on_nonoptimal_result").set_default_value(False)
+    config.get("raise_exception_on_nonoptimal_result").reset()
+    for option in fields(Options):
+        if option.name not in config:
+            config.declare(option.name, ConfigValue(description=option.metadata["help"]))
+    return config
+
+
+class Solver(SolverBase):
+    """Finds a certified generalized Nash equilibrium. The `GameResult` is `results.game`."""
+
+    CONFIG = _config()
+
+    def available(self) -> Any:
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(map(int, __version__.split(".")))
+
+    def solve(self, model: Any, **keywords: Any) -> Any:
+        results = modern.Results()
+        results.timing_info.start_timestamp = datetime.datetime.now(datetime.timezone.utc)
+        standing = _flattened({name: value for name, value in self.config.value().items() if value is not None})
+        result, reading, _ = _run(model, standing | _flattened(keywords))
+        results.solver_name, results.solver_version = NAME, self.version()
+        results.termination_condition = _terminations(result)[1]
+        results.solution_status = (
+            modern.SolutionStatus.noSolution if result.x is None else modern.SolutionStatus.feasible
+        )
+        if result.status == Status.equilibrium:
+            results.solution_status = modern.SolutionStatus.optimal
+        results.solution_loader = _Loader(model, reading, result)
+        results.timing_info.wall_time = result.seconds
+        results.extra_info.declare("game", ConfigValue()).set_value(result)
+        results.declare("game", ConfigValue()).set_value(result)
+        return results
+
+
+class LegacySolver:
+    """What `pyomo.environ.SolverFactory("gnep_dc")` returns. Keywords of `solve` last for that solve only."""
+
+    name = NAME
+
+    def __init__(self, **keywords: Any) -> None:
+        self._options = Bunch()
+        self.set_options(_flattened(keywords))
+
+    @property
+    def options(self) -> Any:
+        """Options for every solve."""
+        return self._options
+
+    @options.setter
+    def options(self, options: Any) -> None:
+        self._options = Bunch(**_as_dictionary(options))
+
+    config = options
+
+    def set_options(self, options: Any) -> None:
+        for name, value in _as_dictionary(options).items():
+            self._options[name] = value
+
+    def solve(self, model: Any, **keywords: Any) -> Any:
+        given = {
+            name: value
+            for name, value in _flattened(keywords).items()
+            if value is not None or name not in self._options
+        }
+        result, reading, options = _run(model, _flattened(self._options) | given)
+        results = SolverResults()
+        results.problem.name = model.name
+        results.problem.number_of_objectives = reading.game.players
+        results.problem.number_of_variables = reading.game.n
+        results.problem.number_of_constraints = len(reading.game.rows)
+        results.solver.name = NAME
+        results.solver.status = SolverStatus.ok if result.status == Status.equilibrium else SolverStatus.warning
+        results.solver.termination_condition = _terminations(result)[0]
+        results.solver.message = results.solver.termination_message = f"{result.status}: {result.message}"
+        results.solver.wallclock_time = result.seconds
+        # Set as plain attributes, these stay out of the sections that `results.write()` prints.
+        results.__dict__.update(game=result, extra_info=Bunch(game=result), _smap_id=None)
+        if not options.load_solutions and result.x is not None:
+            _attach_solution(results, model, reading, result)
+        elif result.x is not None and hasattr(model, "solutions"):
+            # `pyomo solve` and `model.solutions.store_to` look for the point here.
+            record = SolverResults()
+            _attach_solution(record, model, reading, result)
+            model.solutions.load_from(record, select=None)
+        return results
+
+    def available(self, exception_flag: bool = True) -> bool:
+        return True
+
+    def license_is_valid(self) -> bool:
+        return True
+
+    def warm_start_capable(self) -> bool:
+        return True
+
+    def version(self) -> tuple[int, ...]:
+        return Solver().version()
+
+    def config_block(self, init: bool = False) -> Any:
+        from pyomo.scripting.solve_config import default_config_block
+
+        return default_config_block(self, init)[0]
+
+    def __enter__(self) -> "LegacySolver":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """Nothing survives a solve, so there is nothing to release."""
+
+
+def _attach_solution(results: Any, model: Any, reading: Reading, result: GameResult) -> None:
+    """Keep the point in the results, for `model.solutions.load_from`."""
+    assert result.x is not None
+    solution, symbols = Solution(), SymbolMap(NumericLabeler("x"))
+    solution.status = SolutionStatus.optimal if result.status == Status.equilibrium else SolutionStatus.bestSoFar
+    for variable, value in variable_values(reading, result.x):
+        solution.variable[symbols.getSymbol(variable)] = {"Value": value}
+    if isinstance(getattr(model, "dual", None), pyo.Suffix):
+        for constraint, price in dual_values(reading, result):
+            solution.constraint[symbols.getSymbol(constraint)] = {"Dual": price}
+    results.solution.insert(solution)
+    results.__dict__.update(_smap=symbols, _smap_id=id(symbols))
+
+
+SolverFactory.register(NAME, doc="Certified generalized Nash equilibria")(Solver, LegacySolver)

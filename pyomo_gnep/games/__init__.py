@@ -1,0 +1,1 @@
+"""The game, its kinds, and its scaling."""

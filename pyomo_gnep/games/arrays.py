@@ -1,0 +1,168 @@
+"""Games given as arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_gnep.algebra.matrices import SMALL, Array, Jacobian, Matrix, assemble, dense, entries, is_dense, stack
+from pyomo_gnep.errors import ModelError
+
+from .as_pyomo import write_model
+from .game import Game, Labels
+from .quadratic_costs import QuadraticCosts
+from .rows import SHARED, Rows
+
+BIMATRIX_LIMIT = 5000  # strategies of both players together: M takes the square of this many numbers
+
+
+class StandaloneGame(Game):
+    """A game that did not come from a Pyomo model: it has continuous variables, and shared linear rows only."""
+
+    def to_pyomo(self) -> Any:
+        """The game as a Pyomo model, with a block `player[k]` for each player."""
+        return write_model(self)
+
+
+class QuadraticGame(StandaloneGame):
+    """Player k minimises ½ x_k'M_kk x_k + x_k'(Σ_{j≠k} M_kj x_j + d_k).
+
+    `sizes` gives each player's number of variables. The constraints are `lb <= x <= ub`, `A @ x <= b` and
+    `Aeq @ x == beq`; a row binds every player whose variables it mentions. Matrices may be dense or SciPy sparse.
+    Only the symmetric part of M_kk affects the objective, so only that part is kept.
+    """
+
+    def __init__(
+        self,
+        sizes: Sequence[int],
+        M: Any,
+        d: Any,
+        lb: Any = None,
+        ub: Any = None,
+        A: Any = None,
+        b: Any = None,
+        Aeq: Any = None,
+        beq: Any = None,
+    ) -> None:
+        sizes = _sizes(sizes)
+        n = sum(sizes)
+        M = _matrix("M", M, n, n)
+        as_dense = is_dense(M) or n <= SMALL
+        self.M = _symmetric_own_blocks(dense(M) if as_dense else M, sizes)
+        self.d = _vector("d", d, n)
+        self.A, self.b = _rows("A", A, "b", b, n, as_dense, open_side=np.inf)
+        self.Aeq, self.beq = _rows("Aeq", Aeq, "beq", beq, n, as_dense, open_side=None)
+        count = len(self.b) + len(self.beq)
+        rows = Rows(
+            stack([self.A, self.Aeq]),
+            np.concatenate([np.full(len(self.b), -np.inf), self.beq]),
+            np.concatenate([self.b, self.beq]),
+            np.full(count, SHARED),
+        )
+        labels = Labels(
+            players=[f"player[{k}]" for k in range(len(sizes))],
+            variables=[f"x[{i}]" for i in range(n)],
+            rows=[f"A[{r}]" for r in range(len(self.b))] + [f"Aeq[{r}]" for r in range(len(self.beq))],
+            signs=np.ones(len(sizes)),
+            order=np.arange(n),
+        )
+        costs = QuadraticCosts(Jacobian(self.M), self.d, sizes)
+        lb, ub = _bounds("lb", lb, n, -np.inf), _bounds("ub", ub, n, np.inf)
+        super().__init__(sizes, costs, lb, ub, np.zeros(n, bool), rows, labels, np.full(n, np.nan))
+
+    @classmethod
+    def from_bimatrix(cls, A: Any, B: Any) -> "QuadraticGame":
+        """The mixed extension of two payoff tables: one player maximises x'Ay over x, the other x'By over y."""
+        A = _matrix("A", A, None, None)
+        B = _matrix("B", B, *A.shape)
+        rows, columns = A.shape
+        n = rows + columns
+        if not rows or not columns:
+            raise ModelError(f"A has shape {A.shape}. Give each player at least one strategy.")
+        if n > BIMATRIX_LIMIT:
+            raise ModelError(f"The tables have {n} strategies in all; the limit is {BIMATRIX_LIMIT}. Remove some.")
+        M = np.zeros((n, n))
+        M[:rows, rows:], M[rows:, :rows] = -dense(A), -dense(B).T
+        totals = np.repeat(np.eye(2), [rows, columns], axis=1)
+        game = cls([rows, columns], M, np.zeros(n), lb=0.0, ub=1.0, Aeq=totals, beq=np.ones(2))
+        game.labels.signs[:] = -1
+        return game
+
+
+def _sizes(sizes: Any) -> list[int]:
+    try:
+        counts = [int(size) for size in sizes]
+        valid = counts == list(sizes) and min(counts) >= 1
+    except (TypeError, ValueError, OverflowError):
+        valid = False
+    if not valid:
+        raise ModelError(f"sizes is {sizes!r}. Give a list with one positive whole number for each player.")
+    return counts
+
+
+def _numbers(name: str, values: Any) -> Matrix:
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it is complex")
+        if sparse.issparse(values):
+            return sparse.csr_array(values, dtype=float, copy=True)
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{name} is not an array of real numbers ({error}). Give rows of equal length.") from None
+
+
+def _require_finite(name: str, values: Array, allowed: float | None = None) -> None:
+    finite = np.isfinite(values)
+    if not finite.all() and (bad := ~finite & (values != allowed)).any():
+        raise ModelError(f"{name} holds {values[bad][0]}. Replace it with a finite number.")
+
+
+def _matrix(name: str, values: Any, rows: int | None, columns: int | None) -> Matrix:
+    matrix = _numbers(name, values)
+    if matrix.ndim != 2 or rows not in (None, matrix.shape[0]) or columns not in (None, matrix.shape[1]):
+        wanted = f"({'rows' if rows is None else rows}, {'columns' if columns is None else columns})"
+        raise ModelError(f"{name} has shape {matrix.shape}. Give a matrix of shape {wanted}.")
+    _require_finite(name, matrix if is_dense(matrix) else matrix.data)
+    return matrix
+
+
+def _vector(name: str, values: Any, length: int, allowed: float | None = None) -> Array:
+    vector = dense(_numbers(name, values))
+    if vector.size != length or vector.squeeze().ndim > 1:
+        raise ModelError(f"{name} has shape {vector.shape}. Give a vector of length {length}.")
+    _require_finite(name, vector.ravel(), allowed)
+    return vector.ravel()
+
+
+def _bounds(name: str, values: Any, length: int, absent: float) -> Array:
+    if values is None or np.isscalar(values):
+        values = np.full(length, absent if values is None else values)
+    elif isinstance(values, list | tuple):
+        values = [absent if value is None else value for value in values]
+    return _vector(name, values, length, allowed=absent)
+
+
+def _rows(
+    name: str, matrix: Any, side_name: str, side: Any, n: int, as_dense: bool, open_side: float | None
+) -> tuple[Matrix, Array]:
+    if (matrix is None) != (side is None):
+        raise ModelError(f"Only one of {name} and {side_name} is given. Give both or neither.")
+    if matrix is None or (isinstance(matrix, list | tuple) and not matrix):
+        matrix, side = np.zeros((0, n)), [] if side is None else side
+    matrix = _matrix(name, matrix, None, n)
+    side = _vector(side_name, side, matrix.shape[0], open_side)
+    return dense(matrix) if as_dense else sparse.csr_array(matrix), side
+
+
+def _symmetric_own_blocks(M: Matrix, sizes: list[int]) -> Matrix:
+    if is_dense(M):
+        for end, size in zip(np.cumsum(sizes).tolist(), sizes):
+            block = M[end - size : end, end - size : end]
+            block[:] = (block + block.T) / 2
+        return M
+    owner = np.repeat(np.arange(len(sizes)), sizes)
+    rows, columns, values = entries(M)
+    own = owner[rows] == owner[columns]
+    values = np.where(own, values / 2, values)
+    return assemble(np.r_[rows, columns[own]], np.r_[columns, rows[own]], np.r_[values, values[own]], M.shape, False)

@@ -1,0 +1,83 @@
+"""Writes games, and parts of them, as Pyomo components."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+
+from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries
+from pyomo_gnep.expressions.tape import Tape
+
+from .game import Game
+from .rows import Rows
+from .smooth_costs import SmoothCosts
+
+
+def finite(value: float) -> float | None:
+    """A bound as Pyomo takes it."""
+    return float(value) if np.isfinite(value) else None
+
+
+def new_variables(lb: Array, ub: Array) -> Any:
+    return pyo.Var(range(len(lb)), bounds={i: (finite(low), finite(high)) for i, (low, high) in enumerate(zip(lb, ub))})
+
+
+def products(matrix: Matrix, x: Sequence[Any]) -> list[Any]:
+    """matrix @ x, as one linear expression for each row."""
+    terms: list[list[Any]] = [[] for _ in range(matrix.shape[0])]
+    for row, column, value in zip(*(part.tolist() for part in entries(matrix))):
+        terms[row].append(MonomialTermExpression((value, x[column])))
+    return [LinearExpression(row) if row else 0.0 for row in terms]
+
+
+def replay(function: Any, arguments: Sequence[Any]) -> list[list[Any]]:
+    """The outputs of a CasADi function, as Pyomo expressions."""
+
+    return Tape(function).run([arguments], _apply)
+
+
+def _apply(name: str, term: Any) -> Any:
+    if name == "hinge":
+        return (term + abs(term)) / 2
+    return abs(term) if name == "abs" else getattr(pyo, name)(term)
+
+
+def row_relations(rows: Rows, x: Sequence[Any]) -> list[Any]:
+    bodies = products(rows.A, x) + (replay(rows.curved.function, x)[0] if rows.curved else [])
+    relations = []
+    for body, lower, upper in zip(bodies, rows.lower.tolist(), rows.upper.tolist()):
+        if isinstance(body, float):
+            relations.append(pyo.Constraint.Skip if lower - 1e-9 <= body <= upper + 1e-9 else pyo.Constraint.Infeasible)
+        elif lower == upper:
+            relations.append(body == upper)
+        else:
+            unlimited = finite(lower) is None and finite(upper) is None
+            relations.append(pyo.Constraint.Skip if unlimited else (finite(lower), body, finite(upper)))
+    return relations
+
+
+def write_model(game: Game) -> Any:
+    model = pyo.ConcreteModel()
+    model.player = pyo.Block(range(game.players))
+    for block, own in zip(model.player.values(), game.slices):
+        block.x = new_variables(game.lb[own], game.ub[own])
+    x = [variable for block in model.player.values() for variable in block.x.values()]
+    for block, cost, sign in zip(model.player.values(), _costs(game, x), game.labels.signs):
+        block.objective = pyo.Objective(expr=cost if sign > 0 else -cost, sense=int(sign))
+    relations = row_relations(game.rows, x)
+    model.shared = pyo.Constraint(range(len(relations)), rule=lambda _, r: relations[r])
+    return model
+
+
+def _costs(game: Game, x: list[Any]) -> list[Any]:
+    if isinstance(game.costs, SmoothCosts):
+        moved, rest = replay(game.costs.function, x)
+        return [first + second for first, second in zip(moved, rest)]
+    # θ_k = x_k'((M - B/2) x + d)_k, where B holds the own blocks.
+    M = game.quadratic.M
+    rows, columns, values = M.own_entries(game.owner)
+    halved = products(M.direct - assemble(rows, columns, values / 2, (game.n, game.n), M.is_dense), x)
+    terms = [variable * (row + d) for variable, row, d in zip(x, halved, game.quadratic.d.tolist())]
+    return [sum(terms[own]) for own in game.slices]

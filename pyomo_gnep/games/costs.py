@@ -1,0 +1,76 @@
+"""The players' costs, whatever their kind. Each player minimises its own."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix
+from pyomo_gnep.expressions.views import OwnView
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """How the slopes change at a point."""
+
+    diagonal: Array
+    own: Matrix  # the Jacobian's entries whose row and column have one owner: each player's Hessian
+    own_sizes: Matrix  # their absolute values
+    all_sizes: Jacobian  # those of the whole Jacobian
+
+
+class Costs(ABC):
+    """A cost is `varying(x) + offsets`, where the offset is the constant that the user added to it."""
+
+    is_quadratic: ClassVar[bool]
+
+    def __init__(self, sizes: Sequence[int], offsets: Array | float) -> None:
+        self.sizes, self.offsets = sizes, offsets
+        self.owner = np.repeat(np.arange(len(sizes)), sizes)
+
+    @abstractmethod
+    def gradient(self, x: Array) -> Array:
+        """F(x), which stacks each player's gradient in its own variables."""
+
+    @abstractmethod
+    def jacobian(self, x: Array) -> Jacobian:
+        """Of F."""
+
+    @abstractmethod
+    def parts(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        """For each player: the terms that it moves, and all that vary."""
+
+    @abstractmethod
+    def undefined(self, x: Array, gradient: Array) -> Array:
+        """The players whose costs have no finite value."""
+
+    @abstractmethod
+    def own_view(self, player: int, own: slice) -> OwnView:
+        """The terms that the player moves, as it sees them."""
+
+    @abstractmethod
+    def typical_slopes(self, x: Array, reach: Array, unit: Array) -> Array:
+        """The size of each slope within this reach of x, where each variable's typical move is its unit."""
+
+    @abstractmethod
+    def rescaled(self, unit: Array, cost_unit: Array) -> "Costs":
+        """With each variable and each cost measured in these units."""
+
+    def values(self, x: Array) -> Array:
+        return self.parts(x, self.gradient(x))[1] + self.offsets
+
+    def curvature(self, x: Array) -> Curvature:
+        jacobian = self.jacobian(x)
+        own = jacobian.own_blocks(self.owner)
+        return Curvature(own.diagonal(), own, abs(own), abs(jacobian))
+
+    @property
+    def slope_constants(self) -> Array | float:
+        """The size of the terms in each slope that no variable multiplies, where those are known."""
+        return 0.0
+
+    def expanded_sizes(self, x: Array) -> Array:
+        """The size of the terms into which each cost was multiplied out. They cancel, and leave rounding error."""
+        return np.zeros(len(self.sizes))

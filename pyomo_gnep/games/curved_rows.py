@@ -1,0 +1,59 @@
+"""Nonlinear constraints, with exact derivatives. They are stored as a CasADi function, which pickles."""
+
+from functools import cached_property
+from typing import Any
+
+from scipy import sparse
+
+from pyomo_gnep.algebra.matrices import Array, Matrix
+from pyomo_gnep.expressions.evaluator import Evaluator, limited_jacobian
+from pyomo_gnep.expressions.late_casadi import ca
+from pyomo_gnep.expressions.symbolic import casadi_matrix, column, symbols
+from pyomo_gnep.expressions.views import OwnView, own_view
+
+
+class CurvedRows:
+    """The bodies `function(x)` of the nonlinear constraints."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+        self._x = symbols(function.nnz_in(0))
+        x = column(self._x)
+        self._bodies = ca.densify(function(x))
+        self._jacobian_graph = limited_jacobian(self._bodies, x)
+        self.values = Evaluator([x], self._bodies)
+        self._jacobian = Evaluator([x], self._jacobian_graph)
+        self.mentions = self._jacobian.rows, self._jacobian.columns
+
+    @classmethod
+    def from_lifted(cls, z: Any, bodies: Any, aggregates: Matrix) -> "CurvedRows":
+        x = ca.SX.sym("x", aggregates.shape[1])
+        lifted = ca.vertcat(x, casadi_matrix(aggregates) @ x)
+        return cls(ca.Function("rows", [x], [ca.densify(ca.Function("lifted", [z], [bodies])(lifted))]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CurvedRows, (self.function,)
+
+    def jacobian(self, x: Array, as_dense: bool) -> Matrix:
+        return self._jacobian.matrix(x, as_dense=as_dense)
+
+    @cached_property
+    def _hessian(self) -> Evaluator:
+        x, prices = column(self._x), ca.SX.sym("prices", self._jacobian_graph.nnz())
+        priced = ca.SX(self._jacobian_graph.sparsity(), prices) * self._jacobian_graph
+        return Evaluator([x, prices], limited_jacobian(ca.sum1(priced).T, x))
+
+    def hessian(self, x: Array, prices: Array, as_dense: bool) -> Matrix:
+        """The derivative of Σ_r price_ri·∂g_r/∂x_i, given a price for each pair (r, i) of `mentions`."""
+        return self._hessian.matrix(x, prices, as_dense=as_dense)
+
+    def own_view(self, rows: Array, own: slice) -> OwnView:
+        bodies = column([self._bodies[int(row)] for row in rows])
+        return own_view(bodies, self._x, sparse.csr_array((0, len(self._x))), own)
+
+    def selected(self, rows: Array) -> "CurvedRows":
+        return CurvedRows(ca.Function("rows", [column(self._x)], [column([self._bodies[int(row)] for row in rows])]))
+
+    def rescaled(self, unit: Array, row_unit: Array) -> "CurvedRows":
+        x = column(self._x)
+        return CurvedRows(ca.Function("rows", [x], [ca.densify(self.function(x * unit) * (1 / row_unit))]))

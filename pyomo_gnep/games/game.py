@@ -1,0 +1,145 @@
+"""The game itself: who owns which variables, what each player minimises, and which constraints bind whom."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries, is_dense, rescale
+from pyomo_gnep.errors import ModelError
+
+from .costs import Costs
+from .quadratic_costs import QuadraticCosts
+from .rows import SHARED, Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The user's view of a game."""
+
+    players: Sequence[str]
+    variables: Sequence[str]
+    rows: Sequence[str]
+    signs: Array  # payoff = sign * cost, so -1 for a player who maximises
+    order: Array  # x[order] lists the variables as the user declared them
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """What 1 stands for in a rescaled game, in the user's units."""
+
+    variables: Array
+    costs: Array
+    rows: Array
+
+
+@dataclass(eq=False, repr=False)
+class Game:
+    """Player k minimises its cost over `x[slices[k]]`, within the bounds and the rows that bind it."""
+
+    sizes: Sequence[int]
+    costs: Costs
+    lb: Array
+    ub: Array
+    integer: Array
+    rows: Rows
+    labels: Labels
+    start: Array  # NaN where the user gave no value
+    rescaling: Units | None = None
+
+    def __post_init__(self) -> None:
+        self.n = len(self.lb)
+        self.players = len(self.sizes)
+        ends = np.cumsum(self.sizes).tolist()
+        self.slices = [slice(end - size, end) for end, size in zip(ends, self.sizes)]
+        self.owner = np.repeat(np.arange(self.players), self.sizes)
+        self.units = self.rescaling or Units(np.ones(self.n), np.ones(self.players), np.ones(len(self.rows)))
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.players} players, {self.n} variables, {len(self.rows)} constraints>"
+
+    @property
+    def quadratic(self) -> QuadraticCosts:
+        assert isinstance(self.costs, QuadraticCosts)
+        return self.costs
+
+    @property
+    def is_linear_quadratic(self) -> bool:
+        return self.costs.is_quadratic and self.rows.curved is None
+
+    @property
+    def is_dense(self) -> bool:
+        return is_dense(self.rows.A)
+
+    @cached_property
+    def _own_mentions(self) -> Array:
+        """Which of `rows.mentions` are by a player whom the row binds."""
+        rows, columns = self.rows.mentions
+        return (self.rows.owner[rows] == SHARED) | (self.rows.owner[rows] == self.owner[columns])
+
+    @cached_property
+    def binds(self) -> Matrix:
+        """1 at (k, r) where row r binds player k and mentions one of its variables."""
+        rows, columns = (index[self._own_mentions] for index in self.rows.mentions)
+        counts = assemble(self.owner[columns], rows, np.ones(len(rows)), (self.players, len(self.rows)), self.is_dense)
+        return (counts > 0).astype(float)
+
+    def rows_of(self, player: int) -> Array:
+        if self.is_dense:
+            return np.flatnonzero(self.binds[player])
+        return self.binds.indices[self.binds.indptr[player] : self.binds.indptr[player + 1]]
+
+    @cached_property
+    def is_shared(self) -> Array:
+        """Which rows bind more than one player."""
+        return self.binds.sum(axis=0) > 1
+
+    @cached_property
+    def mentions_rivals(self) -> Array:
+        """Which rows bind one player and depend on others, so that there is no common feasible set."""
+        return np.bincount(self.rows.mentions[0][~self._own_mentions], minlength=len(self.rows)) > 0
+
+    @property
+    def has_common_set(self) -> bool:
+        return not self.mentions_rivals.any()
+
+    def price_matrix(self, jacobian: Matrix, weights: Array) -> Matrix:
+        """E, such that F + E'λ = 0 is every player's first-order condition.
+
+        Player k pays `weights[k] * λ` on a shared row, λ on a row of its own, and nothing on a rival's.
+        """
+        if self.has_common_set and ((weights == 1).all() or not self.is_shared.any()):
+            return jacobian
+        if self.has_common_set and is_dense(jacobian):
+            return jacobian * np.where(self.is_shared[:, None], weights[self.owner], 1.0)
+        rows, columns, values = entries(jacobian)
+        player, row_owner = self.owner[columns], self.rows.owner[rows]
+        factor = np.where(self.is_shared[rows], weights[player], (row_owner == SHARED) | (row_owner == player))
+        return assemble(rows, columns, values * factor, jacobian.shape, is_dense(jacobian))
+
+    def multipliers(self, prices: Array, weights: Array) -> Matrix:
+        """What each player pays on each row, by the rule of `price_matrix`."""
+        shared = rescale(self.binds, weights, prices * self.is_shared)
+        return shared + rescale(self.binds, None, prices * ~self.is_shared)
+
+    def from_user_order(self, point: Any) -> Array:
+        """A point that the user gave, in declaration order, as an array in the game's order."""
+        try:
+            given = np.array(point, float)
+        except (TypeError, ValueError):
+            raise ModelError(f"The point is not a list of numbers. Give {self.n} of them.") from None
+        if given.shape != (self.n,):
+            raise ModelError(f"The point has shape {given.shape}. Give one value for each of the {self.n} variables.")
+        x = np.empty(self.n)
+        x[self.labels.order] = given
+        return x
+
+    def faces(self, x: Array) -> Array:
+        """The bound that each continuous variable is at (-1, 0 or 1), and the value of each integer."""
+        return np.where(self.integer, x, (x >= self.ub - 1e-9) * 1.0 - (x <= self.lb + 1e-9))
+
+    def clip(self, x: Array) -> Array:
+        """The nearest point that meets the bounds and integrality."""
+        return np.minimum(np.maximum(np.where(self.integer, np.round(x), x), self.lb), self.ub)

@@ -1,0 +1,98 @@
+"""Quadratic costs, as matrices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, rescale
+from pyomo_gnep.expressions.late_casadi import ca
+from pyomo_gnep.expressions.symbolic import casadi_matrix
+from pyomo_gnep.expressions.views import OwnView
+
+from .costs import Costs, Curvature
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Whole quadratic objectives: sums of `coefficient * z[first] * z[second]`, with z = (x, aggregates @ x, 1).
+
+    The constants that were added to the objectives are kept apart, as `offsets`.
+    """
+
+    player: Array
+    first: Array
+    second: Array
+    coefficient: Array
+    aggregates: Matrix
+    offsets: Array
+
+    def sums(self, x: Array) -> Array:
+        z = np.concatenate([x, self.aggregates @ x if self.aggregates.shape[0] else [], [1.0]])
+        return np.bincount(self.player, self.coefficient * z[self.first] * z[self.second], len(self.offsets))
+
+    def __abs__(self) -> "Terms":
+        return replace(self, coefficient=np.abs(self.coefficient), aggregates=abs(self.aggregates))
+
+    def rescaled(self, unit: Array, cost_unit: Array) -> "Terms":
+        z_unit = np.concatenate([unit, np.ones(self.aggregates.shape[0] + 1)])
+        coefficient = self.coefficient * z_unit[self.first] * z_unit[self.second] / cost_unit[self.player]
+        aggregates = rescale(self.aggregates, None, unit)
+        return Terms(self.player, self.first, self.second, coefficient, aggregates, self.offsets / cost_unit)
+
+
+class QuadraticCosts(Costs):
+    """F(x) = Mx + d. `terms` are present where the objectives also have terms that the player does not move."""
+
+    is_quadratic = True
+
+    def __init__(self, M: Jacobian, d: Array, sizes: Sequence[int], terms: Terms | None = None) -> None:
+        super().__init__(sizes, 0.0 if terms is None else terms.offsets)
+        self.M, self.d, self.terms = M, d, terms
+
+    def gradient(self, x: Array) -> Array:
+        return self.M @ x + self.d
+
+    def jacobian(self, x: Array) -> Jacobian:
+        return self.M
+
+    def curvature(self, x: Array) -> Curvature:
+        return self._curvature
+
+    @cached_property
+    def _curvature(self) -> Curvature:
+        return super().curvature(self.d)
+
+    def parts(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        moved = np.bincount(self.owner, x * (gradient - self._curvature.own @ x / 2), len(self.sizes))
+        return moved, moved if self.terms is None else self.terms.sums(x)
+
+    def undefined(self, x: Array, gradient: Array) -> Array:
+        is_finite = np.isfinite(gradient)
+        return np.zeros(0, int) if is_finite.all() else np.unique(self.owner[~is_finite])
+
+    @property
+    def slope_constants(self) -> Array:
+        return np.abs(self.d)
+
+    def expanded_sizes(self, x: Array) -> Array:
+        return super().expanded_sizes(x) if self.terms is None else abs(self.terms).sums(np.maximum(np.abs(x), 1.0))
+
+    def typical_slopes(self, x: Array, reach: Array, unit: Array) -> Array:
+        return np.maximum(np.abs(self.gradient(x)), self.M.row_max(unit))
+
+    def own_view(self, player: int, own: slice) -> OwnView:
+        """½ y'Qy + (p + d)'y, where p is the rivals' part of the gradient."""
+        M, size = self.M, self.sizes[player]
+        y, p = ca.SX.sym("y", size), ca.SX.sym("p", size)
+        cost = ca.bilin(casadi_matrix(M.block(own)), y, y) / 2 + ca.dot(p + self.d[own], y)
+        rows = M.direct[own] if M.left is None else M.direct[own] + M.left[own] @ M.right
+        return OwnView(
+            ca.Function("own", [y, p], [ca.densify(cost)]), rescale(rows, None, 1.0 * (self.owner != player))
+        )
+
+    def rescaled(self, unit: Array, cost_unit: Array) -> "QuadraticCosts":
+        factor = unit / cost_unit[self.owner]
+        terms = None if self.terms is None else self.terms.rescaled(unit, cost_unit)
+        return QuadraticCosts(self.M.rescaled(factor, unit), self.d * factor, self.sizes, terms)

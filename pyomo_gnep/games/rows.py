@@ -1,0 +1,42 @@
+"""The constraints of a game."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array, Matrix, entries, is_dense, stack
+
+from .curved_rows import CurvedRows
+
+SHARED = -1  # the owner of a row that binds every player whose variables it mentions
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Constraints `lower <= g(x) <= upper`: first the linear ones, `A @ x`, then the curved ones."""
+
+    A: Matrix
+    lower: Array
+    upper: Array
+    owner: Array
+    curved: CurvedRows | None = None
+    from_fixed: Array | float = 0.0  # the size of the terms in each row's limits that are fixed continuous variables
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    def values(self, x: Array) -> Array:
+        return self.A @ x if self.curved is None else np.concatenate([self.A @ x, self.curved.values(x)])
+
+    def jacobian(self, x: Array) -> Matrix:
+        return self.A if self.curved is None else stack([self.A, self.curved.jacobian(x, is_dense(self.A))])
+
+    @cached_property
+    def mentions(self) -> tuple[Array, Array]:
+        """Each pair of a row and a variable that it depends on."""
+        rows, columns, _ = entries(self.A)
+        if self.curved is None:
+            return rows, columns
+        curved_rows, curved_columns = self.curved.mentions
+        return np.r_[rows, curved_rows + self.A.shape[0]], np.r_[columns, curved_columns]

@@ -1,0 +1,137 @@
+"""Puts a game on a common scale. Every factor is a power of two, so the rescaled game is exactly the same game."""
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array, Matrix, entries, group_max, rescale, row_max
+
+from .game import Game, Units
+from .quadratic_costs import QuadraticCosts
+from .rows import Rows
+
+WIDE = 1e2  # a wider range may only stand for "no bound", so other evidence is sought for the variable's unit
+SMALLEST_UNIT = 1e-6
+LARGEST_UNIT = 2e4
+PENALTY = 1e5
+
+
+def normalise(game: Game) -> Game:
+    """The game in units where typical moves, their effects on each cost, and the rows' coefficients are near 1."""
+    unit = _power_of_two(np.where(game.integer, 1.0, _variable_sizes(game)))
+    x = interior_point(game, unit)
+    slopes = game.costs.typical_slopes(x, np.minimum((game.ub - game.lb) / 2, unit), unit)
+    cost_unit = _power_of_two(_cost_sizes(game, unit * slopes))
+    row_unit = _power_of_two(_row_sizes(game, game.rows.jacobian(x), unit))
+    linear = game.rows.A.shape[0]
+    rows = Rows(
+        rescale(game.rows.A, 1 / row_unit[:linear], unit),
+        game.rows.lower / row_unit,
+        game.rows.upper / row_unit,
+        game.rows.owner,
+        game.rows.curved and game.rows.curved.rescaled(unit, row_unit[linear:]),
+        game.rows.from_fixed / row_unit,
+    )
+    costs = game.costs.rescaled(unit, cost_unit)
+    lb, ub, start = game.lb / unit, game.ub / unit, game.start / unit
+    return Game(game.sizes, costs, lb, ub, game.integer, rows, game.labels, start, Units(unit, cost_unit, row_unit))
+
+
+def interior_point(game: Game, size: Array | float = 1.0) -> Array:
+    """A point well inside the bounds, where nonlinear terms are most likely to be defined."""
+    margin = np.minimum((game.ub - game.lb) / 2, size)
+    return np.minimum(
+        np.maximum(np.where(np.isinf(game.lb) & np.isinf(game.ub), size, 0.0), game.lb + margin), game.ub - margin
+    )
+
+
+def starting_point(game: Game) -> Array:
+    """The user's values, with zero for the missing ones; or an interior point, where the costs are undefined there."""
+    x = game.clip(np.nan_to_num(game.start))
+    if game.is_linear_quadratic or np.isfinite(np.r_[game.costs.gradient(x), game.rows.values(x)]).all():
+        return x
+    return game.clip(interior_point(game))
+
+
+def implied_bounds(game: Game, given_lb: Array, given_ub: Array) -> tuple[Array, Array]:
+    """The given bounds, tightened by single linear rows that bind each variable's owner."""
+    rows, columns, a = entries(game.rows.A)
+    count = len(game.rows)
+    row_owner = game.rows.owner[rows]
+    binding = (row_owner < 0) | (row_owner == game.owner[columns])
+    lb, ub = given_lb.copy(), given_ub.copy()
+    for slope, limit in ((a, game.rows.upper), (-a, -game.rows.lower)):
+        if not np.isfinite(limit).any():
+            continue
+        least = slope * np.where(slope > 0, given_lb[columns], given_ub[columns])
+        endless = np.isinf(least)
+        least = np.where(endless, 0.0, least)
+        usable = binding & (np.bincount(rows, endless, count)[rows] == endless)
+        bound = (limit[rows] - np.bincount(rows, least, count)[rows] + least) / slope
+        np.minimum.at(ub, columns[usable & (slope > 0)], bound[usable & (slope > 0)])
+        np.maximum.at(lb, columns[usable & (slope < 0)], bound[usable & (slope < 0)])
+    return lb, ub
+
+
+def spans(game: Game) -> Array:
+    """How far each variable can move: its range, or for a wide one the range that the rows leave it."""
+    span = game.ub - game.lb
+    if not len(game.rows) or (span * game.units.variables <= WIDE).all():
+        return span
+    lb, ub = implied_bounds(game, game.lb, game.ub)
+    # A variable that the rows pin down has no size of its own.
+    return np.where(ub - lb > 1e-9 * np.abs(lb), ub - lb, span)
+
+
+def _variable_sizes(game: Game) -> Array:
+    """A unit that is too small costs little, since tolerances grow with |x|. So every guess here errs on that side."""
+    span = spans(game)
+    distance = np.abs(np.clip(0.0, game.lb, game.ub))
+    narrow = span <= WIDE
+    if narrow.all():
+        return span
+    if isinstance(game.costs, QuadraticCosts):
+        extent = np.where(np.isinf(span), _sizes_from_rows(game, np.where(narrow, span, distance)), span)
+        # A convex variable settles where its curvature balances the largest other term of its gradient.
+        M, d = game.costs.M, np.abs(game.costs.d)
+        curvature = np.where(M.diagonal() > 0, M.diagonal(), np.nan)
+        first_guess = np.nan_to_num(np.fmin(d / curvature, extent))
+        natural = np.maximum(d, M.row_max(first_guess)) / curvature
+        guess = np.fmin(np.where(natural > 0, natural, np.nan), WIDE * extent)
+        guess = np.where(np.isnan(natural), extent, guess)
+    else:
+        guess = np.where(np.abs(game.start) > 1, np.abs(game.start), np.where(np.isinf(span), np.nan, np.sqrt(span)))
+    guess = np.clip(np.nan_to_num(guess, nan=1.0), SMALLEST_UNIT, LARGEST_UNIT)
+    return np.where(narrow, span, np.minimum(np.maximum(guess, distance), span))
+
+
+def _sizes_from_rows(game: Game, known: Array) -> Array:
+    """How large a variable must be to match the limits and known terms of its rows; NaN if they say nothing."""
+    limits = np.abs(np.nan_to_num([game.rows.lower, game.rows.upper], posinf=0.0, neginf=0.0)).max(axis=0)
+    magnitudes = np.maximum(limits[: game.rows.A.shape[0]], row_max(game.rows.A, known))
+    rows, columns, values = entries(game.rows.A)
+    sizes = np.full(game.n, np.nan)
+    used = magnitudes[rows] > 0
+    np.fmin.at(sizes, columns[used], (magnitudes[rows] / np.abs(values))[used])
+    return sizes
+
+
+def _cost_sizes(game: Game, effects: Array) -> Array:
+    """The largest effect of each player's variables, leaving out penalties: those far above a third of the others."""
+    largest = group_max(game.owner, effects, game.players)
+    is_dwarfed = (effects > 0) & (PENALTY * effects < largest[game.owner])
+    dwarfed, counted = (np.bincount(game.owner, chosen, game.players) for chosen in (is_dwarfed, effects > 0))
+    return np.where(
+        3 * dwarfed >= np.maximum(counted, 1), group_max(game.owner, effects * is_dwarfed, game.players), largest
+    )
+
+
+def _row_sizes(game: Game, jacobian: Matrix, unit: Array) -> Array:
+    """The largest continuous term, if there is one: the search holds the integers, and a big-M would dwarf the rest."""
+    if not game.integer.any():
+        return row_max(jacobian, unit)
+    continuous = row_max(jacobian, unit * ~game.integer)
+    return np.where(continuous > 0, continuous, row_max(jacobian, unit))
+
+
+def _power_of_two(sizes: Array) -> Array:
+    """The power of two at or below each size, and 1 where the size says nothing."""
+    return np.exp2(np.floor(np.log2(np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0))))

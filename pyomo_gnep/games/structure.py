@@ -1,0 +1,51 @@
+"""Recognises the games that have a form of their own: bimatrix games, and small finite ones."""
+
+from math import prod
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, dense
+from pyomo_gnep.algebra.precision import ROUNDING
+from pyomo_gnep.expressions.boxes import Boxes
+
+from .game import Game
+
+MOST_VARIABLES = 40
+MOST_STRATEGIES = 200_000  # of one player, before its rows have ruled any out
+MOST_PROFILES = 50_000_000
+DOUBTFUL = 200 * ROUNDING  # a strategy that misses a row by less is kept, for a closer look
+
+
+def simplex_vertices(game: Game) -> Array | None:
+    """If this is a bimatrix game, the value that each variable takes when it is played alone."""
+    rows = game.rows
+    if game.players != 2 or len(rows) != 2 or not game.is_linear_quadratic or game.integer.any() or game.lb.any():
+        return None
+    A = dense(rows.A)
+    if (rows.lower != rows.upper).any() or not min(game.sizes) or not (game.is_dense or game.n <= DENSE_LIMIT):
+        return None
+    for first in (0, 1):
+        if ((A[[first, 1 - first]] != 0) == (game.owner == [[0], [1]])).all():
+            vertices = rows.upper[[first, 1 - first]][game.owner] / A.sum(axis=0)
+            linear = not any(dense(game.quadratic.M.block(own)).any() for own in game.slices)
+            return vertices if linear and ((vertices > 0) & (vertices <= game.ub)).all() else None
+    return None
+
+
+def strategy_sets(game: Game) -> list[Array] | None:
+    """Each player's strategies as columns, if the game is finite and small enough."""
+    if game.n > MOST_VARIABLES or not (game.integer | (game.lb == game.ub)).all():
+        return None
+    A, lower, upper, sets = dense(game.rows.A), game.rows.lower, game.rows.upper, []
+    for k, own in enumerate(game.slices):
+        rows = game.rows_of(k)[game.rows_of(k) < len(A)]
+        hull = Boxes.whole(game.lb, game.ub, game.integer).within(A[rows], lower[rows], upper[rows])
+        Y = Boxes(hull.low[own], hull.high[own], game.integer[own]).lattice(MOST_STRATEGIES)
+        if Y is None:
+            return None
+        private = rows[~(game.is_shared | game.mentions_rivals)[rows]]
+        values, room = A[private, own] @ Y, DOUBTFUL * np.abs(A[private, own]) @ np.abs(Y)
+        sets.append(
+            Y[:, ((values >= lower[private, None] - room) & (values <= upper[private, None] + room)).all(axis=0)]
+        )
+    return sets if 0 < prod(Y.shape[1] for Y in sets) <= MOST_PROFILES else None

@@ -1,0 +1,1 @@
+"""Outcomes in the user's terms: results, messages, tables, plots and the log."""

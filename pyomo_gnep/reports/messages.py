@@ -1,0 +1,103 @@
+"""What a result says in words: what is known, why no more is, and what the user can do."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from pyomo_gnep.certify.tolerance import DEFAULT_TOL
+from pyomo_gnep.certify.verdict import Verdict
+from pyomo_gnep.results import Status, StopReason
+from pyomo_gnep.search.findings import Found
+from pyomo_gnep.search.state import Search
+
+from .tables import listing
+
+
+def solve_message(search: Search, stop: StopReason, status: Status, best: Found | None) -> str:
+    found, only_variational = search.found, search.traits.has_shared_rows and not search.traits.allows_other_prices
+    if status == Status.equilibrium and best is not None:
+        kind = " It is variational." if best.variational else " It is not variational."
+        return (
+            tolerance_note(best.verdict) or "No player can gain by deviating."
+        ) + kind * search.traits.has_shared_rows
+    if status == Status.infeasible:
+        return _infeasible(found.conflict or [])
+    if status == Status.uncertified and best is not None:
+        return f"No gain was found. {doubts(best.verdict)}"
+    if status == Status.not_found:
+        return f"No {'variational ' * only_variational}equilibrium was found. {_stopped(stop)} {_about(best)}"
+    if found.runaway is not None:
+        name = listing([search.game.labels.players[found.runaway.player]])
+        if found.runaway.is_unbounded:
+            return f"The problem of {name} is unbounded whatever the others do, so there is no equilibrium."
+        return f"Whatever the others do, {name} gains by going further for ever, so there is no equilibrium."
+    if only_variational:
+        return "It is proved that there is no variational equilibrium. The claim does not cover other kinds."
+    return f"It is proved that there is no equilibrium. {_about(best)}"
+
+
+def listing_message(search: Search, stop: StopReason, complete: bool) -> str:
+    found, count = search.found, len(search.found.equilibria)
+    if found.conflict is not None:
+        return _infeasible(found.conflict)
+    kind = "variational " if search.traits.has_shared_rows and not search.traits.allows_other_prices else ""
+    message = f"Found {count} {kind}equilibri{'um' if count == 1 else 'a'}"
+    if search.options.tol > DEFAULT_TOL:
+        message += f" to within tol={search.options.tol:g} (ε-equilibria)"
+    if found.has_continuum:
+        return f"{message}. The game has a continuum of equilibria, and these are representatives."
+    return (
+        f"{message}, and proved that there is no other."
+        if complete
+        else f"{message}; there may be more. {_stopped(stop)}"
+    )
+
+
+def tolerance_note(verdict: Verdict) -> str:
+    """For an equilibrium under a tolerance that is looser than the default."""
+    if not verdict.is_equilibrium or verdict.tolerance.tol <= DEFAULT_TOL:
+        return ""
+    most = (verdict.bounds * verdict.tolerance.game.units.costs).max()
+    return f"This is an ε-equilibrium for tol={verdict.tolerance.tol:g}: no player can gain more than {most:.3g}."
+
+
+def doubts(verdict: Verdict) -> str:
+    """Why a point that nothing refutes is not certified."""
+    labels, sentences = verdict.tolerance.game.labels, []
+    by_reason = defaultdict(list)
+    for k in np.flatnonzero(verdict.is_known & (verdict.bounds > verdict.allowed)).tolist():
+        response = verdict.responses.get(k)
+        by_reason[response.doubt if response else ""].append(labels.players[k])
+    for reason, names in by_reason.items():
+        cause = reason or "no search could finish in the time that it had. Raise time_limit, or tighten the bounds"
+        sentences.append(f"No bound within the tolerance could be proved for {listing(names)}: {cause}.")
+    return " ".join(filter(None, [*sentences, _too_large(verdict), _unknown(verdict)]))
+
+
+def _too_large(verdict: Verdict) -> str:
+    names = [verdict.tolerance.game.labels.variables[i] for i in verdict.tolerance.beyond_horizon.tolist()]
+    if not names:
+        return ""
+    return f"At values as large as those of {listing(names)}, rounding error can hide a gain. Use larger units."
+
+
+def _about(best: Found | None) -> str:
+    if best is None:
+        return "No feasible point was found either."
+    return _unknown(best.verdict) or f"This is the point of least regret seen. {_too_large(best.verdict)}".strip()
+
+
+def _unknown(verdict: Verdict) -> str:
+    names = [verdict.tolerance.game.labels.players[k] for k in np.flatnonzero(~verdict.is_known).tolist()]
+    if not names:
+        return ""
+    return f"The point is feasible, but the regret of {listing(names)} is unknown: no search for a gain succeeded."
+
+
+def _infeasible(conflict: list[str]) -> str:
+    return f"No point meets the constraints. These conflict: {listing(conflict, 12)}."
+
+
+def _stopped(stop: StopReason) -> str:
+    causes = {StopReason.time_limit: "Time ran out.", StopReason.interrupted: "The search was interrupted."}
+    return causes.get(stop, "The search had nothing more to try.")

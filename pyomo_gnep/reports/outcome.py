@@ -1,0 +1,143 @@
+"""Turns what the driver and the judge found, in the rescaled game, into results in the user's terms."""
+
+from collections import Counter
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array, Matrix, entries, rescale
+from pyomo_gnep.certify.judge import Judge
+from pyomo_gnep.certify.prices import FirstOrder, is_variational
+from pyomo_gnep.certify.verdict import Verdict
+from pyomo_gnep.games.game import Game
+from pyomo_gnep.results import Certificate, Equilibria, GameResult, PlayerResult, Players, Status, StopReason
+from pyomo_gnep.search.driver import Driver
+from pyomo_gnep.search.findings import Found
+from pyomo_gnep.search.state import Search
+
+from .messages import doubts, listing_message, solve_message, tolerance_note
+
+OVERTIME = 0.3  # seconds past the limit, to measure the regrets of the point that is returned
+REPORT_SECONDS = 5.0  # the most that is spent on that within the limit
+
+
+def solve_result(game: Game, driver: Driver, stop: StopReason) -> GameResult:
+    search, clock, found = driver.search, driver.search.clock, driver.search.found
+    clock.allow(max(min(clock.remaining, REPORT_SECONDS), OVERTIME))
+    driver.wind_up()
+    if found.equilibria:
+        status = Status.equilibrium
+    elif found.conflict is not None and found.best is None:
+        status = Status.infeasible
+    elif found.runaway is not None or found.is_complete:
+        status = Status.no_equilibrium
+    else:
+        status = Status.not_found if found.uncertified is None else Status.uncertified
+    return _result(game, search, stop, status, found.best)
+
+
+def all_results(game: Game, driver: Driver, stop: StopReason) -> Equilibria:
+    search, found = driver.search, driver.search.found
+    search.clock.allow(max(search.clock.remaining, OVERTIME))
+    ordered = sorted(found.equilibria, key=lambda point: np.round(point.verdict.x[game.labels.order], 9).tolist())
+    results = [_result(game, search, stop, Status.equilibrium, point) for point in ordered]
+    complete = found.is_proved and found.uncertified is None and not found.has_continuum
+    return Equilibria(results, complete, found.has_continuum, stop, listing_message(search, stop, complete))
+
+
+def certificate(game: Game, judge: Judge, verdict: Verdict, weights: Array, point: Array) -> Certificate:
+    multipliers, variational = None, False
+    if verdict.is_equilibrium:
+        variational = is_variational(judge.game, verdict, weights, judge.clock)
+        multipliers = _multipliers(judge, verdict, weights, variational)
+    players = _players(game, judge, verdict, multipliers)
+    x = point[game.labels.order]
+    notes = doubts(verdict) if not verdict.is_equilibrium and not verdict.is_refuted else tolerance_note(verdict)
+    return Certificate(verdict.is_equilibrium, x, verdict.regret, players, verdict.flaws, variational, notes)
+
+
+def _result(game: Game, search: Search, stop: StopReason, status: Status, best: Found | None) -> GameResult:
+    found = search.found
+    details: dict[str, Any] = {"x": None, "regret": np.inf, "players": Players(), "variational": False, "source": None}
+    if best is not None:
+        verdict, stationary = best.verdict, status in (Status.equilibrium, Status.uncertified)
+        multipliers = _multipliers(search.judge, verdict, search.weights, best.variational) if stationary else None
+        details = {
+            "x": (verdict.x * search.game.units.variables)[game.labels.order] + 0.0,
+            "regret": verdict.regret,
+            "players": _players(game, search.judge, verdict, multipliers),
+            "variational": best.variational and status == Status.equilibrium,
+            "source": best.source,
+            "prices": {}
+            if multipliers is None
+            else _prices(search.game, multipliers, search.request.rosen_weights, best.variational),
+        }
+    is_unbounded = status == Status.no_equilibrium and found.runaway is not None and found.runaway.is_unbounded
+    return GameResult(
+        status=status,
+        message=solve_message(search, stop, status, best),
+        stop_reason=stop,
+        history=found.history,
+        seconds=search.clock.elapsed,
+        equilibrium=search.options.equilibrium,
+        unbounded_player=game.labels.players[found.runaway.player] if found.runaway and is_unbounded else None,
+        conflict=found.conflict or [] if status == Status.infeasible else [],
+        **details,
+    )
+
+
+def _multipliers(judge: Judge, verdict: Verdict, weights: Array, variational: bool) -> Matrix | None:
+    """By player and row: the change in the player's payoff for a unit rise of the row's limit."""
+    game = judge.game
+    if not game.binds.sum() or game.integer.all() or judge.clock.expired:
+        return None
+    conditions = FirstOrder(game, verdict, judge.clock)
+    prices = conditions.common_prices(weights) if variational else None
+    scaled = conditions.own_multipliers() if prices is None else game.multipliers(prices, weights)
+    return None if scaled is None else rescale(scaled, -game.labels.signs * game.units.costs, 1 / game.units.rows)
+
+
+def _prices(game: Game, multipliers: Matrix, weights: Array, variational: bool) -> dict[str, float]:
+    """One number for each row that has one. A shared row's is as for a minimiser, unless all its players maximise."""
+    players = game.binds.sum(axis=0)
+    signs = np.where(-game.labels.signs @ game.binds == players, -1.0, 1.0)
+    common = signs * ((game.labels.signs * weights) @ multipliers) / np.maximum(players, 1)
+    prices = np.where(game.is_shared, common, multipliers.sum(axis=0)) + 0.0
+    listings = Counter(game.labels.rows)  # a constraint that is given to several players has a price for each
+    priced = ~game.is_shared | variational | (abs(multipliers).sum(axis=0) == 0)
+    return {
+        name: price
+        for name, price, kept in zip(game.labels.rows, prices.tolist(), priced)
+        if kept and listings[name] == 1
+    }
+
+
+def _by_player(game: Game, multipliers: Matrix) -> list[dict[str, float]]:
+    """For each row that binds the player."""
+    players, rows, _ = entries(game.binds)
+    names, values = np.array(game.labels.rows, object)[rows].tolist(), (multipliers[players, rows] + 0.0).tolist()
+    ends = np.searchsorted(players, np.arange(game.players + 1)).tolist()
+    return [dict(zip(names[start:end], values[start:end])) for start, end in pairwise(ends)]
+
+
+def _players(game: Game, judge: Judge, verdict: Verdict, multipliers: Matrix | None) -> Players:
+    labels, units = game.labels, judge.game.units
+    x = verdict.x * units.variables + 0.0
+    judge.evaluate_payoffs(verdict)
+    values = (
+        labels.signs * judge.game.costs.values(verdict.x) * units.costs if verdict.payoffs is None else verdict.payoffs
+    )
+    payoffs = (values + 0.0).tolist()
+    gains, bounds = (verdict.gains * units.costs).tolist(), (verdict.bounds * units.costs).tolist()
+    tolerances = (verdict.allowed * units.costs).tolist()
+    by_player = [{} for _ in game.slices] if multipliers is None else _by_player(judge.game, multipliers)
+    players = []
+    for k, own in enumerate(game.slices):
+        response = verdict.responses.get(k)
+        best = x[own] if response is None else response.y * units.variables[own]
+        proof = response.proof if response is not None else "KKT residual" if np.isfinite(bounds[k]) else ""
+        regret = gains[k] if verdict.is_known[k] and not verdict.flaws else np.inf
+        measures = payoffs[k], regret, bounds[k], tolerances[k], best, k in verdict.deviators, proof, by_player[k]
+        players.append(PlayerResult(labels.players[k], list(labels.variables[own]), x[own], *measures))
+    return Players(players)

@@ -1,0 +1,141 @@
+"""Results as tables, for a terminal and for a notebook."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.results import Certificate, Equilibria, GameResult, PlayerResult, report
+
+MOST_ROWS = 12
+MOST_VARIABLES = 6
+MOST_DEVIATORS = 3
+LONGEST_NAME = 48
+
+_ADVICE = {
+    "no_equilibrium": "Next: use this point as an approximate equilibrium, or model mixed strategies.",
+    "uncertified": "Next: raise time_limit or tol, or give the unproved players' variables finite bounds.",
+    "not_found": "Next: raise time_limit, try another seed, or start from a better point.",
+    "infeasible": "Next: relax or remove one of these.",
+}
+
+
+@dataclass(frozen=True)
+class Report:
+    headline: str
+    rows: list[list[str]]  # the first is the header
+    notes: list[str]
+
+    def text(self) -> str:
+        widths = [max(map(len, column)) for column in zip(*self.rows)]
+        table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in self.rows]
+        return "\n\n".join("\n".join(part) for part in ([self.headline], table, self.notes) if part)
+
+    def html(self) -> str:
+        def line(cells: list[str], tag: str) -> str:
+            return (
+                "<tr>" + "".join(f'<{tag} style="text-align:left">{escape(cell)}</{tag}>' for cell in cells) + "</tr>"
+            )
+
+        table = "".join(line(row, "td" if index else "th") for index, row in enumerate(self.rows))
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+        # The classes keep MathJax from reading a dollar sign in a name as mathematics.
+        opening = '<div class="tex2jax_ignore mathjax_ignore">'
+        return f"{opening}<p><b>{escape(self.headline)}</b></p><table>{table}</table>{notes}</div>"
+
+
+def plain(name: str) -> str:
+    """A name as one short line, without characters that would steer a terminal."""
+    name = "".join(character if character.isprintable() else " " for character in name)
+    return name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 3] + "..."
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    return ", ".join(map(plain, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+@report.register
+def result_report(result: GameResult) -> Report:
+    notes = _deviations(result.players)
+    if result.unbounded_player is not None:
+        notes.append(f"Next: bound the variables of {plain(result.unbounded_player)}, or check its objective's sense.")
+    elif result.status == "no_equilibrium" and result.equilibrium == "variational":
+        notes.append("Next: solve with equilibrium='any'.")
+    elif result.status in _ADVICE:
+        notes.append(_ADVICE[result.status])
+    return Report(f"{result.status}: {result.message}", _player_rows(result.players), notes)
+
+
+@report.register
+def certificate_report(certificate: Certificate) -> Report:
+    if certificate.is_equilibrium:
+        headline = "This point is an equilibrium."
+    elif certificate.violations:
+        headline = f"This point is not feasible: {listing(certificate.violations)}."
+    elif any(player.deviates for player in certificate.players):
+        headline = "This point is not an equilibrium."
+    elif np.isfinite(certificate.regret):
+        headline = "No player was found to gain, but not every regret could be proved small."
+    else:
+        headline = "It is not known whether this point is an equilibrium."
+    notes = _deviations(certificate.players) + [certificate.message] * bool(certificate.message)
+    return Report(headline, _player_rows(certificate.players), notes)
+
+
+@report.register
+def equilibria_report(found: Equilibria) -> Report:
+    rows = [["equilibrium", "player", "payoff", "strategy"]] if found.equilibria else []
+    for number, result in enumerate(found.equilibria[: 10 * MOST_ROWS], 1):
+        for index, player in enumerate(result.players[:MOST_ROWS]):
+            strategy = ", ".join(_assignments(player, player.x))
+            rows.append(["" if index else str(number), plain(player.name), f"{player.payoff:.6g}", strategy])
+    hidden = len(found) - 10 * MOST_ROWS
+    return Report(found.message, rows, [f"... and {hidden} more."] if hidden > 0 else [])
+
+
+def _player_rows(players: Sequence[PlayerResult]) -> list[list[str]]:
+    if not players:
+        return []
+    rows = [["player", "payoff", "regret", "strategy"]]
+    # A long table keeps the players who would deviate.
+    shown = sorted(
+        sorted(range(len(players)), key=lambda k: -players[k].regret if players[k].deviates else 0)[:MOST_ROWS]
+    )
+    for player in (players[k] for k in shown):
+        first, *others = _assignments(player, player.x) or [""]
+        rows.append([plain(player.name), f"{player.payoff + 0.0:.6g}", _regret(player), first])
+        rows += [["", "", "", line] for line in others]
+    if len(players) > len(shown):
+        rows.append([f"... {len(players) - len(shown)} more", "", "", ""])
+    return rows
+
+
+def _regret(player: PlayerResult) -> str:
+    if np.isinf(player.regret):
+        return "inf" if player.deviates else "unknown"
+    return f"{player.regret:.3g}" if player.proof else f">= {player.regret:.3g}"
+
+
+def _assignments(player: PlayerResult, values: Array, among: Array | None = None) -> list[str]:
+    indices = np.arange(len(values)) if among is None else among
+    shown = indices if len(indices) <= MOST_VARIABLES or among is not None else np.flatnonzero(values)
+    shown = shown[:MOST_VARIABLES]
+    lines = [f"{plain(player.variables[i].removeprefix(player.name + '.'))} = {values[i] + 0.0:.6g}" for i in shown]
+    if hidden := len(indices) - len(shown):
+        lines.append(f"... {hidden} more" + ("" if values[np.setdiff1d(indices, shown)].any() else ", all 0"))
+    return lines
+
+
+def _deviations(players: Sequence[PlayerResult]) -> list[str]:
+    deviators = sorted((player for player in players if player.deviates), key=lambda player: -player.regret)
+    notes = []
+    for player in deviators[:MOST_DEVIATORS]:
+        moved = np.flatnonzero(~np.isclose(player.best_response, player.x, rtol=1e-9, atol=0))
+        target = ", ".join(_assignments(player, player.best_response, moved))
+        gain = f"gain {player.regret:.6g} by moving to" if np.isfinite(player.regret) else "gain without bound, beyond"
+        notes.append(f"{plain(player.name)} would {gain} {target}.")
+    if len(deviators) > MOST_DEVIATORS:
+        notes.append(f"{len(deviators) - MOST_DEVIATORS} more players would deviate.")
+    return notes

@@ -1,0 +1,39 @@
+"""One local solve of a nonlinear player's problem, for the routes that need one."""
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.subsolvers.solution import Solution
+
+from .newton_steps import MOST_VARIABLES, newton_steps
+from .problem import Problem, Response
+from .smooth_player import SmoothPlayer
+
+NEAR_BOUND = 1e-7  # Ipopt ends closer than this to a bound that holds it
+PENALTY = 1e3  # a slope of this many times the cost's unit
+
+
+def descend(player: SmoothPlayer, problem: Problem, start: Array) -> tuple[Response | None, Solution | None]:
+    """Where a local solve ends with the integers held, and its solution if it converged."""
+    if (player.lb < player.ub).sum() <= MOST_VARIABLES:
+        solution = newton_steps(player, problem, player.clip(start))
+        if solution is not None:
+            return player.deviation(problem, solution.x), solution
+    return descend_by_ipopt(player, problem, start)
+
+
+def descend_by_ipopt(player: SmoothPlayer, problem: Problem, start: Array) -> tuple[Response | None, Solution | None]:
+    y, program, accuracy = player.clip(start), player.program, problem.accuracy
+    unit, is_held = max(accuracy.unit, accuracy.tol * float(accuracy.size @ accuracy.bend)), player.integer
+    parameters = np.r_[problem.rivals.value, 1 / unit]
+    while True:
+        limits = problem.lower, problem.upper, np.where(is_held, y, player.lb), np.where(is_held, y, player.ub)
+        solution = program.minimise(y, parameters, limits)
+        # Ipopt stays a little inside the bounds and scales the cost by its steepest slope. Under a penalty the
+        # first is costly and the second hides the other variables, so the penalised ones are held at their bounds.
+        y, slopes = program.last, player.formulas.slopes(program.last, problem.rivals.value)[0]
+        bound = np.where(slopes > 0, player.lb, player.ub)
+        is_pressed = (np.abs(y - bound) < NEAR_BOUND) & (np.abs(slopes) > PENALTY * unit) & (y != bound) & ~is_held
+        if not is_pressed.any() or player.clock.expired:
+            return player.deviation(problem, y), solution and Solution(y, solution.prices * unit)
+        y, is_held = np.where(is_pressed, bound, y), is_held | is_pressed

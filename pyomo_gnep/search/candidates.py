@@ -1,0 +1,31 @@
+"""What a source of test points hands to the driver."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.certify.verdict import Prices
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A test point."""
+
+    x: Array
+    prices: Prices | None = None
+    finished: bool = False  # already at full precision, so the Newton finish is skipped
+    as_it_is: bool = False  # finished only if it passes: the local search has its own Newton finish
+    vouched: bool = False  # an exact search took it for an equilibrium; if the driver does not, the proof is void
+    unless_refuted: bool = False  # the same, but the driver may also refute it
+    gap: float | None = None  # marks an iterate of the local search, which is recorded and not judged
+
+
+@dataclass(frozen=True)
+class Exhausted:
+    """The last word of an exact search: every equilibrium of its kind has been offered, unless it left a doubt."""
+
+    variational_only: bool
+    decided: bool
+
+
+Points = Iterator[Candidate | Exhausted | None]  # None hands control back to the driver

@@ -1,0 +1,1 @@
+"""The paper's D.C. local search, and its perturbations."""

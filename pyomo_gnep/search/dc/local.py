@@ -1,0 +1,103 @@
+"""Algorithm 1, the D.C. local search: repeat (PL) until the gap stops falling, with a Newton finish on the way."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.certify.prices import ACTIVE
+from pyomo_gnep.games.game import Game
+from pyomo_gnep.games.scaling import interior_point
+from pyomo_gnep.reformulation.gap import Gap, GapPoint
+from pyomo_gnep.reformulation.programs import make_program
+from pyomo_gnep.search.candidates import Candidate, Points
+from pyomo_gnep.search.first_order.kkt import Conditions
+from pyomo_gnep.search.first_order.newton import newton_finish
+from pyomo_gnep.search.state import Search
+
+ITERATIONS = 200
+ZERO_GAP = 1e-14
+STALL = 1e-3  # τ/2, relative to the gap
+BALANCED = 1e-3  # objectives that differ in scale by more than this make the variational gap too stiff to descend
+
+
+class LocalSearch:
+    def __init__(self, search: Search) -> None:
+        self._search = search
+        game, subsolver, clock = search.game, search.options.subsolver, search.clock
+        stiff = search.traits.allows_other_prices and search.weights.min() < BALANCED
+        self.weights = np.ones(game.players) if stiff else search.weights
+        x = search.start if game.is_linear_quadratic else interior_point(game)
+        self.gap = Gap(game, x, search.request.alpha, self.weights.min() / self.weights)
+        clock.check()
+        self.inner = make_program(game, self.gap.G, subsolver, clock)
+        clock.check()
+        self.linearized = make_program(game, self.gap.H, subsolver, clock)
+        self._conditions = Conditions(game, self.weights, clock)
+        self.stationary: GapPoint | None = None  # z and ξ of Algorithm 2: where the last run ended
+        clock.work += 1000 + game.n**3 / 5000
+
+    def descend(self, x: Array) -> Points:
+        game = self._search.game
+        point, stiffness = self.gap.at(x, self.inner), 1.0
+        if point is None and not game.is_linear_quadratic:
+            point = self.gap.at((x + interior_point(game)) / 2, self.inner)
+        if point is not None and not _is_feasible(game, point.x):
+            point = self.gap.at(point.z, self.inner)  # V is a gap on X only
+        if point is None:
+            return
+        faces: set[bytes] = set()
+        for iteration in range(ITERATIONS):
+            self.stationary = point
+            self._search.clock.work += 100 + game.n**2 / 200
+            yield Candidate(point.x, gap=point.value)
+            step = self.gap.step(
+                point, self.inner, self.linearized, max(stiffness / 2, 1e-3) if stiffness != 1 else 1.0
+            )
+            if step is None:
+                break
+            before, (point, stiffness) = point, step
+            face = _face(game, point.z)
+            if face not in faces or (not self.gap.is_quadratic and not iteration % 5):
+                faces.add(face)
+                finished = newton_finish(self._conditions, point.z, faces=4)
+                if finished is not None:
+                    self.stationary = self.gap.at(finished.x, self.inner) or point
+                    yield Candidate(self.stationary.x, gap=self.stationary.value)
+                    yield finished
+                    return
+            if point.value <= ZERO_GAP or before.value - point.value <= STALL * before.value:
+                break
+        self.stationary = point
+        yield Candidate(point.x)
+
+
+def local_search(search: Search) -> LocalSearch:
+    """The one that all sources of a search share. Its subproblems are built on first use."""
+    return search.part(LocalSearch)
+
+
+def with_local_search(source: Callable[[Search], Points]) -> Callable[[Search], Points]:
+    """Step 1 of Algorithm 2. Each test point is judged as it is, and then again after the local search."""
+
+    def points(search: Search) -> Points:
+        for point in source(search):
+            if isinstance(point, Candidate):
+                yield Candidate(point.x, point.prices, point.finished, as_it_is=True)
+                yield from local_search(search).descend(point.x)
+            else:
+                yield point
+
+    return points
+
+
+def _face(game: Game, x: Array) -> bytes:
+    values = game.rows.values(x)
+    return (
+        np.concatenate([x - game.lb, game.ub - x, values - game.rows.lower, game.rows.upper - values]) < ACTIVE
+    ).tobytes()
+
+
+def _is_feasible(game: Game, x: Array) -> bool:
+    values = game.rows.values(x)
+    return bool((np.maximum(game.rows.lower - values, values - game.rows.upper) <= ACTIVE).all())

@@ -1,0 +1,54 @@
+"""Source: steps 2 and 3 of Algorithm 2. Points y on level surfaces of φ are tested against the optimality condition.
+
+With ξ = V(z), the paper's test Λ(y) < Θ(y) − ε says that the convex majorant of V at y reaches below ξ − ε. It can
+only pass while ξ > 0, so at a zero of V this source waits for another to move the search on.
+"""
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.reformulation.gap import GapPoint
+from pyomo_gnep.search.candidates import Candidate, Points
+from pyomo_gnep.search.state import Search
+
+from .local import ZERO_GAP, local_search
+
+TEST_POINTS = 12  # for each stationary point
+IMPROVEMENT = 1e-3  # ε, relative to ξ
+
+
+def perturbations(search: Search) -> Points:
+    local, tested = local_search(search), None
+    while True:
+        z = local.stationary
+        if z is None or z is tested or z.value <= ZERO_GAP:
+            search.clock.work += 1000
+            yield None
+            continue
+        tested = z
+        for _ in range(TEST_POINTS):
+            y = _on_level_surface(search, z, search.random_point() - z.x)
+            x = None if y is None else local.linearized.minimise(local.gap.linearized_cost(y))
+            if y is not None and x is not None and local.gap.majorant(y, x) < (1 - IMPROVEMENT) * z.value:
+                yield Candidate(x)
+                break
+            yield None
+
+
+def _on_level_surface(search: Search, z: GapPoint, direction: Array) -> GapPoint | None:
+    """A point y = z + t·direction with φ(y) = β − ξ, where β is the value of l at a random point."""
+    gap, inner = local_search(search).gap, local_search(search).inner
+    search.clock.work += 300
+    far = gap.at(z.x + direction, inner)
+    if far is None or not gap.is_quadratic:
+        return far
+    d = gap.linear_term
+    other = search.random_point()
+    rise = other @ (gap.H @ other / 2 + d) - z.x @ (gap.H @ z.x / 2 + d)  # β − l(z) = φ(y) − φ(z)
+    # Along the line, φ is convex and piecewise quadratic. Solve on the parabola through what is known of it.
+    slope = (gap.H @ z.x + d - z.gradient) @ direction
+    bend = direction @ gap.H @ direction / 2 - (far.value - z.value - z.gradient @ direction)
+    discriminant = slope**2 + 4 * bend * rise
+    if bend <= ZERO_GAP or discriminant < 0:
+        return far
+    return gap.at(z.x + (np.sqrt(discriminant) - slope) / (2 * bend) * direction, inner)

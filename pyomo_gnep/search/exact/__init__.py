@@ -1,0 +1,1 @@
+"""Sources that search everywhere, and so can end with a proof."""

@@ -1,0 +1,263 @@
+"""Settles a leaf of the exact search: a polyhedron of first-order points, usually one point.
+
+Shared rows and ties give larger cells. At a point of one where a player gains, the player's response is extended to an
+affine policy y(x) that follows the response's face. At an equilibrium either y(x) is infeasible, which gives one part
+for each constraint, or its gain is not positive. That gain is a quadratic in x. It is bounded below by secants along
+its concave axes, and the cell is halved where the secants are too loose.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array, dense, norm, null_space
+from pyomo_gnep.certify.judge import Judge
+from pyomo_gnep.certify.verdict import Verdict
+from pyomo_gnep.search.candidates import Candidate
+from pyomo_gnep.search.state import Search
+from pyomo_gnep.subsolvers.highs import LinearProgram
+
+INFEASIBLE_BY = 1e-8  # a deviation that breaks a constraint by less counts as feasible
+CUT_SLACK = 3e-7  # of the player's scale: far above the LP's tolerance, and below the default verdict's
+CLEAR_GAIN = 1e-7  # a smaller gain, at a point that an LP computed, may be rounding error
+POINT = 1e-5  # a cell of equilibria that is narrower is reported as one point
+DEPTH = 400  # cuts on one cell
+REACH = 100.0  # how far into an unbounded cell to look
+MOST_CORNERS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """normal @ x <= limit."""
+
+    normal: Array
+    limit: float
+
+    def reversed(self) -> "Cut":
+        return Cut(-self.normal, -self.limit)
+
+    def repeats(self, other: "Cut") -> bool:
+        return abs(self.limit - other.limit) < 1e-11 and norm(self.normal - other.normal) < 1e-11
+
+
+@dataclass
+class Doubts:
+    undecided: bool = False  # some part was dropped that may hold equilibria which were not offered
+
+
+Parts = list[tuple[Cut, ...]]
+
+
+def clearly_refuted(judge: Judge, verdict: Verdict) -> bool:
+    return bool(verdict.deviators) and verdict.gains[verdict.deviators[0]] > CLEAR_GAIN * _sensitivity(judge, verdict)
+
+
+def _sensitivity(judge: Judge, verdict: Verdict) -> float:
+    """How much the first deviator's gain can change when the point moves by its own size."""
+    game, k, x = judge.game, verdict.deviators[0], verdict.x
+    own, size = game.slices[k], np.minimum(judge.gauge.span, np.maximum(np.abs(x), 1.0)) * ~game.integer
+    step = np.abs(verdict.responses[k].y - x[own])
+    through_slopes = (
+        np.minimum(step, np.maximum(size[own], game.integer[own])) @ game.costs.jacobian(x).row_max(size)[own]
+    )
+    return float(through_slopes + np.abs(verdict.gradient[own]) @ (size[own] * (step > 0)))
+
+
+class Cells:
+    """Works on the tree's program, whose limits describe the leaf."""
+
+    def __init__(self, search: Search, program: LinearProgram, doubts: Doubts) -> None:
+        self._search, self._game, self._judge = search, search.game, search.judge
+        self._program, self._doubts = program, doubts
+        self._base_rows = len(program.lower)
+        self._M, self._G = search.game.quadratic.M.dense(), dense(search.game.rows.A)
+
+    def settle(self, cuts: tuple[Cut, ...]) -> tuple[Parts, list[Candidate]]:
+        """The parts of the cell that remain open, and the points met."""
+        x = self._any_point(cuts)
+        if x is None:
+            return [], []
+        axes = self._axes()
+        ends = self._ends(x, axes @ self._search.rng.normal(size=axes.shape[1])) if axes.size else [x, x]
+        if ends is None:
+            return self._give_up([x])
+        centre = (ends[0] + ends[1]) / 2
+        verdict = self._judge.judge(centre, cutoff=0.0)
+        if not verdict.flaws and not clearly_refuted(self._judge, verdict):
+            refuted, points = self._explore(verdict, ends)
+            if refuted is None:
+                return [], [Candidate(point, finished=True, vouched=True) for point in points]
+            verdict = refuted
+        if len(cuts) > DEPTH or not clearly_refuted(self._judge, verdict):
+            return self._give_up([centre])
+        if not axes.size:
+            return [], [Candidate(centre, finished=True)]
+        return self._split(cuts, verdict, axes), [] if cuts else [Candidate(centre, finished=True)]
+
+    def settle_point(self, only: Candidate) -> Candidate:
+        """For a part of the tree that is known to hold this first-order point and no other."""
+        verdict = self._judge.judge(only.x, only.prices, cutoff=0.0)
+        self._doubts.undecided |= not verdict.is_equilibrium and not clearly_refuted(self._judge, verdict)
+        return replace(only, vouched=not verdict.is_refuted)
+
+    def _give_up(self, points: list[Array]) -> tuple[Parts, list[Candidate]]:
+        self._doubts.undecided = True
+        return [], [Candidate(point) for point in points]
+
+    def _any_point(self, cuts: tuple[Cut, ...]) -> Array | None:
+        program = self._program
+        program.keep_rows(self._base_rows)
+        if cuts:
+            normals = np.zeros((len(cuts), program.A.shape[1]))
+            normals[:, : self._game.n] = [cut.normal for cut in cuts]
+            program.add_rows(normals, np.full(len(cuts), -np.inf), np.array([cut.limit for cut in cuts]))
+        solution = program.minimise()
+        if solution is None and program.conflict is None:
+            self._doubts.undecided = True
+        return None if solution is None else solution.x[: self._game.n]
+
+    def _axes(self) -> Array:
+        """Orthonormal directions in x that span the cell, or more."""
+        program = self._program
+        moving = program.lb < program.ub
+        directions = null_space(program.A[program.lower == program.upper][:, moving], 1e-9)
+        padded = np.zeros((len(moving), directions.shape[1]))
+        padded[moving] = directions
+        axes, lengths, _ = np.linalg.svd(padded[: self._game.n], full_matrices=False)
+        return axes[:, lengths > 1e-12]
+
+    def _extreme(self, direction: Array) -> Array | None:
+        cost = np.zeros(self._program.A.shape[1])
+        cost[: len(direction)] = direction / norm(direction)
+        solution = self._program.minimise(cost)
+        return None if solution is None else solution.x[: len(direction)]
+
+    def _ends(self, x: Array, direction: Array) -> list[Array] | None:
+        """The points of the cell that lie furthest back and forth. In an unbounded cell, two that are far apart."""
+        ends = []
+        for sign in (1.0, -1.0):
+            end = self._extreme(sign * direction)
+            if end is None and self._program.is_unbounded:
+                program, rows = self._program, len(self._program.lower)
+                program.add_rows(np.eye(len(x), program.A.shape[1]), x - REACH, x + REACH)
+                end = self._extreme(sign * direction)
+                program.keep_rows(rows)
+            if end is None:
+                return None
+            ends.append(end)
+        return ends
+
+    def _explore(self, centre: Verdict, ends: list[Array]) -> tuple[Verdict | None, list[Array]]:
+        """Nobody clearly gains at the centre. Find a point of the cell where one does, or else representatives."""
+        if not centre.is_equilibrium and not centre.is_refuted:
+            self._doubts.undecided = True
+        width = norm(ends[0] - ends[1])
+        if not width:
+            return None, [centre.x]
+        shares = (0.0, 1.0) if width <= POINT else (0.0, 1.0, 0.31, 0.73)
+        probes = [self._judge.judge(ends[0] + share * (ends[1] - ends[0]), cutoff=0.0) for share in shares]
+        best = min([*probes, centre], key=lambda verdict: (not verdict.is_equilibrium, verdict.relative_gain))
+        if width <= POINT:
+            return None, [best.x]
+        if all(verdict.is_exact for verdict in (centre, *probes[2:])):
+            self._doubts.undecided = self._search.found.has_continuum = True
+            corners = [self._judge.judge(corner, cutoff=0.0) for corner in self._corners()]
+            return None, [verdict.x for verdict in (*probes[:2], *corners, centre) if verdict.is_exact]
+        refuted = [verdict for verdict in probes if clearly_refuted(self._judge, verdict)]
+        if not self._search.traits.wants_all or not refuted:
+            self._doubts.undecided = True
+            return None, [best.x]
+        return refuted[-1], []
+
+    def _corners(self) -> list[Array]:
+        n = self._game.n
+        if not self._search.traits.wants_all or n > MOST_CORNERS:
+            return []
+        tilt = 1e-4 * self._search.rng.normal(size=n)
+        corners = (self._extreme(sign * (axis + tilt)) for axis in np.eye(n) for sign in (1.0, -1.0))
+        return [corner for corner in corners if corner is not None]
+
+    def _split(self, cuts: tuple[Cut, ...], verdict: Verdict, axes: Array) -> Parts:
+        """Parts that hold every equilibrium of the cell. Below, points are written x + axes @ t."""
+        game, k, x = self._game, verdict.deviators[0], verdict.x
+        own, y = game.slices[k], verdict.responses[k].y
+        Q, step = self._M[own, own], y - x[own]
+        # The deviation is step + drift @ t.
+        drift = (
+            np.zeros((len(y), axes.shape[1]))
+            if verdict.responses[k].ray is not None
+            else self._policy(k, x, y, axes) - axes[own]
+        )
+        parts: Parts = []
+        for condition in self._feasibility(k, x, y, axes, drift):
+            if not any(map(condition.repeats, cuts)):
+                parts.append((*cuts, condition.reversed()))
+                cuts = (*cuts, condition)
+
+        F, turn = game.quadratic.gradient(x)[own], self._M[own] @ axes
+        gain = float(-step @ (F + Q @ step / 2))
+        slope = -(turn.T @ step + drift.T @ (F + Q @ step))
+        bends, directions = np.linalg.eigh(-(turn.T @ drift + drift.T @ turn + drift.T @ Q @ drift))
+        concave = bends < -1e-13
+        bends, directions = bends[concave], axes @ directions[:, concave]
+        spans = self._spans(cuts, x, directions)
+        if spans is None:
+            return parts
+        room = CUT_SLACK * min(_sensitivity(self._judge, verdict), 3e6 * gain) - gain
+
+        def secant(spans: Array) -> Cut:
+            normal = axes @ slope + directions @ (bends * spans.sum(axis=1) / 2)
+            limit = room + bends @ spans.prod(axis=1) / 2 + normal @ x
+            size = min(norm(normal), 1.0) if norm(normal) > 1e-6 else 1.0
+            return Cut(normal / size, float(limit / size))
+
+        errors = bends * spans.prod(axis=1) / 2
+        if errors.sum() <= -room / 2:
+            return [*parts, (*cuts, secant(spans))]
+        worst = int(errors.argmax())
+        below, above = spans.copy(), spans.copy()
+        below[worst, 1] = above[worst, 0] = 0.0
+        half = Cut(directions[:, worst], float(directions[:, worst] @ x))
+        return [*parts, (*cuts, half, secant(below)), (*cuts, half.reversed(), secant(above))]
+
+    def _spans(self, cuts: tuple[Cut, ...], x: Array, directions: Array) -> Array | None:
+        """How far the part reaches from x along each direction. None if it is empty, or has to be given up."""
+        if not directions.size:
+            return np.zeros((0, 2))
+        if self._any_point(cuts) is None:
+            return None
+        ends = [self._extreme(sign * direction) for direction in directions.T for sign in (1.0, -1.0)]
+        if any(end is None for end in ends):
+            self._doubts.undecided = True
+            return None
+        reach = np.einsum("jsi,ij->js", np.array(ends).reshape(-1, 2, len(x)) - x, directions)
+        return reach + [-1e-9, 1e-9]
+
+    def _policy(self, k: int, x: Array, y: Array, axes: Array) -> Array:
+        """How the stationary point of the response's face moves with t."""
+        game, own, rows = self._game, self._game.slices[k], self._game.rows_of(k)
+        free = (y > game.lb[own]) & (y < game.ub[own]) & ~game.integer[own]
+        values = self._G[rows] @ x + self._G[rows, own] @ (y - x[own])
+        active = rows[np.minimum(values - game.rows.lower[rows], game.rows.upper[rows] - values) < 1e-9]
+        equations = np.vstack([self._M[own][free], self._G[active]])
+        size = int(free.sum())
+        system = np.zeros((len(equations), len(equations)))
+        system[:, :size] = equations[:, own][:, free]
+        system[:size, size:] = system[size:, :size].T
+        policy = np.zeros((len(y), axes.shape[1]))
+        policy[free] = -np.linalg.lstsq(system, equations @ axes - equations[:, own] @ axes[own], rcond=1e-9)[0][:size]
+        return policy
+
+    def _feasibility(self, k: int, x: Array, y: Array, axes: Array, drift: Array) -> list[Cut]:
+        """The constraints of the player that the policy may break within the cell."""
+        game, own, rows = self._game, self._game.slices[k], self._game.rows_of(k)
+        G = self._G[rows]
+        values = np.concatenate([y, G @ x + G[:, own] @ (y - x[own])])
+        normals = np.vstack([axes[own] + drift, G @ axes + G[:, own] @ drift]) @ axes.T
+        lower, upper = np.r_[game.lb[own], game.rows.lower[rows]], np.r_[game.ub[own], game.rows.upper[rows]]
+        return [
+            Cut(sign * normal, float(max(room, 0.0) + INFEASIBLE_BY + sign * normal @ x))
+            for normal, below, above in zip(normals, values - lower, upper - values)
+            for sign, room in ((-1.0, below), (1.0, above))
+            if norm(normal) > 1e-11 and room < np.inf
+        ]

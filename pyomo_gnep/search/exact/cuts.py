@@ -1,0 +1,176 @@
+"""Source: the exact search of integer and nonlinear games, by a master problem on SCIP and best-response cuts.
+
+The master asks for a feasible x that no known response improves on: θ_k(x) ≤ θ_k(y, x_−k), or y is infeasible against
+x_−k. Every equilibrium meets every cut, so an infeasible master proves that there is no other. Where a choice of
+the integers leaves one candidate, that is judged and the choice is excluded.
+
+SCIP's "infeasible" counts only within its trusted range, with and without presolve, and after play from several
+starts has reached no equilibrium that the master missed.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array, dense
+from pyomo_gnep.certify.verdict import Verdict
+from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.expressions.boxes import Boxes, domain_of
+from pyomo_gnep.expressions.enclosures import Domain, Enclosure
+from pyomo_gnep.expressions.tape import Tape
+from pyomo_gnep.search.candidates import Candidate, Exhausted, Points
+from pyomo_gnep.search.first_order.monotone import first_order_point, is_strongly_monotone
+from pyomo_gnep.search.play.turn_taking import take_turns
+from pyomo_gnep.search.state import Search
+from pyomo_gnep.subsolvers.scip import GlobalProgram
+
+from .cells import clearly_refuted
+
+CUT_SLACK = 1e-5  # a cut is tight at the equilibrium whose response made it, so it needs room well above SCIP's error
+INFEASIBLE_BY = 1e-7
+CHALLENGES = 8  # runs of best-response play
+NODES = 300  # between returns to the driver
+
+
+def cutting_planes(search: Search) -> Points:
+    try:
+        yield from _Master(search).points()
+    except Unsupported:
+        return
+
+
+class _Master:
+    def __init__(self, search: Search) -> None:
+        self._search, self._game = search, search.game
+        game = search.game
+        self._formulas = [search.judge.responders.formulas(k) for k in range(game.players)]
+        self._cuts: list[tuple[int, Array, float]] = []
+        self._excluded: list[Array] = []
+        # Whether a deviation is feasible changes abruptly with a rival's continuous variable, so a cut with any
+        # margin could remove an equilibrium.
+        rows, columns = game.rows.mentions
+        self._is_coupled = game.is_shared | game.mentions_rivals
+        self._is_exact = bool(game.integer[columns[self._is_coupled[rows]]].all())
+        self._is_monotone = not search.traits.allows_other_prices and is_strongly_monotone(search)
+
+    def points(self) -> Points:
+        search, clock, confirming = self._search, self._search.clock, False
+        while True:
+            program = self._build()
+            if confirming:
+                program.model.setPresolve(program.scip.SCIP_PARAMSETTING.OFF)
+                program.model.setParam("numerics/feastol", 1e-6)
+            outcome = program.minimise(None, clock, clock.remaining / 4, solutions=1, totalnodes=NODES)
+            while outcome.x is None and program.can_resume:
+                yield None
+                outcome = program.minimise(None, clock, clock.remaining / 4, totalnodes=program.nodes + NODES)
+            if outcome.x is None:
+                if outcome.bound < np.inf or not (self._cuts or self._excluded):
+                    return
+                if confirming:
+                    yield from self._challenge()
+                    return
+                confirming = True  # the claim is made only if it also holds without presolve
+                continue
+            confirming, x = False, self._game.clip(outcome.x)
+            only = Candidate(x, finished=True) if self._game.integer.all() else None
+            if only is None and self._is_monotone:
+                only = first_order_point(search, x)
+            verdict = search.judge.judge(x if only is None else only.x)
+            yield Candidate(x) if only is None else replace(only, vouched=not verdict.is_refuted)
+            progress = self._add_cuts(verdict)
+            if only is not None and not (progress and self._game.integer.all()):
+                progress = self._exclude_integers(verdict)
+            if not progress:
+                return
+
+    def _challenge(self) -> Points:
+        search = self._search
+        for _ in range(CHALLENGES if self._is_exact else 0):
+            yield from take_turns(search, search.random_point())
+        met = {integers.tobytes() for integers in self._excluded}
+        has_met_all = all(
+            (found.verdict.x[self._game.integer] + 0.0).tobytes() in met for found in search.found.equilibria
+        )
+        yield Exhausted(variational_only=False, decided=self._is_exact and has_met_all)
+
+    def _add_cuts(self, verdict: Verdict) -> bool:
+        """False if none of them cuts the point off."""
+        progress = False
+        for k in verdict.deviators:
+            response, slack = verdict.responses[k], CUT_SLACK * max(verdict.tolerance.scale[k], 1.0)
+            y = np.where(self._game.integer[self._game.slices[k]], np.round(response.y), response.y)
+            known = any(k == player and np.abs(y - other).max() < 1e-9 for player, other, _ in self._cuts)
+            if not known and (y == response.y).all() and np.abs(y).max() < 1e8:
+                self._cuts.append((k, y, slack))
+                self._is_exact &= self._is_always_defined(k, y)
+                progress |= bool(response.gain > 2 * slack)
+        return progress
+
+    def _is_always_defined(self, k: int, y: Array) -> bool:
+        """SCIP drops the points where a term is undefined. A deviation's terms must not drop any."""
+        game, (formulas, rivals) = self._game, self._formulas[k]
+        if game.is_linear_quadratic or not len(y):
+            return True
+        box = Boxes.whole(game.lb, game.ub, game.integer)
+        terms, rows = formulas.enclosures(
+            [Enclosure.constant(value, game.n) for value in y[:, None]], box.images(dense(rivals))
+        )
+        return bool(domain_of(terms + rows, box)[0] <= Domain.EDGE)
+
+    def _exclude_integers(self, verdict: Verdict) -> bool:
+        """The verdict is on the only candidate with these integers. False if they were excluded already."""
+        search, integers = self._search, verdict.x[self._game.integer] + 0.0
+        infeasible = bool(verdict.flaws and self._game.integer.all())
+        self._is_exact &= verdict.is_equilibrium or infeasible or clearly_refuted(search.judge, verdict)
+        self._excluded.append(integers)
+        return not any((integers == known).all() for known in self._excluded[:-1])
+
+    def _build(self) -> GlobalProgram:
+        game = self._game
+        program, linear = GlobalProgram(game.lb, game.ub, game.integer), game.rows.A.shape[0]
+        x, costs = program.x, {}
+        program.require_linear(game.rows.A, game.rows.lower[:linear], game.rows.upper[:linear])
+        if game.rows.curved is not None:
+            bodies = program.replay(Tape(game.rows.curved.function), [x])[0]
+            program.require(bodies, game.rows.lower[linear:], game.rows.upper[linear:])
+        rivals = [program.products(matrix, x) for _, matrix in self._formulas]
+        for k, y, slack in self._cuts:
+            self._search.clock.work += 500 + 20 * game.n
+            self._search.clock.check()
+            tape = self._formulas[k][0].tape
+            if k not in costs:
+                costs[k] = program.bounding(sum(program.replay(tape, [x[game.slices[k]], rivals[k]])[0]))
+            terms, curved = program.replay(tape, [y.tolist(), rivals[k]])
+            program.require_any([costs[k] - sum(terms) - slack, *self._escapes(program, k, y, curved)])
+        for point in self._excluded:
+            differences = []
+            for i, value in zip(np.flatnonzero(game.integer).tolist(), point.tolist()):
+                if value > game.lb[i]:
+                    differences.append(x[i] - value + 1)
+                if value < game.ub[i]:
+                    differences.append(value + 1 - x[i])
+            program.require_any(differences)
+        return program
+
+    def _escapes(self, program: GlobalProgram, k: int, y: Array, curved: list[Any]) -> list[Any]:
+        """Expressions that are at most zero where the rivals make y infeasible."""
+        game, rows = self._game, self._game.rows_of(k)
+        if not self._is_coupled[rows].any():
+            return []
+        deviation = list(program.x)
+        deviation[game.slices[k]] = y.tolist()
+        A = dense(game.rows.A[rows[rows < game.rows.A.shape[0]]])
+        bodies = program.products(A, deviation) + curved
+        escapes = []
+        for position, (row, body) in enumerate(zip(rows.tolist(), bodies)):
+            if isinstance(body, float):
+                continue
+            unit, limits = game.units.rows[row], (game.rows.lower[row], game.rows.upper[row])
+            # A row with whole coefficients and limits, over integers, is broken by 1 or not at all.
+            numbers = np.r_[A[position], limits] * unit if position < len(A) and self._is_exact else np.array([0.5])
+            margin = 0.5 / unit if (numbers == np.round(numbers)).all() else INFEASIBLE_BY
+            escapes += [body - float(limits[0] - margin)] if np.isfinite(limits[0]) else []
+            escapes += [float(limits[1] + margin) - body] if np.isfinite(limits[1]) else []
+        return escapes

@@ -1,0 +1,112 @@
+"""Source: a small finite game is decided from its table of payoffs, whatever its functions.
+
+The table is never stored. For a slice of the others' profiles, the player with the most strategies keeps only its best
+responses; each other player then strikes out the profiles that it would leave. The judge gets the few that remain.
+"""
+
+from math import prod
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array, dense
+from pyomo_gnep.algebra.precision import ROUNDING
+from pyomo_gnep.expressions.rounded import Rounded
+from pyomo_gnep.responses.quadratic_player import QuadraticPlayer
+from pyomo_gnep.search.candidates import Candidate, Exhausted, Points
+from pyomo_gnep.search.state import Search
+
+SLICE = 100_000  # payoffs that are worked out at once
+CLEAR = 100.0  # rounding errors; a smaller gain is left for the judge to weigh
+
+
+def finite_table(search: Search) -> Points:
+    sets = search.traits.strategy_sets
+    assert sets is not None
+    table, counts = _Table(search, sets), [Y.shape[1] for Y in sets]
+    lead, *others = np.argsort(counts, kind="stable")[::-1].tolist()
+    shape = [1 if k == lead else count for k, count in enumerate(counts)]
+    step = max(SLICE // counts[lead], 1)
+    for first in range(0, prod(shape), step):
+        profiles = np.array(np.unravel_index(np.arange(first, min(first + step, prod(shape))), shape))
+        choices, kept = np.nonzero(table.best_responses(lead, profiles))
+        profiles = profiles[:, kept]
+        profiles[lead] = choices
+        if search.found.incumbent is None and len(kept):
+            yield Candidate(table.points(profiles)[:, 0], finished=True)
+        for k in others:
+            profiles = profiles[:, table.stays(k, profiles)]
+        for x in table.points(profiles).T:
+            yield Candidate(x, finished=True, unless_refuted=True)
+        yield None
+    yield Exhausted(variational_only=False, decided=not table.has_overflowed)
+
+
+class _Table:
+    """A profile is a column with the position of each player's strategy."""
+
+    def __init__(self, search: Search, sets: list[Array]) -> None:
+        self._search, self._game, self._sets = search, search.game, sets
+        self._A = dense(search.game.rows.A)
+        self.has_overflowed = False
+
+    def points(self, profiles: Array) -> Array:
+        return np.vstack([Y[:, chosen] for Y, chosen in zip(self._sets, profiles)])
+
+    def stays(self, k: int, profiles: Array) -> Array:
+        rivals = profiles.copy()
+        rivals[k] = 0
+        rivals, position = np.unique(rivals, axis=1, return_inverse=True)
+        position, step = position.ravel(), max(SLICE // self._sets[k].shape[1], 1)
+        stays = np.zeros(len(position), bool)
+        for first in range(0, rivals.shape[1], step):
+            self._search.clock.check()
+            here = (position >= first) & (position < first + step)
+            stays[here] = self.best_responses(k, rivals[:, first : first + step])[
+                profiles[k, here], position[here] - first
+            ]
+        return stays
+
+    def best_responses(self, k: int, profiles: Array) -> Array:
+        """By strategy and profile: whether it may be feasible, and no other strategy is clearly better."""
+        game, own, Y = self._game, self._game.slices[k], self._sets[k]
+        X = self.points(profiles)
+        X[own] = 0.0
+        rows = game.rows_of(k)
+        costs, curved = self._costs(k, X)
+        A = self._A[rows[rows < len(self._A)]]
+        linear = Rounded(
+            (A[:, own] @ Y)[:, :, None] + (A @ X)[:, None],
+            ROUNDING * ((np.abs(A[:, own]) @ np.abs(Y))[:, :, None] + (np.abs(A) @ np.abs(X))[:, None]),
+        )
+        lower, upper = np.split(game.rows.lower[rows], [len(A)]), np.split(game.rows.upper[rows], [len(A)])
+
+        def is_feasible(errors: float) -> Array:
+            return _within(linear, lower[0], upper[0], errors) & _within(curved, lower[1], upper[1], errors)
+
+        error = CLEAR * np.nan_to_num(costs.error, posinf=0.0)
+        least = np.fmin.reduce(np.where(is_feasible(1.0), costs.value + error, np.inf), axis=0)
+        return is_feasible(CLEAR) & np.isfinite(costs.value) & (costs.value - error <= least)
+
+    def _costs(self, k: int, X: Array) -> tuple[Rounded, Rounded]:
+        """And the curved rows, for each strategy against each column of X."""
+        responders, own, Y = self._search.judge.responders, self._game.slices[k], self._sets[k]
+        player, clock, entries = responders[k].player, self._search.clock, Y.shape[1] * X.shape[1]
+        if isinstance(player, QuadraticPlayer):
+            clock.work += 200 + entries / 40
+            M, d, size = self._game.quadratic.M.dense()[own], self._game.quadratic.d[own, None], np.abs(Y)
+            value = (Y * (player.Q @ Y)).sum(axis=0)[:, None] / 2 + Y.T @ (M @ X + d)
+            terms = (size * (abs(player.Q) @ size)).sum(axis=0)[:, None] + size.T @ (np.abs(M) @ np.abs(X) + np.abs(d))
+            none = np.zeros((0, *value.shape))
+            return Rounded(value, ROUNDING * terms), Rounded(none, none)
+        formulas, matrix = responders.formulas(k)
+        clock.work += formulas.tape.steps * (10 + entries / 100)
+        rivals = Rounded((matrix @ X)[:, None], ROUNDING * (abs(matrix) @ np.abs(X))[:, None])
+        parts, rows, is_unsure = formulas.rounded(Rounded(Y[:, :, None]), rivals)
+        self.has_overflowed |= is_unsure
+        return Rounded(parts.value.sum(axis=0), parts.error.sum(axis=0)), rows
+
+
+def _within(values: Rounded, lower: Array, upper: Array, errors: float) -> Array:
+    """Rows are along the first axis."""
+    value, room = values.value.T, errors * values.error.T
+    return ((value >= lower - room) & (value <= upper + room)).all(axis=-1).T

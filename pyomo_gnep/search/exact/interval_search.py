@@ -1,0 +1,231 @@
+"""Source: the exact search of a game in a few variables of any kind, by interval arithmetic on boxes of points.
+
+A box is dropped when it breaks a row, when some player's cost falls throughout it in a direction that nothing blocks,
+or when one deviation is feasible and gains throughout it. The other boxes are split, those of least regret first,
+until they lie at equilibria that are already listed.
+"""
+
+from collections.abc import Generator, Iterator, Sequence
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array, dense
+from pyomo_gnep.algebra.precision import FARTHEST, FEASIBILITY, NEAREST, SOLVE_ERROR
+from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.expressions.boxes import Boxes, can_meet, domain_of, excesses_of, least_sum, unblocked
+from pyomo_gnep.expressions.enclosures import Domain, Enclosure
+from pyomo_gnep.expressions.intervals import Intervals
+from pyomo_gnep.search.candidates import Candidate, Exhausted, Points
+from pyomo_gnep.search.findings import DISTINCT, NEIGHBOUR
+from pyomo_gnep.search.state import Search
+
+PARTS = 4
+BATCH = 64  # boxes that are split in one step
+FEW_BOXES = 200  # so few cost no more than one, so they are cut finer
+TIE = 0.03  # of the share that a cut leaves, for each factor e by which its side is narrow
+MOST_BOXES = 100_000
+MOST_STUCK = 100  # boxes that are points and cannot be settled, as on a continuum of equilibria
+GRID = 64  # strategies that every player has in store as deviations
+MOST_RESPONSES = 32  # and the latest of its best responses
+STEPS = (1.0, 4.0, 32.0)  # further deviations lie this many widths from a box's centre
+TINY = SOLVE_ERROR / 10  # relative; a kink is found by no Newton step, only by boxes this narrow
+NARROW = 1e-4
+CLEAR = 10 * SOLVE_ERROR  # of the cost's terms; the judge might call a smaller gain rounding error
+OFFER_EVERY = 3  # steps
+
+
+def interval_search(search: Search) -> Points:
+    try:
+        yield from _Search(search).points()
+    except Unsupported:
+        return
+
+
+class _Search:
+    def __init__(self, search: Search) -> None:
+        game = search.game
+        self._search, self._game, self._A = search, game, dense(game.rows.A)
+        self._room = SOLVE_ERROR * np.maximum(np.abs([game.rows.lower, game.rows.upper]), 1.0)
+        self._room[np.isinf(self._room)] = 0.0
+        self._players = [_Player(search, k, self._room) for k in range(game.players) if game.sizes[k]]
+        self._retried: set[bytes] = set()
+        self._stuck = 0
+
+    def points(self) -> Points:
+        game, found = self._game, self._search.found
+        waiting, steps = Boxes.whole(game.lb, game.ub, game.integer).refined(PARTS, BATCH), 0
+        while len(waiting):
+            if len(waiting) > MOST_BOXES or self._stuck > MOST_STUCK or found.has_continuum:
+                return
+            waiting, boxes = waiting[:-BATCH], self._divide(waiting[-BATCH:])
+            boxes = boxes[~self._are_listed(boxes)]
+            if len(boxes) and steps % OFFER_EVERY == 0:
+                yield from self._learn_from(boxes[-1:])
+            boxes = yield from self._settle_points(boxes)
+            waiting, steps = waiting.joined(boxes), steps + 1
+            yield None
+        yield Exhausted(variational_only=False, decided=not self._stuck)
+
+    def _divide(self, boxes: Boxes) -> Boxes:
+        """Try a cut across each side of each box, and take the one that leaves least. The calmest parts come last."""
+        game, linear = self._game, len(self._A)
+        is_worth = boxes.widths > np.minimum(DISTINCT, boxes.widths.max(axis=0) / 2)
+        is_worth[0] |= ~is_worth.any(axis=0)
+        sides, parents = np.nonzero(is_worth)
+        count = PARTS if len(sides) * PARTS > FEW_BOXES else 2 * PARTS
+        parts, trial = boxes[parents].cut(sides, count)
+        made = np.bincount(trial, minlength=len(sides))
+        lower, upper = game.rows.lower[:linear], game.rows.upper[:linear]
+        parts, regrets = parts.narrowed(self._A, lower, upper), np.zeros(len(parts))
+        kept = parts.exist
+        for player in self._players:
+            parts, trial, regrets = parts[kept], trial[kept], regrets[kept]
+            if not len(parts):
+                return parts
+            parts, gains, kept = player.narrow(parts)
+            regrets = np.fmax(regrets, gains)
+        parts, trial, regrets = parts[kept], trial[kept], regrets[kept]
+        # Among cuts that leave the same share, the one across the widest side.
+        scores = np.full(boxes.low.shape, np.inf)
+        left = np.bincount(trial, minlength=len(sides)) / np.maximum(made, 1)
+        scores[sides, parents] = left - TIE * np.log(np.clip(boxes.widths[sides, parents], FEASIBILITY, 1.0))
+        scores[sides, parents] -= TIE * game.integer[sides]
+        chosen = (scores.argmin(axis=0)[parents] == sides)[trial]
+        return parts[chosen][np.argsort(-regrets[chosen], kind="stable")]
+
+    def _settle_points(self, boxes: Boxes) -> Generator[Candidate, None, Boxes]:
+        """Returns the boxes that are still to be examined. One that has just become tiny gets a second look."""
+        is_point = (boxes.low == boxes.high).all(axis=0)
+        yield from (Candidate(x, finished=True, unless_refuted=True) for x in boxes.low.T[is_point])
+        is_open, tiny = ~is_point, np.flatnonzero(boxes.is_narrower(TINY, NEAREST) & ~is_point)
+        if len(tiny):
+            yield from self._learn_from(boxes[tiny[-1:]])
+        for j in tiny.tolist():
+            key = np.float32(boxes.centre[:, j]).tobytes()
+            is_open[j] = key not in self._retried
+            self._stuck += int(not is_open[j] and not self._are_listed(boxes[j : j + 1])[0])
+        self._retried.update(np.float32(x).tobytes() for x in boxes.centre.T[tiny])
+        return boxes[is_open]
+
+    def _are_listed(self, boxes: Boxes) -> Array:
+        listed = boxes.is_narrower(DISTINCT / 2)
+        for j in np.flatnonzero(listed).tolist():
+            listed[j] = self._search.found.near(boxes.centre[:, j], 0.75 * DISTINCT).any()
+        return listed
+
+    def _learn_from(self, box: Boxes) -> Iterator[Candidate]:
+        """Offer its centre, and keep the responses there. A narrow box may need one that only a proof finds."""
+        yield Candidate(box.centre[:, 0])
+        verdict = self._search.judge.judge(box.centre[:, 0], prove=False)
+        if box.is_narrower(NARROW)[0] and not self._search.found.near(verdict.x, NEIGHBOUR).any():
+            self._search.judge.complete(verdict)
+        for k, response in verdict.responses.items():
+            for player in self._players:
+                if player.k == k:
+                    player.remember(response.y)
+
+
+class _Player:
+    def __init__(self, search: Search, k: int, room: Array) -> None:
+        game = self._game = search.game
+        self.k, self._own, self._clock = k, game.slices[k], search.clock
+        self._formulas, rivals = search.judge.responders.formulas(k)
+        rows = game.rows_of(k)
+        self._rivals, self._A = dense(rivals), dense(game.rows.A[rows[rows < game.rows.A.shape[0]]])
+        self._wide = game.rows.lower[rows] - room[0, rows], game.rows.upper[rows] + room[1, rows]
+        self._tight = game.rows.lower[rows] + 2 * room[0, rows], game.rows.upper[rows] - 2 * room[1, rows]
+        self._lb, self._ub, self._integer = game.lb[self._own], game.ub[self._own], game.integer[self._own]
+        cells = Boxes.whole(self._lb, self._ub, self._integer).refined(2, GRID)
+        self._grid, self._responses = np.hstack([cells.low, cells.high[:, -1:]]), np.zeros((len(self._lb), 0))
+
+    def remember(self, y: Array) -> None:
+        self._responses = np.column_stack([self._responses[:, 1 - MOST_RESPONSES :], y])
+
+    def narrow(self, boxes: Boxes) -> tuple[Boxes, Array, Array]:
+        """The boxes less what the player would leave, a guess at its regret in each, and which are left at all."""
+        self._clock.work += self._formulas.tape.steps * (150 + len(boxes) * (self._game.n / 20 + 0.5))
+        rivals = boxes.images(self._rivals)
+        terms, curved = self._formulas.enclosures(boxes.variables()[self._own], rivals)
+        rows, domain = boxes.images(self._A) + curved, domain_of(terms, boxes)
+        kept = (domain < Domain.NOWHERE) & can_meet(rows, *self._wide, boxes)
+        Y, gains = self._deviations(boxes)
+        kept &= ~((gains > 0) & self._gains_throughout(boxes, Y, terms, rows, rivals))
+        narrowed, is_left = self._downhill(boxes, terms, rows, domain)
+        return narrowed, gains, kept & ~is_left
+
+    def _downhill(
+        self, boxes: Boxes, terms: list[Enclosure], rows: list[Enclosure], domain: Array
+    ) -> tuple[Boxes, Array]:
+        """Where the cost falls throughout a box, only its face downhill remains; and not that, if the way goes on."""
+        game = self._game
+        slopes = sum((term.slopes for term in terms), Intervals.of(np.zeros(boxes.low.shape)))
+        least = CLEAR * _size(terms) / np.where(game.integer[:, None], 1.0, np.maximum(np.abs(boxes.centre), 1.0))
+        movable = (game.owner == self.k)[:, None] & (domain <= Domain.EDGE)
+        falls, rises = movable & (slopes.low > least), movable & (slopes.high < -least)
+        can_fall, can_rise = unblocked(rows, *self._wide, boxes)
+        narrowed = Boxes(
+            np.where(rises & can_rise, boxes.high, boxes.low),
+            np.where(falls & can_fall, boxes.low, boxes.high),
+            game.integer,
+        )
+        can_fall, can_rise = unblocked(rows, *self._tight, boxes)
+        goes_on = (falls & can_fall & (boxes.low > game.lb[:, None])) | (
+            rises & can_rise & (boxes.high < game.ub[:, None])
+        )
+        return narrowed, (goes_on & ~game.integer[:, None]).any(axis=0) & (domain == Domain.INSIDE)
+
+    def _deviations(self, boxes: Boxes) -> tuple[Array, Array]:
+        """For each box, the best of some strategies that the linear rows allow throughout, and its central gain."""
+        own, each, size = self._own, np.arange(len(boxes)), len(self._lb)
+        centre, width = boxes.centre[own, None], np.maximum(boxes.high - boxes.low, boxes.integer[:, None])[own, None]
+        width = np.maximum(width, TINY * np.maximum(np.abs(centre), 1.0) * ~self._integer[:, None, None])
+        moves = np.hstack([sign * step * np.eye(size) for step in STEPS for sign in (1, -1)])[:, :, None]
+        stored = np.hstack([self._grid, self._responses])[:, :, None].repeat(len(boxes), axis=2)
+        Y = np.concatenate([centre, centre + moves * width, stored], axis=1)
+        Y = np.clip(Y.T, np.maximum(self._lb, -2 * FARTHEST), np.minimum(self._ub, 2 * FARTHEST)).T
+        Y[:, 1:], is_allowed = self._within_linear_rows(Y[:, 1:], boxes)
+        terms, curved = self._formulas.values(Y, (self._rivals @ boxes.centre)[:, None])
+        lower, upper = (limits[len(self._A) :] for limits in self._wide)
+        is_allowed &= ((lower <= curved.T) & (upper >= curved.T)).all(axis=-1).T[1:]
+        costs = terms.sum(axis=0)
+        trials = np.where(is_allowed & np.isfinite(costs[1:]), costs[1:], np.inf)
+        best = trials.argmin(axis=0)
+        gains = np.where(np.isfinite(costs[0]), costs[0], np.inf) - trials[best, each]
+        return Y[:, 1 + best, each], np.where(np.isfinite(trials[best, each]), gains, 0.0)
+
+    def _within_linear_rows(self, Y: Array, boxes: Boxes) -> tuple[Array, Array]:
+        """Pull each strategy, by its last variable in each row, to where the rivals can never make it break the row."""
+        own, is_allowed = self._own, np.ones(Y.shape[1:], bool)
+        others = self._A.copy()
+        others[:, own] = 0.0
+        used = Intervals.image(others, boxes.low, boxes.high)
+        lower = (self._wide[0][: len(others), None] - used.low).astype(float)
+        upper = (self._wide[1][: len(others), None] - used.high).astype(float)
+        for r, row in enumerate(self._A[:, own]):
+            candidates = np.flatnonzero((row != 0) & ~self._integer)
+            i = candidates[-1] if len(candidates) else np.flatnonzero(row)[-1]
+            values, inset = np.tensordot(row, Y, 1), SOLVE_ERROR * np.maximum(np.abs([lower[r], upper[r]]), 1.0)
+            inset[np.isinf(inset)] = 0.0
+            shift = (np.clip(values, lower[r] + inset[0], upper[r] - inset[1]) - values) / row[i]
+            whole = np.sign(shift) * np.ceil(np.abs(shift) - FEASIBILITY)
+            Y[i] = np.clip(Y[i] + (whole if self._integer[i] else shift), self._lb[i], self._ub[i])
+        for r, row in enumerate(self._A[:, own]):
+            values = np.tensordot(row, Y, 1)
+            is_allowed &= (values >= lower[r]) & (values <= upper[r])
+        return Y, is_allowed
+
+    def _gains_throughout(
+        self, boxes: Boxes, Y: Array, terms: list[Enclosure], rows: list[Enclosure], rivals: list[Enclosure]
+    ) -> Array:
+        after, curved = self._formulas.enclosures([Enclosure.constant(y, self._game.n) for y in Y], rivals)
+        is_available = domain_of(after + curved, boxes) <= Domain.EDGE
+        for row, lower, upper in zip(curved, *(limits[len(self._A) :] for limits in self._wide)):
+            is_available &= (row.range.low >= lower) & (row.range.high <= upper)
+        falls = [before - then for before, then in zip(terms, after) if before.penalty is None]
+        falls += [part for before, then in zip(terms, after) if before.penalty is not None for part in (before, -then)]
+        return is_available & (least_sum(falls, excesses_of(rows, *self._wide), boxes) > CLEAR * _size(terms + after))
+
+
+def _size(terms: Sequence[Enclosure]) -> Array:
+    """The least that the terms' sizes add up to in each box, and never so little that a double takes it for zero."""
+    return sum((term.range.magnitude.low for term in terms), np.array(np.finfo(float).tiny / CLEAR))

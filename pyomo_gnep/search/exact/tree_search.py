@@ -1,0 +1,64 @@
+"""Source: the exact search of a linear-quadratic game. It visits the tree's nodes, here or on an executor."""
+
+from dataclasses import dataclass
+
+from pyomo_gnep.search.candidates import Candidate, Exhausted, Points
+from pyomo_gnep.search.pool import TASK_SECONDS, Pool, Task
+from pyomo_gnep.search.state import Search
+
+from .tree import Node, Tree
+
+LOCAL_NODES = 100  # a tree this small is not worth sending
+
+
+def exact_search(search: Search, variational: bool) -> Points:
+    tree = search.part(Tree, variational)
+    stack = [tree.root]
+    if search.pool is not None and search.traits.favours_tree:
+        yield from _on_workers(search, search.pool, tree, stack)
+    while stack:
+        yield from tree.visit(stack)
+        yield None
+    yield Exhausted(variational and search.traits.has_shared_rows, not tree.doubts.undecided)
+
+
+def _on_workers(search: Search, pool: Pool[Search], tree: Tree, stack: list[Node]) -> Points:
+    """Work on the stack until it is empty or the executor has failed. What is left stays on the stack."""
+    tasks: list[Task] = []
+    for _ in range(LOCAL_NODES):
+        yield from tree.visit(stack) if stack else []
+        yield None
+    while tasks or (stack and not pool.has_failed):
+        while stack and len(tasks) < 2 * pool.width:
+            # The bottom of the stack holds the largest parts.
+            stride = 2 * pool.width - len(tasks) + 1
+            task = pool.submit(_explore, (tree.variational, stack[::stride]))
+            if task is None:
+                break
+            del stack[::stride]
+            tasks.append(task)
+        for task, answer in pool.collect(tasks):
+            if answer is None:
+                stack += task.arguments[1]
+                continue
+            stack += answer.nodes
+            tree.doubts.undecided |= answer.is_undecided
+            search.found.has_continuum |= answer.has_continuum
+            yield from answer.points
+        yield None
+
+
+@dataclass(frozen=True)
+class _Explored:
+    nodes: list[Node]  # that are still open
+    points: list[Candidate]
+    is_undecided: bool
+    has_continuum: bool
+
+
+def _explore(search: Search, variational: bool, stack: list[Node]) -> _Explored:
+    """Runs on a worker."""
+    tree, points, until = search.part(Tree, variational), [], search.clock.elapsed + TASK_SECONDS
+    while stack and search.clock.elapsed < until:
+        points += tree.visit(stack)
+    return _Explored(stack, points, tree.doubts.undecided, search.found.has_continuum)

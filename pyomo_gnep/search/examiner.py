@@ -1,0 +1,153 @@
+"""What happens to one test point: the Newton finish, the verdict, and its place among the findings."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array
+from pyomo_gnep.certify.prices import is_variational
+from pyomo_gnep.certify.unbounded import runaway
+from pyomo_gnep.certify.verdict import Verdict
+from pyomo_gnep.errors import OutOfTime
+from pyomo_gnep.results import Step
+
+from .candidates import Candidate
+from .findings import NEIGHBOUR, Found, are_close
+from .first_order.kkt import Conditions
+from .first_order.monotone import is_strongly_monotone
+from .first_order.newton import newton_finish, with_separate_prices
+from .state import Search
+
+HISTORY_STEPS = 5000  # iterates of the local search that are recorded
+HISTORY_VARIABLES = 100  # a larger game's history holds no points
+REMEMBERED_POINTS = 200_000  # so that none is judged twice
+RUNAWAY_TESTS = 3  # of a nonlinear game, at its first feasible points
+SEPARATE_PRICES = DENSE_LIMIT // 4  # pairs of a player and a row; with more, only common prices are tried
+
+
+class Examiner:
+    def __init__(self, search: Search, on_step: Callable[[Step], None] = lambda step: None) -> None:
+        self._search, self._found, self._on_step = search, search.found, on_step
+        self._seen: set[int] = set()
+        self._runaway_tests = 0
+
+    def consider(self, candidate: Candidate, source: str) -> None:
+        if candidate.gap is not None:
+            self._record(source, candidate.x, gap=candidate.gap)
+        elif not np.isfinite(candidate.x).all():
+            return
+        elif candidate.finished or self._search.traits.is_integer:
+            verdict = self._judge(candidate, source)
+            if candidate.vouched or candidate.unless_refuted:
+                self._hold_to_account(candidate, source, verdict)
+        elif not (candidate.as_it_is and self._is_refuted_as_it_is(candidate, source)):
+            self._finish_and_judge(candidate, source)
+
+    def _finish_and_judge(self, candidate: Candidate, source: str) -> None:
+        """The finish may leave an equilibrium, or run out of time, so the point itself is judged too."""
+        with suppress(OutOfTime):
+            if self._finish(candidate, source):
+                return
+        self._judge(candidate, source)
+
+    def _is_refuted_as_it_is(self, candidate: Candidate, source: str) -> bool:
+        verdict = self._search.judge.judge(candidate.x, candidate.prices, self._found.least_regret, prove=False)
+        if verdict.is_refuted:
+            self.keep(verdict, source)
+        return verdict.is_refuted
+
+    def _hold_to_account(self, candidate: Candidate, source: str, verdict: Verdict | None) -> None:
+        """An exact search has left this point to the judge. If it is neither listed nor refuted, the proof is void."""
+        found = self._found
+        if candidate.vouched and not found.near(candidate.x).any():
+            self._finish(candidate, source)
+        if not found.near(candidate.x).any():
+            found.is_disputed |= candidate.vouched or not (verdict or self._search.judge.judge(candidate.x)).is_refuted
+
+    def _finish(self, candidate: Candidate, source: str) -> bool:
+        """Judge the point's Newton finishes. True if one is the equilibrium that was wanted."""
+        for version in self._finishes(candidate):
+            verdict = version and self._judge(version, source)
+            if verdict and not self._search.traits.wants_all and self._found.near(verdict.x).any():
+                return True
+        return False
+
+    def _finishes(self, candidate: Candidate) -> Iterator[Candidate | None]:
+        search, prices = self._search, candidate.prices
+        conditions = self._conditions if prices is None else Conditions(search.game, prices.weights, search.clock)
+        yield newton_finish(conditions, candidate.x, None if prices is None else prices.rows)
+        if search.traits.allows_other_prices and self._separate is not None:
+            finished = newton_finish(self._separate, candidate.x, faces=2)
+            yield finished and Candidate(finished.x, finished=True)
+
+    @cached_property
+    def _conditions(self) -> Conditions:
+        return Conditions(self._search.game, self._search.weights, self._search.clock)
+
+    @cached_property
+    def _separate(self) -> Conditions | None:
+        game = self._search.game
+        if game.binds.sum() > SEPARATE_PRICES:
+            return None
+        return Conditions(with_separate_prices(game), np.ones(game.players), self._search.clock)
+
+    def _judge(self, candidate: Candidate, source: str) -> Verdict | None:
+        """None if the point has been judged before."""
+        search, found, x = self._search, self._found, candidate.x
+        key, is_finished = hash(x.tobytes()), candidate.finished or bool(search.game.integer.all())
+        if key in self._seen or (search.traits.wants_all and self._would_repeat(x, is_finished)):
+            return None
+        doubted = found.uncertified is not None and are_close(found.uncertified.verdict.x, x, search.game.integer)
+        verdict = search.judge.judge(x, candidate.prices, found.least_regret, prove=not doubted)
+        if len(self._seen) < REMEMBERED_POINTS:
+            self._seen.add(key)
+        self.keep(verdict, source)
+        self.admit(verdict, source, is_finished)
+        return verdict
+
+    def _would_repeat(self, x: Array, is_finished: bool) -> bool:
+        """Regret grows slowly near an equilibrium, so a point that is not finished could put one on the list twice."""
+        found = self._found
+        if is_finished:
+            return any(found.equilibria[j].is_finished for j in np.flatnonzero(found.near(x)))
+        return self._search.game.is_linear_quadratic or bool(found.near(x, NEIGHBOUR).any())
+
+    def admit(self, verdict: Verdict, source: str, is_finished: bool) -> None:
+        """List the point, if it is an equilibrium of the kind that was asked for."""
+        search, found = self._search, self._found
+        if verdict.is_refuted or not verdict.is_measured or search.judge.gauge.is_adrift(verdict.tolerance):
+            return
+        variational = is_variational(search.game, verdict, search.weights, search.clock)
+        if not variational and search.traits.has_shared_rows and not search.traits.allows_other_prices:
+            return
+        point = Found(verdict, source, search.clock.work, variational, is_finished)
+        if not verdict.is_equilibrium:
+            found.uncertified = found.uncertified or point
+        elif not search.traits.wants_all:
+            found.keep_better(point)
+        else:
+            found.add(point)
+            is_unique_kind = not (search.traits.allows_other_prices or search.game.integer.any())
+            found.is_complete |= len(found.equilibria) == 1 and is_unique_kind and is_strongly_monotone(search)
+
+    def keep(self, verdict: Verdict, source: str) -> None:
+        search, found = self._search, self._found
+        found.judged += 1
+        if verdict.flaws:
+            return
+        is_early = not search.game.is_linear_quadratic and verdict.deviators and self._runaway_tests < RUNAWAY_TESTS
+        if (np.isinf(verdict.gains).any() or is_early) and found.runaway is None and not found.equilibria:
+            self._runaway_tests += 1
+            found.runaway = runaway(search.judge, verdict)
+        if found.offer_incumbent(Found(verdict, source, search.clock.work)):
+            self._record(source, verdict.x, regret=verdict.regret)
+
+    def _record(self, source: str, x: Array, gap: float | None = None, regret: float | None = None) -> None:
+        history, game = self._found.history, self._search.game
+        if regret is None and len(history) >= HISTORY_STEPS:
+            return
+        point = (x * game.units.variables)[game.labels.order] if game.n <= HISTORY_VARIABLES else None
+        history.append(Step(self._search.clock.elapsed, source, gap, regret, point))
+        self._on_step(history[-1])

@@ -1,0 +1,1 @@
+"""Sources that solve the players' joint first-order conditions."""

@@ -1,0 +1,165 @@
+"""Source: a primal-dual interior-point method on the players' joint first-order conditions.
+
+It converges for monotone games and keeps their matrices sparse. It also stays strictly inside the bounds, where
+nonlinear costs are defined, and with restarts it is a good heuristic for other games. The rows' values s are
+unknowns beside x, so that every inequality is a bound on v = (x, s).
+"""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array, norm
+from pyomo_gnep.certify.verdict import Prices
+from pyomo_gnep.search.candidates import Candidate, Points
+from pyomo_gnep.search.state import Search
+
+from .kkt import Conditions, Residuals
+from .newton import newton_finish
+
+ITERATIONS = 100
+TO_BOUNDARY = 0.995
+HANDOVER = 3e-4  # the Newton finish is tried from here on
+FINEST = 1e-13
+STALLED_STEPS = 6
+SETBACK = 10.0  # a nonlinear step may raise the squared residual by this factor
+
+
+def interior_points(search: Search) -> Points:
+    yield from interior_run(search, search.start, search.weights, 1.0)
+    if not search.game.is_linear_quadratic:
+        yield from interior_run(search, search.start, search.weights, 0.1)
+
+
+def interior_restarts(search: Search) -> Points:
+    while True:
+        yield from interior_run(
+            search, search.random_point(), search.random_weights(), search.rng.choice([1, 0.1, 0.01])
+        )
+
+
+def interior_run(search: Search, x: Array, weights: Array, depth: float = 0.1) -> Points:
+    """One run from x, with the integers held where they are."""
+    yield (yield from _Path(Conditions(search.game, weights, search.clock), x, depth).follow())
+
+
+@dataclass(frozen=True, eq=False)
+class _Iterate:
+    v: Array
+    prices: Array
+    duals: Array  # of the bounds on v
+
+    def moved(self, step: "_Iterate", length: float) -> "_Iterate":
+        return _Iterate(self.v + length * step.v, self.prices + length * step.prices, self.duals + length * step.duals)
+
+
+class _Path:
+    def __init__(self, conditions: Conditions, x: Array, depth: float) -> None:
+        """The path starts from x, moved at least `depth` inside the bounds if they are wide enough."""
+        self.conditions = conditions
+        self.unhindered = False  # whether the last step was long, so that less centring will do
+        game = conditions.game
+        self.n, self.affine = game.n, game.is_linear_quadratic
+        lower = np.concatenate([np.where(game.integer, x, game.lb), game.rows.lower])
+        upper = np.concatenate([np.where(game.integer, x, game.ub), game.rows.upper])
+        self.movable = lower < upper
+        below, above = (np.flatnonzero(self.movable & np.isfinite(limit)) for limit in (lower, upper))
+        self.index = np.concatenate([below, above])
+        self.sign = np.repeat([1.0, -1.0], [len(below), len(above)])
+        self.limit = np.concatenate([lower[below], upper[above]])
+
+        margin = np.minimum((upper - lower) / 4, np.repeat([depth, 1.0], [game.n, len(game.rows)]))
+        inside = lower + margin, upper - margin
+        x = np.clip(x, inside[0][: self.n], inside[1][: self.n])
+        prices = np.zeros(len(game.rows))
+        self.at = conditions.at(x, prices)
+        v = np.clip(np.concatenate([x, self.at.values]), *inside)
+        size = max(norm(self.at.stationarity), 1.0)
+        self.point = _Iterate(v, prices, size * margin[self.index] / self.gaps(v))
+
+    def gaps(self, v: Array) -> Array:
+        return self.sign * (v[self.index] - self.limit)
+
+    def gather(self, by_bound: Array) -> Array:
+        return np.bincount(self.index, by_bound, len(self.movable))
+
+    def errors(self, point: _Iterate, at: Residuals) -> tuple[Array, Array]:
+        """The residuals of the equations, and the complementarity products."""
+        dual = (np.concatenate([at.stationarity, -point.prices]) - self.gather(self.sign * point.duals)) * self.movable
+        return np.concatenate([dual, at.values - point.v[self.n :]]), self.gaps(point.v) * point.duals
+
+    def follow(self) -> Generator[None, None, Candidate | None]:
+        handover, stalled = HANDOVER, 0
+        for _ in range(ITERATIONS):
+            if not self.at.is_defined:
+                return None
+            equations, products = self.errors(self.point, self.at)
+            error = max(norm(equations), float(products.mean()) if len(products) else 0.0)
+            if error <= handover:
+                finished = newton_finish(self.conditions, self.point.v[: self.n], self.point.prices, faces=4)
+                if finished is not None:
+                    return finished
+                handover = error / 30
+            length = self.advance(equations, products) if error > FINEST else 0.0
+            stalled = stalled + 1 if length < 0.01 else 0
+            if not length or stalled >= STALLED_STEPS or norm(self.point.v) > 1e12:
+                break
+            yield None
+        return Candidate(self.point.v[: self.n], Prices(self.point.prices, self.conditions.weights))
+
+    def advance(self, equations: Array, products: Array) -> float:
+        """Take one step, and return its length."""
+        point, at, n = self.point, self.at, self.n
+        gaps = self.gaps(point.v)
+        barrier = self.gather(point.duals / gaps)
+        give = np.where(self.movable[n:], 1 / np.maximum(barrier[n:], 1e-14), 0.0)
+        free, rows = np.flatnonzero(self.movable[:n]), np.arange(len(give))
+        J = self.conditions.jacobian(point.v[:n], point.prices)
+        solve = self.conditions.solver(J, at, free, rows, barrier[free], give)
+        if solve is None:
+            return 0.0
+
+        def direction(target: Array | float) -> tuple[_Iterate, float]:
+            """The Newton step towards gaps·duals = target, and how far it can go."""
+            pull = self.gather(self.sign * target / gaps)
+            on_rows = point.prices + pull[n:]
+            change = solve(
+                np.concatenate([(pull[:n] - at.stationarity)[free], point.v[n:] - at.values + give * on_rows])
+            )
+            v, prices = np.zeros(len(point.v)), change[len(free) :]
+            v[free], v[n:] = change[: len(free)], give * (on_rows + prices)
+            opening = self.sign * v[self.index]
+            duals = (target - point.duals * opening) / gaps - point.duals
+            closing = max((-opening / gaps).max(initial=0.0), (-duals / point.duals).max(initial=0.0))
+            return _Iterate(v, prices, duals), min(1.0, TO_BOUNDARY / max(closing, 1e-300))
+
+        mean = float(products.mean()) if len(products) else 0.0
+        if self.affine:
+            # Mehrotra's predictor and corrector.
+            step, length = direction(0.0)
+            if mean:
+                second_order = self.sign * step.v[self.index] * step.duals
+                reached = float((products * (1 - length) + length**2 * second_order).mean())
+                step, length = direction(mean * min(reached / mean, 1.0) ** 3 - length * second_order)
+            if not np.isfinite(step.v.sum()):
+                return 0.0
+            self.point = point.moved(step, length)
+            self.at = self.conditions.at(self.point.v[:n], self.point.prices)
+            return length
+        target = mean * (0.2 if self.unhindered else 0.6)
+        step, length = direction(target)
+        self.unhindered = length > 0.5
+        merit = float(equations @ equations + ((products - target) ** 2).sum())
+        return self.search_line(step, length if length == 1 else 0.9 * length, target, merit)
+
+    def search_line(self, step: _Iterate, length: float, target: float, merit: float) -> float:
+        while length > 1e-8:
+            point = self.point.moved(step, length)
+            at = self.conditions.at(point.v[: self.n], point.prices)
+            equations, products = self.errors(point, at)
+            if equations @ equations + ((products - target) ** 2).sum() <= SETBACK * merit:
+                self.point, self.at = point, at
+                return length
+            length /= 2
+        return 0.0

@@ -1,0 +1,64 @@
+"""Source: Douglas-Rachford splitting for dense games on a common set, used only to guess the face for Newton.
+
+It alternates between solving F(x) + ρC'(Cx − v) = 0, with C = (I; A), and projecting Cx on the limits. One inverse
+serves every iteration, so on a strongly monotone game the face is known long before an interior-point method, which
+factors at each step, would have found it.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pyomo_gnep.algebra.matrices import norm
+from pyomo_gnep.search.candidates import Points
+from pyomo_gnep.search.state import Search
+
+from .kkt import Conditions
+from .newton import newton_finish
+
+STIFFNESS = 2.0  # ρ, relative to the diagonal of M
+RELAXATION = 1.7
+ITERATIONS = 15  # between looks at the face
+LOOKS = 10
+CONTRACTION = 0.5  # a residual that falls by less between looks shows that the game does not suit the method
+UNSETTLED = 0.01  # the share of limits that may still change sides when Newton takes over
+
+
+def splitting(search: Search) -> Points:
+    game, n = search.game, search.game.n
+    factor = 1 / search.weights[game.owner]
+    M, d = game.quadratic.M.direct * factor[:, None], game.quadratic.d * factor
+    if not (M.diagonal() > 0).all():
+        return
+    # In these variables M has a unit diagonal and the rows have unit length.
+    unit = M.diagonal() ** -0.5
+    A = game.rows.A * unit
+    length = np.maximum(np.linalg.norm(A, axis=1), 1e-12)
+    A /= length[:, None]
+    M *= unit * (unit / STIFFNESS)[:, None]
+    M += A.T @ A
+    M.flat[:: n + 1] += 1
+    factors, pivots, singular = lapack.dgetrf(M.T, overwrite_a=True)
+    if singular:
+        return
+    inverse = lapack.dgetri(factors, pivots, lwork=64 * n, overwrite_lu=True)[0].T
+    d *= unit / STIFFNESS
+    lower = np.concatenate([game.lb / unit, game.rows.lower / length])
+    upper = np.concatenate([game.ub / unit, game.rows.upper / length])
+    v, image, sides, residual = np.zeros(len(lower)), np.zeros(len(lower)), None, np.inf
+    for _ in range(LOOKS):
+        for _ in range(ITERATIONS):
+            inside = np.minimum(np.maximum(v, lower), upper)
+            reflected = 2 * inside - v
+            image[:n] = x = inverse @ (reflected[:n] + reflected[n:] @ A - d)
+            image[n:] = A @ x
+            v += RELAXATION * (image - inside)
+        search.clock.work += ITERATIONS * (15 + n * len(v) / 2000)
+        yield None
+        inside = np.clip(v, lower, upper)
+        earlier, sides, before, residual = sides, np.sign(v - inside), residual, norm(image - inside)
+        if earlier is not None and (sides != earlier).mean() <= UNSETTLED:
+            prices = STIFFNESS * (v - inside)[n:] / length
+            yield newton_finish(Conditions(game, search.weights, search.clock), inside[:n] * unit, prices, faces=5)
+            return
+        if not residual <= CONTRACTION * before:
+            return

@@ -1,0 +1,1 @@
+"""Sources in which the players take turns to respond."""

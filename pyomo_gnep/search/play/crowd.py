@@ -1,0 +1,156 @@
+"""Source: many runs of best-response play side by side, for nonconvex games that are too large to decide.
+
+Players ignore the shared rows but pay a price on them, which rises while a row is broken. Rounds are of two kinds.
+A long, damped round calms the cycles of plain turn-taking, and may replace the runs with the most regret by copies of
+those with the least. A short round adds a random, fading tilt to each player's cost, which reaches equilibria far from
+where the play usually settles. The calmest runs go to the Newton finish, which solves for the faces that they are on.
+"""
+
+from collections.abc import Callable, Generator
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array, dense
+from pyomo_gnep.certify.judge import Judge
+from pyomo_gnep.certify.verdict import Prices
+from pyomo_gnep.games.rows import Rows
+from pyomo_gnep.responses.quadratic_player import QuadraticPlayer
+from pyomo_gnep.search.candidates import Candidate, Points
+from pyomo_gnep.search.state import Search
+
+from .box_responses import BoxResponses
+
+MOST_RUNS = 512
+SWEEP_WORK = 20_000.0  # the number of runs is chosen to keep a sweep near this
+SLICE_WORK = 5000.0
+LONG_ROUND, SHORT_ROUND = 40, 11  # sweeps
+SHORT_ROUNDS = 6  # for each long one
+WARM_UP = 3  # sweeps at half step, which average out the random start
+FADING = 6  # sweeps until the tilt is gone
+
+Responder = Callable[[Array, Array], Array]  # all runs' points and the player's slopes, as columns, to its responses
+
+
+def crowd(search: Search) -> Points:
+    judge, responders, work = _judge_without_shared_rows(search), [], 0.0
+    for k in range(search.game.players):
+        responder, cost = _responder(judge, k)
+        responders.append(responder)
+        work += cost
+        yield None
+    runs = int(np.clip(SWEEP_WORK / work, 1, MOST_RUNS))
+    play = _Play(search, responders)
+    while True:
+        yield from play.round(min(runs, MOST_RUNS // 4), tilted=False)
+        for _ in range(1 if search.traits.has_shared_rows else SHORT_ROUNDS):
+            yield from play.round(runs, tilted=True)
+
+
+class _Play:
+    """Each run is a column: x is its damped play, and y the latest responses."""
+
+    def __init__(self, search: Search, responders: list[Responder]) -> None:
+        game = search.game
+        self._search, self._responders = search, responders
+        shared = np.flatnonzero(game.is_shared)
+        self._A, self._E = dense(game.rows.A[shared]), dense(game.price_matrix(game.rows.A, search.weights)[shared])
+        self._limits = game.rows.lower[shared, None], game.rows.upper[shared, None]
+        self._reach = np.maximum(np.abs(self._A * self._E).sum(axis=1, keepdims=True), 1e-12)
+        self._M = game.quadratic.M.dense()
+        cross = np.where(game.owner[:, None] == game.owner, 0.0, self._M) * np.minimum(search.judge.gauge.span, 2.0) / 2
+        self._sway = np.linalg.norm(cross, axis=1, keepdims=True)  # how much the rivals move each slope
+        self._offered: set[int] = set()
+
+    def round(self, runs: int, tilted: bool) -> Points:
+        search, game, rng = self._search, self._search.game, self._search.rng
+        x = search.random_points(runs)
+        y, prices = x.copy(), np.zeros((len(self._A), runs))
+        price_step = rng.uniform(0.2, 1.0, runs) / self._reach
+        tilt = tilted * rng.uniform(0.7, 1.7, runs) * self._sway * rng.normal(size=x.shape)
+        quick = tilted and not len(prices)
+        damping = rng.choice([1.0, 1.0, 0.7] if quick else [1.0, 0.7, 0.5, 0.25], runs)
+        culled = int(runs * rng.choice([0.0, 0.0, 0.1, 0.3]))
+        for sweep in range(SHORT_ROUND if quick else LONG_ROUND):
+            fade, before = max(1 - sweep / FADING, 0.0), y.copy()
+            offsets = game.quadratic.d[:, None] + fade * tilt + (self._E.T @ prices if len(prices) else 0.0)
+            steps = 0.5 if sweep < WARM_UP and not tilted else damping if sweep < FADING or not quick else 1.0
+            unrest = yield from self._sweep(x, y, offsets, steps)
+            pushed = prices / price_step + self._A @ x
+            prices = price_step * (pushed - np.clip(pushed, *self._limits))
+            if sweep > (FADING if tilted else 0):
+                yield from self._offer(y, before, prices, int(unrest.argmin()))
+            if culled and sweep > WARM_UP:
+                ranking = np.argsort(unrest)
+                for state in (x, y, tilt, prices):
+                    state[:, ranking[-culled:]] = state[:, ranking[:culled]]
+            if not np.abs(x).max() < 1e9:
+                return
+
+    def _sweep(self, x: Array, y: Array, offsets: Array, steps: Array | float) -> Generator[None, None, Array]:
+        """Every player responds once. Returns how far each run's players had to move."""
+        game, clock = self._search.game, self._search.clock
+        unrest, pause = np.zeros(x.shape[1]), clock.work + SLICE_WORK
+        for k in self._search.rng.permutation(game.players).tolist():
+            own = game.slices[k]
+            y[own] = self._responders[k](x, self._M[own] @ x + offsets[own])
+            step = y[own] - x[own]
+            unrest += np.abs(step).sum(axis=0)
+            x[own] += step * steps
+            clock.work += 30 + x.size / 2000
+            if clock.work > pause:
+                pause = clock.work + SLICE_WORK
+                yield None
+        yield None
+        return unrest
+
+    def _offer(self, y: Array, before: Array, prices: Array, run: int) -> Points:
+        search, faces = self._search, self._search.game.faces(y[:, run])
+        key = hash(faces.tobytes() + np.sign(prices[:, run]).tobytes())
+        if key not in self._offered and (faces != search.game.faces(before[:, run])).sum() <= 2:
+            self._offered.add(key)
+            only_shared = len(prices) == len(search.game.rows) > 0
+            yield Candidate(y[:, run].copy(), Prices(prices[:, run].copy(), search.weights) if only_shared else None)
+
+
+def _judge_without_shared_rows(search: Search) -> Judge:
+    if not search.traits.has_shared_rows:
+        return search.judge
+    game, rows, kept = search.game, search.game.rows, ~search.game.is_shared
+    own_rows = Rows(rows.A[kept], rows.lower[kept], rows.upper[kept], rows.owner[kept])
+    units = replace(game.units, rows=game.units.rows[kept])
+    return Judge(replace(game, rows=own_rows, rescaling=units), search.options.tol, search.clock)
+
+
+def _responder(judge: Judge, k: int) -> tuple[Responder, float]:
+    """How the player answers all runs, and the work for each run."""
+    game, own = judge.game, judge.game.slices[k]
+    player = judge.responders[k].player
+    assert isinstance(player, QuadraticPlayer)
+    if (
+        not player.A.shape[0]
+        and len(player.lb)
+        and np.isfinite(player.ub - player.lb).all()
+        and player.faces is not None
+    ):
+        batch = BoxResponses(player.faces, player.Q)
+        work = 1 + player.faces.size / 2000
+
+        def from_table(x: Array, slopes: Array) -> Array:
+            judge.clock.work += 50 + work * x.shape[1]
+            return np.clip(batch.minimisers(slopes - player.Q @ x[own]), player.lb[:, None], player.ub[:, None])
+
+        return from_table, work
+
+    start = game.clip(np.zeros(game.n))
+    tolerance = judge.gauge.at(start, game.costs.gradient(start))
+
+    def one_by_one(x: Array, slopes: Array) -> Array:
+        y, F = x[own].copy(), np.zeros(game.n)
+        for run, point in enumerate(x.T):
+            F[own] = slopes[:, run]
+            response = judge.responders.respond(k, judge.problem(k, point, F, game.rows.values(point), tolerance))
+            y[:, run] = y[:, run] if response is None else response.y
+        return y
+
+    return one_by_one, SWEEP_WORK / 4

@@ -1,0 +1,128 @@
+"""Runs jobs on a `concurrent.futures.Executor`, each against a resident that a worker sets up once and keeps.
+
+A task names its resident by a token. The recipe for the resident travels with the first tasks, and again only to a
+worker that reports it missing. A lost task has no answer, and its caller does the work again: so a lost worker costs
+time and never a claim.
+"""
+
+import os
+import pickle
+import threading
+import uuid
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Generic, TypeVar
+
+from pyomo_gnep.algebra.numerics import numerics
+from pyomo_gnep.clock import MS, Clock
+
+TASK_SECONDS = 0.25  # a running task cannot be cancelled, so each is short
+OVERDUE_SECONDS = 10.0  # a task that takes this much longer counts as lost
+POLL_SECONDS = 0.05
+MOST_FAILURES = 8  # after these the executor is left alone
+MOST_TASKS = 256
+MISSING = "missing"
+
+Resident = TypeVar("Resident")
+Job = Callable[..., Any]  # of the resident and the task's arguments; what crosses to a worker is untyped
+
+_worker = threading.local()  # a worker's last resident; solvers are not shared between threads
+
+
+def _serve(token: str, recipe: bytes | None, job: Job, seconds: float, *arguments: object) -> object:
+    """Runs on a worker."""
+    kept = getattr(_worker, "kept", None)
+    with numerics():
+        if kept is None or kept[0] != token:
+            if recipe is None:
+                return MISSING
+            clock = Clock()
+            kept = token, clock, pickle.loads(recipe)(clock)
+        _, clock, resident = kept
+        _worker.kept = None  # a job that fails may leave the resident in any state
+        clock.allow(seconds)
+        answer = job(resident, *arguments)
+        _worker.kept = kept
+        return answer
+
+
+@dataclass(eq=False)
+class Task:
+    job: Job
+    arguments: tuple[Any, ...]
+    future: Future[Any]
+    due: float
+
+
+class Pool(Generic[Resident]):
+    def __init__(self, executor: Executor, make_resident: Callable[[Clock], Resident], clock: Clock) -> None:
+        self._executor, self._make_resident, self.clock = executor, make_resident, clock
+        self.width = _worker_count(executor)
+        self._token, self._unsent, self._failures = uuid.uuid4().hex, self.width, 0
+        self._futures: set[Future[Any]] = set()
+
+    def close(self) -> None:
+        """Cancel what is pending. Nothing more is sent."""
+        self._failures = MOST_FAILURES
+        for future in self._futures:
+            with suppress(Exception):
+                future.cancel()
+
+    @property
+    def has_failed(self) -> bool:
+        return self._failures >= MOST_FAILURES
+
+    @cached_property
+    def _recipe(self) -> bytes:
+        return pickle.dumps(self._make_resident)
+
+    def submit(
+        self, job: Job, arguments: tuple[Any, ...], seconds: float = TASK_SECONDS, resend: bool = False
+    ) -> Task | None:
+        if self.has_failed:
+            return None
+        recipe = self._recipe if resend or self._unsent > 0 else None
+        self._unsent -= 1
+        # A thread would otherwise work on the very list that is needed if its task is lost.
+        copies = [list(argument) if isinstance(argument, list) else argument for argument in arguments]
+        try:
+            future = self._executor.submit(_serve, self._token, recipe, job, self.clock.remaining, *copies)
+        except Exception:  # a broken or closed executor
+            self._failures = MOST_FAILURES
+            return None
+        self._futures.add(future)
+        return Task(job, arguments, future, self.clock.elapsed + seconds + OVERDUE_SECONDS)
+
+    def collect(self, tasks: list[Task]) -> list[tuple[Task, Any]]:
+        """Wait a moment, then take the tasks that have ended off the list. A lost one has the answer None."""
+        wait([task.future for task in tasks], min(POLL_SECONDS, self.clock.remaining), FIRST_COMPLETED)
+        self.clock.work += MS
+        ended = []
+        for task in [task for task in tasks if task.future.done() or self.clock.elapsed > task.due]:
+            tasks.remove(task)
+            try:
+                answer = task.future.result(timeout=0)
+                self._futures.discard(task.future)
+            except Exception:  # whatever went wrong on the worker, or on the way
+                self._failures += 1
+                answer = None
+            if isinstance(answer, str):
+                again = self.submit(task.job, task.arguments, task.due - self.clock.elapsed, resend=True)
+                if again is not None:
+                    tasks.append(again)
+                    continue
+                answer = None
+            ended.append((task, answer))
+        return ended
+
+
+def _worker_count(executor: Executor) -> int:
+    """The Executor interface does not tell, so look where the standard pools and Dask keep it."""
+    count = getattr(executor, "_max_workers", None)
+    if not count and (client := getattr(executor, "_client", None)) is not None:
+        with suppress(Exception):
+            count = sum(client.nthreads().values())
+    return min(count or os.cpu_count() or 1, MOST_TASKS)

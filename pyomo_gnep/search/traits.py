@@ -1,0 +1,121 @@
+"""The traits of a game and of the request, worked out once. The schedule chooses the sources by these alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.certify.prices import has_common_prices
+from pyomo_gnep.games.game import Game
+from pyomo_gnep.games.structure import simplex_vertices, strategy_sets
+from pyomo_gnep.options import Options
+from pyomo_gnep.reformulation.gap import obstacle
+from pyomo_gnep.responses.quadratic_player import QuadraticPlayer
+from pyomo_gnep.responses.responders import Responders
+
+DECIDABLE = 24  # variables; up to here the exact search of a nonconvex game can be expected to finish
+TREE_LIMIT = 300  # variables and rows; past it one node of the exact search costs too much
+GAP_LIMIT = 300  # variables; past it the D.C. search runs only when it is asked for
+FEW_VARIABLES = 6  # that can move, binaries aside; the number of boxes grows exponentially with them
+FEW_BINARIES = 4
+STIFF = 1e6  # a term this many times another in one first-order condition is more than a linear program resolves
+
+
+@dataclass(frozen=True, eq=False)
+class Traits:
+    # What was asked for.
+    is_auto: bool  # there is something to search, by any method
+    is_dc: bool  # or by the D.C. method alone
+    names_subsolver: bool
+    wants_all: bool
+    allows_other_prices: bool  # equilibria that are not variational exist as a kind, and will do
+    has_executor: bool
+    # The game's size.
+    variables: int
+    size: int  # variables and rows
+    largest_player: int
+    is_dense: bool
+    # Its kind.
+    is_linear_quadratic: bool
+    is_convex: bool  # every player is known to be, so that the first-order conditions suffice
+    is_continuous: bool
+    is_integer: bool
+    is_tiny: bool  # for a search over boxes
+    is_stiff: bool
+    has_start: bool
+    has_gap: bool
+    has_tree: bool
+    has_shared_rows: bool
+    has_common_set: bool
+    has_common_prices: bool
+    simplex_vertices: Array | None  # of a bimatrix game
+    strategy_sets: list[Array] | None  # of a small finite game
+
+    @property
+    def is_bimatrix(self) -> bool:
+        return self.simplex_vertices is not None
+
+    @property
+    def has_table(self) -> bool:
+        return self.strategy_sets is not None
+
+    @property
+    def is_decidable(self) -> bool:
+        return self.variables <= DECIDABLE
+
+    @property
+    def favours_tree(self) -> bool:
+        """Whether the exact search of a linear-quadratic game is the best use of the time."""
+        return self.is_auto and self.has_tree and (self.wants_all or (self.is_decidable and not self.is_convex))
+
+
+def traits_of(game: Game, options: Options, wants_all: bool, responders: Responders) -> Traits:
+    size, has_shared_rows, is_tiny = game.n + len(game.rows), bool(game.is_shared.any()), _is_tiny(game)
+    is_integer, names_subsolver = bool(game.integer.all()), options.subsolver != "auto"
+    is_finite = is_integer and bool(np.isfinite(game.ub - game.lb).all())
+    return Traits(
+        is_auto=game.n > 0 and options.method == "auto",
+        is_dc=game.n > 0 and options.method == "dc",
+        names_subsolver=names_subsolver,
+        wants_all=wants_all,
+        allows_other_prices=has_shared_rows and options.equilibrium == "any",
+        has_executor=options.executor is not None,
+        variables=game.n,
+        size=size,
+        largest_player=max(game.sizes),
+        is_dense=game.is_dense,
+        is_linear_quadratic=game.is_linear_quadratic,
+        is_convex=_is_convex(game, responders),
+        is_continuous=not game.integer.any(),
+        is_integer=is_integer,
+        is_tiny=is_tiny,
+        is_stiff=is_tiny and game.is_linear_quadratic and _is_stiff(game),
+        has_start=not np.isnan(game.start).all(),
+        has_gap=(names_subsolver or game.n <= GAP_LIMIT) and obstacle(game) is None,
+        has_tree=game.is_linear_quadratic and not is_finite and size <= TREE_LIMIT,
+        has_shared_rows=has_shared_rows,
+        has_common_set=game.has_common_set,
+        has_common_prices=has_common_prices(game),
+        simplex_vertices=simplex_vertices(game),
+        strategy_sets=strategy_sets(game) if game.n else None,
+    )
+
+
+def _is_convex(game: Game, responders: Responders) -> bool:
+    """A player who is not convex as a whole may be so along its equalities."""
+    convex = responders.convexity[0]
+    if convex.all() or not game.is_linear_quadratic:
+        return bool(convex.all())
+    players = (responders[k].player for k in np.flatnonzero(~convex).tolist())
+    return all(isinstance(player, QuadraticPlayer) and player.is_convex for player in players)
+
+
+def _is_tiny(game: Game) -> bool:
+    length = game.ub - game.lb
+    binaries = int((game.integer & (length == 1)).sum())
+    return game.is_dense and binaries <= FEW_BINARIES and 0 < (length > 0).sum() <= FEW_VARIABLES + binaries
+
+
+def _is_stiff(game: Game) -> bool:
+    terms = np.abs(np.column_stack([game.quadratic.M.dense(), game.quadratic.d]))
+    return bool(((terms > 0) & (STIFF * terms < terms.max(axis=1, keepdims=True))).any())

@@ -1,0 +1,150 @@
+"""Solvers for the generated Pyomo models. Each is set up once, and re-solves after the model's Params have changed."""
+
+import logging
+import shutil
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common import Executable
+from pyomo.common.errors import ApplicationError, PyomoException
+from pyomo.common.log import LoggingIntercept
+from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
+from scipy import sparse
+
+from pyomo_gnep.algebra.matrices import assemble, stack
+from pyomo_gnep.clock import Clock
+from pyomo_gnep.expressions.forms import FormReader
+from pyomo_gnep.expressions.late_casadi import ca
+from pyomo_gnep.expressions.symbolic import Translator, casadi_matrix, column
+
+from . import ipopt
+
+HIGHS_ITERATIONS_PER_VARIABLE = 50  # its QP solver can cycle on degenerate problems, so it is stopped early
+
+
+class ModelSolver(Protocol):
+    def solve(self) -> bool:
+        """Solve the model and load the answer into it. False if the solver failed."""
+
+
+def model_solver(name: str, model: Any, clock: Clock) -> ModelSolver:
+    if name == "highs":
+        return Highs(model, clock)
+    if name != "ipopt":
+        return AnySolver(require_solver(name), model, clock)
+    executable = ipopt_executable()
+    if executable is None:
+        return BundledIpopt(model, clock)
+    options = {key: ipopt.OPTIONS[key] for key in ("tol", "bound_relax_factor", "max_iter")}
+    return AnySolver(pyo.SolverFactory("ipopt", executable=executable, options=options), model, clock)
+
+
+def ipopt_executable() -> str | None:
+    """An `ipopt` on the path, in Pyomo's folder, or where `idaes get-extensions` puts it."""
+    return shutil.which("ipopt") or Executable("ipopt").path() or shutil.which("ipopt", path=Path.home() / ".idaes/bin")
+
+
+def require_solver(name: str) -> Any:
+    with LoggingIntercept(module="pyomo.opt", level=logging.ERROR):
+        solver = pyo.SolverFactory(name) if name != "gnep_dc" else None
+        if solver is None or not solver.available(exception_flag=False):
+            raise ValueError(f"The subsolver {name!r} is not available. Install it, or use 'auto', 'highs' or 'ipopt'.")
+    return solver
+
+
+class Highs:
+    def __init__(self, model: Any, clock: Clock) -> None:
+        from pyomo.contrib.solver.solvers.highs import Highs as PyomoHighs
+
+        self._model, self._clock = model, clock
+        self._solver = PyomoHighs(load_solutions=False, raise_exception_on_nonoptimal_result=False)
+        self._solver.config.solver_options.set_value(
+            {
+                "qp_regularization_value": 0.0,
+                "qp_iteration_limit": HIGHS_ITERATIONS_PER_VARIABLE * (model.nvariables() + model.nconstraints()),
+            }
+        )
+        for change in self._solver.config.auto_updates:
+            self._solver.config.auto_updates[change] = change == "update_parameters"
+        self._spent = 0.0
+
+    def solve(self) -> bool:
+        # HiGHS compares its limit with the time of all runs so far.
+        results = self._solver.solve(self._model, time_limit=self._spent + self._clock.remaining)
+        self._spent = results.timing_info.highs_time
+        if results.termination_condition.name != "convergenceCriteriaSatisfied":
+            return False
+        results.solution_loader.load_vars()
+        return True
+
+
+class AnySolver:
+    def __init__(self, solver: Any, model: Any, clock: Clock) -> None:
+        self._solver, self._model, self._clock = solver, model, clock
+        self._has_run = False
+
+    def solve(self) -> bool:
+        solver, model = self._solver, self._model
+        try:
+            if isinstance(solver, PersistentSolver):  # the old persistent interfaces do not see a Param change
+                solver.set_instance(model)
+            results = solver.solve(model, load_solutions=False, timelimit=max(self._clock.remaining, 1.0))
+        except (ApplicationError, PyomoException, RuntimeError, ValueError) as error:
+            if self._has_run or isinstance(error, ApplicationError):
+                return False
+            cause = " ".join(str(error).split())
+            raise ValueError(
+                f"The subsolver cannot solve the generated model ({cause}). Use 'highs' or 'ipopt'."
+            ) from None
+        self._has_run = True
+        if not pyo.check_optimal_termination(results):
+            return False
+        if len(results.solution):
+            model.solutions.load_from(results)
+        else:
+            solver.load_vars()
+        return True
+
+
+class BundledIpopt:
+    """Reads a model with a quadratic objective into CasADi, with the mutable Params as parameters."""
+
+    def __init__(self, model: Any, clock: Clock) -> None:
+
+        self._variables = list(model.component_data_objects(pyo.Var))
+        self._params = [p for param in model.component_objects(pyo.Param) if param.mutable for p in param.values()]
+        reader = FormReader({id(leaf): index for index, leaf in enumerate(self._variables + self._params)})
+        translator = Translator(reader)
+        rows = list(model.component_data_objects(pyo.Constraint, active=True))
+        bodies = column([translator.expression(reader.read(row.body)) for row in rows])
+        objective = reader.read(next(model.component_data_objects(pyo.Objective, active=True)).expr)
+        quadratic, objective.quadratic = objective.quadratic, {}
+        cost, z = translator.expression(objective), translator.lifted()
+        n, size = len(self._variables), z.shape[0]
+        pairs = np.array(list(quadratic), int).reshape(-1, 2)
+        Q = assemble(pairs[:, 0], pairs[:, 1], list(quadratic.values()), (size, size), as_dense=False)
+        lift = stack([sparse.eye_array(reader.size), reader.aggregate_matrix()])
+        Q = lift.T @ Q @ lift
+        # A large quadratic is differentiated far faster as a matrix product than term by term.
+        x, p = ca.MX.sym("x", n), ca.MX.sym("p", len(self._params))
+        both = ca.vertcat(x, p)
+        lifted = casadi_matrix(lift) @ both
+        f = ca.Function("cost", [z], [cost])(lifted) + ca.dot(both, casadi_matrix(Q) @ both)
+        g = ca.Function("rows", [z], [bodies])(lifted)
+        self._program = ipopt.NonlinearProgram(x, p, f, g, clock, casadi_matrix((Q + Q.T)[:n, :n]))
+        self._limits = (*_limits(rows), *_limits(self._variables))
+
+    def solve(self) -> bool:
+        start = np.array([variable.value or 0.0 for variable in self._variables])
+        solution = self._program.minimise(start, np.array([param.value for param in self._params]), self._limits)
+        if solution is not None:
+            for variable, value in zip(self._variables, solution.x.tolist()):
+                variable.set_value(value, skip_validation=True)
+        return solution is not None
+
+
+def _limits(components: list[Any]) -> tuple[Any, Any]:
+    lower = np.array([-np.inf if component.lb is None else component.lb for component in components], float)
+    return lower, np.array([np.inf if component.ub is None else component.ub for component in components], float)

@@ -1,0 +1,361 @@
+"""Ordinary games on which floating-point solvers, or a loose tolerance, give a false claim. Answers are closed forms
+or come from a table of payoffs.
+"""
+
+import logging
+
+import numpy as np
+import pyomo.environ as pyo
+import pyscipopt
+import pytest
+from pyomo.mpec import Complementarity, complements
+
+from pyomo_gnep import ModelError, QuadraticGame, check_equilibrium, find_equilibria, solve
+from tests.helpers import duopoly
+
+
+def players(names="ab"):
+    m = pyo.ConcreteModel()
+    for name in names:
+        m.add_component(name, pyo.Block())
+    return m
+
+
+def maximises(block, payoff):
+    block.payoff = pyo.Objective(expr=payoff, sense=pyo.maximize)
+
+
+def pair(first, second=None, **domain):
+    """Two scalar players who maximise. Each payoff takes the player's own variable first."""
+    m = players()
+    m.a.x, m.b.x = pyo.Var(**domain), pyo.Var(**domain)
+    maximises(m.a, first(m.a.x, m.b.x))
+    maximises(m.b, (second or first)(m.b.x, m.a.x))
+    return m
+
+
+def whole(top):
+    return {"within": pyo.Integers, "bounds": (0, top)}
+
+
+def equilibrium(model, **options):
+    result = solve(model, **options)
+    assert result.status == "equilibrium", result.message
+    assert all(player.regret <= player.regret_bound <= player.tolerance for player in result.players)
+    return result.x.tolist()
+
+
+def listed(model):
+    found = find_equilibria(model)
+    assert found.complete, found.message
+    return [result.x.round(6).tolist() for result in found]
+
+
+def logit_profit(cost):
+    return lambda p, r: (p - cost) * pyo.exp(50 - p) / (1 + pyo.exp(50 - p) + pyo.exp(50 - r))
+
+
+def test_logit_pricing_in_whole_numbers():
+    model = pair(logit_profit(31), logit_profit(20), **whole(100))
+    assert listed(model) == [[32, 30]] and equilibrium(model) == [32, 30]
+    assert check_equilibrium(model, [0, 0]).players["a"].deviates
+
+
+def test_a_saturating_bonus_hides_no_equilibrium():
+    def profit(choke):
+        return lambda x, y: x * (choke - x - y) + 10 * pyo.tanh(x - y)
+
+    assert listed(pair(profit(120), profit(72), **whole(60))) == [[55, 9], [56, 8], [57, 7]]
+
+
+def test_an_exponential_that_overflows_inside_a_share():
+    def profit(choke):
+        return lambda x, y: x * (choke - x - y) + 10 / (1 + pyo.exp(y - x))
+
+    assert equilibrium(pair(profit(2400), profit(1440), bounds=(0, 1200))) == pytest.approx([1120, 160])
+
+
+def test_whole_flows_under_quartic_congestion():
+    def benefit(value):
+        return lambda x, y: value * x - x * (1 + 0.15 * ((x + y) / 100) ** 4)
+
+    model = pair(benefit(15), benefit(9), **whole(200))
+    first = check_equilibrium(model, [200, 39]).players["a"]
+    assert (first.regret, first.best_response[0]) == pytest.approx((78.9, 177), abs=0.05)
+    assert listed(model) == [[156, 66], [157, 65]]
+
+
+@pytest.mark.parametrize("start", [None, 530, 700])
+def test_an_exponential_penalty_for_lateness(start):
+    model = pair(lambda t, u: t - 540 - pyo.exp(t - 540) - 0.01 * (t - u) ** 2, bounds=(0, 1440), initialize=start)
+    assert listed(model) == [[540, 540]] and equilibrium(model) == pytest.approx([540, 540])
+    assert not check_equilibrium(model, [580, 671]).is_equilibrium
+
+
+@pytest.mark.parametrize("root", [lambda p: p**0.5, pyo.sqrt])
+def test_a_price_under_a_root_keeps_its_domain(root):
+    """Squared, Q = 10 − √p would also allow Q = 40 at p = 900. On the true branch 2(5 − q)(10 − 4q) = 1."""
+    m = players()
+    m.p, m.a.q, m.b.q = pyo.Var(within=pyo.NonNegativeReals), pyo.Var(bounds=(0, 20)), pyo.Var(bounds=(0, 20))
+    m.demand = pyo.Constraint(expr=m.a.q + m.b.q == 10 - root(m.p))
+    for firm in m.a, m.b:
+        maximises(firm, (m.p - 1) * firm.q)
+    assert equilibrium(m) == pytest.approx([(60 - 432**0.5) / 16] * 2)
+    assert "demand" in check_equilibrium(m, [20, 20]).violations[0]
+
+
+@pytest.mark.parametrize(
+    ("payoff", "best"),
+    [(lambda x: -(pyo.sqrt(x) ** 2), 0), (lambda x: -x / x - x**2 - 0.1 * x, -1), (lambda x: x**x, 3)],
+)
+def test_simplifying_a_formula_keeps_its_domain(payoff, best):
+    assert listed(pair(lambda x, y: payoff(x), lambda x, y: -(x**2), within=pyo.Integers, bounds=(-3, 3))) == [
+        [best, 0]
+    ]
+
+
+def test_a_negative_base_with_a_whole_exponent():
+    m = players("a")
+    m.a.x, m.a.n = pyo.Var(bounds=(-3, 2)), pyo.Var(within=pyo.Integers, bounds=(1, 2))
+    maximises(m.a, m.a.x**m.a.n)
+    assert check_equilibrium(m, [2, 2]).regret == pytest.approx(5)
+
+
+def test_a_player_fixed_at_its_own_answer():
+    m = players()
+    m.a.q, m.b.q = pyo.Var(range(3), bounds=(0, None)), pyo.Var(bounds=(0, None))
+    m.a.balance = pyo.Constraint(expr=sum(m.a.q.values()) == 1e8)
+    maximises(m.a, -sum((i + 1) * m.a.q[i] ** 2 for i in range(3)) - m.a.q[0] * m.b.q)
+    maximises(m.b, -((m.b.q - m.a.q[1]) ** 2))
+    answer = equilibrium(m)
+    m.a.q.fix()
+    m.a.q[0].value += 1e-7
+    assert equilibrium(m) == pytest.approx(answer[-1:])
+    m.a.q[0].value += 1000
+    assert solve(m).conflict == ["a.balance"]
+
+
+def test_a_variable_fixed_outside_its_bounds_gets_a_warning(caplog):
+    m, x, _ = duopoly()
+    x.set_value(-2, skip_validation=True)
+    x.fixed = True
+    with caplog.at_level(logging.WARNING, "pyomo_gnep"):
+        assert equilibrium(m) == pytest.approx([7])
+    assert "player[0].x is fixed at -2, outside its bounds" in caplog.text
+
+
+@pytest.mark.parametrize("big", [1e3, 1e7, 1e9])
+@pytest.mark.parametrize("cubic", [0, 0.01])
+def test_a_subsidy_for_small_firms_by_a_big_m(big, cubic):
+    m = players()
+    for firm in m.a, m.b:
+        firm.q, firm.small = pyo.Var(bounds=(0, 12)), pyo.Var(within=pyo.Binary)
+        firm.rule = pyo.Constraint(expr=firm.q <= 2 + big * (1 - firm.small))
+    for firm in m.a, m.b:
+        maximises(firm, firm.q * (12 - m.a.q - m.b.q) + 10 * firm.small - cubic * firm.q**3)
+    assert equilibrium(m) == pytest.approx([2, 1, 2, 1])
+    assert check_equilibrium(m, [2.001, 1, 2, 1]).violations == ["a.rule is violated"]
+
+
+def test_a_row_over_integers_holds_exactly():
+    model = pair(lambda x, y: x, **whole(10**8))
+    model.budget = pyo.Constraint(expr=model.a.x + model.b.x <= 10**8)
+    assert not check_equilibrium(model, [5e7, 5e7 + 1]).is_feasible
+    assert check_equilibrium(model, [5e7, 5e7 - 1]).regret == 1
+
+
+@pytest.mark.parametrize("penalty", [1e7, 1e12])
+def test_a_penalty_for_colliding_excuses_no_gain(penalty):
+    model = pair(lambda x, y: 5 * x - penalty * x * y, lambda x, y: 3 * x - penalty * x * y, within=pyo.Binary)
+    assert listed(model) == [[0, 1], [1, 0]]
+    assert check_equilibrium(model, [0, 0]).regret == 5
+
+
+def test_whole_minutes_that_cannot_agree():
+    model = pair(lambda x, y: -((x - y) ** 2), lambda x, y: -((x + y - 1441) ** 2), **whole(1440))
+    assert solve(model).status == "no_equilibrium"
+
+
+def test_cournot_in_whole_units_by_the_ten_thousand():
+    model = pair(lambda x, y: x * (30_000 - x - y), **whole(30_000))
+    assert listed(model) == [[9999, 10001], [10000, 10000], [10001, 9999]]
+
+
+@pytest.mark.parametrize("penalty", [1e6, 1e9, 1e12])
+@pytest.mark.parametrize("cubic", [0, 1e-12])
+def test_a_narrow_valley_excuses_no_gain(penalty, cubic):
+    m = players()
+    m.a.sold, m.a.made, m.b.q = (pyo.Var(bounds=(0, 100)) for _ in range(3))
+    maximises(m.a, m.a.sold * (100 - m.a.sold - m.b.q) - 10 * m.a.made - penalty * (m.a.sold - m.a.made) ** 2)
+    maximises(m.b, m.b.q * (90 - m.a.sold - m.b.q) - cubic * m.b.q**3)
+    first = check_equilibrium(m, [50, 50, 20]).players["a"]
+    assert first.deviates and first.regret == pytest.approx(225, rel=1e-3) and first.payoff == 1000
+    assert equilibrium(m) == pytest.approx([30, 30, 30], abs=0.05)
+
+
+def test_an_idle_penalty_on_a_slack_excuses_no_gain():
+    m = players("a")
+    m.a.x, m.a.over = pyo.Var(bounds=(0, 100)), pyo.Var(bounds=(0, None))
+    m.a.soft = pyo.Constraint(expr=m.a.x - m.a.over <= 52)
+    maximises(m.a, 8 * pyo.sqrt(m.a.x) - m.a.x - 1e12 * m.a.over)
+    first = check_equilibrium(m, [25, 0]).players["a"]
+    assert first.deviates and first.regret == pytest.approx(1) and first.tolerance < 1e-4
+
+
+@pytest.mark.parametrize("start", [1000, 1e6])
+@pytest.mark.parametrize("loss", [lambda lead: lead**4, abs])
+def test_outbidding_from_a_start(loss, start):
+    model = pair(lambda x, y: -loss(x - y - 1), bounds=(0, None), initialize=start)
+    assert check_equilibrium(model).regret == pytest.approx(1)
+    assert solve(model, time_limit=1).status in ("not_found", "no_equilibrium")
+
+
+def test_an_idle_penalty_does_not_make_a_point_variational():
+    m = players()
+    for firm in m.a, m.b:
+        firm.x, firm.slack = pyo.Var(bounds=(0, 10)), pyo.Var(bounds=(0, None))
+        maximises(firm, firm.x * (20 - firm.x) - 1e7 * firm.slack)
+    m.cap = pyo.Constraint(expr=m.a.x + m.b.x <= 10)
+    found = check_equilibrium(m, [9, 0, 1, 0])
+    assert found.is_equilibrium and not found.variational
+    assert [player.multipliers["cap"] for player in found.players] == pytest.approx([2, 18])
+
+
+def test_a_small_finite_game_is_listed_whatever_its_functions():
+    grid = np.arange(-5, 6)
+    table = np.arctan(grid[:, None] - grid) - grid[:, None] ** 2 / 10
+    best = table == table.max(axis=0)
+    model = pair(lambda x, y: pyo.atan(x - y) - x * x / 10, within=pyo.Integers, bounds=(-5, 5))
+    assert listed(model) == grid[np.argwhere(best & best.T)].tolist()
+
+
+@pytest.mark.parametrize("domain", [pyo.NonNegativeIntegers, pyo.NonNegativeReals])
+def test_a_floored_price_without_upper_bounds(domain):
+    model = pair(lambda x, y: x * ((100 - x - y + abs(100 - x - y)) / 2 - 10), within=domain)
+    assert check_equilibrium(model, [0, 0]).regret == pytest.approx(2025)
+    assert equilibrium(model) == pytest.approx([30, 30], abs=1)
+
+
+def test_a_contest_with_an_entry_cost_has_no_equilibrium():
+    """Against no effort, any effort wins and less is better. With both in, each earns 25 and pays 30."""
+    m = players()
+    for firm in m.a, m.b:
+        firm.x, firm.enters = pyo.Var(bounds=(0, 100)), pyo.Var(within=pyo.Binary)
+        firm.link = pyo.Constraint(expr=firm.x <= 1e6 * firm.enters)
+    for firm in m.a, m.b:
+        maximises(firm, 100 * firm.x / (m.a.x + m.b.x) - firm.x - 30 * firm.enters)
+    assert solve(m).status == "no_equilibrium"
+
+
+def leader():
+    m = pyo.ConcreteModel()
+    m.q = pyo.Var(range(2), within=pyo.NonNegativeReals)
+    m.profit = pyo.Objective(expr=(7 - m.q[0] - m.q[1]) * m.q[0], sense=pyo.maximize)
+    m.follower = Complementarity(expr=complements(m.q[1] >= 0, m.q[0] + 2 * m.q[1] - 6 >= 0))
+    return m
+
+
+@pytest.mark.parametrize("transformation", ["mpec.nl", "mpec.standard_form"])
+def test_a_marked_complementarity_is_refused(transformation):
+    m = leader()
+    pyo.TransformationFactory(transformation).apply_to(m)
+    with pytest.raises(ModelError, match=r"follower.*mpec\.simple_nonlinear"):
+        solve(m)
+
+
+def test_the_remedy_for_a_complementarity_works():
+    m = leader()
+    pyo.TransformationFactory("mpec.simple_nonlinear").apply_to(m)
+    assert equilibrium(m)[:2] == pytest.approx([4, 1], abs=1e-3)
+
+
+def lot_sizing(periods=6):
+    """A set-up lets the firm make 50. Selling 10 each period from one set-up earns 100 a period, less 60."""
+    m, T = players("a"), range(periods)
+    firm = m.a
+    firm.setup = pyo.Var(T, within=pyo.Binary, initialize=0)
+    firm.make, firm.stock, firm.sell = (pyo.Var(T, within=pyo.NonNegativeReals, initialize=0) for _ in range(3))
+    firm.flow = pyo.Constraint(T, rule=lambda f, t: (f.stock[t - 1] if t else 0) + f.make[t] == f.sell[t] + f.stock[t])
+    firm.limit = pyo.Constraint(T, rule=lambda f, t: f.make[t] <= 100 * f.setup[t])
+    maximises(firm, sum((20 - firm.sell[t]) * firm.sell[t] - 60 * firm.setup[t] for t in T))
+    return m
+
+
+def spoil_scip(monkeypatch, **methods):
+    monkeypatch.setattr(pyscipopt, "Model", type("Spoilt", (pyscipopt.Model,), methods))
+
+
+def test_a_solvers_point_that_misses_a_row_is_repaired(monkeypatch):
+    exact = pyscipopt.Model.getSolVal
+    spoil_scip(monkeypatch, getSolVal=lambda *arguments: exact(*arguments) + 1e-6)
+    assert check_equilibrium(lot_sizing()).regret == pytest.approx(540)
+
+
+def test_a_bound_that_a_cheap_search_beats_proves_nothing(monkeypatch):
+    """SCIP says that staying out is optimal."""
+    spoil_scip(monkeypatch, getSolVal=lambda *_: 0.0, getDualbound=lambda _: 0.0)
+    first = check_equilibrium(lot_sizing(), time_limit=5).players["a"]
+    assert first.deviates and not first.proof
+
+
+def test_a_search_that_fails_leaves_the_regret_unknown(monkeypatch):
+    def fail(_):
+        raise Exception("SCIP: error in LP solver!")
+
+    spoil_scip(monkeypatch, optimize=fail)
+    found = check_equilibrium(lot_sizing(), time_limit=2)
+    assert found.is_feasible and found.regret == np.inf and not found.players["a"].deviates
+    result = solve(lot_sizing(), time_limit=0.5)
+    assert result.status == "not_found" and result.x is not None
+    assert "unknown" in result.message and "No gain" not in str(result)
+
+
+def test_scip_proves_nothing_outside_its_range():
+    m = players("a")
+    m.a.x = pyo.Var(range(7), bounds=(0, 40), initialize=0)
+    maximises(m.a, sum(pyo.cos(x) - pyo.exp(x - 20) * pyo.exp(x / 2) for x in m.a.x.values()))
+    result = solve(m, time_limit=3)
+    assert result.status == "uncertified" and "for a: a nonlinear term can exceed 1e+07. Tighten" in result.message
+
+
+def test_a_feasible_point_comes_back_when_there_is_no_time():
+    m, x, y = duopoly()
+    m.floor = pyo.Constraint(expr=x + y >= 1)
+    result = solve(m, time_limit=0)
+    assert result.x.sum() >= 1 and result.stop_reason == "time_limit"
+
+
+def test_a_payoff_that_only_approaches_its_limit_is_not_called_unbounded():
+    result = solve(pair(lambda x, y: -1 / (1 + x), lambda x, y: -((x - 1) ** 2), bounds=(0, None)))
+    assert (result.status, result.unbounded_player) == ("no_equilibrium", None)
+
+
+def test_a_cost_that_falls_to_the_end_of_its_domain_has_a_minimum():
+    model = pair(lambda x, y: -pyo.sqrt(10 - x) - 1, lambda x, y: -((x - y) ** 2), bounds=(0, None))
+    assert equilibrium(model) == pytest.approx([10, 10])
+
+
+def test_a_loose_tolerance_gives_epsilon_equilibria_and_says_so():
+    model = pair(lambda x, y: x * (300 - x - y), **whole(300))
+    assert not check_equilibrium(model, [102, 100]).is_equilibrium
+    loose = check_equilibrium(model, [102, 100], tol=1e-3)
+    assert loose.is_equilibrium and loose.regret == 4 and "ε-equilibrium" in str(loose)
+    assert "ε-equilibrium" in solve(model, tol=1e-3).message
+
+
+def test_a_zero_payoff_leaves_room_for_a_rounded_point():
+    tracking = pair(lambda x, y: -((x - y / 3) ** 2), lambda x, y: -((x - 2) ** 2))
+    assert check_equilibrium(tracking, [0.6666667, 2]).is_equilibrium
+    assert not check_equilibrium(tracking, [0.6667, 2]).is_equilibrium
+    A = np.array([[0, -1, 1], [1, 0, -1], [-1, 1, 0]])
+    thirds = [0.3333, 0.3333, 0.3334] * 2
+    assert not check_equilibrium(QuadraticGame.from_bimatrix(A, -A), thirds).is_equilibrium
+    assert check_equilibrium(QuadraticGame.from_bimatrix(A, -A), thirds, tol=1e-3).is_equilibrium
+
+
+def test_the_model_has_the_last_word():
+    """Reading drops a term that is multiplied by zero. The model cannot be evaluated where that term is undefined."""
+    m = pair(lambda x, y: -((x + 1) ** 2), bounds=(-2, 2))
+    m.rate = pyo.Param(initialize=0, mutable=True)
+    m.a.payoff.expr += m.rate * pyo.log(m.a.x)
+    assert check_equilibrium(m, [-1, -1]).violations == ["the payoff of a is undefined"]

@@ -1,0 +1,92 @@
+"""Work spread over threads, processes and Dask gives the same claims, whatever happens to the workers."""
+
+import multiprocessing
+import os
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+
+import pytest
+
+from benchmarks import games, judges
+from pyomo_gnep import find_equilibria, solve
+from tests.helpers import circles
+
+WITH_NONE, WITH_THREE = games.nonconvex(3, 5, 4), games.nonconvex(3, 5, 1)
+
+
+class Watched(Executor):
+    def __init__(self, inner, lose=lambda number: False):
+        self.inner, self.lose, self._max_workers = inner, lose, 2
+        self.jobs, self.payloads, self.futures = [], 0, []
+
+    def submit(self, function, token, payload, job, *arguments):
+        self.jobs.append(job.__name__)
+        self.payloads += payload is not None
+        if self.lose(len(self.jobs)):
+            self.futures.append(Future())
+            self.futures[-1].set_exception(ConnectionError("the worker was lost"))
+        else:
+            self.futures.append(self.inner.submit(function, token, payload, job, *arguments))
+        return self.futures[-1]
+
+
+def process_pool():
+    return ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
+
+
+@pytest.fixture(scope="module", params=["threads", "processes", "dask"])
+def executor(request):
+    if request.param != "dask":
+        with ThreadPoolExecutor(2) if request.param == "threads" else process_pool() as pool:
+            yield pool
+        return
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+        yield client.get_executor()
+
+
+def test_the_exact_search_is_spread(executor):
+    watched = Watched(executor)
+    found = find_equilibria(WITH_THREE, executor=watched)
+    assert found.complete and len(found) == 3 and "_explore" in watched.jobs
+    assert solve(WITH_NONE, executor=executor).status == "no_equilibrium"
+
+
+def test_restarts_are_spread_and_the_game_is_not_sent_with_each(executor):
+    watched = Watched(executor)
+    game = games.nonconvex(30, 6, 0)
+    result = solve(game, executor=watched, time_limit=4)
+    assert result.status == "not_found" and result.regret == pytest.approx(judges.nonconvex_regret(game, result.x))
+    assert set(watched.jobs) == {"_restart"} and watched.payloads <= max(4, len(watched.jobs) // 2)
+
+
+def test_global_best_responses_are_spread(executor):
+    watched = Watched(executor)
+    result = solve(circles(), executor=watched)
+    assert result.status == "equilibrium" and result.x == pytest.approx([-1, 0, 0.6, -0.8], abs=1e-7)
+    assert watched.jobs.count("_respond") >= 2
+
+
+@pytest.mark.parametrize("lose", [lambda number: number % 3 == 0, lambda number: True])
+def test_lost_tasks_are_done_again(lose):
+    with ThreadPoolExecutor(2) as pool:
+        found = find_equilibria(WITH_THREE, executor=Watched(pool, lose))
+    assert found.complete and len(found) == 3
+
+
+def test_a_worker_process_that_dies():
+    with process_pool() as pool:
+        watched = Watched(pool, lambda number: number == 4 and not pool.submit(os._exit, 1))
+        found = find_equilibria(WITH_THREE, executor=watched)
+    assert found.complete and len(found) == 3 and len(watched.jobs) >= 4
+
+
+def test_pending_tasks_are_cancelled():
+    class Idle(Executor):
+        def submit(self, *_):
+            return Future()
+
+    watched = Watched(Idle())
+    assert solve(games.planted(20, 5, 0), executor=watched).status == "equilibrium"
+    assert watched.futures and all(future.cancelled() for future in watched.futures)
