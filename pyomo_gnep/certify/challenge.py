@@ -13,7 +13,7 @@ from pyomo_gnep.responses.table import Responder
 SAMPLES = 128  # corners, and as many points inside
 MOST_STEPPED = 400  # integers that are moved by one
 MOST_SWAPPED = 30  # integers that are moved by one in pairs
-LOCAL_STARTS = 8
+LOCAL_STARTS = 8  # each costs a solve
 
 
 def challenged(responder: Responder, problem: Problem, response: Response) -> Response:

@@ -75,8 +75,12 @@ class Judge:
         """Run the costly routes for each player whose gain is not yet settled, and give the verdict."""
         if verdict.flaws:
             return
-        open_bounds = (verdict.bounds > verdict.allowed) & np.isfinite(verdict.gains)
-        waiting = [k for k in np.flatnonzero(open_bounds).tolist() if not self._is_pinned_down(verdict, k)]
+        for k, response in list(verdict.responses.items()):
+            if response.is_trusted and not self.clock.expired:
+                with suppress(OutOfTime):
+                    self._record(verdict, k, self._proof_problem(verdict, k), response)
+        is_open = (verdict.bounds > verdict.allowed) & np.isfinite(verdict.gains)
+        waiting = [k for k in np.flatnonzero(is_open).tolist() if not self._is_pinned_down(verdict, k)]
         solved: dict[int, Response | None] = {}
         if self._spread is not None and len(waiting) > 1:
             solved = self._spread([(k, self._proof_problem(verdict, k)) for k in waiting])
@@ -89,10 +93,10 @@ class Judge:
                 break
         is_proved = bool((verdict.bounds <= verdict.allowed).all()) and not len(verdict.tolerance.beyond_horizon)
         if is_proved and not verdict.deviators:
-            self.consult_model(verdict)
+            self._consult_model(verdict)
         verdict.is_equilibrium = is_proved and not verdict.is_refuted
 
-    def consult_model(self, verdict: Verdict) -> None:
+    def _consult_model(self, verdict: Verdict) -> None:
         """The model may find the point infeasible, or see a gain that was lost in multiplying its terms out."""
         if self._reading is None:
             return
@@ -105,10 +109,11 @@ class Judge:
             if is_doubtful and has_moved and k not in verdict.deviators and not verdict.flaws:
                 self._weigh(verdict, k, response, model.gain(k, response.y))
 
-    def evaluate_payoffs(self, verdict: Verdict) -> None:
-        """For a point that is reported: multiplied out, a payoff with a penalty loses its digits."""
-        if self._reading is not None and verdict.payoffs is None:
-            verdict.payoffs = LastWord(self._reading, verdict.tolerance).payoffs
+    def payoffs(self, verdict: Verdict) -> Array:
+        """In the user's units and senses. A model gives them itself, since its terms are not multiplied out."""
+        if self._reading is None:
+            return self.game.labels.signs * self.game.costs.values(verdict.x) * self.game.units.costs
+        return LastWord(self._reading, verdict.tolerance).payoffs if verdict.payoffs is None else verdict.payoffs
 
     def problem(self, k: int, x: Array, F: Array, values: Array, tolerance: Tolerance) -> Problem:
         """The tolerance may be that of a point nearby."""
@@ -129,7 +134,12 @@ class Judge:
 
     def _is_pinned_down(self, verdict: Verdict, k: int) -> bool:
         response = verdict.responses.get(k)
-        return k in verdict.deviators and response is not None and response.gap <= self.gauge.tol * response.gain
+        return (
+            k in verdict.deviators
+            and response is not None
+            and not response.is_trusted
+            and response.gap <= self.gauge.tol * response.gain
+        )
 
     def _ask(self, verdict: Verdict, k: int, problem: Problem) -> None:
         with suppress(OutOfTime):
@@ -138,26 +148,32 @@ class Judge:
     def _record(self, verdict: Verdict, k: int, problem: Problem, response: Response | None) -> None:
         if response is None:
             return
-        if response.is_trusted and response.gain <= problem.accuracy.largest_bound:
+        if response.is_trusted and problem.seconds:
             response = challenged(self.responders[k], problem, response)
         response = merged(verdict.responses.get(k), response, problem.error(response))
         assert response is not None
-        gain = Rounded(response.gain)
-        if 0 < abs(response.gain) < np.inf:
-            player = self.responders[k].player
-            gain = player.measured_gain(problem, response.y)
-            if response.gain > 0 and not player.meets_rows(problem, response.y[:, None], share=0.0)[0]:
-                # What a solver's excess over a row can be worth.
-                worth = FEASIBILITY * np.abs(verdict.tolerance.gradient[self.game.slices[k]]) @ problem.accuracy.size
-                gain = Rounded(gain.value, gain.error + min(worth, max(problem.accuracy.largest_bound, worth / 1e3)))
-        # A search that ends worse than staying put, or where the cost is undefined, has failed.
-        if np.isnan(gain.value) or (response.gain < -problem.error(None) - gain.error and not response.proof):
-            return
+        gain = self._measured(verdict, k, problem, response)
+        is_worse_than_staying = gain.value < -problem.error(None) - gain.error and not response.proof
+        if np.isnan(gain.value) or is_worse_than_staying:
+            return  # the search has failed
         verdict.responses[k], verdict.is_known[k] = response, True
-        verdict.bounds[k] = max(response.bound, 0.0) if response.proof else np.inf
-        self._weigh(verdict, k, response, Rounded(response.gain, gain.error))
-        if k not in verdict.deviators and response.gap <= problem.accuracy.largest_bound:
+        verdict.bounds[k] = max(response.bound, 0.0) if response.proof and not response.is_trusted else np.inf
+        self._weigh(verdict, k, response, gain)
+        is_tight = np.isfinite(verdict.bounds[k]) and response.gap <= problem.accuracy.largest_bound
+        if is_tight and k not in verdict.deviators:
             verdict.allowed[k] = max(verdict.allowed[k], verdict.bounds[k])
+
+    def _measured(self, verdict: Verdict, k: int, problem: Problem, response: Response) -> Rounded:
+        """The gain, with its rounding error and what a solver's excess over a row can be worth. NaN if undefined."""
+        if not 0 < abs(response.gain) < np.inf:
+            return Rounded(response.gain)
+        player, accuracy = self.responders[k].player, problem.accuracy
+        traced = player.measured_gain(problem, response.y)
+        error = traced.error
+        if response.gain > 0 and not player.meets_rows(problem, response.y[:, None], share=0.0)[0]:
+            slopes = np.where(response.y != problem.y, verdict.tolerance.gradient[self.game.slices[k]], 0.0)
+            error += min(FEASIBILITY * np.abs(slopes) @ accuracy.size, accuracy.largest_bound)
+        return Rounded(np.nan if np.isnan(traced.value) else response.gain, error)
 
     def _weigh(self, verdict: Verdict, k: int, response: Response, gain: Rounded) -> None:
         """A gain that was found is judged by itself."""
@@ -169,7 +185,8 @@ class Judge:
         allowed = tolerance.allowance(k, response.y) + verdict.rounding[k]
         if gain.value > allowed:
             verdict.allowed[k] = allowed
-            verdict.deviators += [k] * (k not in verdict.deviators)
+            if k not in verdict.deviators:
+                verdict.deviators.append(k)
         else:
             verdict.allowed[k] = max(verdict.allowed[k], verdict.gains[k])
 

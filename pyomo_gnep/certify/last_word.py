@@ -2,9 +2,9 @@
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from pyomo.core.base.constraint import ConstraintData
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
@@ -69,7 +69,7 @@ class LastWord:
         sign, unit = reading.game.labels.signs[k], self._units.costs[k]
         return Rounded(float(sign * change.value / unit), float(change.error / unit))
 
-    def _holds(self, constraint: Any, allowed: float) -> bool:
+    def _holds(self, constraint: ConstraintData, allowed: float) -> bool:
         lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
         lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
         if lower - allowed <= self._plain.value(body) <= upper + allowed:

@@ -20,18 +20,21 @@ from pyomo_gnep.responses.single_rows import SingleRows
 DEFAULT_TOL = 1e-6  # a looser tol asks for ε-equilibria, and then excuses gains by integer moves too
 EXACT = 1e-10  # of the scale; a smaller regret is as good as the arithmetic allows
 
-INTEGRALITY = 1e-6
-BOUND_ROUNDING = 1e-12  # relative; a value that close to its bound is at it
-ROW_SHARE = 1e-6
+SINGULAR = 1e3  # a vanishing payoff's allowance stops at this many times tol², since curvature explodes near a pole
+POSITION_ERROR = 4 * ROUNDING  # relative; the last digits of a variable's value
+
+INTEGRALITY = 1e-6  # what integer solvers leave, in a point that is checked
+BOUND_ROUNDING = 10 * SOLVE_ERROR  # relative; a value that close to its bound is at it
+ROW_SHARE = 1e-6  # of a row's continuous terms
 FIXED_ROW_SHARE = 1e-7  # of the terms in a row of fixed values, which another solver may have left there
-FIXED_TERM_SHARE = 1e-12  # the same where the row has free variables, which could make up for the error
+FIXED_TERM_SHARE = BOUND_ROUNDING  # the same where the row has free variables, which could make up for the error
 
 NO_BOUND = 1e8  # a wider range, in the rescaled game, only stands for the lack of one
-FAR = 100.0  # units. Beyond this a payoff can grow without limit while the gains stay as they are
+FAR = 100.0  # of the user's units, or of the game's if smaller. Beyond this, payoffs can grow while gains do not
 SETTLED = 1e-3  # units; so a far point is an answer only if nobody would move by this much
 VERY_FAR = 1e9  # units; beyond this a payoff that is small beside its terms is lost in their rounding error
 HORIZON = 1e13  # units; beyond this, rounding error hides a short move whatever the payoff
-MOST_PROBES = 50
+MOST_PROBES = 50  # far variables that are tried, each at the cost of a gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +69,7 @@ class Tolerance:
     def rounding(self, k: int, y: Array, gain: Rounded) -> float:
         """In the terms that the deviation to y changes, and in where the player stands."""
         own = self.game.slices[k]
-        drift = np.minimum(np.abs(y - self.x.value[own]), 4 * ROUNDING * self.size[own] * ~self.game.integer[own])
+        drift = np.minimum(np.abs(y - self.x.value[own]), POSITION_ERROR * self.size[own] * ~self.game.integer[own])
         return float(gain.error + np.abs(self.gradient[own]) @ drift + ROUNDING * self.stake[k])
 
     def allowance(self, k: int, y: Array) -> float:
@@ -131,7 +134,14 @@ class Gauge:
         negligible = self._negligible(curvature, firm_bend, size)
         effects = np.maximum(np.where(np.abs(F) > slope_error + SOLVE_ERROR * bend, np.abs(F), 0.0), firm_bend) * size
         return Tolerance(
-            *(game, self.tol, Rounded(x, error), F, size, slope_error, bend, stake),
+            game=game,
+            tol=self.tol,
+            x=Rounded(x, error),
+            gradient=F,
+            size=size,
+            slope_error=slope_error,
+            bend=bend,
+            stake=stake,
             scale=self._scales(self._stakes(payoffs, x, F, curvature, all_sizes), effects),
             negligible=np.where(stake <= negligible, negligible, 0.0),
             room=self._room(x, size, is_inside),
@@ -176,7 +186,7 @@ class Gauge:
         """By the curvature, and by the rounding error of a square."""
         tol, is_convex = max(self.tol, DEFAULT_TOL), (curvature > 0) & ~self.game.integer
         effects = (2 * tol**2 * firm_bend + ROUNDING * curvature * size) * size * is_convex
-        return np.minimum(self._by_player(effects), 1e3 * tol**2)  # near a singularity, curvature says nothing
+        return np.minimum(self._by_player(effects), SINGULAR * tol**2)
 
     def _room(self, x: Array, size: Array, is_inside: Array) -> Array:
         """Integers, and variables at their bounds, are put in first: a big-M allows only its rounding error."""
@@ -212,7 +222,7 @@ class Gauge:
         is then within any tolerance, though it is near no equilibrium.
         """
         game, x, F = self.game, tolerance.x.value, tolerance.gradient
-        error = tolerance.slope_error + 4 * ROUNDING * tolerance.bend
+        error = tolerance.slope_error + POSITION_ERROR * tolerance.bend
         is_far = ~game.integer & (self.span > NO_BOUND) & (np.abs(x) > FAR * self._one) & (np.abs(F) > error)
         if self.tol > DEFAULT_TOL or not is_far.any():
             return False
@@ -220,7 +230,7 @@ class Gauge:
         lower, upper = np.minimum(game.rows.lower, now), np.maximum(game.rows.upper, now)
         for i in np.flatnonzero(is_far)[:MOST_PROBES].tolist():
             probe = x.copy()
-            probe[i] -= np.sign(F[i]) * max(SETTLED * self._one[i], 4 * ROUNDING * abs(x[i]))
+            probe[i] -= np.sign(F[i]) * max(SETTLED * self._one[i], POSITION_ERROR * abs(x[i]))
             rows = game.rows_of(game.owner[i])
             values = game.rows.values(probe)[rows]
             is_allowed = (

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import reduce
 from operator import add, mul
-from typing import Any
 
 import numpy as np
 
@@ -73,7 +72,7 @@ class Enclosure:
     __array_ufunc__ = None
     __slots__ = ("_addends", "_factors", "_weight", "domain", "parts", "penalty")
 
-    def __init__(self, parts: Intervals, domain: Any = Domain.INSIDE) -> None:
+    def __init__(self, parts: Intervals, domain: Array | Domain = Domain.INSIDE) -> None:
         self.parts, self.domain = parts, domain
         self.penalty: Penalty | None = None  # set if this function is one
         self._weight = 1.0
@@ -107,7 +106,7 @@ class Enclosure:
     def slopes(self) -> Intervals:
         return self.parts[2:]
 
-    def __add__(self, other: Any) -> "Enclosure":
+    def __add__(self, other: "Enclosure | float") -> "Enclosure":
         if isinstance(other, Enclosure):
             total = Enclosure(self.parts + other.parts, np.maximum(self.domain, other.domain))
             addends = (self._addends or (self,)) + (other._addends or (other,))
@@ -118,7 +117,7 @@ class Enclosure:
         total._addends = addends if len(addends) <= MOST_PARTS else ()
         return total
 
-    def __mul__(self, other: Any) -> "Enclosure":
+    def __mul__(self, other: "Enclosure | float") -> "Enclosure":
         if isinstance(other, Enclosure):
             rows = [0, 1] + [0] * (len(self.parts.low) - 2)
             product = Enclosure(self.parts[rows] * other.parts, np.maximum(self.domain, other.domain))
@@ -133,7 +132,7 @@ class Enclosure:
             product._weight, product._factors = weight, factors
         return product
 
-    def __truediv__(self, other: Any) -> "Enclosure":
+    def __truediv__(self, other: "Enclosure | float") -> "Enclosure":
         if not isinstance(other, Enclosure):
             return self * (1 / other)
         inverse = other**-1
@@ -155,7 +154,7 @@ class Enclosure:
                     return reduce(mul, (term.parts[:2] for term in factors[:i] + factors[i + 1 :]), share)
         return None
 
-    def __pow__(self, exponent: Any) -> "Enclosure":
+    def __pow__(self, exponent: "Enclosure | float") -> "Enclosure":
         if isinstance(exponent, Enclosure):
             power = (exponent * self.apply("log")).apply("exp")
             power.parts[:2] = self.parts[:2] ** exponent.parts[:2]
@@ -187,7 +186,7 @@ class Enclosure:
             result.penalty = Penalty(self, 1.0, is_one_sided=name == "hinge", is_squared=False)
         return result
 
-    def _chained(self, values: Intervals, derivative: Intervals, domain: Any) -> "Enclosure":
+    def _chained(self, values: Intervals, derivative: Intervals, domain: Array | Domain) -> "Enclosure":
         slopes = self.slopes * derivative
         parts = Intervals(np.vstack([values.low, slopes.low]), np.vstack([values.high, slopes.high]))
         return Enclosure(parts, np.maximum(self.domain, domain))
@@ -198,13 +197,13 @@ class Enclosure:
     def __neg__(self) -> "Enclosure":
         return self * -1.0
 
-    def __sub__(self, other: Any) -> "Enclosure":
+    def __sub__(self, other: "Enclosure | float") -> "Enclosure":
         return self + -other
 
-    def __rsub__(self, other: Any) -> "Enclosure":
+    def __rsub__(self, other: float) -> "Enclosure":
         return -self + other
 
-    def __rtruediv__(self, other: Any) -> "Enclosure":
+    def __rtruediv__(self, other: float) -> "Enclosure":
         return self**-1 * other
 
     def __rpow__(self, base: float) -> "Enclosure":

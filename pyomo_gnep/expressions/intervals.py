@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from pyomo_gnep.algebra.matrices import Array, Matrix, dense
 from pyomo_gnep.algebra.precision import EPSILON, FARTHEST, WIDE
 from pyomo_gnep.errors import Unsupported
 
-HUGE = {np.dtype(kind): np.finfo(kind).max / 4 for kind in (float, WIDE)}
+HUGE = {np.dtype(kind): np.finfo(kind).max / 4 for kind in (float, WIDE)}  # a sum of a few stays finite
 OUTWARD = 2 * EPSILON  # NumPy's functions are good to a few units in the last place
 EVERYWHERE = (-np.inf, np.inf)
 # Increasing functions, with their domains.
@@ -33,16 +32,16 @@ class Intervals:
     __array_ufunc__ = None
     __slots__ = ("high", "low")
 
-    def __init__(self, low: Any, high: Any) -> None:
+    def __init__(self, low: Array | float, high: Array | float) -> None:
         self.low: Array = np.asarray(low)
         self.high: Array = np.asarray(high)
 
     @staticmethod
-    def of(value: Any) -> "Intervals":
+    def of(value: "Intervals | Array | float") -> "Intervals":
         return value if isinstance(value, Intervals) else Intervals(value + 0.0, value + 0.0)
 
     @staticmethod
-    def outward(low: Any, high: Any) -> "Intervals":
+    def outward(low: Array, high: Array) -> "Intervals":
         # An overflow means "very large", so a lower end is never +inf and a sum never meets inf − inf.
         low, high = np.minimum(low, HUGE[low.dtype]), np.maximum(high, -HUGE[high.dtype])
         return Intervals(low - OUTWARD * abs(low), high + OUTWARD * abs(high))
@@ -60,17 +59,17 @@ class Intervals:
     def magnitude(self) -> "Intervals":
         return Intervals(np.maximum(np.maximum(self.low, -self.high), 0.0), np.maximum(-self.low, self.high))
 
-    def __getitem__(self, index: Any) -> "Intervals":
+    def __getitem__(self, index: int | slice | list[int]) -> "Intervals":
         return Intervals(self.low[index], self.high[index])
 
-    def __setitem__(self, index: Any, other: "Intervals") -> None:
+    def __setitem__(self, index: int | slice | list[int], other: "Intervals") -> None:
         self.low[index], self.high[index] = other.low, other.high
 
-    def __add__(self, other: Any) -> "Intervals":
+    def __add__(self, other: "Intervals | Array | float") -> "Intervals":
         other = self.of(other)
         return self.outward(self.low + other.low, self.high + other.high)
 
-    def __mul__(self, other: Any) -> "Intervals":
+    def __mul__(self, other: "Intervals | Array | float") -> "Intervals":
         if isinstance(other, float) and other:
             low, high = (self.low * other, self.high * other) if other > 0 else (self.high * other, self.low * other)
             # A power of two multiplies exactly, which keeps a bound that lies on the edge of a domain inside it.
@@ -85,7 +84,7 @@ class Intervals:
             low, high = corners.min(axis=0), corners.max(axis=0)
         return self.outward(low, high)
 
-    def __pow__(self, exponent: Any) -> "Intervals":
+    def __pow__(self, exponent: "Intervals | float") -> "Intervals":
         if isinstance(exponent, Intervals):
             # A negative base has a power wherever the exponent is whole.
             size = (exponent * self.magnitude.apply("log")).apply("exp")
@@ -126,7 +125,7 @@ class Intervals:
             return self.outward(low, np.where(self._reaches(peak), 1.0, ends.max(axis=0)))
         raise Unsupported
 
-    def clipped(self, low: Any, high: Any) -> "Intervals":
+    def clipped(self, low: Array | float, high: Array | float) -> "Intervals":
         return Intervals(*(np.minimum(np.maximum(end, low), high) for end in (self.low, self.high)))
 
     def _reaches(self, phase: float) -> Array:
@@ -139,16 +138,16 @@ class Intervals:
     def __neg__(self) -> "Intervals":
         return Intervals(-self.high, -self.low)
 
-    def __sub__(self, other: Any) -> "Intervals":
+    def __sub__(self, other: "Intervals | Array | float") -> "Intervals":
         return self + -other
 
-    def __rsub__(self, other: Any) -> "Intervals":
+    def __rsub__(self, other: "Intervals | Array | float") -> "Intervals":
         return -self + other
 
-    def __truediv__(self, other: Any) -> "Intervals":
+    def __truediv__(self, other: "Intervals | Array | float") -> "Intervals":
         return self * self.of(other).reciprocal()
 
-    def __rtruediv__(self, other: Any) -> "Intervals":
+    def __rtruediv__(self, other: "Intervals | Array | float") -> "Intervals":
         return self.reciprocal() * other
 
     def __rpow__(self, base: float) -> "Intervals":

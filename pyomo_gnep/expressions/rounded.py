@@ -1,13 +1,16 @@
 """Numbers that carry a bound on their rounding error, to first order. A term that is undefined is NaN."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.precision import EPSILON
 
-Function = Callable[[Any], Any]
+Numbers: TypeAlias = Any  # a float, a NumPy scalar or an array, whichever the caller began with
+Index = int | list[int] | Array
+Function = Callable[[Array], Array]
 
 # Each function with the size of its derivative.
 FUNCTIONS: dict[str, tuple[Function, Function]] = {
@@ -37,37 +40,37 @@ class Rounded:
     __array_ufunc__ = None
     __slots__ = ("error", "value")
 
-    def __init__(self, value: Any, error: Any = 0.0) -> None:
+    def __init__(self, value: Numbers, error: Numbers = 0.0) -> None:
         self.value, self.error = value, error
 
     @staticmethod
-    def of(value: Any) -> "Rounded":
+    def of(value: "Rounded | float") -> "Rounded":
         """A datum such as 0.1 is rounded already, and a whole number is not."""
         if isinstance(value, Rounded):
             return value
         return Rounded(np.float64(value), 0.0 if float(value).is_integer() else EPSILON * abs(value))
 
-    def __getitem__(self, index: Any) -> "Rounded":
+    def __getitem__(self, index: int | tuple[slice, Index]) -> "Rounded":
         return Rounded(self.value[index], self.error[index] if np.ndim(self.error) else self.error)
 
     def astype(self, kind: type) -> "Rounded":
         return Rounded(np.asarray(self.value, kind), self.error)
 
-    def __add__(self, other: Any) -> "Rounded":
+    def __add__(self, other: "Rounded | float") -> "Rounded":
         other = self.of(other)
         return _result(self.value + other.value, self.error + other.error)
 
-    def __mul__(self, other: Any) -> "Rounded":
+    def __mul__(self, other: "Rounded | float") -> "Rounded":
         other = self.of(other)
         return _result(self.value * other.value, self.error * abs(other.value) + other.error * abs(self.value))
 
-    def __truediv__(self, other: Any) -> "Rounded":
+    def __truediv__(self, other: "Rounded | float") -> "Rounded":
         other = self.of(other)
         divisor = np.where(other.value == 0, np.nan, other.value)
         quotient = self.value / divisor
         return _result(quotient, (self.error + other.error * abs(quotient)) / abs(divisor))
 
-    def __pow__(self, exponent: Any) -> "Rounded":
+    def __pow__(self, exponent: "Rounded | float") -> "Rounded":
         exponent = self.of(exponent)
         base = np.where((self.value == 0) & (exponent.value < 0), np.nan, self.value)
         power = base**exponent.value
@@ -89,20 +92,20 @@ class Rounded:
     def __neg__(self) -> "Rounded":
         return Rounded(-self.value, self.error)
 
-    def __sub__(self, other: Any) -> "Rounded":
+    def __sub__(self, other: "Rounded | float") -> "Rounded":
         return self + -self.of(other)
 
-    def __rsub__(self, other: Any) -> "Rounded":
+    def __rsub__(self, other: "Rounded | float") -> "Rounded":
         return -self + other
 
-    def __rtruediv__(self, other: Any) -> "Rounded":
+    def __rtruediv__(self, other: "Rounded | float") -> "Rounded":
         return self.of(other) / self
 
-    def __rpow__(self, base: Any) -> "Rounded":
+    def __rpow__(self, base: "Rounded | float") -> "Rounded":
         return self.of(base) ** self
 
 
-def _result(value: Any, inherited: Any) -> Rounded:
+def _result(value: Numbers, inherited: Numbers) -> Rounded:
     return Rounded(value, inherited + EPSILON * abs(value))
 
 
@@ -112,7 +115,7 @@ def fall(before: Rounded, after: Rounded) -> Rounded:
     return Rounded(changes.sum(axis=0), np.fmin(abs(changes), before.error + after.error).sum(axis=0))
 
 
-def stacked(terms: list[Any], shape: tuple[int, ...]) -> Rounded:
+def stacked(terms: list[Rounded | float], shape: tuple[int, ...]) -> Rounded:
     """The terms along a new first axis, as doubles."""
     stack = Rounded(np.empty((len(terms), *shape)), np.empty((len(terms), *shape)))
     for index, term in enumerate(map(Rounded.of, terms)):

@@ -3,15 +3,16 @@
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, entries, group_max, rescale, row_max
+from pyomo_gnep.algebra.precision import FEASIBILITY
 
 from .game import Game, Units
 from .quadratic_costs import QuadraticCosts
 from .rows import Rows
 
 WIDE = 1e2  # a wider range may only stand for "no bound", so other evidence is sought for the variable's unit
-SMALLEST_UNIT = 1e-6
-LARGEST_UNIT = 2e4
-PENALTY = 1e5
+SMALLEST_UNIT = 1e-6  # a guess below this is likelier to be noise in the data
+LARGEST_UNIT = 2e4  # and one above this, a stand-in for infinity
+PENALTY = 1e5  # an effect this many times another is taken for a penalty
 
 
 def normalise(game: Game) -> Game:
@@ -78,7 +79,7 @@ def spans(game: Game) -> Array:
         return span
     lb, ub = implied_bounds(game, game.lb, game.ub)
     # A variable that the rows pin down has no size of its own.
-    return np.where(ub - lb > 1e-9 * np.abs(lb), ub - lb, span)
+    return np.where(ub - lb > FEASIBILITY * np.abs(lb), ub - lb, span)
 
 
 def _variable_sizes(game: Game) -> Array:

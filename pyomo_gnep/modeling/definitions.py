@@ -4,22 +4,27 @@ from collections import defaultdict, deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.component import ComponentData
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
+from pyomo.core.expr.numvalue import NumericValue
 from pyomo.core.expr.visitor import identify_variables, replace_expressions
 from scipy import linalg
 
 from pyomo_gnep.algebra.matrices import null_space
+from pyomo_gnep.algebra.precision import SOLVE_ERROR
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Form, FormReader
 from pyomo_gnep.games.rows import SHARED
 
 from .layout import Layout
 
+CANCELLED = SOLVE_ERROR / 10  # relative; what inverting a matrix leaves of a zero
 _INVERSES = {"exp": pyo.log, "log": pyo.exp, "log10": lambda value: 10**value, "sinh": pyo.asinh}
 
 
@@ -27,11 +32,11 @@ _INVERSES = {"exp": pyo.log, "log": pyo.exp, "log10": lambda value: 10**value, "
 class Definitions:
     used: set[int] = field(default_factory=set)  # ids of the equalities that became definitions
     # An equality, and an expression that must not be negative for it to have a solution, as Q in √p = Q.
-    conditions: list[tuple[Any, Any]] = field(default_factory=list)
+    conditions: list[tuple[ConstraintData, NumericValue]] = field(default_factory=list)
 
 
 @contextmanager
-def blaming(component: Any) -> Iterator[None]:
+def blaming(component: ComponentData) -> Iterator[None]:
     """Name the component in any error about its expression."""
     try:
         yield
@@ -62,7 +67,7 @@ def define_outsiders(layout: Layout, reader: FormReader) -> Definitions:
         if not waiting[id(equality)]:
             continue
         (key,) = waiting[id(equality)]
-        nonnegative: list[Any] = []
+        nonnegative: list[NumericValue] = []
         with blaming(equality):
             definition = _isolate(equality, unknown[key], reader, nonnegative)
         if definition is not None:
@@ -79,7 +84,9 @@ def define_outsiders(layout: Layout, reader: FormReader) -> Definitions:
     return made
 
 
-def _split(equality: Any, unknowns: list[Any], reader: FormReader) -> tuple[dict[int, float], Form] | None:
+def _split(
+    equality: ConstraintData, unknowns: list[VarData], reader: FormReader
+) -> tuple[dict[int, float], Form] | None:
     """The equality as Σ a_j·unknown_j + form = 0, or None if it is not linear in the unknowns."""
     keys = {id(variable): -1 - j for j, variable in enumerate(unknowns)}
     reader.columns.update(keys)
@@ -95,7 +102,9 @@ def _split(equality: Any, unknowns: list[Any], reader: FormReader) -> tuple[dict
     return None if curved or min(form.columns(), default=0) < 0 else (coefficients, form)
 
 
-def _isolate(equality: Any, variable: Any, reader: FormReader, nonnegative: list[Any]) -> Form | None:
+def _isolate(
+    equality: ConstraintData, variable: VarData, reader: FormReader, nonnegative: list[NumericValue]
+) -> Form | None:
     split = _split(equality, [variable], reader)
     if split is None:
         solution = _invert(equality.body, equality.upper, variable, nonnegative)
@@ -108,13 +117,15 @@ def _isolate(equality: Any, variable: Any, reader: FormReader, nonnegative: list
     return definition
 
 
-def _invert(node: Any, value: Any, variable: Any, nonnegative: list[Any]) -> Any:
+def _invert(
+    node: NumericValue, value: NumericValue, variable: VarData, nonnegative: list[NumericValue]
+) -> NumericValue:
     """The only solution of node = value, found by undoing one operation at a time; None if that is not possible.
 
     The values that a root or a power must take are added to `nonnegative`, since the solution forgets their signs.
     """
 
-    def depends(expression: Any) -> bool:
+    def depends(expression: NumericValue) -> bool:
         return any(other is variable for other in identify_variables(expression))
 
     while node is not variable:
@@ -151,11 +162,13 @@ def _invert(node: Any, value: Any, variable: Any, nonnegative: list[Any]) -> Any
     return value
 
 
-def _is_nonnegative(variable: Any) -> bool:
+def _is_nonnegative(variable: VarData) -> bool:
     return variable.lb is not None and variable.lb >= 0
 
 
-def _solve_together(equalities: list[Any], unknowns: list[Any], layout: Layout, reader: FormReader) -> set[int]:
+def _solve_together(
+    equalities: list[ConstraintData], unknowns: list[VarData], layout: Layout, reader: FormReader
+) -> set[int]:
     """Solve a linear system, such as a network's angles. The equalities that are left over stay shared."""
     system = []
     for equality in equalities:
@@ -166,20 +179,20 @@ def _solve_together(equalities: list[Any], unknowns: list[Any], layout: Layout, 
     matrix = np.zeros((len(system), len(unknowns)))
     for row, (_, coefficients, _) in zip(matrix, system):
         row[list(coefficients)] = list(coefficients.values())
-    balanced = matrix / np.maximum(np.abs(matrix).max(axis=1, keepdims=True), 1e-300)
+    balanced = matrix / np.maximum(np.abs(matrix).max(axis=1, keepdims=True), np.finfo(float).tiny)
     undetermined = np.abs(null_space(balanced)).sum(axis=1)
     if undetermined.any():
         raise _no_owner(unknowns[int(undetermined.argmax())], layout)
     chosen = linalg.qr(balanced.T, mode="r", pivoting=True)[1][: len(unknowns)]
     for variable, weights in zip(unknowns, np.linalg.inv(matrix[chosen])):
         definition = Form()
-        for j in np.flatnonzero(np.abs(weights) > 1e-14 * np.abs(weights).max()):
+        for j in np.flatnonzero(np.abs(weights) > CANCELLED * np.abs(weights).max()):
             definition.add(system[chosen[j]][2], -float(weights[j]))
         reader.definitions[id(variable)] = reader.compressed(definition)
     return {id(system[row][0]) for row in chosen}
 
 
-def _no_owner(variable: Any, layout: Layout) -> ModelError:
+def _no_owner(variable: VarData, layout: Layout) -> ModelError:
     if id(variable) in layout.claims:
         first, second = layout.claims[id(variable)][:2]
         return ModelError(f"The variable {variable.name} has two owners, {first} and {second}. Give it to one only.")

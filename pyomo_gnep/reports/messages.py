@@ -14,24 +14,23 @@ from .tables import listing
 
 
 def solve_message(search: Search, stop: StopReason, status: Status, best: Found | None) -> str:
-    found, only_variational = search.found, search.traits.has_shared_rows and not search.traits.allows_other_prices
+    found = search.found
     if status == Status.equilibrium and best is not None:
         kind = " It is variational." if best.variational else " It is not variational."
-        return (
-            tolerance_note(best.verdict) or "No player can gain by deviating."
-        ) + kind * search.traits.has_shared_rows
+        claim = tolerance_note(best.verdict) or "No player can gain by deviating."
+        return claim + kind if search.traits.has_shared_rows else claim
     if status == Status.infeasible:
         return _infeasible(found.conflict or [])
     if status == Status.uncertified and best is not None:
         return f"No gain was found. {doubts(best.verdict)}"
     if status == Status.not_found:
-        return f"No {'variational ' * only_variational}equilibrium was found. {_stopped(stop)} {_about(best)}"
+        return f"No {_kind(search)}equilibrium was found. {_stopped(stop)} {_about(best)}"
     if found.runaway is not None:
         name = listing([search.game.labels.players[found.runaway.player]])
         if found.runaway.is_unbounded:
             return f"The problem of {name} is unbounded whatever the others do, so there is no equilibrium."
         return f"Whatever the others do, {name} gains by going further for ever, so there is no equilibrium."
-    if only_variational:
+    if _kind(search):
         return "It is proved that there is no variational equilibrium. The claim does not cover other kinds."
     return f"It is proved that there is no equilibrium. {_about(best)}"
 
@@ -40,8 +39,7 @@ def listing_message(search: Search, stop: StopReason, complete: bool) -> str:
     found, count = search.found, len(search.found.equilibria)
     if found.conflict is not None:
         return _infeasible(found.conflict)
-    kind = "variational " if search.traits.has_shared_rows and not search.traits.allows_other_prices else ""
-    message = f"Found {count} {kind}equilibri{'um' if count == 1 else 'a'}"
+    message = f"Found {count} {_kind(search)}equilibri{'um' if count == 1 else 'a'}"
     if search.options.tol > DEFAULT_TOL:
         message += f" to within tol={search.options.tol:g} (ε-equilibria)"
     if found.has_continuum:
@@ -79,6 +77,11 @@ def _too_large(verdict: Verdict) -> str:
     if not names:
         return ""
     return f"At values as large as those of {listing(names)}, rounding error can hide a gain. Use larger units."
+
+
+def _kind(search: Search) -> str:
+    """Of the equilibria that were sought, as a word that precedes them."""
+    return "variational " if search.traits.has_shared_rows and not search.traits.allows_other_prices else ""
 
 
 def _about(best: Found | None) -> str:

@@ -1,8 +1,8 @@
 """Turns what the driver and the judge found, in the rescaled game, into results in the user's terms."""
 
 from collections import Counter
+from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pyomo_gnep.certify.judge import Judge
 from pyomo_gnep.certify.prices import FirstOrder, is_variational
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.games.game import Game
+from pyomo_gnep.responses.residual import Residual
 from pyomo_gnep.results import Certificate, Equilibria, GameResult, PlayerResult, Players, Status, StopReason
 from pyomo_gnep.search.driver import Driver
 from pyomo_gnep.search.findings import Found
@@ -51,39 +52,47 @@ def certificate(game: Game, judge: Judge, verdict: Verdict, weights: Array, poin
     if verdict.is_equilibrium:
         variational = is_variational(judge.game, verdict, weights, judge.clock)
         multipliers = _multipliers(judge, verdict, weights, variational)
-    players = _players(game, judge, verdict, multipliers)
+    players = _players(judge, verdict, multipliers)
     x = point[game.labels.order]
     notes = doubts(verdict) if not verdict.is_equilibrium and not verdict.is_refuted else tolerance_note(verdict)
     return Certificate(verdict.is_equilibrium, x, verdict.regret, players, verdict.flaws, variational, notes)
 
 
 def _result(game: Game, search: Search, stop: StopReason, status: Status, best: Found | None) -> GameResult:
-    found = search.found
-    details: dict[str, Any] = {"x": None, "regret": np.inf, "players": Players(), "variational": False, "source": None}
-    if best is not None:
-        verdict, stationary = best.verdict, status in (Status.equilibrium, Status.uncertified)
-        multipliers = _multipliers(search.judge, verdict, search.weights, best.variational) if stationary else None
-        details = {
-            "x": (verdict.x * search.game.units.variables)[game.labels.order] + 0.0,
-            "regret": verdict.regret,
-            "players": _players(game, search.judge, verdict, multipliers),
-            "variational": best.variational and status == Status.equilibrium,
-            "source": best.source,
-            "prices": {}
-            if multipliers is None
-            else _prices(search.game, multipliers, search.request.rosen_weights, best.variational),
-        }
-    is_unbounded = status == Status.no_equilibrium and found.runaway is not None and found.runaway.is_unbounded
-    return GameResult(
+    found, unbounded = search.found, None
+    if status == Status.no_equilibrium and found.runaway is not None and found.runaway.is_unbounded:
+        unbounded = game.labels.players[found.runaway.player]
+    without_point = GameResult(
         status=status,
         message=solve_message(search, stop, status, best),
+        x=None,
+        regret=np.inf,
+        players=Players(),
+        variational=False,
         stop_reason=stop,
+        source=None,
         history=found.history,
         seconds=search.clock.elapsed,
         equilibrium=search.options.equilibrium,
-        unbounded_player=game.labels.players[found.runaway.player] if found.runaway and is_unbounded else None,
-        conflict=found.conflict or [] if status == Status.infeasible else [],
-        **details,
+        unbounded_player=unbounded,
+        conflict=list(found.conflict or ()) if status == Status.infeasible else [],
+    )
+    if best is None:
+        return without_point
+    verdict, multipliers, prices = best.verdict, None, {}
+    if status in (Status.equilibrium, Status.uncertified):
+        multipliers = _multipliers(search.judge, verdict, search.weights, best.variational)
+    if multipliers is not None:
+        prices = _prices(search.game, multipliers, search.request.rosen_weights, best.variational)
+    return replace(
+        without_point,
+        x=(verdict.x * search.game.units.variables)[game.labels.order] + 0.0,
+        regret=verdict.regret,
+        players=_players(search.judge, verdict, multipliers),
+        variational=best.variational and status == Status.equilibrium,
+        source=best.source,
+        prices=prices,
+        seconds=search.clock.elapsed,
     )
 
 
@@ -121,23 +130,28 @@ def _by_player(game: Game, multipliers: Matrix) -> list[dict[str, float]]:
     return [dict(zip(names[start:end], values[start:end])) for start, end in pairwise(ends)]
 
 
-def _players(game: Game, judge: Judge, verdict: Verdict, multipliers: Matrix | None) -> Players:
-    labels, units = game.labels, judge.game.units
-    x = verdict.x * units.variables + 0.0
-    judge.evaluate_payoffs(verdict)
-    values = (
-        labels.signs * judge.game.costs.values(verdict.x) * units.costs if verdict.payoffs is None else verdict.payoffs
-    )
-    payoffs = (values + 0.0).tolist()
-    gains, bounds = (verdict.gains * units.costs).tolist(), (verdict.bounds * units.costs).tolist()
-    tolerances = (verdict.allowed * units.costs).tolist()
-    by_player = [{} for _ in game.slices] if multipliers is None else _by_player(judge.game, multipliers)
-    players = []
+def _players(judge: Judge, verdict: Verdict, multipliers: Matrix | None) -> Players:
+    game, labels, units = judge.game, judge.game.labels, judge.game.units
+    x, payoffs = verdict.x * units.variables + 0.0, (judge.payoffs(verdict) + 0.0).tolist()
+    regrets = np.where(verdict.is_known & (not verdict.flaws), verdict.gains * units.costs, np.inf).tolist()
+    bounds, tolerances = (verdict.bounds * units.costs).tolist(), (verdict.allowed * units.costs).tolist()
+    by_player = [{} for _ in game.slices] if multipliers is None else _by_player(game, multipliers)
+    players, deviators = [], set(verdict.deviators)
     for k, own in enumerate(game.slices):
         response = verdict.responses.get(k)
-        best = x[own] if response is None else response.y * units.variables[own]
-        proof = response.proof if response is not None else "KKT residual" if np.isfinite(bounds[k]) else ""
-        regret = gains[k] if verdict.is_known[k] and not verdict.flaws else np.inf
-        measures = payoffs[k], regret, bounds[k], tolerances[k], best, k in verdict.deviators, proof, by_player[k]
-        players.append(PlayerResult(labels.players[k], list(labels.variables[own]), x[own], *measures))
+        route = Residual.proof if response is None else response.proof
+        player = PlayerResult(
+            name=labels.players[k],
+            variables=list(labels.variables[own]),
+            x=x[own],
+            payoff=payoffs[k],
+            regret=regrets[k],
+            regret_bound=bounds[k],
+            tolerance=tolerances[k],
+            best_response=x[own] if response is None else response.y * units.variables[own],
+            deviates=k in deviators,
+            proof=route if bounds[k] < np.inf or (response is not None and response.ray is not None) else "",
+            multipliers=by_player[k],
+        )
+        players.append(player)
     return Players(players)

@@ -18,8 +18,8 @@ from .problem import Problem, Response
 from .route import Route, Table
 from .smooth_player import SmoothPlayer
 
-MOST_CASES = 16
-MOST_KINKS = 3
+MOST_CASES = 16  # choices of the integers; past this a branching search is quicker
+MOST_KINKS = 3  # each doubles the cases
 MOST_KEPT = 256  # cases whose routes are remembered
 
 

@@ -9,7 +9,7 @@ from .problem import Problem, Response
 from .route import Route
 from .smooth_player import SmoothPlayer
 
-MOST_VARIABLES = 20
+MOST_VARIABLES = 20  # with more, even binaries have too many strategies
 MOST_OPERATIONS = 2_000_000  # strategies times the steps of evaluating one; some tens of milliseconds
 
 

@@ -25,11 +25,11 @@ from .route import Route, Table
 from .smooth_player import SmoothPlayer
 
 MOST_VARIABLES = 4  # that can move, binaries aside
-MOST_BINARIES = 6
-PARTS = 4
+MOST_BINARIES = 6  # each doubles the boxes once
+PARTS = 4  # of a box at each cut
 FEW_BOXES = 48  # so few cost no more than one, so they are split again at once
-MOST_BOXES = 30_000
-LEVELS = 200
+MOST_BOXES = 30_000  # a search that grows past this seldom ends
+LEVELS = 200  # enough to go from FARTHEST to NEAREST in a few variables
 POLISH_EVERY = 4  # levels; the centres of boxes seldom lie on an active row or in a narrow valley
 TOO_MANY = "interval arithmetic could not close the gap"
 

@@ -14,8 +14,8 @@ from .problem import Problem, Response
 from .route import Route
 from .smooth_player import SmoothPlayer
 
-EXTRA_STARTS = 3
-MOST_STARTS = 6
+EXTRA_STARTS = 3  # seeded, around the point
+MOST_STARTS = 6  # of those that a challenge offers
 
 
 class LocalSolves(Route[SmoothPlayer]):

@@ -14,12 +14,12 @@ from pyomo_gnep.subsolvers.solution import Solution
 from .problem import Problem
 from .smooth_player import SmoothPlayer
 
-MOST_VARIABLES = 12
-STEPS = 60
+MOST_VARIABLES = 12  # each step is dense, and Ipopt is more robust on many
+STEPS = 60  # enough for the slow approach to a flat minimum
 LENGTHS = 0.25 ** np.arange(16)  # that are tried along each step
 INSIDE = 1e-6  # of a variable's size; how far it is moved off a bound where its slope is infinite
 LONGEST_STEP = 1e3  # sizes, along a direction without curvature
-RUNAWAY = 1e12
+RUNAWAY = 1e12  # the cost is taken to fall for ever
 
 
 def newton_steps(player: SmoothPlayer, problem: Problem, y: Array) -> Solution | None:

@@ -100,7 +100,7 @@ def merged(first: Response | None, second: Response | None, error: float) -> Res
     if not sound:
         contradicted = "a solver's bound was below a gain that was found" if first.proof or second.proof else ""
         return best.unproved(contradicted or second.doubt or first.doubt)
-    tightest = min(sound, key=lambda answer: answer.bound)
+    tightest = min(sound, key=lambda answer: (answer.is_trusted, answer.bound))
     if tightest is best:
         return best
     return replace(tightest, y=best.y, gain=best.gain, gap=max(tightest.bound - best.gain, 0.0))

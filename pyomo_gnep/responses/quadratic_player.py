@@ -14,10 +14,10 @@ from .face_table import FaceTable, TooManyFaces
 from .player import Player
 from .problem import Problem, Response
 
-TABLE_VARIABLES = 40
+TABLE_VARIABLES = 40  # with more, even listing the faces takes too long
 TABLE_ENTRIES = 2_000_000  # numbers in one player's table of faces
-ALL_TABLE_ENTRIES = 30_000_000
-LONGEST_RAY = 1e12
+ALL_TABLE_ENTRIES = 30_000_000  # of all players together: 240 MB
+LONGEST_RAY = 1e12  # a gain that shows no sooner is reported from here
 
 
 class QuadraticPlayer(Player):

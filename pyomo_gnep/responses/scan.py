@@ -9,11 +9,11 @@ from .problem import Problem, Response
 from .route import Route
 from .smooth_player import SmoothPlayer
 
-MOST_VARIABLES = 12
-SWEEPS = 3
-GRID = 129
+MOST_VARIABLES = 12  # each costs a grid and a bisection
+SWEEPS = 3  # local solves take over from there
+GRID = 129  # points, evenly spread over a finite range
 OFFSETS = np.geomspace(1e-6, 1e9, 61)  # from the point and from each end, in units of the variable's size
-BISECTIONS = 80
+BISECTIONS = 80  # enough to reach neighbouring doubles
 
 
 class Scan(Route[SmoothPlayer]):

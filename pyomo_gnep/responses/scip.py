@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +12,7 @@ from pyomo_gnep.algebra.precision import FARTHEST
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.boxes import Boxes, can_meet
 from pyomo_gnep.expressions.enclosures import Enclosure
-from pyomo_gnep.subsolvers.scip import GlobalProgram, Outcome
+from pyomo_gnep.subsolvers.scip import GlobalProgram, Outcome, Term
 from pyomo_gnep.subsolvers.scip_range import LARGEST_VALUE
 
 from .intervals import IntervalBranching
@@ -74,7 +73,7 @@ class Scip(Route[Player]):
         polished = self.table.find(replace(problem, starts=(outcome.x,)))
         return better(polished, self.player.deviation(problem, outcome.x))
 
-    def _program(self, problem: Problem, best: Response | None) -> tuple[GlobalProgram, Any]:
+    def _program(self, problem: Problem, best: Response | None) -> tuple[GlobalProgram, Term]:
         """With the change of cost, in the problem's unit, as its objective."""
         player, linear = self.player, self.player.A.shape[0]
         program = GlobalProgram(*self._bounds(problem), player.integer)
@@ -107,7 +106,7 @@ class Scip(Route[Player]):
         return np.where(lb > -LARGEST_VALUE, lb, player.lb), np.where(ub < LARGEST_VALUE, ub, player.ub)
 
 
-def _quadratic_change(program: GlobalProgram, player: QuadraticPlayer, problem: Problem) -> Any:
+def _quadratic_change(program: GlobalProgram, player: QuadraticPlayer, problem: Problem) -> Term:
     y, Q, unit = program.x, player.Q, problem.accuracy.unit
     c = problem.slope - Q @ problem.y
     c = np.where(np.abs(c) <= problem.accuracy.slope_error, 0.0, c) / unit

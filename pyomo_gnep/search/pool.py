@@ -21,9 +21,9 @@ from pyomo_gnep.clock import MS, Clock
 
 TASK_SECONDS = 0.25  # a running task cannot be cancelled, so each is short
 OVERDUE_SECONDS = 10.0  # a task that takes this much longer counts as lost
-POLL_SECONDS = 0.05
+POLL_SECONDS = 0.05  # the other sources wait this long for an answer
 MOST_FAILURES = 8  # after these the executor is left alone
-MOST_TASKS = 256
+MOST_TASKS = 256  # at once, however many workers there are
 MISSING = "missing"
 
 Resident = TypeVar("Resident")

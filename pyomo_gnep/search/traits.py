@@ -17,7 +17,7 @@ DECIDABLE = 24  # variables; up to here the exact search of a nonconvex game can
 TREE_LIMIT = 300  # variables and rows; past it one node of the exact search costs too much
 GAP_LIMIT = 300  # variables; past it the D.C. search runs only when it is asked for
 FEW_VARIABLES = 6  # that can move, binaries aside; the number of boxes grows exponentially with them
-FEW_BINARIES = 4
+FEW_BINARIES = 4  # each doubles them once
 STIFF = 1e6  # a term this many times another in one first-order condition is more than a linear program resolves
 
 

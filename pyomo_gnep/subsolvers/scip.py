@@ -1,10 +1,10 @@
 """Global solves on SCIP. It gives points for any program, and bounds only within the range of scip_range.py."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from pyomo_gnep.expressions.tape import Tape
 from . import scip_range
 from .scip_range import Monomials, level_set_reach
 
-QUICK_NODES = 200
+Term: TypeAlias = Any  # a float or one of PySCIPOpt's expressions, whose operators are not annotated
+
+QUICK_NODES = 200  # enough to find a good point, if not to prove it
 HOPELESS_NODES = 3000  # with no finite bound by now, an unbounded domain will never give one
 LARGEST_NUMBER = 1e15  # SCIP takes 1e20 for infinity, and fails well before
 TOLERANCE = 1e-7  # on its rows; SoPlex cannot go much lower
@@ -53,30 +55,30 @@ class GlobalProgram:
             for low, high, whole in zip(self._lb.tolist(), self._ub.tolist(), integer.tolist())
         ]
         self._positions = {variable.ptr(): i for i, variable in enumerate(self.x)}
-        self._expressions: list[Any] = []
-        self._replays: list[tuple[Tape, Sequence[Sequence[Any]]]] = []
+        self._expressions: list[Term] = []
+        self._replays: list[tuple[Tape, Sequence[Sequence[Term]]]] = []
         self.nodes = 0
         self._contradiction = False
 
-    def products(self, matrix: Matrix, x: Sequence[Any]) -> list[Any]:
+    def products(self, matrix: Matrix, x: Sequence[Term]) -> list[Term]:
         """matrix @ x, where x may mix numbers and expressions."""
-        terms: list[list[Any]] = [[] for _ in range(matrix.shape[0])]
+        terms: list[list[Term]] = [[] for _ in range(matrix.shape[0])]
         for row, column, value in zip(*(part.tolist() for part in entries(matrix))):
             terms[row].append(value * x[column])
         return [sum(row, 0.0) if all(isinstance(t, float) for t in row) else self.scip.quicksum(row) for row in terms]
 
-    def replay(self, tape: "Tape", inputs: Sequence[Sequence[Any]]) -> list[list[Any]]:
+    def replay(self, tape: Tape, inputs: Sequence[Sequence[Term]]) -> list[list[Term]]:
         """The tape's outputs as expressions. Its inputs are numbers, or affine in `x`."""
         self._replays.append((tape, inputs))
         return tape.run(inputs, self._apply, self._power)
 
-    def _power(self, base: Any, exponent: Any) -> Any:
+    def _power(self, base: Term, exponent: Term) -> Term:
         """This loses the points where the base is not positive, so such a program is outside the trusted range."""
         if isinstance(base, float) and base <= 0:
             raise Unsupported
         return self.scip.exp(exponent * (math.log(base) if isinstance(base, float) else self.scip.log(base)))
 
-    def _apply(self, name: str, term: Any) -> Any:
+    def _apply(self, name: str, term: Term) -> Term:
         scip = self.scip
         if name in ("exp", "log", "sqrt", "sin", "cos"):
             return getattr(scip, name)(term)
@@ -92,7 +94,7 @@ class GlobalProgram:
             raise Unsupported
         return rewritten[name]()
 
-    def require(self, bodies: Sequence[Any], lower: Any, upper: Any) -> None:
+    def require(self, bodies: Sequence[Term], lower: Iterable[float], upper: Iterable[float]) -> None:
         for body, low, high in zip(bodies, map(float, lower), map(float, upper)):
             if isinstance(body, float):
                 self._contradiction |= not low - FEASIBILITY <= body <= high + FEASIBILITY
@@ -108,7 +110,7 @@ class GlobalProgram:
         A, lower, upper = scip_range.without_big_m(A, lower, upper, self._lb, self._ub, self._integer)
         self.require(self.products(A, self.x), lower, upper)
 
-    def require_any(self, expressions: list[Any]) -> None:
+    def require_any(self, expressions: list[Term]) -> None:
         """At least one of the expressions is at most zero."""
         if len(expressions) <= 1:
             self.require(expressions or [1.0], [-np.inf], [0.0])
@@ -120,23 +122,23 @@ class GlobalProgram:
             self.model.addConsIndicator(body <= 0, switch)
         self.model.addCons(self.scip.quicksum(switches) >= 1)
 
-    def bounding(self, expression: Any) -> Any:
+    def bounding(self, expression: Term) -> Term:
         """A new variable that is at least the expression: SCIP's objectives and indicators must be linear."""
         bound = self.model.addVar(lb=None)
         self._add(bound >= expression)
         return bound
 
-    def _add(self, relation: Any) -> None:
+    def _add(self, relation: Term) -> None:
         self._noted(relation.expr)
         self.model.addCons(relation)
 
-    def _noted(self, expression: Any) -> Any:
+    def _noted(self, expression: Term) -> Term:
         if not all(abs(value) < LARGEST_NUMBER for value in _coefficients(expression)):
             raise Unsupported
         self._expressions.append(expression)
         return expression
 
-    def confine(self, polynomial: Any) -> None:
+    def confine(self, polynomial: Term) -> None:
         """Bound the variables that have no bounds, given that only points with `polynomial <= 0` matter."""
         if isinstance(polynomial, self.scip.Expr):
             for i, reach in level_set_reach(self._monomials(polynomial), self._lb, self._ub).items():
@@ -160,15 +162,15 @@ class GlobalProgram:
                 return reason
         return ""
 
-    def _monomials(self, polynomial: Any) -> Monomials:
+    def _monomials(self, polynomial: Term) -> Monomials:
         """Each by the positions of its variables in `x`, where -1 stands for any other."""
         terms = polynomial.terms.items()
         return [(tuple(self._positions.get(v.ptr(), -1) for v in term), value) for term, value in terms if value]
 
-    def _range(self, affine: Any) -> Any:
+    def _range(self, affine: Term) -> Term:
         return affine if isinstance(affine, float) else scip_range.hull(self._monomials(affine), self._lb, self._ub)
 
-    def minimise(self, objective: Any, clock: Clock, seconds: float = math.inf, **limits: float) -> Outcome:
+    def minimise(self, objective: Term, clock: Clock, seconds: float = math.inf, **limits: float) -> Outcome:
         """`limits` are SCIP's own, such as absgap and totalnodes. A program that stopped early can be resumed."""
         if self._contradiction:
             return Outcome(None, math.inf)
@@ -200,7 +202,7 @@ class GlobalProgram:
     def can_resume(self) -> bool:
         return bool(self.model.getStatus() in ("totalnodelimit", "timelimit"))
 
-    def best_response(self, objective: Any, gap: float, seconds: float, clock: Clock) -> Outcome:
+    def best_response(self, objective: Term, gap: float, seconds: float, clock: Clock) -> Outcome:
         """Minimise to within the gap or, given no time for a proof, look at the first few nodes only."""
         if not seconds:
             return self.minimise(objective, clock, absgap=gap, totalnodes=QUICK_NODES)
@@ -211,7 +213,7 @@ class GlobalProgram:
         return outcome
 
 
-def _coefficients(expression: Any) -> Iterator[float]:
+def _coefficients(expression: Term) -> Iterator[float]:
     """Of a polynomial, or of one of PySCIPOpt's expression trees."""
     waiting = [expression]
     while waiting:

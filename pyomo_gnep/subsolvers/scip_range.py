@@ -7,7 +7,6 @@ remove feasible points. It then reports a wrong bound, or "infeasible", as optim
 import math
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
@@ -18,12 +17,12 @@ from pyomo_gnep.expressions.tape import Tape
 
 Monomials = list[tuple[tuple[int, ...], float]]
 
-SMALLEST_COEFFICIENT = 1e-8
+SMALLEST_COEFFICIENT = 1e-8  # ten times what SCIP drops
 NEGLIGIBLE_TERM = 1e-8  # a term that never exceeds this may be dropped
 NOISE = 1e-14  # a coefficient that is left where two of ordinary size cancel
-LARGEST_COEFFICIENT = 1e8
+LARGEST_COEFFICIENT = 1e8  # its rounding error nears the tolerance on a row
 LARGEST_VALUE = 1e7  # of a nonlinear term or its operands
-SMALLEST_DIVISOR = 1e-6
+SMALLEST_DIVISOR = 1e-6  # ten times that tolerance
 
 UNBOUNDED = "a variable in a nonlinear term has no bound. Give it one"
 TOO_LARGE = f"a nonlinear term can exceed {LARGEST_VALUE:g}. Tighten the bounds, or use larger units"
@@ -50,13 +49,13 @@ def of_polynomial(monomials: Monomials, lb: Array, ub: Array, integer: Array) ->
     return ""
 
 
-def of_tape(tape: "Tape", inputs: Sequence[Sequence[Any]]) -> str:
+def of_tape(tape: Tape, inputs: Sequence[Sequence[Intervals | float]]) -> str:
     """Follows the ranges of the inputs through each nonlinear step."""
     reasons: list[str] = []
 
-    def inspect(name: str, operands: list[Any], result: Any) -> None:
+    def inspect(name: str, operands: list[Intervals | float], result: Intervals | float) -> None:
         varying = [operand for operand in operands if isinstance(operand, Intervals)]
-        is_scaling = name in ("mul", "div") and (len(varying) < 2 and (name == "mul" or varying[:1] == operands[:1]))
+        is_scaling = (name == "mul" and len(varying) < 2) or (name == "div" and isinstance(operands[1], float))
         if not varying or is_scaling or name in ("assign", "add", "sub", "neg", "twice"):
             return
         if name == "tanh":
@@ -66,7 +65,7 @@ def of_tape(tape: "Tape", inputs: Sequence[Sequence[Any]]) -> str:
             if (operand.magnitude if name in ("div", "inv") else operand).low < SMALLEST_DIVISOR:
                 reasons.append(SINGULAR)
         largest = max(term.magnitude.high for term in varying)
-        if max(largest, result.magnitude.high) > LARGEST_VALUE:
+        if max(largest, Intervals.of(result).magnitude.high) > LARGEST_VALUE:
             reasons.append(UNBOUNDED if np.isinf(largest) else TOO_LARGE)
 
     try:
@@ -76,7 +75,7 @@ def of_tape(tape: "Tape", inputs: Sequence[Sequence[Any]]) -> str:
     return reasons[0] if reasons else ""
 
 
-def _is_positive_number(exponent: Any) -> bool:
+def _is_positive_number(exponent: Intervals | float) -> bool:
     return isinstance(exponent, float) and exponent > 0
 
 

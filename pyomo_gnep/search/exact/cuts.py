@@ -9,11 +9,11 @@ starts has reached no equilibrium that the master missed.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
+from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.boxes import Boxes, domain_of
@@ -23,12 +23,14 @@ from pyomo_gnep.search.candidates import Candidate, Exhausted, Points
 from pyomo_gnep.search.first_order.monotone import first_order_point, is_strongly_monotone
 from pyomo_gnep.search.play.turn_taking import take_turns
 from pyomo_gnep.search.state import Search
-from pyomo_gnep.subsolvers.scip import GlobalProgram
+from pyomo_gnep.subsolvers.scip import TOLERANCE, GlobalProgram, Term
+from pyomo_gnep.subsolvers.scip_range import LARGEST_COEFFICIENT
 
 from .cells import clearly_refuted
 
-CUT_SLACK = 1e-5  # a cut is tight at the equilibrium whose response made it, so it needs room well above SCIP's error
-INFEASIBLE_BY = 1e-7
+CUT_SLACK = 100 * TOLERANCE  # a cut is tight at the equilibrium whose response made it, so it needs ample room
+INFEASIBLE_BY = TOLERANCE  # a deviation that breaks a row by less counts as feasible
+LOOSE = 10 * TOLERANCE  # a master is infeasible only if it is so at this tolerance too
 CHALLENGES = 8  # runs of best-response play
 NODES = 300  # between returns to the driver
 
@@ -60,7 +62,7 @@ class _Master:
             program = self._build()
             if confirming:
                 program.model.setPresolve(program.scip.SCIP_PARAMSETTING.OFF)
-                program.model.setParam("numerics/feastol", 1e-6)
+                program.model.setParam("numerics/feastol", LOOSE)
             outcome = program.minimise(None, clock, clock.remaining / 4, solutions=1, totalnodes=NODES)
             while outcome.x is None and program.can_resume:
                 yield None
@@ -101,8 +103,8 @@ class _Master:
         for k in verdict.deviators:
             response, slack = verdict.responses[k], CUT_SLACK * max(verdict.tolerance.scale[k], 1.0)
             y = np.where(self._game.integer[self._game.slices[k]], np.round(response.y), response.y)
-            known = any(k == player and np.abs(y - other).max() < 1e-9 for player, other, _ in self._cuts)
-            if not known and (y == response.y).all() and np.abs(y).max() < 1e8:
+            known = any(k == player and np.abs(y - other).max() < FEASIBILITY for player, other, _ in self._cuts)
+            if not known and (y == response.y).all() and np.abs(y).max() < LARGEST_COEFFICIENT:
                 self._cuts.append((k, y, slack))
                 self._is_exact &= self._is_always_defined(k, y)
                 progress |= bool(response.gain > 2 * slack)
@@ -154,7 +156,7 @@ class _Master:
             program.require_any(differences)
         return program
 
-    def _escapes(self, program: GlobalProgram, k: int, y: Array, curved: list[Any]) -> list[Any]:
+    def _escapes(self, program: GlobalProgram, k: int, y: Array, curved: list[Term]) -> list[Term]:
         """Expressions that are at most zero where the rivals make y infeasible."""
         game, rows = self._game, self._game.rows_of(k)
         if not self._is_coupled[rows].any():

@@ -19,17 +19,17 @@ from pyomo_gnep.search.candidates import Candidate, Exhausted, Points
 from pyomo_gnep.search.findings import DISTINCT, NEIGHBOUR
 from pyomo_gnep.search.state import Search
 
-PARTS = 4
+PARTS = 4  # of a box at each cut
 BATCH = 64  # boxes that are split in one step
 FEW_BOXES = 200  # so few cost no more than one, so they are cut finer
 TIE = 0.03  # of the share that a cut leaves, for each factor e by which its side is narrow
-MOST_BOXES = 100_000
+MOST_BOXES = 100_000  # waiting; a search that grows past this seldom ends
 MOST_STUCK = 100  # boxes that are points and cannot be settled, as on a continuum of equilibria
 GRID = 64  # strategies that every player has in store as deviations
 MOST_RESPONSES = 32  # and the latest of its best responses
 STEPS = (1.0, 4.0, 32.0)  # further deviations lie this many widths from a box's centre
 TINY = SOLVE_ERROR / 10  # relative; a kink is found by no Newton step, only by boxes this narrow
-NARROW = 1e-4
+NARROW = 1e-4  # relative; a box that survives to this width lacks the right deviation
 CLEAR = 10 * SOLVE_ERROR  # of the cost's terms; the judge might call a smaller gain rounding error
 OFFER_EVERY = 3  # steps
 
