@@ -4,14 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 Array = NDArray[Any]
 Matrix = Any  # an ndarray or a csr_array
 
-SMALL = 150  # games with at most this many variables are always stored dense
-DENSE_LIMIT = 2000  # no method turns a sparse game with more variables than this into dense arrays
+SMALL = 150  # games with at most this many variables are always stored dense, which is faster
+DENSE_LIMIT = 2000  # no method turns a sparse game with more variables than this into dense arrays (32 MB each)
+RANK_TOLERANCE = 1e-10  # where the rows have ordinary sizes, a smaller singular value is rounding error
 
 
 def is_dense(matrix: Matrix) -> bool:
@@ -22,7 +23,7 @@ def dense(matrix: Matrix) -> Array:
     return matrix if is_dense(matrix) else matrix.toarray()
 
 
-def assemble(rows: Any, columns: Any, values: Any, shape: tuple[int, int], as_dense: bool) -> Matrix:
+def assemble(rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[int, int], as_dense: bool) -> Matrix:
     """The matrix with these entries; repeated ones add up."""
     rows, columns, values = np.asarray(rows, int), np.asarray(columns, int), np.asarray(values, float)
     if as_dense:
@@ -81,7 +82,7 @@ def norm(vector: Array) -> float:
     return largest if largest == largest else np.inf
 
 
-def null_space(matrix: Array, tolerance: float = 1e-10) -> Array:
+def null_space(matrix: Array, tolerance: float = RANK_TOLERANCE) -> Array:
     """Orthonormal columns that span the null space of a matrix whose rows have ordinary sizes."""
     if not matrix.size:
         return np.eye(matrix.shape[1])
@@ -145,8 +146,10 @@ class Jacobian:
                 left_aggregates * shape[0] + owner[left_rows], right_aggregates * shape[0] + owner[right_columns]
             ]
             parts, part = np.unique(keys, return_inverse=True)
-            left = assemble(left_rows, part[: len(left_rows)], left_values, (shape[0], len(parts)), False)
-            right = assemble(part[len(left_rows) :], right_columns, right_values, (len(parts), shape[0]), False)
+            left = assemble(left_rows, part[: len(left_rows)], left_values, (shape[0], len(parts)), as_dense=False)
+            right = assemble(
+                part[len(left_rows) :], right_columns, right_values, (len(parts), shape[0]), as_dense=False
+            )
             blocks = blocks + left @ right
         return entries(blocks)
 

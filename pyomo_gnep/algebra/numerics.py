@@ -4,13 +4,18 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+
+class _Limit(Protocol):
+    def restore_original_limits(self) -> None: ...
+
+
 _lock = threading.Lock()
-_limits: list[Any] = []  # one entry for each solve under way; the first knows the user's setting
+_limits: list[_Limit | None] = []  # one entry for each solve under way; the first knows the user's setting
 
 
 @cache

@@ -9,18 +9,18 @@ powers of t, whose curvature is known term by term.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.precision import SOLVE_ERROR
 from pyomo_gnep.errors import Unsupported
 
 Interval = tuple[float, float]
 EVERYTHING: Interval = (-math.inf, math.inf)
 Monomial = tuple[float, dict[bytes, float]]  # c·Π t^a, over nonnegative affine functions t
 LOG = math.inf  # stands for log(t) among the exponents of t
-ROUNDING = 1e-12
+SLACK = 10 * SOLVE_ERROR  # relative; what rounding leaves in an eigenvalue, a ratio or a sum of exponents
 
 
 def is_convex_matrix(Q: Array) -> bool:
@@ -36,7 +36,7 @@ def moduli(blocks: Array) -> Array:
     scaled = blocks / root[:, :, None] / root[:, None, :]
     np.einsum("kii->ki", scaled)[:] = 1.0
     least = np.linalg.eigvalsh(scaled)[:, 0]
-    margin = ROUNDING * blocks.shape[1]
+    margin = SLACK * blocks.shape[1]
     refuted = (flat & blocks.any(axis=2)).any(axis=1) | (least < -margin)
     return np.where(refuted, -1.0, np.maximum(least - margin, 0.0))
 
@@ -105,7 +105,7 @@ class Shape:
     def range(self) -> Interval:
         return self._range(self.affine) if self.is_affine else self.hull
 
-    def __add__(self, other: Any) -> "Shape":
+    def __add__(self, other: "Shape | float") -> "Shape":
         other = self._shape(other)
         powers = dict(self.powers)
         for key, coefficient in other.powers.items():
@@ -121,7 +121,7 @@ class Shape:
             self.concave_rest and other.concave_rest,
         )
 
-    def __mul__(self, other: Any) -> "Shape":
+    def __mul__(self, other: "Shape | float") -> "Shape":
         other = self._shape(other)
         for first, second in ((self, other), (other, self)):
             if second.is_affine and not second.affine[:-1].any():
@@ -134,9 +134,10 @@ class Shape:
             return replace(product, hull=hull)
         mine, others = self._as_monomial(), other._as_monomial()
         if mine is None or others is None:
-            return self._opaque(hull, False, False)
-        exponents = {base: mine[1].get(base, 0.0) + others[1].get(base, 0.0) for base in mine[1] | others[1]}
-        return replace(self._from_monomial(exponents) * (mine[0] * others[0]), hull=hull)
+            return self._opaque(hull)
+        (factor, powers), (other_factor, other_powers) = mine, others
+        exponents = {base: powers.get(base, 0.0) + other_powers.get(base, 0.0) for base in powers | other_powers}
+        return replace(self._from_monomial(exponents) * (factor * other_factor), hull=hull)
 
     def __pow__(self, exponent: "float | Shape") -> "Shape":
         if isinstance(exponent, Shape):
@@ -152,50 +153,46 @@ class Shape:
         if low < 0 and (not whole or (exponent < 0 <= high)):
             # The term is undefined on part of the box. The rest of an affine function's box is still convex.
             if whole or not (self.is_affine or self.is_concave()):
-                return self._opaque(EVERYTHING, False, False)
+                return self._opaque(EVERYTHING)
             low = 0.0
         ends = np.power([low + 0.0, max(high, low) + 0.0], float(exponent))
         hull = _interval(0.0 if low < 0 < high and exponent % 2 == 0 else ends.min(), ends.max())
         if self.is_affine:
             if exponent == 2:
                 return replace(self * self, hull=hull)
-            return Shape(
-                self.box, 0 * self.affine, hull, powers={(_key(self.affine), exponent): self._shape(1.0).affine}
-            )
+            return self._as_power(exponent, hull)
         if (monomial := self._as_monomial()) is not None and monomial[0] > 0:
             exponents = {base: inner * exponent for base, inner in monomial[1].items()}
             return replace(self._from_monomial(exponents) * monomial[0] ** exponent, hull=hull)
         if low >= 0:
-            return self._composed(hull, 1 if exponent > 0 else -1, -1 if 0 < exponent < 1 else 1)
+            return self._composed(hull, slope=1 if exponent > 0 else -1, bend=-1 if 0 < exponent < 1 else 1)
         if high <= 0:
             return (-self) ** exponent * (-1.0) ** exponent
-        return self._opaque(hull, False, False)
+        return self._opaque(hull)
 
     def apply(self, name: str) -> "Shape":
         low, high = self.range()
         if name == "sqrt":
-            return self._opaque((0.0, math.sqrt(max(high, 0))), True, False) if self._is_norm() else self**0.5
+            return self._opaque((0.0, math.sqrt(max(high, 0))), convex=True) if self._is_norm() else self**0.5
         if name == "log":
             hull = _interval(*np.log([max(low, 0.0), max(high, 0.0)]))
             if self.is_affine:
-                return Shape(
-                    self.box, 0 * self.affine, hull, powers={(_key(self.affine), LOG): self._shape(1.0).affine}
-                )
-            return self._composed(hull, 1, -1)
+                return self._as_power(LOG, hull)
+            return self._composed(hull, slope=1, bend=-1)
         if name == "exp" and self.powers and replace(self, powers={}).is_affine and not self.affine[:-1].any():
             logs = {base: c[-1] for (base, a), c in self.powers.items() if a == LOG and not c[:-1].any()}
             if len(logs) == len(self.powers) and all(self._range(np.frombuffer(base))[0] >= 0 for base in logs):
                 return self._from_monomial(logs) * float(np.exp(self.affine[-1]))
         if name == "hinge":
-            return self._composed((max(low, 0.0), max(high, 0.0)), 1, 1)
+            return self._composed((max(low, 0.0), max(high, 0.0)), slope=1, bend=1)
         if name in ("abs", "cosh"):
             ends = getattr(np, name)([low, high, min(max(low, 0.0), high)])
-            return self._composed(_interval(ends.min(), ends.max()), (low >= 0) - (high <= 0), 1)
+            return self._composed(_interval(ends.min(), ends.max()), slope=_sign(low, high), bend=1)
         if name in _INCREASING:
             function, bend = _INCREASING[name]
-            side = 1 if name == "exp" else (low >= 0) - (high <= 0)
-            return self._composed(_interval(function(low), function(high)), 1, bend * side)
-        return self._opaque((-1.0, 1.0) if name in ("sin", "cos") else EVERYTHING, False, False)
+            side = 1 if name == "exp" else _sign(low, high)
+            return self._composed(_interval(function(low), function(high)), slope=1, bend=bend * side)
+        return self._opaque((-1.0, 1.0) if name in ("sin", "cos") else EVERYTHING)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -203,16 +200,16 @@ class Shape:
     def __neg__(self) -> "Shape":
         return self._scaled(-1.0)
 
-    def __sub__(self, other: Any) -> "Shape":
+    def __sub__(self, other: "Shape | float") -> "Shape":
         return self + -other
 
-    def __rsub__(self, other: Any) -> "Shape":
+    def __rsub__(self, other: "Shape | float") -> "Shape":
         return -self + other
 
-    def __truediv__(self, other: Any) -> "Shape":
+    def __truediv__(self, other: "Shape | float") -> "Shape":
         return self * other**-1
 
-    def __rtruediv__(self, other: Any) -> "Shape":
+    def __rtruediv__(self, other: "Shape | float") -> "Shape":
         return self**-1 * other
 
     def __rpow__(self, base: float) -> "Shape":
@@ -220,7 +217,7 @@ class Shape:
             raise Unsupported
         return (self * math.log(base)).apply("exp")
 
-    def _shape(self, value: Any) -> "Shape":
+    def _shape(self, value: "Shape | float") -> "Shape":
         if isinstance(value, Shape):
             return value
         affine = np.zeros(len(self.affine))
@@ -245,16 +242,21 @@ class Shape:
             {key: factor * coefficient for key, coefficient in self.powers.items()},
             self.convex_rest if factor > 0 else self.concave_rest,
             self.concave_rest if factor > 0 else self.convex_rest,
-            self.monomial and (factor * self.monomial[0], self.monomial[1]),
+            None if self.monomial is None else (factor * self.monomial[0], self.monomial[1]),
         )
 
-    def _opaque(self, hull: Interval, convex: bool, concave: bool) -> "Shape":
+    def _as_power(self, exponent: float, hull: Interval) -> "Shape":
+        """self^exponent, for an affine self."""
+        one = self._shape(1.0).affine
+        return Shape(self.box, 0 * self.affine, hull, powers={(_key(self.affine), exponent): one})
+
+    def _opaque(self, hull: Interval, convex: bool = False, concave: bool = False) -> "Shape":
         return Shape(self.box, 0 * self.affine, hull, convex_rest=convex, concave_rest=concave and not convex)
 
     def _composed(self, hull: Interval, slope: int, bend: int) -> "Shape":
         """h(self), given the signs of h' and h'' on the range of self; zero means that the sign varies."""
         proved = bend != 0 and (self.is_affine or (slope != 0 and (slope * bend * self).is_convex()))
-        return self._opaque(hull, proved and bend > 0, proved and bend < 0)
+        return self._opaque(hull, convex=proved and bend > 0, concave=proved and bend < 0)
 
     def _is_norm(self) -> bool:
         """Whether this is a quadratic that is a sum of squares, so that its root is convex."""
@@ -289,7 +291,7 @@ class Shape:
             ((base, exponent),) = exponents.items()
             return Shape(self.box, np.frombuffer(base)) ** exponent
         values = np.array(list(exponents.values()))
-        concave = bool((values >= 0).all() and values.sum() <= 1 + ROUNDING)
+        concave = bool((values >= 0).all() and values.sum() <= 1 + SLACK)
         convex = bool((values <= 0).all() or ((values > 0).sum() == 1 and values.sum() >= 1))
         return replace(self._opaque((0.0, math.inf), convex, concave), monomial=(1.0, exponents))
 
@@ -339,6 +341,13 @@ def _interval(low: float, high: float) -> Interval:
     return (-math.inf if math.isnan(low) else float(low), math.inf if math.isnan(high) else float(high))
 
 
+def _sign(low: float, high: float) -> int:
+    """The sign of the values in an interval; zero if it varies, or if they are all zero."""
+    if low >= 0:
+        return 0 if high <= 0 else 1
+    return -1 if high <= 0 else 0
+
+
 def _product(first: Interval, second: Interval) -> Interval:
     corners = [a * b if a and b else 0.0 for a in first for b in second]
     return min(corners), max(corners)
@@ -350,7 +359,7 @@ def _in_terms_of(affine: Array, base: Array) -> tuple[float, float] | None:
     if not base[pivot]:
         return None
     slope = affine[pivot] / base[pivot]
-    if (np.abs(affine[:-1] - slope * base[:-1]) > ROUNDING * np.abs(affine[:-1])).any():
+    if (np.abs(affine[:-1] - slope * base[:-1]) > SLACK * np.abs(affine[:-1])).any():
         return None
     return float(slope), float(affine[-1] - slope * base[-1])
 

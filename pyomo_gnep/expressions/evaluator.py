@@ -1,14 +1,13 @@
 """Evaluates CasADi expressions, and their exact derivatives, on arrays."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble
 from pyomo_gnep.errors import ModelError
 
-from .late_casadi import ca
+from .late_casadi import Compiled, Symbolic, ca
 from .symbolic import column
 from .tape import Tape
 
@@ -20,7 +19,7 @@ LARGE_EXPONENT = 200.0  # a second derivative holds the cube of an exponential
 class Evaluator:
     """Calls a CasADi function on NumPy buffers, which is many times faster than converting its matrices."""
 
-    def __init__(self, inputs: list[Any], output: Any) -> None:
+    def __init__(self, inputs: list[Symbolic], output: Symbolic) -> None:
         self._function = ca.Function("evaluate", inputs, [output])
         self.shape = output.shape
         self.rows, self.columns = (np.array(index, int) for index in output.sparsity().get_triplet())
@@ -42,12 +41,12 @@ class Evaluator:
 
     def _has_overflowed(self) -> bool:
         """On the way to a value that may itself be ordinary, as in log(1 + exp(900))."""
-        return self._exponents is not None and bool(
-            (np.abs(self._exponents(*self._inputs).full()) > LARGE_EXPONENT).any()
-        )
+        if self._exponents is None:
+            return False
+        return bool((np.abs(self._exponents(*self._inputs).full()) > LARGE_EXPONENT).any())
 
     @cached_property
-    def _exponents(self) -> Any:
+    def _exponents(self) -> "Compiled | None":
         if self._function.n_instructions() > REPLAY_LIMIT:
             return None
         steps = ca.vertsplit(self._function.instructions_sx())
@@ -64,7 +63,7 @@ class Evaluator:
         return assemble(self.rows, self.columns, np.where(np.isfinite(values), values, 0.0), self.shape, as_dense)
 
 
-def limited_jacobian(expression: Any, variables: Any) -> Any:
+def limited_jacobian(expression: Symbolic, variables: Symbolic) -> Symbolic:
     count = ca.jacobian_sparsity(expression, variables).nnz()
     if count > DERIVATIVE_LIMIT:
         raise ModelError(

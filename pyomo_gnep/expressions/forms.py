@@ -5,19 +5,24 @@ gives a long linear sum that is reused a column of its own, an *aggregate*, so t
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble
 from pyomo_gnep.errors import ModelError
 
-AGGREGATE_TERMS = 6  # a reused sum with at least this many variables becomes an aggregate
+Node: TypeAlias = NumericValue  # of a Pyomo expression, where a leaf may also be a plain number
+Key = TypeVar("Key")
+
+AGGREGATE_TERMS = 6  # a reused sum with this many variables becomes an aggregate; a shorter one is cheap to repeat
 FUNCTIONS: dict[str, Callable[[float], float]] = {
     name: getattr(math, name)
     for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan")
@@ -30,7 +35,7 @@ class Hinge:
     """max(sign·argument, 0), which modellers write with abs. It stands among the Pyomo nodes of a form."""
 
     sign: float
-    args: tuple[Any]
+    args: tuple[Node]
 
 
 class Form:
@@ -44,7 +49,7 @@ class Form:
         self.from_fixed = 0.0  # the size of the terms in the constant that are fixed continuous variables
         self.linear: dict[int, float] = {}
         self.quadratic: dict[tuple[int, int], float] = {}
-        self.curved: list[tuple[float, Any]] = []
+        self.curved: list[tuple[float, Node]] = []
 
     @property
     def is_affine(self) -> bool:
@@ -95,7 +100,7 @@ class FormReader:
     Columns from `size` on are aggregates. Negative columns are unknowns that are about to get a definition.
     """
 
-    def __init__(self, columns: dict[int, int], stranger: Callable[[Any], Exception] | None = None) -> None:
+    def __init__(self, columns: dict[int, int], stranger: Callable[[VarData], Exception] | None = None) -> None:
         self.columns = columns
         self.size = len(columns)
         self.aggregates: list[dict[int, float]] = []
@@ -103,11 +108,11 @@ class FormReader:
         self._multiplies_out = True
         self._stranger = stranger or (lambda variable: ModelError(f"{variable.name} is not part of the model"))
         # Each entry keeps its node alive, so that the id is not reused.
-        self._reused: dict[int, tuple[Any, Form]] = {}
-        self._seen_sums: dict[int, Any] = {}
-        self._handlers: dict[type, Callable[[Form, Any, float], None]] = {}
+        self._reused: dict[int, tuple[Node, Form]] = {}
+        self._seen_sums: dict[int, Node] = {}
+        self._handlers: dict[type, Callable[[Form, Node, float], None]] = {}
 
-    def read(self, expression: Any) -> Form:
+    def read(self, expression: Node) -> Form:
         form = Form()
         self._add(form, expression, 1.0)
         return form
@@ -138,7 +143,7 @@ class FormReader:
             form.linear = {self.size + len(self.aggregates) - 1: 1.0}
         return form
 
-    def _add(self, form: Form, node: Any, weight: float) -> None:
+    def _add(self, form: Form, node: Node, weight: float) -> None:
         kind = node.__class__
         if kind in native_numeric_types:
             form.constant += weight * float(node)
@@ -148,7 +153,7 @@ class FormReader:
             handler = self._handlers[kind] = self._handler_for(node)
         handler(form, node, weight)
 
-    def _handler_for(self, node: Any) -> Callable[[Form, Any, float], None]:
+    def _handler_for(self, node: Node) -> Callable[[Form, Node, float], None]:
         if not hasattr(node, "is_expression_type"):
             raise ModelError(f"it holds {node!r}, which is not a number. Give that Param or Expression a value")
         if not node.is_expression_type():
@@ -166,7 +171,7 @@ class FormReader:
                 return handler
         return self._add_function
 
-    def _add_leaf(self, form: Form, leaf: Any, weight: float) -> None:
+    def _add_leaf(self, form: Form, leaf: Node, weight: float) -> None:
         column = self.columns.get(id(leaf))
         if column is not None:
             form.linear[column] = form.linear.get(column, 0.0) + weight
@@ -184,12 +189,12 @@ class FormReader:
             if leaf.is_variable_type() and leaf.is_continuous():
                 form.from_fixed += abs(weight * float(value))
 
-    def _add_named(self, form: Form, node: Any, weight: float) -> None:
+    def _add_named(self, form: Form, node: Node, weight: float) -> None:
         if node.expr is None:
             raise ModelError(f"the Expression {node.name} is empty. Give it a value")
         self._add_reused(form, node, [node.expr], weight)
 
-    def _add_reused(self, form: Form, node: Any, terms: Any, weight: float) -> None:
+    def _add_reused(self, form: Form, node: Node, terms: Sequence[Node], weight: float) -> None:
         if id(node) in self._reused:
             form.add(self._reused[id(node)][1], weight)
             return
@@ -200,9 +205,10 @@ class FormReader:
             self._reused[id(node)] = node, self.compressed(part)
         form.add(part, weight)
 
-    def _add_sum(self, form: Form, node: Any, weight: float) -> None:
+    def _add_sum(self, form: Form, node: Node, weight: float) -> None:
         terms = node.args
-        if any(map(_is_absolute, terms if len(terms) < AGGREGATE_TERMS else (terms[0], terms[-1]))):
+        suspects = terms if len(terms) < AGGREGATE_TERMS else (terms[0], terms[-1])  # a long sum is not searched
+        if any(map(_is_absolute, suspects)):
             form.add(self._with_hinges(terms), weight)
             return
         if len(terms) >= AGGREGATE_TERMS:
@@ -220,7 +226,7 @@ class FormReader:
                     continue
             self._add(form, term, weight)
 
-    def _with_hinges(self, terms: Any) -> Form:
+    def _with_hinges(self, terms: Sequence[Node]) -> Form:
         """The sum, with z ± |z| as a hinge. The two then cancel exactly, however large the penalty on them."""
         form = Form()
         for term in terms:
@@ -233,19 +239,19 @@ class FormReader:
                 trial.add(form, 1.0)
                 trial.add(argument, -sign * weight)
                 trial.curved += [(-weight, node), (2 * weight, Hinge(sign, node.args))]
-                if _drop_cancelled(trial) > 1:
+                if _drop_cancelled(trial) > 1:  # |z| always goes, so a term of z went too
                     form = trial
                     break
         return form
 
-    def _add_product(self, form: Form, node: Any, weight: float) -> None:
+    def _add_product(self, form: Form, node: Node, weight: float) -> None:
         first, second = node.args
         if first.__class__ in native_numeric_types:
             self._add(form, second, weight * float(first))
         else:
             self._multiply(form, node, self.read(first), self.read(second), weight)
 
-    def _multiply(self, form: Form, node: Any, left: Form, right: Form, weight: float) -> None:
+    def _multiply(self, form: Form, node: Node, left: Form, right: Form, weight: float) -> None:
         if left.is_constant or right.is_constant:
             factor, other = (left, right) if left.is_constant else (right, left)
             form.add(other, weight * factor.constant)
@@ -257,7 +263,7 @@ class FormReader:
         else:
             form.curved.append((weight, node))
 
-    def _add_quotient(self, form: Form, node: Any, weight: float) -> None:
+    def _add_quotient(self, form: Form, node: Node, weight: float) -> None:
         divisor = self.read(node.args[1])
         if not divisor.is_constant:
             self.read(node.args[0])  # for its errors
@@ -267,7 +273,7 @@ class FormReader:
         else:
             self._add(form, node.args[0], weight / divisor.constant)
 
-    def _add_power(self, form: Form, node: Any, weight: float) -> None:
+    def _add_power(self, form: Form, node: Node, weight: float) -> None:
         base, exponent = self.read(node.args[0]), self.read(node.args[1])
         power = exponent.constant if exponent.is_constant else None
         if power is not None and (base.is_constant or power == 0):
@@ -279,7 +285,7 @@ class FormReader:
         else:
             form.curved.append((weight, node))
 
-    def _add_function(self, form: Form, node: Any, weight: float) -> None:
+    def _add_function(self, form: Form, node: Node, weight: float) -> None:
         name = node.getname()
         if isinstance(node, nodes.UnaryFunctionExpression) and name in FUNCTIONS:
             argument = self.read(node.args[0])
@@ -302,7 +308,7 @@ def _is_monomial(*factors: Form) -> bool:
     return all(len(factor.linear) == 1 and not factor.constant for factor in factors)
 
 
-def _is_absolute(term: Any) -> bool:
+def _is_absolute(term: Node) -> bool:
     """Whether this is |z|, with any sign or factor."""
     if term.__class__ in (nodes.NegationExpression, nodes.ProductExpression):
         term = term.args[-1]
@@ -311,9 +317,10 @@ def _is_absolute(term: Any) -> bool:
 
 def _drop_cancelled(form: Form) -> int:
     """Merge the curved terms of one node, and remove the terms that are zero. Returns how many were removed."""
-    weights: dict[int, tuple[float, Any]] = {}
+    weights: dict[int, tuple[float, Node]] = {}
     for weight, node in form.curved:
-        weights[id(node)] = weights.get(id(node), (0.0,))[0] + weight, node
+        earlier = weights[id(node)][0] if id(node) in weights else 0.0
+        weights[id(node)] = earlier + weight, node
     count = len(weights) + len(form.linear) + len(form.quadratic)
     form.curved = [term for term in weights.values() if term[0]]
     form.linear = {column: value for column, value in form.linear.items() if value}
@@ -321,18 +328,18 @@ def _drop_cancelled(form: Form) -> int:
     return count - len(form.curved) - len(form.linear) - len(form.quadratic)
 
 
-def flatten(dictionaries: list[dict[Any, float]]) -> tuple[Array, list[Any], Array]:
+def flatten(dictionaries: list[dict[Key, float]]) -> tuple[Array, list[Key], Array]:
     """For each item: the position of its dictionary, its key and its value."""
     positions = np.repeat(np.arange(len(dictionaries)), np.array([len(terms) for terms in dictionaries], int))
     values = np.fromiter(chain.from_iterable(terms.values() for terms in dictionaries), float)
     return positions, list(chain.from_iterable(dictionaries)), values
 
 
-def _is_fixed(node: Any) -> bool:
+def _is_fixed(node: Node) -> bool:
     return not hasattr(node, "is_fixed") or node.is_fixed()
 
 
-def _evaluate(node: Any, function: Any, *arguments: float) -> float:
+def _evaluate(node: Node, function: Callable[..., float] | float, *arguments: float) -> float:
     try:
         return float(function(*arguments) if callable(function) else function)
     except (ValueError, ArithmeticError, TypeError):

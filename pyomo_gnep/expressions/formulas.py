@@ -1,7 +1,6 @@
 """One player's cost, term by term, and its curved rows, as functions of its variables y and parameters p."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from pyomo_gnep.algebra.precision import WIDE
 from .curvature import Shape
 from .enclosures import Enclosure
 from .evaluator import Evaluator
-from .late_casadi import ca
+from .late_casadi import Symbolic, ca
 from .rounded import Rounded, stacked
 from .symbolic import casadi_matrix, column
 from .tape import Tape
@@ -21,7 +20,7 @@ KINKS = {"abs", "hinge"}
 
 
 class Formulas:
-    def __init__(self, y: Any, p: Any, cost: Any, rows: Any) -> None:
+    def __init__(self, y: Symbolic, p: Symbolic, cost: Symbolic, rows: Symbolic) -> None:
         cost, rows = ca.cse([ca.densify(cost), ca.densify(rows)])
         self._y, self._p, self._cost, self._rows = y, p, cost, rows
         self._terms = column(_additive_terms(cost))
@@ -91,7 +90,8 @@ class Formulas:
             if not is_unsure:
                 break
         # What is still infinite is beyond a double, and so no strategy that anyone would choose.
-        return terms, rows, is_unsure and bool(np.isnan(terms.value).any() or np.isnan(rows.value).any())
+        may_be_overflow = is_unsure and bool(np.isnan(terms.value).any() or np.isnan(rows.value).any())
+        return terms, rows, may_be_overflow
 
     def enclosures(self, y: list[Enclosure], p: list[Enclosure]) -> list[list[Enclosure]]:
         faults: list[str] = []
@@ -107,9 +107,12 @@ class Formulas:
         y = [low if low == high else variable for variable, low, high in zip(variables, lb.tolist(), ub.tolist())]
         terms, rows = self.tape.run([y, p.tolist()])
         zero = 0.0 * variables[0]
-        return [sum(terms, zero), *(zero + row for row in rows)]
+        cost = zero
+        for term in terms:
+            cost = cost + term
+        return [cost, *(zero + row for row in rows)]
 
-    def weighted_program(self, A: Array) -> tuple[Any, Any, Any, Any]:
+    def weighted_program(self, A: Array) -> tuple[Symbolic, Symbolic, Symbolic, Symbolic]:
         """Variables, parameters, objective and rows for Ipopt. A last parameter multiplies the cost."""
         weight = ca.SX.sym("weight")
         rows = ca.vertcat(casadi_matrix(A) @ self._y, self._rows)
@@ -120,12 +123,13 @@ class Formulas:
         """Smooth formulas with a last parameter s = ±1, and a last row s·z ≥ 0, for each kink z = 0; and how many."""
         signs, sides = [], []
 
-        def apply(name: str, term: Any) -> Any:
+        def apply(name: str, term: Symbolic) -> Symbolic:
             if name not in KINKS:
                 return getattr(ca, name)(term)
             if not ca.depends_on(term, self._y):
                 return ca.fabs(term) if name == "abs" else ca.fmax(term, 0)
-            signs.append(sign := ca.SX.sym("sign"))
+            sign = ca.SX.sym("sign")
+            signs.append(sign)
             sides.append(sign * term)
             return sign * term if name == "abs" else (sign + 1) / 2 * term
 
@@ -133,7 +137,7 @@ class Formulas:
         return Formulas(self._y, ca.vertcat(self._p, *signs), sum(terms, ca.SX(0)), column(rows + sides)), len(signs)
 
 
-def _additive_terms(expression: Any) -> list[Any]:
+def _additive_terms(expression: Symbolic) -> list[Symbolic]:
     """The terms of a sum, through any constant factors."""
     terms, waiting = [], [(1.0, expression)]
     while waiting:

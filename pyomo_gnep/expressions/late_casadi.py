@@ -10,4 +10,6 @@ if TYPE_CHECKING:
 ca = attempt_import("casadi", defer_import=True)[0]
 
 Symbolic: TypeAlias = "casadi.SX"  # a column or matrix of expressions
+Graph: TypeAlias = "casadi.SX | casadi.MX"  # the same, or with whole matrices as its nodes
+Numeric: TypeAlias = "casadi.DM"
 Compiled: TypeAlias = "casadi.Function"

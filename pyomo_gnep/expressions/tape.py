@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,12 +11,13 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.precision import WIDE
 from pyomo_gnep.errors import Unsupported
 
-from .late_casadi import ca
-from .rounded import FUNCTIONS
+from .late_casadi import Compiled, ca
+from .rounded import FUNCTIONS, Numbers
 
-Apply = Callable[[str, Any], Any]
-Power = Callable[[Any, Any], Any]
-Inspect = Callable[[str, list[Any], Any], None]  # an operation's name, its operands and its result
+Term = TypeVar("Term")  # a value in the algebra of a replay
+Apply = Callable[[str, Term], Term]
+Power = Callable[[Term | float, Term], Term]
+Inspect = Callable[[str, list[Term | float], Term | float], None]  # an operation's name, its operands and its result
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "assign": lambda a: a,
@@ -46,14 +47,14 @@ def _by_method(name: str, term: Any) -> Any:
     return term.apply(name)
 
 
-def _by_numpy(name: str, term: Any) -> Any:
+def _by_numpy(name: str, term: Numbers) -> Numbers:
     return FUNCTIONS[name][0](term)
 
 
 class Tape:
     """The straight-line program of a function whose inputs and outputs are dense columns."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Compiled) -> None:
         self._sizes = [function.nnz_out(index) for index in range(function.n_out())]
         self._steps = []
         for step in range(function.n_instructions()):
@@ -76,25 +77,27 @@ class Tape:
             # The extra axis keeps scalars as arrays, where an undefined term is NaN and no error.
             faults: list[str] = []
             with np.errstate(over="call", under="call", call=lambda fault, _, faults=faults: faults.append(fault)):
-                outputs = self.run([np.asarray(values, kind)[..., None] for values in inputs], _by_numpy)
+                columns: list[Numbers] = [np.asarray(values, kind)[..., None] for values in inputs]
+                outputs = self.run(columns, _by_numpy)
             arrays = [np.empty((len(output), *shape, 1)) for output in outputs]
             for array, output in zip(arrays, outputs):
                 for index, term in enumerate(output):
                     array[index] = term
-            if not (faults and self.can_overflow) or all(np.isfinite(array).all() for array in arrays):
+            may_have_overflowed = bool(faults) and self.can_overflow
+            if not may_have_overflowed or all(np.isfinite(array).all() for array in arrays):
                 break
         return [array[..., 0] for array in arrays]
 
     def run(
         self,
-        inputs: Sequence[Any],
-        apply: Apply = _by_method,
-        power: Power = operator.pow,
-        inspect: Inspect | None = None,
-    ) -> list[list[Any]]:
+        inputs: Sequence[Sequence[Term | float]],
+        apply: Apply[Term] = _by_method,
+        power: Power[Term] = operator.pow,
+        inspect: Inspect[Term] | None = None,
+    ) -> list[list[Term | float]]:
         """The outputs. Terms that depend on floats alone stay floats; `apply(name, term)` is called for the others."""
-        outputs: list[list[Any]] = [[0.0] * size for size in self._sizes]
-        memory: dict[int, Any] = {}
+        outputs: list[list[Term | float]] = [[0.0] * size for size in self._sizes]
+        memory: dict[int, Term | float] = {}
         for name, source, target in self._steps:
             if name == "const":
                 memory[target[0]] = source
@@ -110,7 +113,7 @@ class Tape:
         return outputs
 
 
-def _operate(name: str, operands: list[Any], apply: Apply, power: Power) -> Any:
+def _operate(name: str, operands: list[Any], apply: Apply[Term], power: Power[Term]) -> Term | float:
     try:
         if name in _ARITHMETIC:
             result = _ARITHMETIC[name](*operands)

@@ -1,13 +1,12 @@
 """An expression as one player sees it: a function of its own variables, and of parameters that the rivals set."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Matrix, assemble
 
-from .late_casadi import ca
+from .late_casadi import Compiled, Symbolic, ca
 from .symbolic import column, columns_in
 
 
@@ -15,16 +14,17 @@ from .symbolic import column, columns_in
 class OwnView:
     """An expression as one player sees it: `function(own variables, rivals @ x)`."""
 
-    function: Any
+    function: Compiled
     rivals: Matrix
 
 
-def own_view(expression: Any, z: list[Any], aggregates: Matrix, own: slice) -> OwnView:
+def own_view(expression: Symbolic, z: list[Symbolic], aggregates: Matrix, own: slice) -> OwnView:
     """Separate the player's variables from everything else in an expression of z = (x, aggregates @ x)."""
     n = aggregates.shape[1]
     others = [index for index in columns_in(expression) if not own.start <= index < own.stop]
     y, p = column(z[own]), ca.SX.sym("p", len(others))
-    replacements, rows, columns, values = [], [], [], []
+    replacements = []
+    rows, columns, values = [], [], []
     for row, index in enumerate(others):
         variables, weights = np.array([index]), np.ones(1)
         if index >= n:

@@ -1,13 +1,12 @@
 """Nonlinear constraints, with exact derivatives. They are stored as a CasADi function, which pickles."""
 
 from functools import cached_property
-from typing import Any
 
 from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import Array, Matrix
 from pyomo_gnep.expressions.evaluator import Evaluator, limited_jacobian
-from pyomo_gnep.expressions.late_casadi import ca
+from pyomo_gnep.expressions.late_casadi import Compiled, Symbolic, ca
 from pyomo_gnep.expressions.symbolic import casadi_matrix, column, symbols
 from pyomo_gnep.expressions.views import OwnView, own_view
 
@@ -15,7 +14,7 @@ from pyomo_gnep.expressions.views import OwnView, own_view
 class CurvedRows:
     """The bodies `function(x)` of the nonlinear constraints."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Compiled) -> None:
         self.function = function
         self._x = symbols(function.nnz_in(0))
         x = column(self._x)
@@ -26,12 +25,12 @@ class CurvedRows:
         self.mentions = self._jacobian.rows, self._jacobian.columns
 
     @classmethod
-    def from_lifted(cls, z: Any, bodies: Any, aggregates: Matrix) -> "CurvedRows":
+    def from_lifted(cls, z: Symbolic, bodies: Symbolic, aggregates: Matrix) -> "CurvedRows":
         x = ca.SX.sym("x", aggregates.shape[1])
         lifted = ca.vertcat(x, casadi_matrix(aggregates) @ x)
         return cls(ca.Function("rows", [x], [ca.densify(ca.Function("lifted", [z], [bodies])(lifted))]))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[Compiled]]:
         return CurvedRows, (self.function,)
 
     def jacobian(self, x: Array, as_dense: bool) -> Matrix:

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries, is_dense, rescale
+from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.errors import ModelError
 
 from .costs import Costs
@@ -116,7 +117,8 @@ class Game:
             return jacobian * np.where(self.is_shared[:, None], weights[self.owner], 1.0)
         rows, columns, values = entries(jacobian)
         player, row_owner = self.owner[columns], self.rows.owner[rows]
-        factor = np.where(self.is_shared[rows], weights[player], (row_owner == SHARED) | (row_owner == player))
+        is_bound = (row_owner == SHARED) | (row_owner == player)
+        factor = np.where(self.is_shared[rows], weights[player], is_bound.astype(float))
         return assemble(rows, columns, values * factor, jacobian.shape, is_dense(jacobian))
 
     def multipliers(self, prices: Array, weights: Array) -> Matrix:
@@ -124,7 +126,7 @@ class Game:
         shared = rescale(self.binds, weights, prices * self.is_shared)
         return shared + rescale(self.binds, None, prices * ~self.is_shared)
 
-    def from_user_order(self, point: Any) -> Array:
+    def from_user_order(self, point: ArrayLike | None) -> Array:
         """A point that the user gave, in declaration order, as an array in the game's order."""
         try:
             given = np.array(point, float)
@@ -138,7 +140,8 @@ class Game:
 
     def faces(self, x: Array) -> Array:
         """The bound that each continuous variable is at (-1, 0 or 1), and the value of each integer."""
-        return np.where(self.integer, x, (x >= self.ub - 1e-9) * 1.0 - (x <= self.lb + 1e-9))
+        at_upper, at_lower = x >= self.ub - FEASIBILITY, x <= self.lb + FEASIBILITY
+        return np.where(self.integer, x, at_upper.astype(float) - at_lower.astype(float))
 
     def clip(self, x: Array) -> Array:
         """The nearest point that meets the bounds and integrality."""

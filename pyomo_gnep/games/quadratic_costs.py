@@ -88,9 +88,8 @@ class QuadraticCosts(Costs):
         y, p = ca.SX.sym("y", size), ca.SX.sym("p", size)
         cost = ca.bilin(casadi_matrix(M.block(own)), y, y) / 2 + ca.dot(p + self.d[own], y)
         rows = M.direct[own] if M.left is None else M.direct[own] + M.left[own] @ M.right
-        return OwnView(
-            ca.Function("own", [y, p], [ca.densify(cost)]), rescale(rows, None, 1.0 * (self.owner != player))
-        )
+        is_rivals = self.owner != player
+        return OwnView(ca.Function("own", [y, p], [ca.densify(cost)]), rescale(rows, None, is_rivals.astype(float)))
 
     def rescaled(self, unit: Array, cost_unit: Array) -> "QuadraticCosts":
         factor = unit / cost_unit[self.owner]

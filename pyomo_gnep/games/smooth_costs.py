@@ -2,21 +2,20 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, rescale
 from pyomo_gnep.expressions.evaluator import Evaluator, limited_jacobian
-from pyomo_gnep.expressions.late_casadi import ca
+from pyomo_gnep.expressions.late_casadi import Compiled, Symbolic, ca
 from pyomo_gnep.expressions.symbolic import column, columns_in, symbols
 from pyomo_gnep.expressions.views import OwnView, own_view
 
 from .costs import Costs
 
 PROBES = 5  # a nonlinear cost may be flat or undefined at any one point, so its slopes are sampled at this many
-PROBE_REACH = 0.9  # of the distance to the nearest bound
+PROBE_REACH = 0.9  # of the distance to the nearest bound, at which a cost may be undefined
 
 
 class SmoothCosts(Costs):
@@ -25,25 +24,26 @@ class SmoothCosts(Costs):
     is_quadratic = False
 
     def __init__(
-        self, function: Any, aggregates: Matrix, sizes: Sequence[int], as_dense: bool, offsets: Array | float = 0.0
+        self, function: Compiled, aggregates: Matrix, sizes: Sequence[int], as_dense: bool, offsets: Array | float = 0.0
     ) -> None:
         super().__init__(sizes, offsets)
         self.function, self.aggregates, self._as_dense = function, sparse.csr_array(aggregates), as_dense
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return SmoothCosts, (self.function, self.aggregates, self.sizes, self._as_dense, self.offsets)
 
     @cached_property
-    def _graph(self) -> tuple[list[Any], Any, Any]:
+    def _graph(self) -> tuple[list[Symbolic], Symbolic, Symbolic]:
         z = symbols(self.function.nnz_in(0))
-        return z, *self.function(column(z))
+        moved, rest = self.function(column(z))
+        return z, moved, rest
 
     @cached_property
-    def _gradient_graph(self) -> Any:
+    def _gradient_graph(self) -> Symbolic:
         z, moved, _ = self._graph
         n = self.aggregates.shape[1]
         by_variable = self.aggregates.tocsc()
-        gradient: list[Any] = []
+        gradient: list[Symbolic] = []
         for player, size in enumerate(self.sizes):
             own = range(len(gradient), len(gradient) + size)
             used = [index for index in columns_in(moved[player]) if index >= n or index in own]

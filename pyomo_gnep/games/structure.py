@@ -10,9 +10,9 @@ from pyomo_gnep.expressions.boxes import Boxes
 
 from .game import Game
 
-MOST_VARIABLES = 40
-MOST_STRATEGIES = 200_000  # of one player, before its rows have ruled any out
-MOST_PROFILES = 50_000_000
+MOST_VARIABLES = 40  # with more, even binary ones, the profiles are far too many to list
+MOST_STRATEGIES = 200_000  # of one player, before its rows have ruled any out; they are all held at once
+MOST_PROFILES = 50_000_000  # bounds the time of a scan of them all
 DOUBTFUL = 200 * ROUNDING  # a strategy that misses a row by less is kept, for a closer look
 
 
@@ -24,9 +24,10 @@ def simplex_vertices(game: Game) -> Array | None:
     A = dense(rows.A)
     if (rows.lower != rows.upper).any() or not min(game.sizes) or not (game.is_dense or game.n <= DENSE_LIMIT):
         return None
-    for first in (0, 1):
-        if ((A[[first, 1 - first]] != 0) == (game.owner == [[0], [1]])).all():
-            vertices = rows.upper[[first, 1 - first]][game.owner] / A.sum(axis=0)
+    owns = game.owner == [[0], [1]]
+    for row_of_player in ([0, 1], [1, 0]):
+        if ((A[row_of_player] != 0) == owns).all():
+            vertices = rows.upper[row_of_player][game.owner] / A.sum(axis=0)
             linear = not any(dense(game.quadratic.M.block(own)).any() for own in game.slices)
             return vertices if linear and ((vertices > 0) & (vertices <= game.ub)).all() else None
     return None
@@ -36,7 +37,8 @@ def strategy_sets(game: Game) -> list[Array] | None:
     """Each player's strategies as columns, if the game is finite and small enough."""
     if game.n > MOST_VARIABLES or not (game.integer | (game.lb == game.ub)).all():
         return None
-    A, lower, upper, sets = dense(game.rows.A), game.rows.lower, game.rows.upper, []
+    A, lower, upper = dense(game.rows.A), game.rows.lower, game.rows.upper
+    sets = []
     for k, own in enumerate(game.slices):
         rows = game.rows_of(k)[game.rows_of(k) < len(A)]
         hull = Boxes.whole(game.lb, game.ub, game.integer).within(A[rows], lower[rows], upper[rows])
@@ -45,7 +47,6 @@ def strategy_sets(game: Game) -> list[Array] | None:
             return None
         private = rows[~(game.is_shared | game.mentions_rivals)[rows]]
         values, room = A[private, own] @ Y, DOUBTFUL * np.abs(A[private, own]) @ np.abs(Y)
-        sets.append(
-            Y[:, ((values >= lower[private, None] - room) & (values <= upper[private, None] + room)).all(axis=0)]
-        )
+        meets = (values >= lower[private, None] - room) & (values <= upper[private, None] + room)
+        sets.append(Y[:, meets.all(axis=0)])
     return sets if 0 < prod(Y.shape[1] for Y in sets) <= MOST_PROFILES else None

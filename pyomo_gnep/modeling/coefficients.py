@@ -1,14 +1,15 @@
 """Assembles forms into the matrices and formulas of a game."""
 
 from itertools import chain
-from typing import Any
 
 import numpy as np
+from pyomo.core.base.component import ComponentData
+from pyomo.core.base.objective import ObjectiveData
 
 from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, assemble, dense, entries
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Form, FormReader, flatten
-from pyomo_gnep.expressions.late_casadi import ca
+from pyomo_gnep.expressions.late_casadi import Symbolic, ca
 from pyomo_gnep.expressions.symbolic import Translator, column, columns_in
 from pyomo_gnep.games.curved_rows import CurvedRows
 from pyomo_gnep.games.quadratic_costs import QuadraticCosts, Terms
@@ -16,7 +17,7 @@ from pyomo_gnep.games.smooth_costs import SmoothCosts
 
 from .definitions import blaming
 
-ENTRY_LIMIT = 10_000_000  # coefficients of the linear constraints, with their sums written out
+ENTRY_LIMIT = 10_000_000  # coefficients of the linear constraints, with their sums written out; bounds the memory
 
 
 def linear_matrix(rows: list[dict[int, float]], reader: FormReader, as_dense: bool) -> Matrix:
@@ -35,8 +36,9 @@ def linear_matrix(rows: list[dict[int, float]], reader: FormReader, as_dense: bo
 
 def quadratic_costs(forms: list[Form], W: Matrix, sizes: list[int], signs: Array, as_dense: bool) -> QuadraticCosts:
     """Differentiate each objective, a quadratic in z = (x, Wx, 1), in its player's variables."""
-    (p, n), players = W.shape, len(forms)
-    one = n + p
+    p, n = W.shape
+    players = len(forms)
+    one = n + p  # the position of 1 in z
     quadratic_player, pairs, quadratic_values = flatten([form.quadratic for form in forms])
     linear_player, columns, linear_values = flatten([form.linear for form in forms])
     left, right = np.fromiter(chain.from_iterable(pairs), int).reshape(-1, 2).T
@@ -53,7 +55,9 @@ def quadratic_costs(forms: list[Form], W: Matrix, sizes: list[int], signs: Array
     outer = np.tile(player, 2) * (one + 1) + np.r_[first, second]
     keys, key = np.unique(np.r_[inner, outer], return_inverse=True)
     moves = assemble(variables, key[: len(inner)], weights, (n, len(keys)), as_dense=False)
-    partials = assemble(key[len(inner) :], np.r_[second, first], np.tile(values, 2), (len(keys), one + 1), False)
+    partials = assemble(
+        key[len(inner) :], np.r_[second, first], np.tile(values, 2), (len(keys), one + 1), as_dense=False
+    )
     F = moves @ partials
     M = Jacobian(F[:, :n], F[:, n:one], W) if p else Jacobian(F[:, :n])
     d = dense(F[:, one:]).ravel()
@@ -66,8 +70,8 @@ def _offsets(forms: list[Form], signs: Array) -> Array:
 
 
 def smooth_parts(
-    objectives: list[tuple[Any, Form]],
-    rows: list[tuple[Any, Form]],
+    objectives: list[tuple[ObjectiveData, Form]],
+    rows: list[tuple[ComponentData, Form]],
     reader: FormReader,
     sizes: list[int],
     signs: Array,
@@ -80,7 +84,7 @@ def smooth_parts(
 
     translator = Translator(reader)
 
-    def terms(component: Any, form: Form) -> list[Any]:
+    def terms(component: ComponentData, form: Form) -> list[Symbolic]:
         with blaming(component):
             return translator.terms(form)
 

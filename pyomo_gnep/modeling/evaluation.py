@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
@@ -10,33 +10,35 @@ from pyomo.core.expr import numeric_expr as nodes
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.precision import WIDE
-from pyomo_gnep.expressions.forms import AGGREGATE_TERMS, FUNCTIONS
+from pyomo_gnep.expressions.forms import AGGREGATE_TERMS, FUNCTIONS, Node
 from pyomo_gnep.expressions.rounded import Rounded, stacked
 
 from .loading import defined_values
 from .reader import Reading
 
+Value: TypeAlias = Any  # a float; in a RoundedEvaluation, a float or a Rounded
+
 
 class Evaluation:
     """In plain floats. A sum or a named Expression that is used many times is evaluated once."""
 
-    def __init__(self, values: dict[int, Any]) -> None:
+    def __init__(self, values: dict[int, Value]) -> None:
         self._known = values
-        self._handlers: dict[type, Callable[[Any], Any]] = {}
+        self._handlers: dict[type, Callable[[Node], Value]] = {}
 
     @classmethod
     def at(cls, reading: Reading, x: Array) -> "Evaluation":
         variables = reading.variables + [variable for variable, _ in reading.defined]
         return cls(dict(zip(map(id, variables), x.tolist() + defined_values(reading, x))))
 
-    def value(self, expression: Any) -> float:
+    def value(self, expression: Node) -> float:
         """NaN where Python would raise an error, an overflow included."""
         try:
             return float(self._evaluate(expression))
         except (ArithmeticError, ValueError):
             return math.nan
 
-    def _evaluate(self, node: Any) -> Any:
+    def _evaluate(self, node: Node) -> Value:
         if node.__class__ in native_numeric_types:
             return float(node)
         known = self._known.get(id(node))
@@ -47,13 +49,13 @@ class Evaluation:
             handler = self._handlers[node.__class__] = self._handler_for(node)
         return handler(node)
 
-    def _handler_for(self, node: Any) -> Callable[[Any], Any]:
+    def _handler_for(self, node: Node) -> Callable[[Node], Value]:
         evaluate = self._evaluate
         if not node.is_expression_type():
             return lambda leaf: float(leaf())
         if node.is_named_expression_type():
             return lambda named: self._known.setdefault(id(named), evaluate(named.expr))
-        handlers: list[tuple[type, Callable[[Any], Any]]] = [
+        handlers: list[tuple[type, Callable[[Node], Value]]] = [
             (nodes.SumExpression, self._sum),
             (nodes.ProductExpression, lambda node: evaluate(node.args[0]) * evaluate(node.args[1])),
             (nodes.DivisionExpression, lambda node: self._quotient(*map(evaluate, node.args))),
@@ -63,24 +65,24 @@ class Evaluation:
         ]
         return next((handler for kind, handler in handlers if isinstance(node, kind)), self._function)
 
-    def _sum(self, node: Any) -> Any:
+    def _sum(self, node: Node) -> Value:
         total = sum(map(self._evaluate, node.args))
         if node.nargs() >= AGGREGATE_TERMS:
             self._known[id(node)] = total
         return total
 
-    def _function(self, node: Any) -> Any:
+    def _function(self, node: Node) -> Value:
         if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in FUNCTIONS:
             return self._apply(node.getname(), self._evaluate(node.args[0]))
         return float(node())  # the reader allows any other function of data only
 
-    def _apply(self, name: str, operand: Any) -> Any:
+    def _apply(self, name: str, operand: Value) -> Value:
         return FUNCTIONS[name](operand)
 
-    def _quotient(self, dividend: Any, divisor: Any) -> Any:
+    def _quotient(self, dividend: Value, divisor: Value) -> Value:
         return dividend / divisor
 
-    def _power(self, base: Any, exponent: Any) -> Any:
+    def _power(self, base: Value, exponent: Value) -> Value:
         return math.pow(base, exponent)
 
 
@@ -95,13 +97,13 @@ class RoundedEvaluation(Evaluation):
             known[id(variable)] = Rounded(WIDE(value), defined_share * abs(value))
         return cls(known)
 
-    def rounded(self, expression: Any) -> Rounded:
+    def rounded(self, expression: Node) -> Rounded:
         return Rounded.of(self._evaluate(expression))
 
-    def terms(self, expression: Any) -> Rounded:
+    def terms(self, expression: Node) -> Rounded:
         return stacked([self.rounded(term) * weight for weight, term in self._terms(1.0, expression)], ())
 
-    def _terms(self, weight: float, node: Any) -> Iterator[tuple[float, Any]]:
+    def _terms(self, weight: float, node: Node) -> Iterator[tuple[float, Node]]:
         if isinstance(node, nodes.SumExpression):
             for term in node.args:
                 yield from self._terms(weight, term)
@@ -114,15 +116,15 @@ class RoundedEvaluation(Evaluation):
         else:
             yield weight, node
 
-    def _apply(self, name: str, operand: Any) -> Any:
+    def _apply(self, name: str, operand: Value) -> Value:
         return Rounded.of(operand).apply(name)
 
-    def _quotient(self, dividend: Any, divisor: Any) -> Any:
+    def _quotient(self, dividend: Value, divisor: Value) -> Value:
         return Rounded.of(dividend) / divisor
 
-    def _power(self, base: Any, exponent: Any) -> Any:
+    def _power(self, base: Value, exponent: Value) -> Value:
         return Rounded.of(base) ** exponent
 
 
-def _holds(condition: Any) -> bool:
+def _holds(condition: Node) -> bool:
     return bool(np.asarray(condition() if callable(condition) else condition))

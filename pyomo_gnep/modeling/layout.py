@@ -4,10 +4,13 @@ import logging
 import math
 from collections import defaultdict
 from dataclasses import dataclass, field
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import Component, ComponentData
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_gnep.algebra.precision import FEASIBILITY
@@ -40,16 +43,16 @@ _REMEDIES = {
 @dataclass(eq=False)
 class Player:
     name: str
-    objective: Any
-    variables: list[Any] = field(default_factory=list)
+    objective: ObjectiveData
+    variables: list[VarData] = field(default_factory=list)
 
 
 @dataclass(eq=False)
 class Layout:
     players: list[Player]
-    variables: list[Any]  # the players' free variables, in declaration order
-    outsiders: list[Any]  # free variables that no player owns
-    constraints: list[tuple[Any, int]]  # each with its owner
+    variables: list[VarData]  # the players' free variables, in declaration order
+    outsiders: list[VarData]  # free variables that no player owns
+    constraints: list[tuple[ConstraintData, int]]  # each with its owner
     claims: dict[int, list[str]]  # for an outsider that several players refer to, their names
 
 
@@ -57,15 +60,15 @@ class Layout:
 class _Inventory:
     """Pairs of a component and the block that holds it."""
 
-    variables: list[tuple[Any, Any]] = field(default_factory=list)
-    constraints: list[tuple[Any, Any]] = field(default_factory=list)
-    objectives: list[tuple[Any, Any]] = field(default_factory=list)
-    references: list[tuple[Any, Any]] = field(default_factory=list)
-    blocks: list[tuple[Any, Any]] = field(default_factory=list)
+    variables: list[tuple[VarData, BlockData]] = field(default_factory=list)
+    constraints: list[tuple[ConstraintData, BlockData]] = field(default_factory=list)
+    objectives: list[tuple[ObjectiveData, BlockData]] = field(default_factory=list)
+    references: list[tuple[ComponentData, BlockData]] = field(default_factory=list)
+    blocks: list[tuple[BlockData, BlockData | None]] = field(default_factory=list)
     dormant: set[int] = field(default_factory=set)  # variables of deactivated blocks
     declared: list[Declaration] = field(default_factory=list)
 
-    def visit(self, block: Any, parent: Any, active: bool) -> None:
+    def visit(self, block: BlockData, parent: BlockData | None, active: bool) -> None:
         self.blocks.append((block, parent))
         children = []
         for component in block.component_objects(descend_into=False):
@@ -85,7 +88,7 @@ class _Inventory:
         for child in children:
             self.visit(child, block, active and child.active)
 
-    def _collect(self, component: Any, block: Any, live: bool) -> None:
+    def _collect(self, component: Component, block: BlockData, live: bool) -> None:
         if component.ctype is pyo.Var:
             found, kept = [(member, block) for member in component.values() if not member.fixed], self.variables
             if live and len(found) < len(component) and not component.is_reference():
@@ -107,14 +110,16 @@ class _Inventory:
             self.references += found
 
 
-def _warn_of_bad_fixing(component: Any) -> None:
+def _warn_of_bad_fixing(component: pyo.Var) -> None:
     """A fixed variable is data, so its own domain no longer holds it."""
     for variable in component.values():
         if not variable.fixed or variable.value is None:
             continue
         value = variable.value
         lower, upper = (pyo.value(bound, exception=False) for bound in (variable.lower, variable.upper))
-        nearest = min(max(value, -math.inf if lower is None else lower), math.inf if upper is None else upper)
+        low = -math.inf if lower is None else lower
+        high = math.inf if upper is None else upper
+        nearest = min(max(value, low), high)
         if not math.isclose(value, nearest, rel_tol=FEASIBILITY):
             fault = f"outside its bounds ({lower}, {upper})"
         elif variable.is_integer() and math.isfinite(value) and abs(value - round(value)) > FEASIBILITY:
@@ -125,17 +130,17 @@ def _warn_of_bad_fixing(component: Any) -> None:
         return
 
 
-def _has_active_member(component: Any, live: bool) -> bool:
+def _has_active_member(component: Component, live: bool) -> bool:
     return live and any(getattr(member, "active", True) for member in members([component]))
 
 
-def find_layout(model: Any) -> Layout:
+def find_layout(model: BlockData) -> Layout:
     if not isinstance(model, BlockData):
         raise ModelError(f"Got a {type(model).__name__}. Give a Pyomo ConcreteModel or a QuadraticGame.")
     if not model.parent_component().is_constructed():
         raise ModelError(f"The AbstractModel {model.name!r} has no data yet. Call create_instance() and solve that.")
     inventory = _Inventory()
-    inventory.visit(model, None, True)
+    inventory.visit(model, parent=None, active=True)
     _adopt_referenced_strangers(inventory)
     players, block_owner = _block_players(model, inventory)
     listed: dict[int, list[int]] = defaultdict(list)
@@ -153,10 +158,12 @@ def find_layout(model: Any) -> Layout:
         if block_owner[id(block)] != SHARED and block_owner[id(block)] not in referred[id(member)]:
             referred[id(member)].append(block_owner[id(block)])
 
-    layout = Layout(players, [], [], [], {})
+    layout = Layout(players, variables=[], outsiders=[], constraints=[], claims={})
     for constraint, block in inventory.constraints:
         home = [] if block_owner[id(block)] == SHARED else [block_owner[id(block)]]
-        owners = home + listed.get(id(constraint), []) or referred.get(id(constraint)) or [SHARED]
+        owners = home + listed.get(id(constraint), [])
+        if not owners:
+            owners = referred.get(id(constraint)) or [SHARED]
         layout.constraints += [(constraint, owner) for owner in owners]
     _assign_variables(layout, inventory, block_owner, listed, referred)
     return layout
@@ -174,7 +181,7 @@ def _adopt_referenced_strangers(inventory: _Inventory) -> None:
             homes[member.ctype].append((member, block))
 
 
-def _block_players(model: Any, inventory: _Inventory) -> tuple[list[Player], dict[int, int]]:
+def _block_players(model: BlockData, inventory: _Inventory) -> tuple[list[Player], dict[int, int]]:
     """The players that are blocks, and for every block the player that it lies in."""
     taken = {id(player.objective): player for player in inventory.declared}
     for player in inventory.declared:
@@ -187,7 +194,8 @@ def _block_players(model: Any, inventory: _Inventory) -> tuple[list[Player], dic
     held = defaultdict(list)
     for objective, block in inventory.objectives:
         if id(objective) not in taken:
-            held[id(lent.get(id(objective), block) if block is model else block)].append(objective)
+            holder = lent.get(id(objective), block) if block is model else block
+            held[id(holder)].append(objective)
 
     players: list[Player] = []
     block_owner = {id(None): SHARED}
@@ -255,7 +263,7 @@ def _assign_variables(
             layout.outsiders.append(variable)
 
 
-def names(components: list[Any]) -> list[str]:
+def names(components: list[ComponentData]) -> list[str]:
     """Full names. Pyomo's `name` climbs to the model for every member, so share that work within a component."""
     prefixes: dict[int, str] = {}
     found = []
@@ -264,5 +272,8 @@ def names(components: list[Any]) -> list[str]:
         if parent is component or type(index := component.index()) is not int:
             found.append(component.name)
         else:
-            found.append(f"{prefixes.get(id(parent)) or prefixes.setdefault(id(parent), parent.name)}[{index}]")
+            prefix = prefixes.get(id(parent))
+            if prefix is None:
+                prefix = prefixes[id(parent)] = parent.name
+            found.append(f"{prefix}[{index}]")
     return found

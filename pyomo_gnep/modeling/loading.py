@@ -1,9 +1,11 @@
 """The way back: what a result means for the components of the model."""
 
-from typing import Any
-
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentData
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.expressions.evaluator import Evaluator
@@ -12,8 +14,10 @@ from pyomo_gnep.results import GameResult
 
 from .reader import Reading
 
+DEFINITION_TOLERANCE = 1e-6  # relative above 1; what another solver may have left in an equality
 
-def variable_values(reading: Reading, point: Array) -> list[tuple[Any, float]]:
+
+def variable_values(reading: Reading, point: Array) -> list[tuple[VarData, float]]:
     """The value of every free variable, defined ones included, at a point given in declaration order."""
     x = reading.game.from_user_order(point)
     variables = reading.variables + [variable for variable, _ in reading.defined]
@@ -37,17 +41,17 @@ def check_defined_values(reading: Reading, x: Array) -> list[str]:
     return [
         f"{variable.name} is {variable.value:g}, but its equality gives {value:g}"
         for variable, value in pairs
-        if variable.value is not None and not abs(variable.value - value) <= 1e-6 * max(1.0, abs(value))
+        if variable.value is not None and not abs(variable.value - value) <= DEFINITION_TOLERANCE * max(1.0, abs(value))
     ]
 
 
-def dual_values(reading: Reading, result: GameResult) -> list[tuple[Any, float]]:
+def dual_values(reading: Reading, result: GameResult) -> list[tuple[ConstraintData, float]]:
     """Each constraint that has one price, with that price."""
     rows = zip(reading.constraints, reading.game.labels.rows)
     return [(row, result.prices[name]) for row, name in rows if name in result.prices and row is not None]
 
 
-def load(model: Any, reading: Reading, result: GameResult) -> None:
+def load(model: BlockData, reading: Reading, result: GameResult) -> None:
     """Put the result's point, if it has one, into the model, and its prices into an importing `dual` Suffix."""
     if result.x is None:
         return
@@ -60,7 +64,7 @@ def load(model: Any, reading: Reading, result: GameResult) -> None:
             suffix.update((row, price) for row, price in duals if _lies_in(row, suffix.parent_block()))
 
 
-def _lies_in(component: Any, block: Any) -> bool:
+def _lies_in(component: ComponentData, block: BlockData) -> bool:
     while component is not None and component is not block:
         component = component.parent_block()
     return component is block

@@ -6,13 +6,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
 
 import numpy as np
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentData
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.var import VarData
 
 from pyomo_gnep.algebra.matrices import SMALL, Array
+from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.errors import ModelError
-from pyomo_gnep.expressions.forms import Form, FormReader
+from pyomo_gnep.expressions.forms import Form, FormReader, Node
 from pyomo_gnep.games.game import Game, Labels
 from pyomo_gnep.games.rows import SHARED, Rows
 
@@ -21,7 +26,7 @@ from .definitions import blaming, define_outsiders
 from .layout import Layout, find_layout, names
 
 RECURSION_LIMIT = 15_000  # a state that is carried through the periods as an expression nests deeply
-DENSE_SHARE = 0.1  # a game with at least this share of all possible quadratic terms is stored dense
+DENSE_SHARE = 0.1  # a game with at least this share of all possible quadratic terms is faster stored dense
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,17 +34,17 @@ class Reading:
     """A game, and the components that its variables and rows came from."""
 
     game: Game
-    variables: list[Any]  # by column
-    constraints: list[Any]  # by row; None for the bounds or the domain of a defined variable
-    objectives: list[Any]  # by player
-    defined: list[tuple[Any, Form]]
-    definitions: list[Any]  # the equalities that define those variables
+    variables: list[VarData]  # by column
+    constraints: list[ConstraintData | None]  # by row; None for the bounds or the domain of a defined variable
+    objectives: list[ObjectiveData]  # by player
+    defined: list[tuple[VarData, Form]]
+    definitions: list[ConstraintData]  # the equalities that define those variables
     reader: FormReader
 
 
 @dataclass(frozen=True, eq=False)
 class _Row:
-    component: Any
+    component: ConstraintData | VarData
     form: Form
     lower: float
     upper: float
@@ -47,7 +52,7 @@ class _Row:
     is_written: bool = True  # as a constraint of the model
 
 
-def read(game_or_model: Any) -> tuple[Game, Reading | None]:
+def read(game_or_model: Game | BlockData) -> tuple[Game, Reading | None]:
     """The game and, if it came from a model, the reading of that."""
     if isinstance(game_or_model, Game):
         return game_or_model, None
@@ -66,7 +71,7 @@ def deep_recursion() -> Iterator[None]:
 
 
 @deep_recursion()
-def read_model(model: Any) -> Reading:
+def read_model(model: BlockData) -> Reading:
     layout = find_layout(model)
     variables = [variable for player in layout.players for variable in player.variables]
     reader = FormReader({id(variable): column for column, variable in enumerate(variables)}, _stranger)
@@ -77,7 +82,8 @@ def read_model(model: Any) -> Reading:
     rows += [replace(_row(variable, variable, SHARED, reader), is_written=False) for variable in layout.outsiders]
     rows += [_Row(c, _form(c, root, reader), 0.0, math.inf, SHARED, is_written=False) for c, root in made.conditions]
     rows = [row for row in rows if row.lower > -math.inf or row.upper < math.inf]
-    linear, curved = [row for row in rows if row.form.is_affine], [row for row in rows if not row.form.is_affine]
+    linear = [row for row in rows if row.form.is_affine]
+    curved = [row for row in rows if not row.form.is_affine]
     rows = linear + curved
 
     n, sizes = len(variables), [len(player.variables) for player in layout.players]
@@ -89,7 +95,10 @@ def read_model(model: Any) -> Reading:
     smooth_costs, curved_rows = smooth_parts(
         [(player.objective, form) for player, form in zip(layout.players, objectives)],
         [(row.component, row.form) for row in curved],
-        *(reader, sizes, signs, as_dense),
+        reader,
+        sizes,
+        signs,
+        as_dense,
     )
     constants = np.array([row.form.constant for row in rows])
     constraints = Rows(
@@ -114,11 +123,11 @@ def read_model(model: Any) -> Reading:
     )
 
 
-def _stranger(variable: Any) -> ModelError:
+def _stranger(variable: VarData) -> ModelError:
     return ModelError(f"the variable {variable.name} has no owner in this model. Attach it to a player, or fix it")
 
 
-def _form(component: Any, expression: Any, reader: FormReader) -> Form:
+def _form(component: ComponentData, expression: Node, reader: FormReader) -> Form:
     with blaming(component):
         form = reader.read(expression)
         if not form.is_finite:
@@ -126,15 +135,16 @@ def _form(component: Any, expression: Any, reader: FormReader) -> Form:
     return form
 
 
-def _row(component: Any, body: Any, owner: int, reader: FormReader) -> _Row:
+def _row(component: ConstraintData | VarData, body: Node, owner: int, reader: FormReader) -> _Row:
     return _Row(component, _form(component, body, reader), *_limits(component), owner)
 
 
-def _limits(component: Any) -> tuple[float, float]:
+def _limits(component: ConstraintData | VarData) -> tuple[float, float]:
     """The bounds of a variable or a constraint."""
     try:
         lower, upper = component.bounds if component.is_variable_type() else (component.lb, component.ub)
-        lower, upper = -math.inf if lower is None else float(lower), math.inf if upper is None else float(upper)
+        lower = -math.inf if lower is None else float(lower)
+        upper = math.inf if upper is None else float(upper)
     except (ValueError, TypeError, ArithmeticError) as error:
         cause = " ".join(str(error).split())
         raise ModelError(f"A bound of {component.name} has no usable value. Give it one. ({cause})") from None
@@ -143,7 +153,7 @@ def _limits(component: Any) -> tuple[float, float]:
     return lower, upper
 
 
-def _domains(variables: list[Any]) -> tuple[Array, Array, Array, Array]:
+def _domains(variables: list[VarData]) -> tuple[Array, Array, Array, Array]:
     kinds: dict[int, bool] = {}
     for variable in variables:
         if id(variable.domain) not in kinds:
@@ -155,12 +165,14 @@ def _domains(variables: list[Any]) -> tuple[Array, Array, Array, Array]:
                 )
     integer = np.array([kinds[id(variable.domain)] for variable in variables], bool)
     lb, ub = np.fromiter(chain.from_iterable(map(_limits, variables)), float).reshape(-1, 2).T
-    lb, ub = np.where(integer, np.ceil(lb - 1e-9), lb), np.where(integer, np.floor(ub + 1e-9), ub)
+    # An integer's bound that misses a whole number by rounding error still admits it.
+    lb = np.where(integer, np.ceil(lb - FEASIBILITY), lb)
+    ub = np.where(integer, np.floor(ub + FEASIBILITY), ub)
     start = np.array([variable.value for variable in variables], float)
-    return lb + 0.0, ub + 0.0, integer, np.where(np.isfinite(start), start, np.nan)
+    return lb + 0.0, ub + 0.0, integer, np.where(np.isfinite(start), start, np.nan)  # adding zero turns -0.0 into 0.0
 
 
-def _labels(layout: Layout, variables: list[Any], rows: list[_Row], signs: Array, reader: FormReader) -> Labels:
+def _labels(layout: Layout, variables: list[VarData], rows: list[_Row], signs: Array, reader: FormReader) -> Labels:
     return Labels(
         players=[player.name for player in layout.players],
         variables=names(variables),

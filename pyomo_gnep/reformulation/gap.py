@@ -17,14 +17,22 @@ from typing import Protocol
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, dense
+from pyomo_gnep.algebra.precision import SOLVE_ERROR
 from pyomo_gnep.errors import ModelError, Unsupported
 from pyomo_gnep.expressions.curvature import Shape
 from pyomo_gnep.expressions.tape import Tape
 from pyomo_gnep.games.game import Game
 
-EPSILON = 1e-6  # ε, relative to the diagonal of J'G⁻¹J + G
-BACKTRACKS = 30
+EPSILON = 1e-6  # ε, relative to the diagonal of J'G⁻¹J + G; it keeps H positive definite where J is singular
+NONLINEAR_EPSILON = 0.1  # larger, since J changes away from the point at which H is set
+ALPHA_FACTOR = 1.1  # the default α is this many times the least that makes G semidefinite, plus a margin
+ALPHA_MARGIN = 0.25  # of the size of the player's rows of J; it keeps G well conditioned
+NONLINEAR_ALPHA_MARGIN = 1.0  # larger, since B = 0 leaves α as all of G
+SLACK = 10 * SOLVE_ERROR  # the rounding error in an eigenvalue (relative) or in a value of V
+STIFFENING = 4  # multiplies H after a step that does not descend
+BACKTRACKS = 30  # by then H has grown 10¹⁸-fold, and the step is lost in rounding
 GAP_LIMIT = 1000  # variables; the factorisations are dense, and cannot be interrupted
+GAP_ROW_LIMIT = 5 * GAP_LIMIT  # the constraints are held dense too
 
 
 class Program(Protocol):
@@ -47,10 +55,10 @@ def obstacle(game: Game) -> str | None:
         return f"{labels.variables[int(game.integer.argmax())]} is an integer variable"
     if not game.has_common_set:
         return f"{labels.rows[int(game.mentions_rivals.argmax())]} binds one player and mentions its rivals"
-    if game.n > GAP_LIMIT or len(game.rows) > 5 * GAP_LIMIT:
+    if game.n > GAP_LIMIT or len(game.rows) > GAP_ROW_LIMIT:
         return (
             f"it has {game.n:,} variables and {len(game.rows):,} constraints, "
-            f"and the limit of its dense matrices is {GAP_LIMIT:,} variables and {5 * GAP_LIMIT:,} constraints"
+            f"and the limit of its dense matrices is {GAP_LIMIT:,} variables and {GAP_ROW_LIMIT:,} constraints"
         )
     if game.rows.curved is None:
         return None
@@ -79,7 +87,7 @@ def checked_alpha(game: Game, alpha: float | Sequence[float]) -> Array:
             f"alpha has {values.size} entries. Give one number, or one for each of {game.players} players."
         )
     values, least = np.broadcast_to(values, game.players), _least_alpha(game)
-    failing = ~(np.isfinite(values) & (values > least * (1 + 1e-12)))
+    failing = ~(np.isfinite(values) & (values > least * (1 + SLACK)))
     if failing.any():
         k = int(np.where(failing, least, -1).argmax())
         raise ModelError(
@@ -110,7 +118,8 @@ class Gap:
             # The margin follows the size of each player's rows, so objectives of any scale are treated alike.
             size = np.array([np.sqrt((J[own] ** 2).sum(axis=1).mean()) if J[own].size else 0.0 for own in game.slices])
             size = np.where(size > 0, size, 1.0)
-            self.alpha = 1.1 * _least_alpha(game) + (0.25 if self.is_quadratic else 1.0) * size
+            margin = ALPHA_MARGIN if self.is_quadratic else NONLINEAR_ALPHA_MARGIN
+            self.alpha = ALPHA_FACTOR * _least_alpha(game) + margin * size
             diagonal = self.alpha[game.owner]
         else:
             self.alpha = alpha
@@ -119,7 +128,8 @@ class Gap:
         self.G = (own_blocks + np.diag(diagonal)) * self._factor[:, None]
         J = J * self._factor[:, None]
         H = J.T @ np.vstack([np.linalg.solve(self.G[own, own], J[own]) for own in game.slices])
-        self.H = (H + H.T) / 2 + np.diag((EPSILON if self.is_quadratic else 0.1) * (H.diagonal() + self.G.diagonal()))
+        epsilon = EPSILON if self.is_quadratic else NONLINEAR_EPSILON
+        self.H = (H + H.T) / 2 + np.diag(epsilon * (H.diagonal() + self.G.diagonal()))
 
     @property
     def linear_term(self) -> Array:
@@ -158,9 +168,9 @@ class Gap:
             if x is None:
                 return None
             after = self.at(x, inner)
-            if after is not None and (self.is_quadratic or after.value <= self.majorant(point, x, stiffness) + 1e-12):
+            if after is not None and (self.is_quadratic or after.value <= self.majorant(point, x, stiffness) + SLACK):
                 return after, stiffness
             if self.is_quadratic:
                 return None
-            stiffness *= 4
+            stiffness *= STIFFENING
         return None

@@ -1,9 +1,8 @@
 """The two subproblems have one form, min ½x'Qx + c'x over X with c changing. Here it meets each subsolver."""
 
-from typing import Any
-
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 
 from pyomo_gnep.algebra.matrices import Array, norm
 from pyomo_gnep.clock import Clock
@@ -16,10 +15,11 @@ from pyomo_gnep.subsolvers.pyomo_solvers import model_solver
 
 from .gap import Program
 
-TERM_LIMIT = 250_000  # quadratic terms in a generated Pyomo model
+TERM_LIMIT = 250_000  # quadratic terms in a generated Pyomo model, each of which is a Python object
+ACCEPTED_VIOLATION = 1e-6  # a solver that is called by name works to its own default tolerance
 
 
-def build_model(game: Game, Q: Array, name: str, variable: str) -> Any:
+def build_model(game: Game, Q: Array, name: str, variable: str) -> pyo.ConcreteModel:
     """The program as a Pyomo model. Its variables are in the user's order, and c is the mutable Param `cost`."""
     order = game.labels.order
     halved = np.triu(Q[np.ix_(order, order)])
@@ -40,7 +40,7 @@ def build_model(game: Game, Q: Array, name: str, variable: str) -> Any:
     return model
 
 
-def set_cost(model: Any, game: Game, c: Array) -> None:
+def set_cost(model: BlockData, game: Game, c: Array) -> None:
     model.cost.store_values(dict(enumerate(c[game.labels.order].tolist())))
 
 
@@ -61,7 +61,8 @@ class DirectProgram:
     def __init__(self, game: Game, Q: Array, clock: Clock) -> None:
         self._game, self._clock = game, clock
         self._size = norm(Q.diagonal()) or 1.0
-        self._Q, self._limits = Q / self._size, (game.rows.lower, game.rows.upper, game.lb, game.ub)
+        self._Q = Q / self._size
+        self._limits = (game.rows.lower, game.rows.upper, game.lb, game.ub)
         self._program = DenseProgram(self._Q, game.rows.A, self._limits, clock)
 
     def minimise(self, c: Array) -> Array | None:
@@ -90,6 +91,7 @@ class ModelProgram:
             x = np.empty(game.n)
             x[game.labels.order] = np.array([variable.value for variable in self._model.x.values()], float)
             values = game.rows.values(x)
-            if norm(np.r_[x - game.clip(x), values - np.clip(values, game.rows.lower, game.rows.upper)]) <= 1e-6:
+            violations = np.r_[x - game.clip(x), values - np.clip(values, game.rows.lower, game.rows.upper)]
+            if norm(violations) <= ACCEPTED_VIOLATION:
                 return game.clip(x)
         return None if self._fallback is None else self._fallback.minimise(c)

@@ -1,11 +1,10 @@
 """The Pyomo transformation `gnep.nikaido_isoda`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from pyomo.core.base import Transformation, TransformationFactory
-from pyomo.core.base.block import ScalarBlock
+from pyomo.core.base.block import BlockData, ScalarBlock
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.numerics import numerics
@@ -38,12 +37,14 @@ class NikaidoIsodaBlock(ScalarBlock):
 
     def set_point(self, x: Sequence[float] | Array) -> None:
         """Make `inner` the inner problem at x, and `linearized` the problem (PL) at x."""
-        gap, point, stiffness = self._gap, self._at(x), 1.0
+        gap, point = self._gap, self._at(x)
+        stiffness = 1.0
         if not gap.is_quadratic:
             inner, linearized = (make_program(gap.game, Q, "auto", Clock()) for Q in (gap.G, gap.H))
             with numerics():
                 step = gap.step(point, inner, linearized)
-            stiffness = step[1] if step else stiffness
+            if step is not None:
+                _, stiffness = step
         set_cost(self.inner, gap.game, gap.inner_cost(point.x))
         set_cost(self.linearized, gap.game, gap.linearized_cost(point, stiffness))
         start = gap.game.clip(point.x)[gap.game.labels.order].tolist()
@@ -66,7 +67,7 @@ class NikaidoIsodaBlock(ScalarBlock):
 class NikaidoIsoda(Transformation):
     """Adds the block `nikaido_isoda`, set at the model's current values. Applying it again replaces the block."""
 
-    def _apply_to(self, model: Any, alpha: float | Sequence[float] | None = None) -> None:
+    def _apply_to(self, model: BlockData, alpha: float | Sequence[float] | None = None) -> None:
         with numerics():
             game = read_model(model).game
             existing = getattr(model, BLOCK_NAME, None)
@@ -74,9 +75,8 @@ class NikaidoIsoda(Transformation):
                 raise ModelError(f"The model already has a component named {BLOCK_NAME}. Rename it.")
             require_gap(game)
             x = np.where(np.isnan(game.start), starting_point(game), game.start)
-            block = NikaidoIsodaBlock(
-                Gap(game, x, None if alpha is None else checked_alpha(game, alpha), np.ones(game.players))
-            )
+            alphas = None if alpha is None else checked_alpha(game, alpha)
+            block = NikaidoIsodaBlock(Gap(game, x, alphas, np.ones(game.players)))
             block.set_point(x[game.labels.order])
         if existing is not None:
             model.del_component(existing)

@@ -5,10 +5,11 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array, Matrix, dense
 from pyomo_gnep.clock import Clock
 
-from .solution import Limits, Solution
+from .solution import QP_TOLERANCE, Limits, Solution
 
-DAQP_EQUALITY = 5
-DAQP_INFINITY = 1e30
+DAQP_EQUALITY = 5  # its flags for a row that is active and stays so
+DAQP_OPTIMAL = 1  # its exit flag
+DAQP_INFINITY = 1e30  # its stand-in for an absent limit
 
 
 class DenseProgram:
@@ -36,10 +37,10 @@ class DenseProgram:
         self._model = None  # a failed solve leaves a working set that must not be reused
         if flag < 0:
             return None
-        model.settings = {"primal_tol": 1e-11, "time_limit": self._clock.remaining}
+        model.settings = {"primal_tol": QP_TOLERANCE, "time_limit": self._clock.remaining}
         x, _, flag, details = model.solve()
         self._clock.work += 30 + (details["iterations"] + 1) * len(c) * len(self._lower) / 1000
-        if flag != 1 or not np.isfinite(x).all():
+        if flag != DAQP_OPTIMAL or not np.isfinite(x).all():
             return None
         self._model = model
         return Solution(np.array(x), np.array(details["lam"][len(c) :]))

@@ -1,7 +1,5 @@
 """Linear programs on HiGHS, kept alive so that each re-solve starts from the last basis."""
 
-from typing import Any
-
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, entries, norm, rescale, row_max, stack
@@ -9,6 +7,12 @@ from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.clock import Clock
 
 from .solution import Limits, Solution
+
+PRESOLVE_COLUMNS = 2000  # a smaller program is solved in less time than presolving takes
+SMALLEST_COEFFICIENT = 1e-12  # HiGHS drops smaller ones, and this is the least that it allows
+SMALLEST_WEIGHT = FEASIBILITY / 1000  # of the largest in a Farkas ray; a smaller one is rounding error
+FARKAS_NOISE = FEASIBILITY / 10  # below the solver's tolerance, so that what it finds infeasible can pass the check
+LEAST_DESCENT = 10 * FEASIBILITY  # above it, so that a ray does not fall by breaking its rows
 
 
 class LinearProgram:
@@ -21,16 +25,17 @@ class LinearProgram:
         self._highs = highs = highspy.Highs()
         for option, value in {
             "output_flag": False,
-            "presolve": "off" if A.shape[1] < 2000 else "on",
+            "presolve": "off" if A.shape[1] < PRESOLVE_COLUMNS else "on",
             "primal_feasibility_tolerance": FEASIBILITY,
             "dual_feasibility_tolerance": FEASIBILITY,
-            "small_matrix_value": 1e-12,
+            "small_matrix_value": SMALLEST_COEFFICIENT,
         }.items():
             highs.setOptionValue(option, value)
         self._columns = np.arange(A.shape[1], dtype=np.int32)
         self._cost = np.zeros(A.shape[1])
         self.conflict: Array | None = None  # row weights that prove the last solve infeasible (Farkas), checked here
-        self.A, self.lower, self.upper, self.lb, self.ub = A[:0], lower[:0], upper[:0], lb, ub
+        self.A, self.lower, self.upper = A[:0], lower[:0], upper[:0]
+        self.lb, self.ub = lb, ub
         highs.addVars(A.shape[1], lb, ub)
         self.add_rows(A, lower, upper)
 
@@ -98,20 +103,20 @@ class LinearProgram:
             return broken.astype(float) if broken.any() else None
         # Any weights will do, so the rounding error that HiGHS leaves on a row's open side is simply dropped.
         ray = np.where(np.isfinite(np.where(ray > 0, self.lower, self.upper)), ray / norm(ray), 0.0)
-        ray[np.abs(ray) < 1e-12] = 0.0
+        ray[np.abs(ray) < SMALLEST_WEIGHT] = 0.0
         combined = ray @ self.A
         endless = np.isinf(np.where(combined > 0, self.ub, self.lb)) & (combined != 0)
         if endless.any():
-            noise = FEASIBILITY / 10 * np.minimum(np.ones(len(ray)) @ abs(self.A), 1.0)
+            noise = FARKAS_NOISE * np.minimum(np.ones(len(ray)) @ abs(self.A), 1.0)
             combined[endless & (np.abs(combined) <= noise)] = 0.0
         # The rows keep ray'Ax at or above `least`, and the bounds keep it at or below `most`.
         least = ray[ray > 0] @ self.lower[ray > 0] + ray[ray < 0] @ self.upper[ray < 0]
         most = combined[combined > 0] @ self.ub[combined > 0] + combined[combined < 0] @ self.lb[combined < 0]
-        return ray if least - most > FEASIBILITY / 10 else None
+        return ray if least - most > FARKAS_NOISE else None
 
     def basis(self) -> Array:
         """Which columns, and then which rows, are basic."""
-        basis: Any = self._highs.getBasis()
+        basis = self._highs.getBasis()
         basic = self._highspy.HighsBasisStatus.kBasic
         return np.array([status == basic for status in [*basis.col_status, *basis.row_status]])
 
@@ -129,9 +134,7 @@ def recession_limits(lower: Array, upper: Array, size: float) -> tuple[Array, Ar
     return np.where(np.isfinite(lower), 0.0, -size), np.where(np.isfinite(upper), 0.0, size)
 
 
-def descent_ray(
-    Q: Matrix, slope: Array, A: Matrix, limits: tuple[Array, Array, Array, Array], clock: Clock
-) -> Array | None:
+def descent_ray(Q: Matrix, slope: Array, A: Matrix, limits: Limits, clock: Clock) -> Array | None:
     """A feasible direction with Qd = 0 and slope'd < 0, along which a convex quadratic falls for ever."""
     lower, upper, lb, ub = limits
     size = row_max(Q)
@@ -140,4 +143,4 @@ def descent_ray(
     rows = stack([A, rescale(Q[size > 0], 1 / size[size > 0], None)])
     program = LinearProgram(rows, np.r_[lower, flat], np.r_[upper, flat], *recession_limits(lb, ub, 1.0), clock)
     solution = program.minimise(slope)
-    return solution.x if solution is not None and slope @ solution.x < -10 * FEASIBILITY else None
+    return solution.x if solution is not None and slope @ solution.x < -LEAST_DESCENT else None

@@ -1,19 +1,18 @@
 """The Ipopt that ships in the CasADi wheel."""
 
-from typing import Any
-
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.clock import Clock
-from pyomo_gnep.expressions.late_casadi import ca
+from pyomo_gnep.expressions.late_casadi import Graph, Numeric, ca
 
 from .solution import Limits, Solution
 
 OPTIONS = {
-    "tol": 1e-10,
+    "tol": FEASIBILITY / 10,  # so that an answer passes the test of its rows
     "bound_relax_factor": 0.0,  # the default leaves the bounds, where costs may be undefined
-    "max_iter": 300,
+    "max_iter": 300,  # a solve that needs more seldom converges
     "mu_strategy": "adaptive",
     "print_level": 0,
     "sb": "yes",
@@ -23,10 +22,9 @@ OPTIONS = {
 class NonlinearProgram:
     """min f(x, p) subject to limits on x and g(x, p), built once and re-solved for each p."""
 
-    def __init__(self, x: Any, p: Any, f: Any, g: Any, clock: Clock, hessian: Any = None) -> None:
+    def __init__(self, x: Graph, p: Graph, f: Graph, g: Graph, clock: Clock, hessian: "Numeric | None" = None) -> None:
         """Giving the Hessian of f, where it is constant, saves CasADi a long analysis."""
-
-        options: dict[str, Any] = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
+        options: dict[str, object] = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
         options |= {"calc_lam_p": False, "no_nlp_grad": True, "ipopt": OPTIONS | {"max_wall_time": clock.remaining}}
         if hessian is not None:
             weight, prices = ca.MX.sym("weight"), ca.MX.sym("prices", g.shape[0])
@@ -44,6 +42,6 @@ class NonlinearProgram:
         self._clock.work += 1000 + statistics.get("iter_count", 0) * (400 + 10 * len(start))
         self.last = np.clip(answer["x"].full().ravel(), lb, ub)
         converged = statistics["return_status"] in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
-        return (
-            Solution(self.last, answer["lam_g"].full().ravel()) if converged and np.isfinite(self.last).all() else None
-        )
+        if not converged or not np.isfinite(self.last).all():
+            return None
+        return Solution(self.last, answer["lam_g"].full().ravel())

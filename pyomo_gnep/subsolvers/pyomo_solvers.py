@@ -3,17 +3,21 @@
 import logging
 import shutil
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common import Executable
 from pyomo.common.errors import ApplicationError, PyomoException
 from pyomo.common.log import LoggingIntercept
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
+from pyomo.opt import OptSolver
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 from scipy import sparse
 
-from pyomo_gnep.algebra.matrices import assemble, stack
+from pyomo_gnep.algebra.matrices import Array, assemble, stack
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.expressions.forms import FormReader
 from pyomo_gnep.expressions.late_casadi import ca
@@ -22,6 +26,7 @@ from pyomo_gnep.expressions.symbolic import Translator, casadi_matrix, column
 from . import ipopt
 
 HIGHS_ITERATIONS_PER_VARIABLE = 50  # its QP solver can cycle on degenerate problems, so it is stopped early
+LEAST_TIME_LIMIT = 1.0  # seconds; some solvers take whole seconds, and read zero as no limit
 
 
 class ModelSolver(Protocol):
@@ -29,7 +34,7 @@ class ModelSolver(Protocol):
         """Solve the model and load the answer into it. False if the solver failed."""
 
 
-def model_solver(name: str, model: Any, clock: Clock) -> ModelSolver:
+def model_solver(name: str, model: BlockData, clock: Clock) -> ModelSolver:
     if name == "highs":
         return Highs(model, clock)
     if name != "ipopt":
@@ -46,7 +51,7 @@ def ipopt_executable() -> str | None:
     return shutil.which("ipopt") or Executable("ipopt").path() or shutil.which("ipopt", path=Path.home() / ".idaes/bin")
 
 
-def require_solver(name: str) -> Any:
+def require_solver(name: str) -> OptSolver:
     with LoggingIntercept(module="pyomo.opt", level=logging.ERROR):
         solver = pyo.SolverFactory(name) if name != "gnep_dc" else None
         if solver is None or not solver.available(exception_flag=False):
@@ -55,7 +60,7 @@ def require_solver(name: str) -> Any:
 
 
 class Highs:
-    def __init__(self, model: Any, clock: Clock) -> None:
+    def __init__(self, model: BlockData, clock: Clock) -> None:
         from pyomo.contrib.solver.solvers.highs import Highs as PyomoHighs
 
         self._model, self._clock = model, clock
@@ -81,7 +86,7 @@ class Highs:
 
 
 class AnySolver:
-    def __init__(self, solver: Any, model: Any, clock: Clock) -> None:
+    def __init__(self, solver: OptSolver, model: BlockData, clock: Clock) -> None:
         self._solver, self._model, self._clock = solver, model, clock
         self._has_run = False
 
@@ -90,7 +95,7 @@ class AnySolver:
         try:
             if isinstance(solver, PersistentSolver):  # the old persistent interfaces do not see a Param change
                 solver.set_instance(model)
-            results = solver.solve(model, load_solutions=False, timelimit=max(self._clock.remaining, 1.0))
+            results = solver.solve(model, load_solutions=False, timelimit=max(self._clock.remaining, LEAST_TIME_LIMIT))
         except (ApplicationError, PyomoException, RuntimeError, ValueError) as error:
             if self._has_run or isinstance(error, ApplicationError):
                 return False
@@ -111,8 +116,7 @@ class AnySolver:
 class BundledIpopt:
     """Reads a model with a quadratic objective into CasADi, with the mutable Params as parameters."""
 
-    def __init__(self, model: Any, clock: Clock) -> None:
-
+    def __init__(self, model: BlockData, clock: Clock) -> None:
         self._variables = list(model.component_data_objects(pyo.Var))
         self._params = [p for param in model.component_objects(pyo.Param) if param.mutable for p in param.values()]
         reader = FormReader({id(leaf): index for index, leaf in enumerate(self._variables + self._params)})
@@ -145,6 +149,7 @@ class BundledIpopt:
         return solution is not None
 
 
-def _limits(components: list[Any]) -> tuple[Any, Any]:
+def _limits(components: list[VarData] | list[ConstraintData]) -> tuple[Array, Array]:
     lower = np.array([-np.inf if component.lb is None else component.lb for component in components], float)
-    return lower, np.array([np.inf if component.ub is None else component.ub for component in components], float)
+    upper = np.array([np.inf if component.ub is None else component.ub for component in components], float)
+    return lower, upper
