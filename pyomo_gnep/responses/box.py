@@ -1,11 +1,13 @@
 """Routes for a nonconvex quadratic over a box that has too many faces to list: descent, and branch and bound."""
 
 import heapq
+from collections.abc import Iterator
 from itertools import count
 
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, dense
+from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.subsolvers.daqp import solve_dense
 
@@ -14,8 +16,15 @@ from .problem import GAP, Problem, Response
 from .quadratic_player import QuadraticPlayer
 from .route import Route
 
-STARTS = 32
+DESCENT_LIMIT = DENSE_LIMIT // 2  # variables; each sweep of a descent multiplies by a dense Hessian
+STARTS = 32  # descend as one array, at little more than the cost of one
+SWEEPS = 50  # the corners are found in a few, and the rest only adds digits
+SETTLED = FEASIBILITY  # a sweep that moves no further is as precise as a subsolver
 BRANCHING_LIMIT = 40  # variables; past it SCIP's cuts beat the eigenvalue relaxation
+DEFINITE = 1e-13  # of the largest entry; a smaller eigenvalue is rounding error
+SHIFT_FACTOR, LEAST_SHIFT = 1.001, 1e-9  # of the eigenvalue and the largest entry; they keep the relaxation definite
+LOOSENESS = 1.001  # less y², ranks the open variables; above 1, so that curvature ranks those at a bound
+CONVEX_PRIORITY = 0.3  # such a variable may have three branches, not two
 OPEN, FREE = 0, 2  # the states of a variable besides -1 and +1, where it is held
 
 
@@ -23,7 +32,7 @@ class BoxDescent(Route[QuadraticPlayer]):
     @staticmethod
     def takes(player: Player) -> bool:
         is_box = not player.A.shape[0] and not player.integer.any() and bool(np.isfinite(player.ub - player.lb).all())
-        return isinstance(player, QuadraticPlayer) and is_box and len(player.lb) <= DENSE_LIMIT // 2
+        return isinstance(player, QuadraticPlayer) and is_box and len(player.lb) <= DESCENT_LIMIT
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
         cube = _Cube(self.player, problem)
@@ -40,11 +49,13 @@ class BoxBranching(Route[QuadraticPlayer]):
         return BoxDescent.takes(player) and len(player.lb) <= BRANCHING_LIMIT
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
-        cube, clock = _Cube(self.player, problem), self.player.clock
+        cube = _Cube(self.player, problem)
+        clock = self.player.clock
         start = cube.inward(problem.y if best is None else best.y)
         with clock.at_most(problem.seconds / 2):
             z, bound = branch_and_bound(cube.Q, cube.c, start, GAP * problem.accuracy.tol, clock)
-        return cube.response(z).proved(self.proof, (z @ (cube.Q @ z / 2 + cube.c) - bound) * problem.accuracy.unit)
+        value = z @ (cube.Q @ z / 2 + cube.c)
+        return cube.response(z).proved(self.proof, (value - bound) * problem.accuracy.unit)
 
 
 class _Cube:
@@ -70,13 +81,13 @@ def local_minimum(Q: Array, c: Array, start: Array, clock: Clock) -> Array:
     """The best result of exact coordinate descent, from the start and from seeded corners."""
     points = np.random.default_rng(0).choice([-1.0, 1.0], (len(c), STARTS))
     points[:, 0] = start
-    for _ in range(50):
+    for _ in range(SWEEPS):
         before = points.copy()
         for i, (row, curvature) in enumerate(zip(Q, Q.diagonal())):
             pull = c[i] + row @ points - curvature * points[i]
             points[i] = np.clip(-pull / curvature, -1, 1) if curvature > 0 else np.where(pull > 0, -1.0, 1.0)
         clock.work += 10 * len(c)
-        if np.abs(points - before).max() < 1e-9 or clock.expired:
+        if np.abs(points - before).max() < SETTLED or clock.expired:
             break
     return points[:, ((Q @ points / 2 + c[:, None]) * points).sum(axis=0).argmin()]
 
@@ -95,19 +106,27 @@ def branch_and_bound(Q: Array, c: Array, best: Array, gap: float, clock: Clock) 
         inherited, _, state = heapq.heappop(heap)
         y, bound = _relax(Q, c, state, clock)
         bound = max(bound, inherited)
-        if (value := float(y @ (Q @ y / 2 + c))) < least:
+        value = float(y @ (Q @ y / 2 + c))
+        if value < least:
             best, least = y, value
         if bound >= least - gap or (state != OPEN).all():
             closed = min(closed, bound)
             continue
-        i = int(np.where(state == OPEN, (1.001 - y**2) * np.where(Q.diagonal() > 0, 0.3, 1.0), -1).argmax())
-        free = np.r_[np.flatnonzero(state == FREE), i]
-        can_be_free = np.linalg.eigvalsh(Q[np.ix_(free, free)])[0] > 1e-13 * np.abs(Q).max()
-        for choice in (-1, 1, FREE)[: 2 + int(can_be_free)]:
-            child = state.copy()
-            child[i] = choice
+        for child in _children(Q, state, y):
             heapq.heappush(heap, (bound, next(order), child))
     return best, min(least, closed, heap[0][0] if heap else np.inf)
+
+
+def _children(Q: Array, state: Array, y: Array) -> Iterator[Array]:
+    """Branch on an open variable at which the relaxation is loose."""
+    priority = (LOOSENESS - y**2) * np.where(Q.diagonal() > 0, CONVEX_PRIORITY, 1.0)
+    i = int(np.where(state == OPEN, priority, -1).argmax())
+    free = np.r_[np.flatnonzero(state == FREE), i]
+    can_be_free = np.linalg.eigvalsh(Q[np.ix_(free, free)])[0] > DEFINITE * np.abs(Q).max()
+    for choice in (-1, 1, FREE) if can_be_free else (-1, 1):
+        child = state.copy()
+        child[i] = choice
+        yield child
 
 
 def _relax(Q: Array, c: Array, state: Array, clock: Clock) -> tuple[Array, float]:
@@ -118,15 +137,17 @@ def _relax(Q: Array, c: Array, state: Array, clock: Clock) -> tuple[Array, float
     clock.work += 150
     if not len(moving):
         return y, constant
-    H, slope, k = Q[moving][:, moving], (Q @ y + c)[moving], len(free)
+    H, slope = Q[moving][:, moving], (Q @ y + c)[moving]
+    k = len(free)
     shift = 0.0
     if len(opened):
         schur = H[k:, k:] - H[k:, :k] @ np.linalg.solve(H[:k, :k], H[:k, k:])
-        shift = 1.001 * max(-np.linalg.eigvalsh(schur)[0], 0.0) + 1e-9 * np.abs(H).max()
+        shift = SHIFT_FACTOR * max(-np.linalg.eigvalsh(schur)[0], 0.0) + LEAST_SHIFT * np.abs(H).max()
         H[k:, k:] += shift * np.eye(len(opened))
     ones, none = np.ones(len(moving)), np.zeros(0)
     solution = solve_dense(H, slope, np.zeros((0, len(moving))), (none, none, -ones, ones), clock)
-    z = y[moving] = 0 * ones if solution is None else np.clip(solution.x, -1, 1)
+    z = np.zeros(len(moving)) if solution is None else np.clip(solution.x, -1, 1)
+    y[moving] = z
     # The tangent plane at z bounds the relaxation, however well it was solved.
     gradient = H @ z + slope
     value = constant + z @ (gradient + slope) / 2 - shift * len(opened) / 2

@@ -17,6 +17,10 @@ from pyomo_gnep.games.game import Game
 from .problem import Problem, Response
 
 HIDDEN_SHARE = 1e-2  # of the tolerance; the most that a slope which counts as zero may gain over its variable's size
+ROW_ROUNDING = 4 * ROUNDING  # relative, in a row's value, which is a longer sum
+EIGENVALUE_LIMIT = DENSE_LIMIT // 4  # variables; a larger sparse Hessian is only factored, which gives no modulus
+SEMIDEFINITE_SHIFT = 1e-11  # of the diagonal; it lets a singular convex Hessian be factored despite rounding
+BATCH_LIMIT = 64  # variables; the Hessians of players up to this size are examined together, as one dense array
 
 
 def flat_slopes(slope: Array, error: Array, bend: Array, paid: Array, affordable: Array) -> Array:
@@ -39,7 +43,8 @@ def convex_gap(
     modulus: Array,
 ) -> float:
     """How much a convex player can still gain from `at`, where its rows have the values and the Jacobian A."""
-    accuracy, prices = problem.accuracy, signed(prices, problem.lower, problem.upper)
+    accuracy = problem.accuracy
+    prices = signed(prices, problem.lower, problem.upper)
     affordable = max(accuracy.largest_bound, accuracy.tol * at.gain) / np.maximum(accuracy.size, np.abs(at.y))
     flat = flat_slopes(slope, accuracy.slope_error, accuracy.bend, np.abs(prices) @ abs(A), affordable)
     steps = step_gains(slope + prices @ A, modulus, at.y - box[0], box[1] - at.y, flat)
@@ -63,7 +68,7 @@ def signed(prices: Array, lower: Array, upper: Array) -> Array:
 def slacks(prices: Array, values: Array, lower: Array, upper: Array) -> Array:
     """The room on each row's priced side, beyond rounding error."""
     room = np.where(prices > 0, upper - values, np.where(prices < 0, values - lower, 0.0))
-    return np.maximum(room - 4 * ROUNDING * np.abs(values), 0.0)
+    return np.maximum(room - ROW_ROUNDING * np.abs(values), 0.0)
 
 
 def matrix_modulus(Q: Matrix) -> Array | None:
@@ -72,7 +77,7 @@ def matrix_modulus(Q: Matrix) -> Array | None:
     margin = 2 * diagonal - abs(Q).sum(axis=1)
     if (margin >= 0).all():
         return margin
-    if is_dense(Q) or len(diagonal) <= DENSE_LIMIT // 4:
+    if is_dense(Q) or len(diagonal) <= EIGENVALUE_LIMIT:
         modulus = moduli(dense(Q)[None])[0]
         return modulus * diagonal if modulus >= 0 else None
     return np.zeros(len(diagonal)) if _has_cholesky_factor(Q) else None
@@ -85,7 +90,7 @@ def _has_cholesky_factor(Q: Matrix) -> bool:
     diagonal = Q.diagonal()
     if (diagonal[entries(Q)[0]] <= 0).any():
         return False
-    shifted = Q + sparse.diags_array(np.where(diagonal > 0, 1e-11 * diagonal, 1.0))
+    shifted = Q + sparse.diags_array(np.where(diagonal > 0, SEMIDEFINITE_SHIFT * diagonal, 1.0))
     try:
         factor = splu(shifted.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     except RuntimeError:
@@ -103,18 +108,22 @@ def game_modulus(game: Game) -> tuple[Array, Array]:
         rows, columns, values = M.own_entries(game.owner)
     for size in np.unique(sizes[sizes > 0]).tolist():
         players = np.flatnonzero(sizes == size)
-        if size > 64:
+        if size > BATCH_LIMIT:
             for k in players:
                 own = matrix_modulus(M.block(game.slices[k]))
-                convex[k], modulus[game.slices[k]] = own is not None, 0.0 if own is None else own
+                convex[k] = own is not None
+                if own is not None:
+                    modulus[game.slices[k]] = own
             continue
         index = starts[players, None] + np.arange(size)
         if M.is_dense:
             blocks = M.direct[index[:, :, None], index[:, None, :]]
         else:
             mine = sizes[game.owner[rows]] == size
-            position = np.searchsorted(index.ravel(), rows[mine]), columns[mine] - starts[game.owner[rows[mine]]]
-            blocks = assemble(*position, values[mine], (index.size, size), as_dense=True).reshape(-1, size, size)
+            in_stack = np.searchsorted(index.ravel(), rows[mine])
+            in_block = columns[mine] - starts[game.owner[rows[mine]]]
+            stacked = assemble(in_stack, in_block, values[mine], (index.size, size), as_dense=True)
+            blocks = stacked.reshape(-1, size, size)
         least = moduli(blocks)
         convex[players] = least >= 0
         modulus[index] = np.maximum(least, 0.0)[:, None] * np.einsum("kii->ki", blocks)

@@ -17,8 +17,10 @@ from pyomo_gnep.algebra.precision import WIDE
 
 DEFINITE = 1e-14  # on a unit diagonal; a face that is kept in doubt only adds candidates
 STIFF = 1e5  # a face with this condition number loses half of its digits
-REFINEMENTS = 4
-FACE_LIMIT = 6000  # faces examined
+REFINEMENTS = 4  # of a stiff table's points, with residuals in extended precision, which win those digits back
+FACE_LIMIT = 6000  # faces examined; past it, branching is quicker than the list
+LEAST_ROOT = 1e-8  # of the largest root of the diagonal; scaling up a smaller one would magnify rounding error
+DEPENDENT = 1e-11  # a singular value of active rows, each of unit size, at which their system is singular
 
 
 class TooManyFaces(Exception):
@@ -30,18 +32,25 @@ class FaceTable:
         self, Q: Array, A: Array, lower: Array, upper: Array, lb: Array, ub: Array, integer: Array, most: int
     ) -> None:
         """Of `lower` and `upper`, only which are finite and which are equal matters. `most` limits its size."""
-        self._Q, self._A, self.lb, self.ub = Q, A, lb[:, None], ub[:, None]
+        self._Q, self._A = Q, A
+        self.lb, self.ub = lb[:, None], ub[:, None]
         n, m = len(lb), len(lower)
         if ((ub - lb)[integer] > most).any():
             raise TooManyFaces
-        self._stops = [_stops(*variable) for variable in zip(lb.tolist(), ub.tolist(), integer.tolist())]
+        self._stops = [_stops(low, high, whole) for low, high, whole in zip(lb.tolist(), ub.tolist(), integer.tolist())]
         if prod(map(len, self._stops)) * n > most:
             raise TooManyFaces
         # Positions in (slope, lower, upper) of the limits at which each row can be active.
-        sides = [[n + r] * int(-np.inf < lower[r] != upper[r]) + [n + m + r] * int(upper[r] < np.inf) for r in range(m)]
+        sides: list[list[int]] = [[] for _ in range(m)]
+        for r in range(m):
+            if lower[r] > -np.inf and lower[r] != upper[r]:
+                sides[r].append(n + r)
+            if upper[r] < np.inf:
+                sides[r].append(n + m + r)
         self.examined = 0
         self._is_stiff = False
-        bases, maps, size = [], [], 0
+        bases, maps = [], []
+        size = 0
         for free, active in self._convex_faces(np.flatnonzero(~integer & (lb < ub)).tolist()):
             base, inverse = self._stationary_points(free, active)
             for positions in product(*(sides[r] for r in active)):
@@ -75,7 +84,8 @@ class FaceTable:
     def _convex_faces(self, movable: list[int]) -> Iterator[tuple[list[int], list[int]]]:
         """Pairs of free variables and independent active rows that leave a positive definite Hessian."""
         root = np.sqrt(np.abs(self._Q.diagonal()))
-        root = np.where(root > 0, np.maximum(root, 1e-8 * root.max(initial=0.0)), np.sqrt(np.abs(self._Q).max() or 1.0))
+        without_curvature = np.sqrt(np.abs(self._Q).max() or 1.0)
+        root = np.where(root > 0, np.maximum(root, LEAST_ROOT * root.max(initial=0.0)), without_curvature)
         Q, A = self._Q / root / root[:, None], self._A / root
         level: list[list[int]] = [[]]
         yield [], []
@@ -96,10 +106,7 @@ class FaceTable:
                 for count in range(max(deficit, 1), min(len(touching), len(free)) + 1):
                     for active in map(list, combinations(touching, count)):
                         self._examine(1)
-                        rows = A[active][:, free]
-                        within = null_space(rows / np.abs(rows).max(axis=1, keepdims=True), 1e-11)
-                        independent = within.shape[1] == len(free) - count
-                        if independent and (np.linalg.eigvalsh(within.T @ block @ within) > DEFINITE).all():
+                        if _is_definite_along(block, A[active][:, free]):
                             yield free, active
 
     def _examine(self, count: int) -> None:
@@ -126,8 +133,16 @@ class FaceTable:
         return points, inverse
 
 
+def _is_definite_along(Q: Array, rows: Array) -> bool:
+    """Whether the rows are independent, and Q is positive definite on their null space."""
+    within = null_space(rows / np.abs(rows).max(axis=1, keepdims=True), DEPENDENT)
+    independent = within.shape[1] == len(Q) - len(rows)
+    return independent and bool((np.linalg.eigvalsh(within.T @ Q @ within) > DEFINITE).all())
+
+
 def _stops(low: float, high: float, integer: bool) -> Array:
     """The values at which a variable can be held."""
-    if not integer:
-        return np.array(sorted({bound for bound in (low, high) if np.isfinite(bound)}) or [0.0])
-    return np.arange(low, high + 1)
+    if integer:
+        return np.arange(low, high + 1)
+    bounds = sorted({bound for bound in (low, high) if np.isfinite(bound)})
+    return np.array(bounds) if bounds else np.zeros(1)

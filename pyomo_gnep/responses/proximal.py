@@ -5,23 +5,24 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, Matrix, dense, is_dense, norm
+from pyomo_gnep.algebra.matrices import Array, Matrix, dense, is_dense, norm
 from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.subsolvers.daqp import DenseProgram
 from pyomo_gnep.subsolvers.piqp import solve_sparse
 from pyomo_gnep.subsolvers.solution import Solution
 
-from .box import BoxDescent
+from .box import DESCENT_LIMIT, BoxDescent
 from .convexity import matrix_modulus
 from .player import Player, better
 from .problem import Problem, Response
 from .quadratic_player import QuadraticPlayer
 from .route import Route
 
-STEPS = 60
-EXTRA_STARTS = 4
-DENSE_SOLVER_LIMIT = 150  # continuous variables
-RUNAWAY = 1e9
+STEPS = 60  # they converge linearly, and a point that is nearly a minimum refutes as well
+EXTRA_STARTS = 4  # seeded, around the point
+DENSE_SOLVER_LIMIT = 150  # continuous variables; past it the sparse solver is quicker
+RUNAWAY = 1e9  # the cost is taken to fall for ever
+SHIFT_FACTOR, LEAST_SHIFT = 1.1, 1e-3  # of the eigenvalue and the largest entry; they keep a majorant well conditioned
 
 
 class ProximalSteps(Route[QuadraticPlayer]):
@@ -32,13 +33,11 @@ class ProximalSteps(Route[QuadraticPlayer]):
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
         player, starts = self.player, problem.starts
         if not starts:
-            if player.integer.any() or player.is_convex or len(player.lb) > DENSE_LIMIT // 2:
+            if player.integer.any() or player.is_convex or len(player.lb) > DESCENT_LIMIT:
                 return None
             shifts = np.random.default_rng(0).normal(size=(EXTRA_STARTS, len(player.lb)))
-            starts = (
-                problem.y,
-                *(problem.y + np.minimum(player.ub - player.lb, np.maximum(np.abs(problem.y), 1)) * shifts),
-            )
+            reach = np.minimum(player.ub - player.lb, np.maximum(np.abs(problem.y), 1))
+            starts = (problem.y, *(problem.y + reach * shifts))
         found = None
         for start in starts:
             found = better(found, self._descend(problem, player.clip(start)))
@@ -54,12 +53,19 @@ class ProximalSteps(Route[QuadraticPlayer]):
         Q = dense(Q) if free.sum() <= DENSE_SOLVER_LIMIT else sparse.csr_array(Q)
         if matrix_modulus(Q) is not None:
             return Q, 0.0
-        least = np.linalg.eigvalsh(Q)[0] if is_dense(Q) else (2 * Q.diagonal() - abs(Q).sum(axis=1)).min()
-        shift = 1.1 * max(-least, 0.0) + 1e-3 * abs(Q).max()
-        return Q + shift * (np.eye(len(Q)) if is_dense(Q) else sparse.eye_array(Q.shape[0])), shift
+        if is_dense(Q):
+            least = np.linalg.eigvalsh(Q)[0]
+            identity = np.eye(len(Q))
+        else:
+            least = (2 * Q.diagonal() - abs(Q).sum(axis=1)).min()  # Gershgorin's bound
+            identity = sparse.eye_array(Q.shape[0])
+        shift = SHIFT_FACTOR * max(-least, 0.0) + LEAST_SHIFT * abs(Q).max()
+        return Q + shift * identity, shift
 
     def _descend(self, problem: Problem, y: Array) -> Response | None:
-        player, free, (H, shift) = self.player, ~self.player.integer, self._majorant
+        player = self.player
+        free = ~player.integer
+        H, shift = self._majorant
         held = np.where(free, 0.0, y)
         A, used = player.A[:, free], player.A @ held
         rows = np.flatnonzero(abs(A).sum(axis=1))
@@ -69,7 +75,10 @@ class ProximalSteps(Route[QuadraticPlayer]):
         program = DenseProgram(H / unit, A[rows], limits, player.clock) if is_dense(H) else None
 
         def minimise(c: Array) -> Solution | None:
-            return (program and program.minimise(c)) or solve_sparse(H / unit, c, A[rows], limits, player.clock)
+            solution = None if program is None else program.minimise(c)
+            if solution is None:
+                return solve_sparse(H / unit, c, A[rows], limits, player.clock)
+            return solution
 
         for step in range(STEPS if shift else 1):
             solution = minimise((slope - shift * y[free]) / unit)
@@ -77,7 +86,8 @@ class ProximalSteps(Route[QuadraticPlayer]):
                 if not step:
                     return None
                 break
-            length, y[free] = norm(solution.x - y[free]), solution.x
+            length = norm(solution.x - y[free])
+            y[free] = solution.x
             if length < FEASIBILITY or player.clock.expired:
                 break
         return player.deviation(problem, y)

@@ -15,16 +15,20 @@ from pyomo_gnep.search.first_order.kkt import Conditions
 from pyomo_gnep.search.first_order.newton import newton_finish
 from pyomo_gnep.search.state import Search
 
-ITERATIONS = 200
-ZERO_GAP = 1e-14
+ITERATIONS = 200  # (PL) converges linearly, so a longer run is better spent on a restart
+ZERO_GAP = 1e-14  # the rounding error of a gap whose terms have ordinary sizes
 STALL = 1e-3  # τ/2, relative to the gap
 BALANCED = 1e-3  # objectives that differ in scale by more than this make the variational gap too stiff to descend
+LEAST_STIFFNESS = 1e-3  # the multiple of H that a nonlinear step may relax to
+FINISH_EVERY = 5  # iterations; with nonlinear costs a finish that failed may succeed from nearer, on the same face
+FINISH_FACES = 4  # more guesses cost more than descending further
 
 
 class LocalSearch:
     def __init__(self, search: Search) -> None:
         self._search = search
-        game, subsolver, clock = search.game, search.options.subsolver, search.clock
+        game, clock = search.game, search.clock
+        subsolver = search.options.subsolver
         stiff = search.traits.allows_other_prices and search.weights.min() < BALANCED
         self.weights = np.ones(game.players) if stiff else search.weights
         x = search.start if game.is_linear_quadratic else interior_point(game)
@@ -39,28 +43,27 @@ class LocalSearch:
 
     def descend(self, x: Array) -> Points:
         game = self._search.game
-        point, stiffness = self.gap.at(x, self.inner), 1.0
-        if point is None and not game.is_linear_quadratic:
-            point = self.gap.at((x + interior_point(game)) / 2, self.inner)
-        if point is not None and not _is_feasible(game, point.x):
-            point = self.gap.at(point.z, self.inner)  # V is a gap on X only
+        point = self._first_point(x)
         if point is None:
             return
+        stiffness = 1.0
         faces: set[bytes] = set()
         for iteration in range(ITERATIONS):
             self.stationary = point
             self._search.clock.work += 100 + game.n**2 / 200
             yield Candidate(point.x, gap=point.value)
-            step = self.gap.step(
-                point, self.inner, self.linearized, max(stiffness / 2, 1e-3) if stiffness != 1 else 1.0
-            )
+            if stiffness != 1:
+                stiffness = max(stiffness / 2, LEAST_STIFFNESS)
+            step = self.gap.step(point, self.inner, self.linearized, stiffness)
             if step is None:
                 break
-            before, (point, stiffness) = point, step
+            before = point
+            point, stiffness = step
             face = _face(game, point.z)
-            if face not in faces or (not self.gap.is_quadratic and not iteration % 5):
+            is_retry_due = not self.gap.is_quadratic and iteration % FINISH_EVERY == 0
+            if face not in faces or is_retry_due:
                 faces.add(face)
-                finished = newton_finish(self._conditions, point.z, faces=4)
+                finished = newton_finish(self._conditions, point.z, faces=FINISH_FACES)
                 if finished is not None:
                     self.stationary = self.gap.at(finished.x, self.inner) or point
                     yield Candidate(self.stationary.x, gap=self.stationary.value)
@@ -70,6 +73,16 @@ class LocalSearch:
                 break
         self.stationary = point
         yield Candidate(point.x)
+
+    def _first_point(self, x: Array) -> GapPoint | None:
+        """At x, or nearby if the costs are undefined there or x is infeasible."""
+        game = self._search.game
+        point = self.gap.at(x, self.inner)
+        if point is None and not game.is_linear_quadratic:
+            point = self.gap.at((x + interior_point(game)) / 2, self.inner)
+        if point is not None and not _is_feasible(game, point.x):
+            point = self.gap.at(point.z, self.inner)  # V is a gap on X only
+        return point
 
 
 def local_search(search: Search) -> LocalSearch:
@@ -93,9 +106,8 @@ def with_local_search(source: Callable[[Search], Points]) -> Callable[[Search], 
 
 def _face(game: Game, x: Array) -> bytes:
     values = game.rows.values(x)
-    return (
-        np.concatenate([x - game.lb, game.ub - x, values - game.rows.lower, game.rows.upper - values]) < ACTIVE
-    ).tobytes()
+    slacks = np.concatenate([x - game.lb, game.ub - x, values - game.rows.lower, game.rows.upper - values])
+    return (slacks < ACTIVE).tobytes()
 
 
 def _is_feasible(game: Game, x: Array) -> bool:

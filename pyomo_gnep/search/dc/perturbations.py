@@ -13,12 +13,13 @@ from pyomo_gnep.search.state import Search
 
 from .local import ZERO_GAP, local_search
 
-TEST_POINTS = 12  # for each stationary point
+TEST_POINTS = 12  # for each stationary point; each costs three QPs
 IMPROVEMENT = 1e-3  # ε, relative to ξ
 
 
 def perturbations(search: Search) -> Points:
-    local, tested = local_search(search), None
+    local = local_search(search)
+    tested: GapPoint | None = None
     while True:
         z = local.stationary
         if z is None or z is tested or z.value <= ZERO_GAP:
@@ -27,12 +28,23 @@ def perturbations(search: Search) -> Points:
             continue
         tested = z
         for _ in range(TEST_POINTS):
-            y = _on_level_surface(search, z, search.random_point() - z.x)
-            x = None if y is None else local.linearized.minimise(local.gap.linearized_cost(y))
-            if y is not None and x is not None and local.gap.majorant(y, x) < (1 - IMPROVEMENT) * z.value:
+            x = _passing_point(search, z)
+            if x is not None:
                 yield Candidate(x)
                 break
             yield None
+
+
+def _passing_point(search: Search, z: GapPoint) -> Array | None:
+    """The solution of (PL(y)) for a random test point y, if it passes the test."""
+    local = local_search(search)
+    y = _on_level_surface(search, z, search.random_point() - z.x)
+    if y is None:
+        return None
+    x = local.linearized.minimise(local.gap.linearized_cost(y))
+    if x is None:
+        return None
+    return x if local.gap.majorant(y, x) < (1 - IMPROVEMENT) * z.value else None
 
 
 def _on_level_surface(search: Search, z: GapPoint, direction: Array) -> GapPoint | None:

@@ -11,19 +11,34 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense, norm, null_space
+from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.certify.judge import Judge
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.search.candidates import Candidate
+from pyomo_gnep.search.findings import DISTINCT
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.subsolvers.highs import LinearProgram
 
-INFEASIBLE_BY = 1e-8  # a deviation that breaks a constraint by less counts as feasible
-CUT_SLACK = 3e-7  # of the player's scale: far above the LP's tolerance, and below the default verdict's
-CLEAR_GAIN = 1e-7  # a smaller gain, at a point that an LP computed, may be rounding error
-POINT = 1e-5  # a cell of equilibria that is narrower is reported as one point
-DEPTH = 400  # cuts on one cell
+# Margins over the LP's tolerance.
+LP_ERROR = 10 * FEASIBILITY  # what it may leave in a quantity that combines a few of its rows
+INFEASIBLE_BY = LP_ERROR  # a deviation that breaks a constraint by less counts as feasible
+CLEAR_GAIN = 10 * LP_ERROR  # a smaller gain, at a point that an LP computed, may be rounding error
+CUT_SLACK = 3 * CLEAR_GAIN  # of the player's scale: far above the LP's tolerance, and below the default verdict's
+SLACK_PER_GAIN = 0.9 / CUT_SLACK  # caps that scale, so that the slack is below the gain and a cut removes its point
+SHORT_NORMAL = 100 * LP_ERROR  # a cut with a shorter one is not scaled up, which would magnify its error
+
+# What counts as zero in the linear algebra.
+DEPENDENT = FEASIBILITY  # a singular value of rows that are met only this well
+NEGLIGIBLE = 1e-11  # a normal, or a difference between two cuts, that is only rounding error
+NO_EXTENT = 1e-12  # the part in x of a unit direction that moves only the multipliers
+NO_BEND = 1e-13  # an eigenvalue of the gain's Hessian
+
+POINT = DISTINCT  # a cell of equilibria that is narrower is reported as one point
+INNER_PROBES = (0.31, 0.73)  # of the way across a cell; irregular, since ties fall on simple fractions
+DEPTH = 400  # cuts on one cell, before it is given up
 REACH = 100.0  # how far into an unbounded cell to look
-MOST_CORNERS = 30
+MOST_CORNERS = 30  # variables; the corners of a continuum cost two LPs for each
+CORNER_TILT = 1e-4  # of an axis, so that a single vertex lies furthest along it
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +52,7 @@ class Cut:
         return Cut(-self.normal, -self.limit)
 
     def repeats(self, other: "Cut") -> bool:
-        return abs(self.limit - other.limit) < 1e-11 and norm(self.normal - other.normal) < 1e-11
+        return abs(self.limit - other.limit) < NEGLIGIBLE and norm(self.normal - other.normal) < NEGLIGIBLE
 
 
 @dataclass
@@ -55,12 +70,13 @@ def clearly_refuted(judge: Judge, verdict: Verdict) -> bool:
 def _sensitivity(judge: Judge, verdict: Verdict) -> float:
     """How much the first deviator's gain can change when the point moves by its own size."""
     game, k, x = judge.game, verdict.deviators[0], verdict.x
-    own, size = game.slices[k], np.minimum(judge.gauge.span, np.maximum(np.abs(x), 1.0)) * ~game.integer
+    own = game.slices[k]
+    size = np.where(game.integer, 0.0, np.minimum(judge.gauge.span, np.maximum(np.abs(x), 1.0)))
     step = np.abs(verdict.responses[k].y - x[own])
-    through_slopes = (
-        np.minimum(step, np.maximum(size[own], game.integer[own])) @ game.costs.jacobian(x).row_max(size)[own]
-    )
-    return float(through_slopes + np.abs(verdict.gradient[own]) @ (size[own] * (step > 0)))
+    longest_step = np.where(game.integer[own], 1.0, size[own])
+    through_slopes = np.minimum(step, longest_step) @ game.costs.jacobian(x).row_max(size)[own]
+    through_position = np.abs(verdict.gradient[own]) @ np.where(step > 0, size[own], 0.0)
+    return float(through_slopes + through_position)
 
 
 class Cells:
@@ -92,7 +108,8 @@ class Cells:
             return self._give_up([centre])
         if not axes.size:
             return [], [Candidate(centre, finished=True)]
-        return self._split(cuts, verdict, axes), [] if cuts else [Candidate(centre, finished=True)]
+        met = [] if cuts else [Candidate(centre, finished=True)]
+        return self._split(cuts, verdict, axes), met
 
     def settle_point(self, only: Candidate) -> Candidate:
         """For a part of the tree that is known to hold this first-order point and no other."""
@@ -120,11 +137,11 @@ class Cells:
         """Orthonormal directions in x that span the cell, or more."""
         program = self._program
         moving = program.lb < program.ub
-        directions = null_space(program.A[program.lower == program.upper][:, moving], 1e-9)
+        directions = null_space(program.A[program.lower == program.upper][:, moving], DEPENDENT)
         padded = np.zeros((len(moving), directions.shape[1]))
         padded[moving] = directions
         axes, lengths, _ = np.linalg.svd(padded[: self._game.n], full_matrices=False)
-        return axes[:, lengths > 1e-12]
+        return axes[:, lengths > NO_EXTENT]
 
     def _extreme(self, direction: Array) -> Array | None:
         cost = np.zeros(self._program.A.shape[1])
@@ -138,7 +155,8 @@ class Cells:
         for sign in (1.0, -1.0):
             end = self._extreme(sign * direction)
             if end is None and self._program.is_unbounded:
-                program, rows = self._program, len(self._program.lower)
+                program = self._program
+                rows = len(program.lower)
                 program.add_rows(np.eye(len(x), program.A.shape[1]), x - REACH, x + REACH)
                 end = self._extreme(sign * direction)
                 program.keep_rows(rows)
@@ -154,15 +172,17 @@ class Cells:
         width = norm(ends[0] - ends[1])
         if not width:
             return None, [centre.x]
-        shares = (0.0, 1.0) if width <= POINT else (0.0, 1.0, 0.31, 0.73)
+        shares = (0.0, 1.0) if width <= POINT else (0.0, 1.0, *INNER_PROBES)
         probes = [self._judge.judge(ends[0] + share * (ends[1] - ends[0]), cutoff=0.0) for share in shares]
         best = min([*probes, centre], key=lambda verdict: (not verdict.is_equilibrium, verdict.relative_gain))
         if width <= POINT:
             return None, [best.x]
-        if all(verdict.is_exact for verdict in (centre, *probes[2:])):
-            self._doubts.undecided = self._search.found.has_continuum = True
+        at_ends, inner = probes[:2], probes[2:]
+        if all(verdict.is_exact for verdict in (centre, *inner)):
+            self._doubts.undecided = True
+            self._search.found.has_continuum = True
             corners = [self._judge.judge(corner, cutoff=0.0) for corner in self._corners()]
-            return None, [verdict.x for verdict in (*probes[:2], *corners, centre) if verdict.is_exact]
+            return None, [verdict.x for verdict in (*at_ends, *corners, centre) if verdict.is_exact]
         refuted = [verdict for verdict in probes if clearly_refuted(self._judge, verdict)]
         if not self._search.traits.wants_all or not refuted:
             self._doubts.undecided = True
@@ -173,52 +193,58 @@ class Cells:
         n = self._game.n
         if not self._search.traits.wants_all or n > MOST_CORNERS:
             return []
-        tilt = 1e-4 * self._search.rng.normal(size=n)
+        tilt = CORNER_TILT * self._search.rng.normal(size=n)
         corners = (self._extreme(sign * (axis + tilt)) for axis in np.eye(n) for sign in (1.0, -1.0))
         return [corner for corner in corners if corner is not None]
 
     def _split(self, cuts: tuple[Cut, ...], verdict: Verdict, axes: Array) -> Parts:
         """Parts that hold every equilibrium of the cell. Below, points are written x + axes @ t."""
-        game, k, x = self._game, verdict.deviators[0], verdict.x
-        own, y = game.slices[k], verdict.responses[k].y
-        Q, step = self._M[own, own], y - x[own]
-        # The deviation is step + drift @ t.
-        drift = (
-            np.zeros((len(y), axes.shape[1]))
-            if verdict.responses[k].ray is not None
-            else self._policy(k, x, y, axes) - axes[own]
-        )
+        k, x = verdict.deviators[0], verdict.x
+        own, y = self._game.slices[k], verdict.responses[k].y
+        # The deviation is y − x[own] + drift @ t.
+        if verdict.responses[k].ray is None:
+            drift = self._policy(k, x, y, axes) - axes[own]
+        else:
+            drift = np.zeros((len(y), axes.shape[1]))
         parts: Parts = []
         for condition in self._feasibility(k, x, y, axes, drift):
             if not any(map(condition.repeats, cuts)):
                 parts.append((*cuts, condition.reversed()))
                 cuts = (*cuts, condition)
+        return parts + self._without_gain(cuts, verdict, axes, drift)
 
-        F, turn = game.quadratic.gradient(x)[own], self._M[own] @ axes
+    def _without_gain(self, cuts: tuple[Cut, ...], verdict: Verdict, axes: Array, drift: Array) -> Parts:
+        """Where the deviation is feasible, parts that hold every point at which it gains nothing."""
+        k, x = verdict.deviators[0], verdict.x
+        own = self._game.slices[k]
+        Q = self._M[own, own]
+        step = verdict.responses[k].y - x[own]
+        # The player's slopes are F + turn @ t.
+        F, turn = self._game.quadratic.gradient(x)[own], self._M[own] @ axes
         gain = float(-step @ (F + Q @ step / 2))
         slope = -(turn.T @ step + drift.T @ (F + Q @ step))
         bends, directions = np.linalg.eigh(-(turn.T @ drift + drift.T @ turn + drift.T @ Q @ drift))
-        concave = bends < -1e-13
+        concave = bends < -NO_BEND
         bends, directions = bends[concave], axes @ directions[:, concave]
         spans = self._spans(cuts, x, directions)
         if spans is None:
-            return parts
-        room = CUT_SLACK * min(_sensitivity(self._judge, verdict), 3e6 * gain) - gain
+            return []
+        room = CUT_SLACK * min(_sensitivity(self._judge, verdict), SLACK_PER_GAIN * gain) - gain
 
         def secant(spans: Array) -> Cut:
             normal = axes @ slope + directions @ (bends * spans.sum(axis=1) / 2)
             limit = room + bends @ spans.prod(axis=1) / 2 + normal @ x
-            size = min(norm(normal), 1.0) if norm(normal) > 1e-6 else 1.0
+            size = min(norm(normal), 1.0) if norm(normal) > SHORT_NORMAL else 1.0
             return Cut(normal / size, float(limit / size))
 
         errors = bends * spans.prod(axis=1) / 2
         if errors.sum() <= -room / 2:
-            return [*parts, (*cuts, secant(spans))]
+            return [(*cuts, secant(spans))]
         worst = int(errors.argmax())
         below, above = spans.copy(), spans.copy()
         below[worst, 1] = above[worst, 0] = 0.0
         half = Cut(directions[:, worst], float(directions[:, worst] @ x))
-        return [*parts, (*cuts, half, secant(below)), (*cuts, half.reversed(), secant(above))]
+        return [(*cuts, half, secant(below)), (*cuts, half.reversed(), secant(above))]
 
     def _spans(self, cuts: tuple[Cut, ...], x: Array, directions: Array) -> Array | None:
         """How far the part reaches from x along each direction. None if it is empty, or has to be given up."""
@@ -231,21 +257,22 @@ class Cells:
             self._doubts.undecided = True
             return None
         reach = np.einsum("jsi,ij->js", np.array(ends).reshape(-1, 2, len(x)) - x, directions)
-        return reach + [-1e-9, 1e-9]
+        return reach + [-FEASIBILITY, FEASIBILITY]
 
     def _policy(self, k: int, x: Array, y: Array, axes: Array) -> Array:
         """How the stationary point of the response's face moves with t."""
         game, own, rows = self._game, self._game.slices[k], self._game.rows_of(k)
         free = (y > game.lb[own]) & (y < game.ub[own]) & ~game.integer[own]
         values = self._G[rows] @ x + self._G[rows, own] @ (y - x[own])
-        active = rows[np.minimum(values - game.rows.lower[rows], game.rows.upper[rows] - values) < 1e-9]
+        active = rows[np.minimum(values - game.rows.lower[rows], game.rows.upper[rows] - values) < FEASIBILITY]
         equations = np.vstack([self._M[own][free], self._G[active]])
         size = int(free.sum())
         system = np.zeros((len(equations), len(equations)))
         system[:, :size] = equations[:, own][:, free]
         system[:size, size:] = system[size:, :size].T
         policy = np.zeros((len(y), axes.shape[1]))
-        policy[free] = -np.linalg.lstsq(system, equations @ axes - equations[:, own] @ axes[own], rcond=1e-9)[0][:size]
+        from_rivals = equations @ axes - equations[:, own] @ axes[own]
+        policy[free] = -np.linalg.lstsq(system, from_rivals, rcond=DEPENDENT)[0][:size]
         return policy
 
     def _feasibility(self, k: int, x: Array, y: Array, axes: Array, drift: Array) -> list[Cut]:
@@ -259,5 +286,5 @@ class Cells:
             Cut(sign * normal, float(max(room, 0.0) + INFEASIBLE_BY + sign * normal @ x))
             for normal, below, above in zip(normals, values - lower, upper - values)
             for sign, room in ((-1.0, below), (1.0, above))
-            if norm(normal) > 1e-11 and room < np.inf
+            if norm(normal) > NEGLIGIBLE and room < np.inf
         ]

@@ -22,7 +22,8 @@ CLEAR = 100.0  # rounding errors; a smaller gain is left for the judge to weigh
 def finite_table(search: Search) -> Points:
     sets = search.traits.strategy_sets
     assert sets is not None
-    table, counts = _Table(search, sets), [Y.shape[1] for Y in sets]
+    table = _Table(search, sets)
+    counts = [Y.shape[1] for Y in sets]
     lead, *others = np.argsort(counts, kind="stable")[::-1].tolist()
     shape = [1 if k == lead else count for k, count in enumerate(counts)]
     step = max(SLICE // counts[lead], 1)
@@ -56,14 +57,14 @@ class _Table:
         rivals = profiles.copy()
         rivals[k] = 0
         rivals, position = np.unique(rivals, axis=1, return_inverse=True)
-        position, step = position.ravel(), max(SLICE // self._sets[k].shape[1], 1)
+        position = position.ravel()
+        step = max(SLICE // self._sets[k].shape[1], 1)
         stays = np.zeros(len(position), bool)
         for first in range(0, rivals.shape[1], step):
             self._search.clock.check()
             here = (position >= first) & (position < first + step)
-            stays[here] = self.best_responses(k, rivals[:, first : first + step])[
-                profiles[k, here], position[here] - first
-            ]
+            is_best = self.best_responses(k, rivals[:, first : first + step])
+            stays[here] = is_best[profiles[k, here], position[here] - first]
         return stays
 
     def best_responses(self, k: int, profiles: Array) -> Array:
@@ -78,10 +79,10 @@ class _Table:
             (A[:, own] @ Y)[:, :, None] + (A @ X)[:, None],
             ROUNDING * ((np.abs(A[:, own]) @ np.abs(Y))[:, :, None] + (np.abs(A) @ np.abs(X))[:, None]),
         )
-        lower, upper = np.split(game.rows.lower[rows], [len(A)]), np.split(game.rows.upper[rows], [len(A)])
+        lower, upper, m = game.rows.lower[rows], game.rows.upper[rows], len(A)
 
         def is_feasible(errors: float) -> Array:
-            return _within(linear, lower[0], upper[0], errors) & _within(curved, lower[1], upper[1], errors)
+            return _within(linear, lower[:m], upper[:m], errors) & _within(curved, lower[m:], upper[m:], errors)
 
         error = CLEAR * np.nan_to_num(costs.error, posinf=0.0)
         least = np.fmin.reduce(np.where(is_feasible(1.0), costs.value + error, np.inf), axis=0)
@@ -89,11 +90,14 @@ class _Table:
 
     def _costs(self, k: int, X: Array) -> tuple[Rounded, Rounded]:
         """And the curved rows, for each strategy against each column of X."""
-        responders, own, Y = self._search.judge.responders, self._game.slices[k], self._sets[k]
-        player, clock, entries = responders[k].player, self._search.clock, Y.shape[1] * X.shape[1]
+        responders, clock = self._search.judge.responders, self._search.clock
+        own, Y = self._game.slices[k], self._sets[k]
+        player = responders[k].player
+        entries = Y.shape[1] * X.shape[1]
         if isinstance(player, QuadraticPlayer):
             clock.work += 200 + entries / 40
-            M, d, size = self._game.quadratic.M.dense()[own], self._game.quadratic.d[own, None], np.abs(Y)
+            M, d = self._game.quadratic.M.dense()[own], self._game.quadratic.d[own, None]
+            size = np.abs(Y)
             value = (Y * (player.Q @ Y)).sum(axis=0)[:, None] / 2 + Y.T @ (M @ X + d)
             terms = (size * (abs(player.Q) @ size)).sum(axis=0)[:, None] + size.T @ (np.abs(M) @ np.abs(X) + np.abs(d))
             none = np.zeros((0, *value.shape))

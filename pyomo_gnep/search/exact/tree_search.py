@@ -9,6 +9,7 @@ from pyomo_gnep.search.state import Search
 from .tree import Node, Tree
 
 LOCAL_NODES = 100  # a tree this small is not worth sending
+TASKS_PER_WORKER = 2  # so that one is waiting when another ends
 
 
 def exact_search(search: Search, variational: bool) -> Points:
@@ -19,19 +20,20 @@ def exact_search(search: Search, variational: bool) -> Points:
     while stack:
         yield from tree.visit(stack)
         yield None
-    yield Exhausted(variational and search.traits.has_shared_rows, not tree.doubts.undecided)
+    yield Exhausted(variational_only=variational and search.traits.has_shared_rows, decided=not tree.doubts.undecided)
 
 
 def _on_workers(search: Search, pool: Pool[Search], tree: Tree, stack: list[Node]) -> Points:
     """Work on the stack until it is empty or the executor has failed. What is left stays on the stack."""
     tasks: list[Task] = []
     for _ in range(LOCAL_NODES):
-        yield from tree.visit(stack) if stack else []
+        if stack:
+            yield from tree.visit(stack)
         yield None
     while tasks or (stack and not pool.has_failed):
-        while stack and len(tasks) < 2 * pool.width:
+        while stack and len(tasks) < TASKS_PER_WORKER * pool.width:
             # The bottom of the stack holds the largest parts.
-            stride = 2 * pool.width - len(tasks) + 1
+            stride = TASKS_PER_WORKER * pool.width - len(tasks) + 1
             task = pool.submit(_explore, (tree.variational, stack[::stride]))
             if task is None:
                 break
@@ -58,7 +60,9 @@ class _Explored:
 
 def _explore(search: Search, variational: bool, stack: list[Node]) -> _Explored:
     """Runs on a worker."""
-    tree, points, until = search.part(Tree, variational), [], search.clock.elapsed + TASK_SECONDS
+    tree = search.part(Tree, variational)
+    points: list[Candidate] = []
+    until = search.clock.elapsed + TASK_SECONDS
     while stack and search.clock.elapsed < until:
         points += tree.visit(stack)
     return _Explored(stack, points, tree.doubts.undecided, search.found.has_continuum)

@@ -5,12 +5,13 @@ nonlinear costs are defined, and with restarts it is a good heuristic for other 
 unknowns beside x, so that every inequality is a bound on v = (x, s).
 """
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, norm
+from pyomo_gnep.algebra.precision import SOLVE_ERROR
 from pyomo_gnep.certify.verdict import Prices
 from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.state import Search
@@ -18,30 +19,45 @@ from pyomo_gnep.search.state import Search
 from .kkt import Conditions, Residuals
 from .newton import newton_finish
 
-ITERATIONS = 100
-TO_BOUNDARY = 0.995
+DEEP, SHALLOW = 1.0, 0.1  # how far inside its bounds a run starts: well centred, or near the point that it is given
+DEPTHS = (DEEP, SHALLOW, 0.01)  # of restarts, since equilibria may lie near the bounds too
+
+ITERATIONS = 100  # a run that converges takes a few dozen
 HANDOVER = 3e-4  # the Newton finish is tried from here on
-FINEST = 1e-13
-STALLED_STEPS = 6
-SETBACK = 10.0  # a nonlinear step may raise the squared residual by this factor
+HANDOVER_FACES = 4  # more guesses cost more than following the path further
+RETRY = 30  # after a failed finish, the error must fall by this factor before the next
+FINEST = SOLVE_ERROR  # no step improves on this error
+SHORT_STEP = 0.01  # of a full one; it leaves the error almost as it was
+STALLED_STEPS = 6  # short ones in a row end a run
+RUNAWAY = 1e12  # a path that goes this far has no end
+
+TO_BOUNDARY = 0.995  # the share of its distance from a bound that one step may use
+LEAST_BARRIER, LEAST_CLOSING = 1e-14, 1e-300  # divisors, kept from zero
+
+# Nonlinear steps, whose linear model holds only nearby.
+LONG_STEP = 0.5  # of a full one; it shows that the point is well centred
+BOLD_CENTRING, CAREFUL_CENTRING = 0.2, 0.6  # of the mean product; the target after a long step, and after another
+HOLD_BACK = 0.9  # of a step that a bound cuts short, since slopes may be infinite there
+SETBACK = 10.0  # a step may raise the squared residual by this factor
+SHORTEST_STEP = 1e-8  # the line search gives up here
 
 
 def interior_points(search: Search) -> Points:
-    yield from interior_run(search, search.start, search.weights, 1.0)
+    yield from interior_run(search, search.start, search.weights, DEEP)
     if not search.game.is_linear_quadratic:
-        yield from interior_run(search, search.start, search.weights, 0.1)
+        yield from interior_run(search, search.start, search.weights, SHALLOW)
 
 
 def interior_restarts(search: Search) -> Points:
     while True:
-        yield from interior_run(
-            search, search.random_point(), search.random_weights(), search.rng.choice([1, 0.1, 0.01])
-        )
+        yield from interior_run(search, search.random_point(), search.random_weights(), search.rng.choice(DEPTHS))
 
 
-def interior_run(search: Search, x: Array, weights: Array, depth: float = 0.1) -> Points:
+def interior_run(search: Search, x: Array, weights: Array, depth: float = SHALLOW) -> Points:
     """One run from x, with the integers held where they are."""
-    yield (yield from _Path(Conditions(search.game, weights, search.clock), x, depth).follow())
+    path = _Path(Conditions(search.game, weights, search.clock), x, depth)
+    end = yield from path.follow()
+    yield end
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +70,17 @@ class _Iterate:
         return _Iterate(self.v + length * step.v, self.prices + length * step.prices, self.duals + length * step.duals)
 
 
+_Direction = Callable[[Array | float], tuple[_Iterate, float]]  # a target, to a step and its length
+
+
 class _Path:
     def __init__(self, conditions: Conditions, x: Array, depth: float) -> None:
         """The path starts from x, moved at least `depth` inside the bounds if they are wide enough."""
         self.conditions = conditions
         self.unhindered = False  # whether the last step was long, so that less centring will do
         game = conditions.game
-        self.n, self.affine = game.n, game.is_linear_quadratic
+        self.n = game.n
+        self.affine = game.is_linear_quadratic
         lower = np.concatenate([np.where(game.integer, x, game.lb), game.rows.lower])
         upper = np.concatenate([np.where(game.integer, x, game.ub), game.rows.upper])
         self.movable = lower < upper
@@ -69,12 +89,12 @@ class _Path:
         self.sign = np.repeat([1.0, -1.0], [len(below), len(above)])
         self.limit = np.concatenate([lower[below], upper[above]])
 
-        margin = np.minimum((upper - lower) / 4, np.repeat([depth, 1.0], [game.n, len(game.rows)]))
-        inside = lower + margin, upper - margin
-        x = np.clip(x, inside[0][: self.n], inside[1][: self.n])
+        margin = np.minimum((upper - lower) / 4, np.repeat([depth, DEEP], [game.n, len(game.rows)]))
+        low, high = lower + margin, upper - margin
+        x = np.clip(x, low[: self.n], high[: self.n])
         prices = np.zeros(len(game.rows))
         self.at = conditions.at(x, prices)
-        v = np.clip(np.concatenate([x, self.at.values]), *inside)
+        v = np.clip(np.concatenate([x, self.at.values]), low, high)
         size = max(norm(self.at.stationarity), 1.0)
         self.point = _Iterate(v, prices, size * margin[self.index] / self.gaps(v))
 
@@ -95,15 +115,15 @@ class _Path:
             if not self.at.is_defined:
                 return None
             equations, products = self.errors(self.point, self.at)
-            error = max(norm(equations), float(products.mean()) if len(products) else 0.0)
+            error = max(norm(equations), _mean(products))
             if error <= handover:
-                finished = newton_finish(self.conditions, self.point.v[: self.n], self.point.prices, faces=4)
+                finished = newton_finish(self.conditions, self.point.v[: self.n], self.point.prices, HANDOVER_FACES)
                 if finished is not None:
                     return finished
-                handover = error / 30
+                handover = error / RETRY
             length = self.advance(equations, products) if error > FINEST else 0.0
-            stalled = stalled + 1 if length < 0.01 else 0
-            if not length or stalled >= STALLED_STEPS or norm(self.point.v) > 1e12:
+            stalled = stalled + 1 if length < SHORT_STEP else 0
+            if not length or stalled >= STALLED_STEPS or norm(self.point.v) > RUNAWAY:
                 break
             yield None
         return Candidate(self.point.v[: self.n], Prices(self.point.prices, self.conditions.weights))
@@ -113,7 +133,7 @@ class _Path:
         point, at, n = self.point, self.at, self.n
         gaps = self.gaps(point.v)
         barrier = self.gather(point.duals / gaps)
-        give = np.where(self.movable[n:], 1 / np.maximum(barrier[n:], 1e-14), 0.0)
+        give = np.where(self.movable[n:], 1 / np.maximum(barrier[n:], LEAST_BARRIER), 0.0)
         free, rows = np.flatnonzero(self.movable[:n]), np.arange(len(give))
         J = self.conditions.jacobian(point.v[:n], point.prices)
         solve = self.conditions.solver(J, at, free, rows, barrier[free], give)
@@ -132,34 +152,46 @@ class _Path:
             opening = self.sign * v[self.index]
             duals = (target - point.duals * opening) / gaps - point.duals
             closing = max((-opening / gaps).max(initial=0.0), (-duals / point.duals).max(initial=0.0))
-            return _Iterate(v, prices, duals), min(1.0, TO_BOUNDARY / max(closing, 1e-300))
+            return _Iterate(v, prices, duals), min(1.0, TO_BOUNDARY / max(closing, LEAST_CLOSING))
 
-        mean = float(products.mean()) if len(products) else 0.0
         if self.affine:
-            # Mehrotra's predictor and corrector.
-            step, length = direction(0.0)
-            if mean:
-                second_order = self.sign * step.v[self.index] * step.duals
-                reached = float((products * (1 - length) + length**2 * second_order).mean())
-                step, length = direction(mean * min(reached / mean, 1.0) ** 3 - length * second_order)
-            if not np.isfinite(step.v.sum()):
-                return 0.0
-            self.point = point.moved(step, length)
-            self.at = self.conditions.at(self.point.v[:n], self.point.prices)
-            return length
-        target = mean * (0.2 if self.unhindered else 0.6)
+            return self.predict_and_correct(direction, products)
+        target = _mean(products) * (BOLD_CENTRING if self.unhindered else CAREFUL_CENTRING)
         step, length = direction(target)
-        self.unhindered = length > 0.5
-        merit = float(equations @ equations + ((products - target) ** 2).sum())
-        return self.search_line(step, length if length == 1 else 0.9 * length, target, merit)
+        self.unhindered = length > LONG_STEP
+        if length != 1:
+            length *= HOLD_BACK
+        return self.search_line(step, length, target, _merit(equations, products, target))
+
+    def predict_and_correct(self, direction: _Direction, products: Array) -> float:
+        """Mehrotra's step: the progress of a step without centring sets the target of the one that is taken."""
+        mean = _mean(products)
+        step, length = direction(0.0)
+        if mean:
+            second_order = self.sign * step.v[self.index] * step.duals
+            reached = float((products * (1 - length) + length**2 * second_order).mean())
+            step, length = direction(mean * min(reached / mean, 1.0) ** 3 - length * second_order)
+        if not np.isfinite(step.v.sum()):
+            return 0.0
+        self.point = self.point.moved(step, length)
+        self.at = self.conditions.at(self.point.v[: self.n], self.point.prices)
+        return length
 
     def search_line(self, step: _Iterate, length: float, target: float, merit: float) -> float:
-        while length > 1e-8:
+        while length > SHORTEST_STEP:
             point = self.point.moved(step, length)
             at = self.conditions.at(point.v[: self.n], point.prices)
             equations, products = self.errors(point, at)
-            if equations @ equations + ((products - target) ** 2).sum() <= SETBACK * merit:
+            if _merit(equations, products, target) <= SETBACK * merit:
                 self.point, self.at = point, at
                 return length
             length /= 2
         return 0.0
+
+
+def _mean(products: Array) -> float:
+    return float(products.mean()) if len(products) else 0.0
+
+
+def _merit(equations: Array, products: Array, target: float) -> float:
+    return float(equations @ equations + ((products - target) ** 2).sum())

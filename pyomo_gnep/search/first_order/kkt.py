@@ -14,6 +14,8 @@ from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.rows import SHARED
 
 REGULARISATION = 1e-11  # makes singular faces and dependent rows solvable; repeated steps remove its error
+DENSE_PER_VARIABLE = 3  # unknowns; a larger system is mostly the rows' diagonal block, and is factored as sparse
+DENSE_ANYWAY = 500  # further unknowns, since a small dense factorisation is quicker whatever its zeros
 
 Solver = Callable[[Array], Array]
 
@@ -48,34 +50,44 @@ class Conditions:
         J = game.costs.jacobian(x)
         if curved is None:
             return J
-        rows, player = curved.mentions[0] + game.rows.A.shape[0], game.owner[curved.mentions[1]]
-        own = (game.rows.owner[rows] == SHARED) | (game.rows.owner[rows] == player)
-        return J + curved.hessian(
-            x, prices[rows] * np.where(game.is_shared[rows], self.weights[player], own), J.is_dense
-        )
+        rows = curved.mentions[0] + game.rows.A.shape[0]
+        player = game.owner[curved.mentions[1]]
+        binds = (game.rows.owner[rows] == SHARED) | (game.rows.owner[rows] == player)
+        paid_share = np.where(game.is_shared[rows], self.weights[player], binds.astype(float))
+        return J + curved.hessian(x, prices[rows] * paid_share, J.is_dense)
 
     def solver(
         self, J: Jacobian, at: Residuals, free: Array, rows: Array, on_x: Array, on_rows: Array, damping: float = 1.0
     ) -> Solver | None:
         """Factor [[J + diag(on_x), E'], [G, −diag(on_rows)]] on these variables and rows. None if it is singular."""
         self.clock.check()
-        n, size = len(free), len(free) + len(rows)
-        # Beside a penalty, or far from where it was scaled, a cost can be flatter than the regularisation.
-        curvature = np.abs(J.diagonal())
-        flatness = np.minimum(np.where(curvature > 0, curvature, norm(curvature) or 1.0), 1.0)[free]
-        if self.game.is_linear_quadratic:
-            flatness[curvature[free] == 0] = 1.0
+        size = len(free) + len(rows)
+        flatness = self._flatness(J, free)
         diagonal = np.concatenate([on_x + damping * flatness * REGULARISATION, -on_rows - REGULARISATION])
         if not size:
             return lambda side: side
-        if not J.is_dense or size > 3 * self.game.n + 500:
+        if not J.is_dense or size > DENSE_PER_VARIABLE * self.game.n + DENSE_ANYWAY:
             return self._sparse_solver(J, at, free, rows, diagonal)
+        return self._dense_solver(J, at, free, rows, diagonal)
+
+    def _flatness(self, J: Jacobian, free: Array) -> Array:
+        """Beside a penalty, or far from where it was scaled, a cost can be flatter than the regularisation."""
+        curvature = np.abs(J.diagonal())
+        largest = norm(curvature) or 1.0
+        flatness = np.minimum(np.where(curvature > 0, curvature, largest), 1.0)[free]
+        if self.game.is_linear_quadratic:
+            flatness[curvature[free] == 0] = 1.0
+        return flatness
+
+    def _dense_solver(self, J: Jacobian, at: Residuals, free: Array, rows: Array, diagonal: Array) -> Solver | None:
+        n, size = len(free), len(diagonal)
         self.clock.work += 100 + size**2 / 100 + size**3 / 40_000
         matrix = np.zeros((size, size))
         everything = n == self.game.n
         matrix[:n, :n] = J.direct if everything else J.direct[free][:, free]
-        matrix[n:, :n] = G = at.G[rows] if everything else at.G[rows][:, free]
-        matrix[:n, n:] = (G if at.E is at.G else at.E[rows][:, free]).T
+        G = at.G[rows] if everything else at.G[rows][:, free]
+        E = G if at.E is at.G else at.E[rows][:, free]
+        matrix[n:, :n], matrix[:n, n:] = G, E.T
         matrix.flat[:: size + 1] += diagonal
         # LAPACK reads this array as its transpose, which saves a copy.
         factor, pivots, singular = lapack.dgetrf(matrix.T, overwrite_a=True)
@@ -92,4 +104,6 @@ class Conditions:
             blocks = [[*blocks[0], J.left[free]], [*blocks[1], None], [J.right[:, free], None, None]]
         matrix = sparse.block_array(blocks, format="csr") + sparse.diags_array(np.r_[diagonal, -np.ones(aggregates)])
         solve = sparse_solver(matrix, self.clock)
-        return solve and (lambda side: solve(np.concatenate([side, np.zeros(aggregates)]))[: len(side)])
+        if solve is None:
+            return None
+        return lambda side: solve(np.concatenate([side, np.zeros(aggregates)]))[: len(side)]

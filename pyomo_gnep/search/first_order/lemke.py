@@ -21,6 +21,10 @@ from .tableau import PERTURBATION, PIVOT, Tableau, restart_lengths
 FAR = 1e4  # stands in for the bounds of a variable that has none, so that there is a vertex
 SLICE = 200  # pivots between returns to the driver
 PATH_UNIT = 10  # pivots for each variable and row, in the shortest runs
+TILT = 0.3  # the noise in the slopes that choose a vertex, so that the paths differ
+VARIATIONAL_ATTEMPTS = 10  # after the first; later ones may try other weights
+COVER = (0.5, 1.5)  # the range of the entries of e, which is random for the same reason
+CLOSER = 0.9  # the next path starts near the point of least t, which is recorded when t falls to this share
 
 
 def lemke(search: Search) -> Points:
@@ -31,19 +35,21 @@ def lemke(search: Search) -> Points:
     vertices = LinearProgram(game.rows.A, game.rows.lower, game.rows.upper, lb, ub, search.clock)
     guess = search.start
     for attempt, limit in enumerate(restart_lengths(PATH_UNIT * len(lower))):
-        cost = game.costs.gradient(guess) + search.rng.normal(scale=0.3, size=game.n)
-        vertex = vertices.minimise(np.where(np.isinf(ub), np.abs(cost), np.where(np.isinf(lb), -np.abs(cost), cost)))
+        cost = game.costs.gradient(guess) + search.rng.normal(scale=TILT, size=game.n)
+        # The cost must rise towards an absent bound.
+        cost = np.select([np.isinf(ub), np.isinf(lb)], [np.abs(cost), -np.abs(cost)], cost)
+        vertex = vertices.minimise(cost)
         if vertex is None:
             return
-        weights = search.random_weights() if attempt > 10 else search.weights
+        weights = search.random_weights() if attempt > VARIATIONAL_ATTEMPTS else search.weights
+        v = np.concatenate([vertex.x, game.rows.A @ vertex.x])
         try:
-            path = _Path(
-                search, weights, np.concatenate([vertex.x, game.rows.A @ vertex.x]), vertices.basis(), lower, upper
-            )
+            path = _Path(search, weights, v, vertices.basis(), lower, upper)
         except np.linalg.LinAlgError:
             yield None
             continue
-        yield (yield from path.follow(limit))
+        end = yield from path.follow(limit)
+        yield end
         guess = path.closest[: game.n]
 
 
@@ -52,7 +58,9 @@ class _Path:
 
     def __init__(self, search: Search, weights: Array, v: Array, inside: Array, lower: Array, upper: Array) -> None:
         game, rng = search.game, search.rng
-        self._clock, self._weights, self._n = search.clock, weights, game.n
+        self._clock = search.clock
+        self._weights = weights
+        self._n = game.n
         self._lower, self._upper = lower.tolist(), upper.tolist()
         n, size = game.n, len(v)
         G, E = dense(game.rows.A), dense(game.price_matrix(game.rows.A, weights))
@@ -65,23 +73,31 @@ class _Path:
         solved = -np.linalg.solve(np.where(inside, of_v, of_w), np.column_stack([others, constant]))
         self._clock.work += 500 + size**3 / 10_000
 
-        self._basic = (np.arange(size) + size * ~inside).tolist()
-        self._column_of = {index + size * bool(is_in): index for index, is_in in enumerate(inside)} | {2 * size: size}
+        index = np.arange(size)
+        self._basic = np.where(inside, index, index + size).tolist()
+        nonbasic = [*np.where(inside, index + size, index).tolist(), 2 * size]
+        self._column_of = {variable: j for j, variable in enumerate(nonbasic)}
         self._resting = np.concatenate([np.where(inside, 0.0, v), np.zeros(size + 1)])
         self._at_upper = at_upper.tolist()
         sign = np.where(lower == upper, 0.0, np.where(at_upper, -1.0, 1.0))
         self._low = np.where(inside, lower, np.where(sign > 0, 0.0, -np.inf))
         self._high = np.where(inside, upper, np.where(sign < 0, 0.0, np.inf))
         values = solved[:, -1] + sign * PERTURBATION * rng.uniform(1, 2, size)
-        solved[:, -1] = cover = sign * ~inside * rng.uniform(0.5, 1.5, size)
-        self._resting[-1] = t = 1 + np.max(-values[cover != 0] / cover[cover != 0], initial=0.0)
-        self._values, self._tableau = values + t * cover, Tableau(solved)
+        cover = np.where(inside, 0.0, sign) * rng.uniform(COVER[0], COVER[1], size)
+        solved[:, -1] = cover
+        t = 1 + np.max(-values[cover != 0] / cover[cover != 0], initial=0.0)
+        self._resting[-1] = t
+        self._values = values + t * cover
+        self._tableau = Tableau(solved)
         self.closest = v
 
     def follow(self, limit: int) -> Generator[None, None, Candidate | None]:
-        values, low, high, basic, resting = self._values, self._low, self._high, self._basic, self._resting
-        size, least_t, t_row = len(values), np.inf, -1
-        entering, direction = 2 * size, -1.0
+        values, low, high = self._values, self._low, self._high  # of the basic variables
+        basic, resting = self._basic, self._resting
+        size = len(values)
+        t = 2 * size  # its number
+        least_t, t_row = np.inf, -1
+        entering, direction = t, -1.0
         for pivots in range(1, limit + 1):
             j = self._column_of[entering]
             column = self._tableau.column(j)
@@ -101,15 +117,19 @@ class _Path:
             else:
                 leaving, rose = basic[i], rate[i] > 0
                 resting[leaving] = high[i] if rose else low[i]
-                basic[i], low[i], high[i], values[i] = entering, bottom, top, resting[entering] + direction * step
+                basic[i] = entering
+                low[i], high[i] = bottom, top
+                values[i] = resting[entering] + direction * step
                 self._column_of[leaving] = j
                 self._tableau.exchange(i, j, column)
-                t_row = i if entering == 2 * size else t_row
-            if leaving == 2 * size:
+                if entering == t:
+                    t_row = i
+            if leaving == t:
                 everything = self._everything()
                 return Candidate(everything[: self._n], Prices(-everything[size + self._n : -1], self._weights))
-            if values[t_row] < 0.9 * least_t:
-                least_t, self.closest = values[t_row], self._everything()
+            if values[t_row] < CLOSER * least_t:
+                least_t = values[t_row]
+                self.closest = self._everything()
             # The complement of the variable that left enters, moving into its own range.
             if leaving < size:
                 self._at_upper[leaving] = rose

@@ -15,8 +15,9 @@ from pyomo_gnep.search.state import Search
 
 from .tableau import PERTURBATION, PIVOT, Tableau
 
-FIRST_LIMIT = 8
-GROWTH = 4
+FIRST_LIMIT = 8  # pivots; among many labels, one often has a path this short
+GROWTH = 4  # of the limit; each round repeats the pivots of the last, which wastes a third at most
+CHECK_EVERY = 256  # pivots between looks at the clock
 
 
 def lemke_howson(search: Search) -> Points:
@@ -29,9 +30,12 @@ def lemke_howson(search: Search) -> Points:
         table += d[own, None]
         table *= vertices[own, None]
         costs.append(table)
-    replies = costs[0].argmin(axis=0)
-    for column in np.flatnonzero(costs[1].argmin(axis=0)[replies] == np.arange(len(replies)))[:1]:
-        pure = np.isin(np.arange(game.n), [replies[column], game.sizes[0] + column])
+    row_replies, column_replies = costs[0].argmin(axis=0), costs[1].argmin(axis=0)
+    mutual = np.flatnonzero(column_replies[row_replies] == np.arange(len(row_replies)))
+    if len(mutual):
+        column = mutual[0]
+        pure = np.zeros(game.n)
+        pure[[row_replies[column], game.sizes[0] + column]] = 1.0
         yield Candidate(vertices * pure, finished=True)
     for table in costs:
         # Shifting a column changes no best reply. The payoffs, which are minus these entries, end up in [1, 2].
@@ -47,8 +51,9 @@ def lemke_howson(search: Search) -> Points:
             if mixed is None:
                 unfinished.append(label)
             yield None if mixed is None else Candidate(vertices * mixed)
-        if not (labels := unfinished):
+        if not unfinished:
             return
+        labels = unfinished
 
 
 class _Paths:
@@ -67,8 +72,9 @@ class _Paths:
         moved: list[dict[int, int]] = [{}, {}]  # the column of each nonbasic label that has changed its place
         for tableau in self._tableaus:
             tableau.restart()
-        side, entering = int(missing < self._slices[0].stop), missing
-        offsets = self._slices[1].start, 0
+        entering = missing
+        side = 1 if missing < self._slices[0].stop else 0  # a probability is a column on the rival's side
+        offsets = self._slices[1].start, 0  # the label of each side's first column
         for pivots in range(1, limit + 1):
             j = moved[side].get(entering, entering - offsets[side])
             column = self._tableaus[side].column(j)
@@ -84,7 +90,7 @@ class _Paths:
             if entering == missing:
                 return self._probabilities(basic, values)
             side = 1 - side
-            if not pivots % 256:
+            if not pivots % CHECK_EVERY:
                 self._clock.check()
         self._clock.work += 20 + pivots * (10 + len(column) / 50)
         return None

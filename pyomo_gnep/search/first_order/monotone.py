@@ -6,9 +6,12 @@ from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, dense, norm, null_sp
 from pyomo_gnep.search.candidates import Candidate
 from pyomo_gnep.search.state import Search
 
-from .interior import interior_run
+from .interior import DEEP, interior_run
 from .kkt import Conditions
 from .newton import newton_finish
+
+DEPENDENT = 1e-14  # a singular value of the equalities that is only rounding error
+DEFINITE = 1e-9  # of the largest entry; an eigenvalue above this is far beyond its rounding error
 
 
 def is_strongly_monotone(search: Search) -> bool:
@@ -17,12 +20,17 @@ def is_strongly_monotone(search: Search) -> bool:
     if not game.is_linear_quadratic or not game.has_common_set or game.n > DENSE_LIMIT:
         return False
     moving = ~game.integer & (game.lb < game.ub)
-    within = null_space(dense(game.rows.A[game.rows.lower == game.rows.upper])[:, moving], 1e-14)
+    equalities = dense(game.rows.A[game.rows.lower == game.rows.upper])
+    within = null_space(equalities[:, moving], DEPENDENT)
     M = game.quadratic.M.dense()[moving][:, moving]
-    # Without shared rows the players' costs may be weighted at will, so try the user's scale as well.
-    for factors in [1 / search.weights] + ([] if search.traits.has_shared_rows else [game.units.costs]):
+    weightings = [1 / search.weights]
+    if not search.traits.has_shared_rows:
+        # The players' costs may then be weighted at will, so try the user's scale as well.
+        weightings.append(game.units.costs)
+    for factors in weightings:
         weighted = M * factors[game.owner[moving], None]
-        if np.linalg.eigvalsh(within.T @ (weighted + weighted.T) @ within).min(initial=np.inf) > 1e-9 * norm(weighted):
+        least = np.linalg.eigvalsh(within.T @ (weighted + weighted.T) @ within).min(initial=np.inf)
+        if least > DEFINITE * norm(weighted):
             return True
     return False
 
@@ -30,6 +38,7 @@ def is_strongly_monotone(search: Search) -> bool:
 def first_order_point(search: Search, x: Array) -> Candidate | None:
     """A solution with the integers of x, to full precision; None if none was found."""
     found = newton_finish(Conditions(search.game, search.weights, search.clock), x)
-    for point in () if found else interior_run(search, x, search.weights, 1.0):
-        found = point if isinstance(point, Candidate) and point.finished else None
-    return found
+    if found is not None:
+        return found
+    *_, end = interior_run(search, x, search.weights, DEEP)
+    return end if isinstance(end, Candidate) and end.finished else None

@@ -5,10 +5,11 @@ exact for its face, so the right face gives full precision at once.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, entries, norm
+from pyomo_gnep.algebra.matrices import Array, Jacobian, entries, norm
 from pyomo_gnep.algebra.precision import FEASIBILITY, SOLVE_ERROR
 from pyomo_gnep.certify.prices import ACTIVE
 from pyomo_gnep.certify.verdict import Prices
@@ -18,89 +19,172 @@ from pyomo_gnep.search.candidates import Candidate
 
 from .kkt import Conditions, Residuals, Solver
 
-PRECISE = SOLVE_ERROR / 10
+PRECISE = SOLVE_ERROR / 10  # a residual that needs no further step; a variable this near to a bound is put on it
+NOISE = SOLVE_ERROR / 100  # a smaller residual is rounding error, and shows no valley
 ACCEPTABLE = FEASIBILITY  # where rounding keeps the residual from falling further
 LONG_STEP = 1e-3  # after this, a small residual may only mean that the costs flatten out or the system is singular
 SHORT_STEP = 1e-8  # relative; at a flat minimum the steps shrink slowly, and are followed down to this
-UNDAMPED = 1e-5
+SHRINKING = 0.95  # of the step before; nonlinear steps that are shorter still converge
+STEADY = 0.8  # of the step before; longer steps are held back by the regularisation
+UNDAMPED = 1e-5  # the share of the regularisation that is kept once it has held the steps back
+FACES = 8  # guesses; from a good point the right face comes within a few
+AFFINE_STEPS = 3  # besides one for each face, to remove the error of the regularisation
 SMOOTH_STEPS = 30  # and as many again while the residual is acceptable
+RETREATS = 8  # from a point where a nonlinear term is undefined; each about halves the step
+
+AT_LOWER, FREE = -1, 0  # the side of a variable or row; +1 is its upper limit
 
 
-def newton_finish(conditions: Conditions, x: Array, prices: Array | None = None, faces: int = 8) -> Candidate | None:
+def newton_finish(
+    conditions: Conditions, x: Array, prices: Array | None = None, faces: int = FACES
+) -> Candidate | None:
     """Without prices, the first face is the one that x lies on. None if `faces` guesses lead nowhere."""
-    game = conditions.game
-    x = game.clip(x)
-    lb, ub = np.where(game.integer, x, game.lb), np.where(game.integer, x, game.ub)
-    lower, upper = np.concatenate([lb, game.rows.lower]), np.concatenate([ub, game.rows.upper])
-    fixed, n, affine = lower == upper, game.n, game.is_linear_quadratic
-    on_own_face = prices is None
-    prices = np.zeros(len(game.rows)) if prices is None else prices.copy()
-    at = conditions.at(x, prices)
+    affine = conditions.game.is_linear_quadratic
+    newton, progress = _Newton(conditions, x, prices), _Progress(affine)
     seen: list[bytes] = []
-    solve: Solver | None = None
-    error, length, is_moving, stiffness = np.inf, np.inf, False, np.ones(n)
-    damping, is_creeping = 1.0, False
-    steps = faces + (3 if affine else SMOOTH_STEPS)
+    system: _System | None = None
+    steps = faces + (AFFINE_STEPS if affine else SMOOTH_STEPS)
     for count in range(2 * steps):
-        if not at.is_defined or (count >= steps and error > ACCEPTABLE):
+        if not newton.at.is_defined or (count >= steps and progress.error > ACCEPTABLE):
             return None
-        here = np.concatenate([x, at.values])
-        pushed = here + np.concatenate([-at.stationarity / stiffness, prices])
-        previous, error = error, norm((here - np.clip(pushed, lower, upper)) / (1 + np.abs(here)))
-        room = ACTIVE * (1 + np.abs(here)) if on_own_face else 0.0
-        guide, on_own_face = here if on_own_face else pushed, False
-        side = np.where(fixed | (guide <= lower + room), -1, guide >= upper - room).astype(np.int8)
-        if seen and not is_moving and (error <= PRECISE or (previous / 2 < error <= ACCEPTABLE)):
+        error, side = newton.examine(on_own_face=prices is None and count == 0)
+        progress.record_error(error)
+        if progress.has_ended:
             break
-        repeated = bool(seen) and side.tobytes() == seen[-1]
-        if not repeated:
-            if len(seen) >= faces or (affine and side.tobytes() in seen):
+        face = side.tobytes()
+        is_same_face = bool(seen) and face == seen[-1]
+        if not is_same_face:
+            is_cycling = affine and face in seen
+            if is_cycling or len(seen) >= faces:
                 break
-            seen.append(side.tobytes())
-        free, rows = np.flatnonzero(side[:n] == 0), np.flatnonzero(side[n:])
-        target = np.where(side < 0, lower, upper)
-        if not (repeated and affine) or is_creeping:
-            J = conditions.jacobian(x, prices)
-            stiffness = stiffness if affine else np.maximum(np.abs(J.diagonal()), 1.0)
-            solve = conditions.solver(J, at, free, rows, np.zeros(len(free)), np.zeros(len(rows)), damping)
-        if solve is None:
+            seen.append(face)
+        can_reuse_factors = affine and is_same_face and not progress.is_creeping
+        if not can_reuse_factors:
+            system = newton.factor(side, progress.damping)
+        if system is None:
             return None
-        step = np.where(side[:n] == 0, 0.0, target[:n] - x)
-        released = np.where(side[n:] == 0, prices, 0.0)
-        stationarity, values = at.stationarity, at.values
-        if step.any() or released.any():
-            stationarity, values = stationarity + J @ step - released @ at.E, values + at.G @ step
-        change = solve(np.concatenate([-stationarity[free], (target[n:] - values)[rows]]))
-        goal = np.where(side[:n] == 0, x, target[:n])
-        goal[free] += change[: len(free)]
-        prices -= released
-        prices[rows] += change[len(free) :]
-        before, length = length, norm(np.maximum(np.abs(goal - x) - SHORT_STEP * np.abs(x), 0.0))
-        # Steps of a steady length follow a valley that is flatter than the regularisation.
-        is_creeping = (
-            damping == 1 and SOLVE_ERROR / 100 < error < ACCEPTABLE and SHORT_STEP < 0.8 * before < length <= before
-        )
-        damping = UNDAMPED if is_creeping else damping
-        is_moving = is_creeping or length > LONG_STEP or (not affine and SHORT_STEP < length < 0.95 * before)
-        x, at = _advance(conditions, x, goal, prices, affine)
+        progress.record_step(newton.step(side, system))
     else:
         return None
-    x = np.where(x - lb < PRECISE, lb, np.where(ub - x < PRECISE, ub, x))
-    if error > ACCEPTABLE or length > LONG_STEP:
-        return None
-    return Candidate(x, Prices(prices, conditions.weights), finished=True)
+    return newton.candidate() if progress.has_succeeded else None
 
 
-def _advance(conditions: Conditions, x: Array, goal: Array, prices: Array, affine: bool) -> tuple[Array, Residuals]:
-    """Go to the goal, or as far towards it as the nonlinear terms are defined."""
-    at = conditions.at(goal, prices)
-    for _ in range(0 if affine else 8):
-        if at.is_defined:
-            break
-        inside = conditions.game.clip(goal)
-        goal = inside if (inside != goal).any() else (x + goal) / 2
-        at = conditions.at(goal, prices)
-    return goal, at
+class _Progress:
+    """What the residuals and the lengths of the steps say about convergence."""
+
+    def __init__(self, affine: bool) -> None:
+        self._affine = affine
+        self.error = self._error_before = self._length = np.inf
+        self._is_moving = True  # one step is always taken
+        self.is_creeping = False
+        self.damping = 1.0  # multiplies the regularisation
+
+    def record_error(self, error: float) -> None:
+        self._error_before, self.error = self.error, error
+
+    def record_step(self, length: float) -> None:
+        before, self._length = self._length, length
+        # Steps of a steady length follow a valley that is flatter than the regularisation.
+        is_steady = SHORT_STEP < STEADY * before < length <= before
+        self.is_creeping = is_steady and self.damping == 1 and NOISE < self.error < ACCEPTABLE
+        if self.is_creeping:
+            self.damping = UNDAMPED
+        is_closing_in = not self._affine and SHORT_STEP < length < SHRINKING * before
+        self._is_moving = self.is_creeping or is_closing_in or length > LONG_STEP
+
+    @property
+    def has_ended(self) -> bool:
+        has_stalled = self._error_before / 2 < self.error <= ACCEPTABLE
+        return not self._is_moving and (self.error <= PRECISE or has_stalled)
+
+    @property
+    def has_succeeded(self) -> bool:
+        return self.error <= ACCEPTABLE and self._length <= LONG_STEP
+
+
+class _System(NamedTuple):
+    """The conditions on one face, linearised and factored."""
+
+    free: Array  # variables
+    rows: Array  # that are active
+    J: Jacobian
+    solve: Solver
+
+
+class _Newton:
+    """The iterate, with its integers held. Limits and sides list the variables, and then the rows."""
+
+    def __init__(self, conditions: Conditions, x: Array, prices: Array | None) -> None:
+        game = conditions.game
+        self._conditions = conditions
+        self._n = game.n
+        self._affine = game.is_linear_quadratic
+        self._x = game.clip(x)
+        self._prices = np.zeros(len(game.rows)) if prices is None else prices.copy()
+        self._lower = np.concatenate([np.where(game.integer, self._x, game.lb), game.rows.lower])
+        self._upper = np.concatenate([np.where(game.integer, self._x, game.ub), game.rows.upper])
+        self._fixed = self._lower == self._upper
+        self._stiffness = np.ones(game.n)  # turns a slope into a distance
+        self.at = conditions.at(self._x, self._prices)
+
+    def examine(self, on_own_face: bool) -> tuple[float, Array]:
+        """The residual of the projection equations, and the next guess of each side."""
+        here = np.concatenate([self._x, self.at.values])
+        pushed = here + np.concatenate([-self.at.stationarity / self._stiffness, self._prices])
+        size = 1 + np.abs(here)
+        error = norm((here - np.clip(pushed, self._lower, self._upper)) / size)
+        guide = here if on_own_face else pushed
+        room = ACTIVE * size if on_own_face else 0.0
+        at_lower = self._fixed | (guide <= self._lower + room)
+        side = (guide >= self._upper - room).astype(np.int8)
+        side[at_lower] = AT_LOWER
+        return error, side
+
+    def factor(self, side: Array, damping: float) -> _System | None:
+        """None if the system is singular."""
+        free, rows = np.flatnonzero(side[: self._n] == FREE), np.flatnonzero(side[self._n :] != FREE)
+        J = self._conditions.jacobian(self._x, self._prices)
+        if not self._affine:
+            self._stiffness = np.maximum(np.abs(J.diagonal()), 1.0)
+        solve = self._conditions.solver(J, self.at, free, rows, np.zeros(len(free)), np.zeros(len(rows)), damping)
+        return None if solve is None else _System(free, rows, J, solve)
+
+    def step(self, side: Array, system: _System) -> float:
+        """Take one step, and return by how much it exceeds a short one."""
+        x, at, n = self._x, self.at, self._n
+        free, rows = system.free, system.rows
+        target = np.where(side == AT_LOWER, self._lower, self._upper)
+        is_free = side[:n] == FREE
+        # Going onto the face, and dropping the prices of the rows that it leaves, changes the residuals.
+        onto_face = np.where(is_free, 0.0, target[:n] - x)
+        released = np.where(side[n:] == FREE, self._prices, 0.0)
+        stationarity, values = at.stationarity, at.values
+        if onto_face.any() or released.any():
+            stationarity = stationarity + system.J @ onto_face - released @ at.E
+            values = values + at.G @ onto_face
+        change = system.solve(np.concatenate([-stationarity[free], (target[n:] - values)[rows]]))
+        goal = np.where(is_free, x, target[:n])
+        goal[free] += change[: len(free)]
+        self._prices -= released
+        self._prices[rows] += change[len(free) :]
+        self._x, self.at = self._towards(goal)
+        return norm(np.maximum(np.abs(goal - x) - SHORT_STEP * np.abs(x), 0.0))
+
+    def _towards(self, goal: Array) -> tuple[Array, Residuals]:
+        """The goal, or a point as far towards it as the nonlinear terms are defined."""
+        at = self._conditions.at(goal, self._prices)
+        for _ in range(0 if self._affine else RETREATS):
+            if at.is_defined:
+                break
+            inside = self._conditions.game.clip(goal)
+            goal = inside if (inside != goal).any() else (self._x + goal) / 2
+            at = self._conditions.at(goal, self._prices)
+        return goal, at
+
+    def candidate(self) -> Candidate:
+        x, lb, ub = self._x, self._lower[: self._n], self._upper[: self._n]
+        x = np.where(x - lb < PRECISE, lb, np.where(ub - x < PRECISE, ub, x))
+        return Candidate(x, Prices(self._prices, self._conditions.weights), finished=True)
 
 
 def with_separate_prices(game: Game) -> Game:
@@ -109,6 +193,6 @@ def with_separate_prices(game: Game) -> Game:
     order = np.argsort(rows, kind="stable")
     players, rows = players[order], rows[order]
     linear = game.rows.A.shape[0]
-    curved = game.rows.curved and game.rows.curved.selected(rows[rows >= linear] - linear)
+    curved = None if game.rows.curved is None else game.rows.curved.selected(rows[rows >= linear] - linear)
     copies = Rows(game.rows.A[rows[rows < linear]], game.rows.lower[rows], game.rows.upper[rows], players, curved)
     return replace(game, rows=copies)

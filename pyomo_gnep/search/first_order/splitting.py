@@ -8,7 +8,7 @@ factors at each step, would have found it.
 import numpy as np
 from scipy.linalg import lapack
 
-from pyomo_gnep.algebra.matrices import norm
+from pyomo_gnep.algebra.matrices import Array, norm
 from pyomo_gnep.search.candidates import Points
 from pyomo_gnep.search.state import Search
 
@@ -16,23 +16,27 @@ from .kkt import Conditions
 from .newton import newton_finish
 
 STIFFNESS = 2.0  # ρ, relative to the diagonal of M
-RELAXATION = 1.7
+RELAXATION = 1.7  # any value below 2 converges, and one above 1 does so sooner
 ITERATIONS = 15  # between looks at the face
-LOOKS = 10
+LOOKS = 10  # after these the interior-point method is the better bet
 CONTRACTION = 0.5  # a residual that falls by less between looks shows that the game does not suit the method
 UNSETTLED = 0.01  # the share of limits that may still change sides when Newton takes over
+FACES = 5  # guesses in which Newton may settle them
+SHORTEST_ROW = 1e-12  # keeps an empty row from dividing by zero
+BLOCK = 64  # columns of workspace, without which LAPACK inverts one column at a time
 
 
 def splitting(search: Search) -> Points:
     game, n = search.game, search.game.n
     factor = 1 / search.weights[game.owner]
-    M, d = game.quadratic.M.direct * factor[:, None], game.quadratic.d * factor
+    M = game.quadratic.M.direct * factor[:, None]
+    d = game.quadratic.d * factor
     if not (M.diagonal() > 0).all():
         return
     # In these variables M has a unit diagonal and the rows have unit length.
     unit = M.diagonal() ** -0.5
     A = game.rows.A * unit
-    length = np.maximum(np.linalg.norm(A, axis=1), 1e-12)
+    length = np.maximum(np.linalg.norm(A, axis=1), SHORTEST_ROW)
     A /= length[:, None]
     M *= unit * (unit / STIFFNESS)[:, None]
     M += A.T @ A
@@ -40,11 +44,13 @@ def splitting(search: Search) -> Points:
     factors, pivots, singular = lapack.dgetrf(M.T, overwrite_a=True)
     if singular:
         return
-    inverse = lapack.dgetri(factors, pivots, lwork=64 * n, overwrite_lu=True)[0].T
+    inverse = lapack.dgetri(factors, pivots, lwork=BLOCK * n, overwrite_lu=True)[0].T
     d *= unit / STIFFNESS
     lower = np.concatenate([game.lb / unit, game.rows.lower / length])
     upper = np.concatenate([game.ub / unit, game.rows.upper / length])
-    v, image, sides, residual = np.zeros(len(lower)), np.zeros(len(lower)), None, np.inf
+    v, image = np.zeros(len(lower)), np.zeros(len(lower))
+    last_sides: Array | None = None
+    last_residual = np.inf
     for _ in range(LOOKS):
         for _ in range(ITERATIONS):
             inside = np.minimum(np.maximum(v, lower), upper)
@@ -55,10 +61,12 @@ def splitting(search: Search) -> Points:
         search.clock.work += ITERATIONS * (15 + n * len(v) / 2000)
         yield None
         inside = np.clip(v, lower, upper)
-        earlier, sides, before, residual = sides, np.sign(v - inside), residual, norm(image - inside)
-        if earlier is not None and (sides != earlier).mean() <= UNSETTLED:
+        sides = np.sign(v - inside)
+        if last_sides is not None and (sides != last_sides).mean() <= UNSETTLED:
             prices = STIFFNESS * (v - inside)[n:] / length
-            yield newton_finish(Conditions(game, search.weights, search.clock), inside[:n] * unit, prices, faces=5)
+            yield newton_finish(Conditions(game, search.weights, search.clock), inside[:n] * unit, prices, FACES)
             return
-        if not residual <= CONTRACTION * before:
+        residual = norm(image - inside)
+        if not residual <= CONTRACTION * last_residual:
             return
+        last_sides, last_residual = sides, residual

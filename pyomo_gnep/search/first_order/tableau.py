@@ -11,7 +11,7 @@ from pyomo_gnep.algebra.matrices import Array
 
 PENDING = 48  # pivots that are kept as a correction before they are multiplied out
 PERTURBATION = 1e-9  # added at random to the basic values, which breaks every tie as a lexicographic rule would
-PIVOT = 1e-11  # smaller entries count as zero
+PIVOT = 1e-11  # smaller entries count as zero, since they may be the rounding error of earlier pivots
 
 
 class Tableau:
@@ -23,7 +23,8 @@ class Tableau:
         self.restart()
 
     def restart(self) -> None:
-        self._T, self._count = self._first, 0
+        self._T = self._first
+        self._count = 0
 
     def column(self, j: int) -> Array:
         k = self._count
@@ -43,12 +44,18 @@ class Tableau:
         self._columns[k, i] += factor
         self._count += 1
         if self._count == PENDING:
-            self._T, self._count = self._T + self._columns.T @ self._rows, 0
+            self._T = self._T + self._columns.T @ self._rows
+            self._count = 0
 
 
 def restart_lengths(unit: int) -> Iterator[int]:
     """Luby's sequence 1, 1, 2, 1, 1, 2, 4, ... times the unit. Path lengths vary too widely for one cut-off."""
-    u = v = 1
+    run = length = 1
     while True:
-        yield unit * v
-        u, v = (u + 1, 1) if u & -u == v else (u, 2 * v)
+        yield unit * length
+        longest = run & -run  # the largest power of two that divides the number of the run
+        if length == longest:
+            run += 1
+            length = 1
+        else:
+            length *= 2

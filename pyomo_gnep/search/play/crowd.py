@@ -20,20 +20,34 @@ from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.state import Search
 
 from .box_responses import BoxResponses
+from .turn_taking import RUNAWAY
 
-MOST_RUNS = 512
+MOST_RUNS = 512  # more are no cheaper for each run
+MOST_DAMPED_RUNS = MOST_RUNS // 4  # their rounds are about four times as long
 SWEEP_WORK = 20_000.0  # the number of runs is chosen to keep a sweep near this
-SLICE_WORK = 5000.0
+SLICE_WORK = 5000.0  # between returns to the driver
 LONG_ROUND, SHORT_ROUND = 40, 11  # sweeps
 SHORT_ROUNDS = 6  # for each long one
 WARM_UP = 3  # sweeps at half step, which average out the random start
 FADING = 6  # sweeps until the tilt is gone
+UNSETTLED = 2  # variables that may still change their face in a run that is offered
+SHORTEST_ROW = 1e-12  # keeps an empty row from dividing by zero
+WIDEST_SPAN = 2.0  # a rival with a wider range is taken to move only this far
+
+# No setting suits every game, so each run or round draws its own.
+PRICE_STEPS = (0.2, 1.0)  # the range, as a share of the step that would mend a row at unit curvature
+TILTS = (0.7, 1.7)  # the range, in multiples of the rivals' sway
+SHORT_DAMPING = (1.0, 1.0, 0.7)  # shares of the way to a response
+LONG_DAMPING = (1.0, 0.7, 0.5, 0.25)
+CULLED = (0.0, 0.0, 0.1, 0.3)  # shares of the runs that are replaced after each sweep
 
 Responder = Callable[[Array, Array], Array]  # all runs' points and the player's slopes, as columns, to its responses
 
 
 def crowd(search: Search) -> Points:
-    judge, responders, work = _judge_without_shared_rows(search), [], 0.0
+    judge = _judge_without_shared_rows(search)
+    responders: list[Responder] = []
+    work = 0.0
     for k in range(search.game.players):
         responder, cost = _responder(judge, k)
         responders.append(responder)
@@ -42,7 +56,7 @@ def crowd(search: Search) -> Points:
     runs = int(np.clip(SWEEP_WORK / work, 1, MOST_RUNS))
     play = _Play(search, responders)
     while True:
-        yield from play.round(min(runs, MOST_RUNS // 4), tilted=False)
+        yield from play.round(min(runs, MOST_DAMPED_RUNS), tilted=False)
         for _ in range(1 if search.traits.has_shared_rows else SHORT_ROUNDS):
             yield from play.round(runs, tilted=True)
 
@@ -54,43 +68,54 @@ class _Play:
         game = search.game
         self._search, self._responders = search, responders
         shared = np.flatnonzero(game.is_shared)
-        self._A, self._E = dense(game.rows.A[shared]), dense(game.price_matrix(game.rows.A, search.weights)[shared])
-        self._limits = game.rows.lower[shared, None], game.rows.upper[shared, None]
-        self._reach = np.maximum(np.abs(self._A * self._E).sum(axis=1, keepdims=True), 1e-12)
+        self._A = dense(game.rows.A[shared])
+        self._E = dense(game.price_matrix(game.rows.A, search.weights)[shared])
+        self._lower, self._upper = game.rows.lower[shared, None], game.rows.upper[shared, None]
+        self._reach = np.maximum(np.abs(self._A * self._E).sum(axis=1, keepdims=True), SHORTEST_ROW)
         self._M = game.quadratic.M.dense()
-        cross = np.where(game.owner[:, None] == game.owner, 0.0, self._M) * np.minimum(search.judge.gauge.span, 2.0) / 2
+        span = np.minimum(search.judge.gauge.span, WIDEST_SPAN)
+        cross = np.where(game.owner[:, None] == game.owner, 0.0, self._M) * span / 2
         self._sway = np.linalg.norm(cross, axis=1, keepdims=True)  # how much the rivals move each slope
         self._offered: set[int] = set()
 
     def round(self, runs: int, tilted: bool) -> Points:
         search, game, rng = self._search, self._search.game, self._search.rng
         x = search.random_points(runs)
-        y, prices = x.copy(), np.zeros((len(self._A), runs))
-        price_step = rng.uniform(0.2, 1.0, runs) / self._reach
-        tilt = tilted * rng.uniform(0.7, 1.7, runs) * self._sway * rng.normal(size=x.shape)
-        quick = tilted and not len(prices)
-        damping = rng.choice([1.0, 1.0, 0.7] if quick else [1.0, 0.7, 0.5, 0.25], runs)
-        culled = int(runs * rng.choice([0.0, 0.0, 0.1, 0.3]))
-        for sweep in range(SHORT_ROUND if quick else LONG_ROUND):
-            fade, before = max(1 - sweep / FADING, 0.0), y.copy()
-            offsets = game.quadratic.d[:, None] + fade * tilt + (self._E.T @ prices if len(prices) else 0.0)
-            steps = 0.5 if sweep < WARM_UP and not tilted else damping if sweep < FADING or not quick else 1.0
+        y = x.copy()
+        prices = np.zeros((len(self._A), runs))
+        price_step = rng.uniform(PRICE_STEPS[0], PRICE_STEPS[1], runs) / self._reach
+        strength = 1.0 if tilted else 0.0
+        tilt = strength * rng.uniform(TILTS[0], TILTS[1], runs) * self._sway * rng.normal(size=x.shape)
+        is_short = tilted and not len(prices)  # prices need a long round to settle
+        damping = rng.choice(SHORT_DAMPING if is_short else LONG_DAMPING, runs)
+        culled = int(runs * rng.choice(CULLED))
+        for sweep in range(SHORT_ROUND if is_short else LONG_ROUND):
+            before = y.copy()
+            fade = max(1 - sweep / FADING, 0.0)
+            charges = self._E.T @ prices if len(prices) else 0.0
+            offsets = game.quadratic.d[:, None] + fade * tilt + charges
+            steps: Array | float = damping
+            if not tilted and sweep < WARM_UP:
+                steps = 0.5
+            elif is_short and sweep >= FADING:
+                steps = 1.0
             unrest = yield from self._sweep(x, y, offsets, steps)
             pushed = prices / price_step + self._A @ x
-            prices = price_step * (pushed - np.clip(pushed, *self._limits))
+            prices = price_step * (pushed - np.clip(pushed, self._lower, self._upper))
             if sweep > (FADING if tilted else 0):
                 yield from self._offer(y, before, prices, int(unrest.argmin()))
             if culled and sweep > WARM_UP:
                 ranking = np.argsort(unrest)
                 for state in (x, y, tilt, prices):
                     state[:, ranking[-culled:]] = state[:, ranking[:culled]]
-            if not np.abs(x).max() < 1e9:
+            if not np.abs(x).max() < RUNAWAY:
                 return
 
     def _sweep(self, x: Array, y: Array, offsets: Array, steps: Array | float) -> Generator[None, None, Array]:
         """Every player responds once. Returns how far each run's players had to move."""
         game, clock = self._search.game, self._search.clock
-        unrest, pause = np.zeros(x.shape[1]), clock.work + SLICE_WORK
+        unrest = np.zeros(x.shape[1])
+        pause = clock.work + SLICE_WORK
         for k in self._search.rng.permutation(game.players).tolist():
             own = game.slices[k]
             y[own] = self._responders[k](x, self._M[own] @ x + offsets[own])
@@ -105,9 +130,10 @@ class _Play:
         return unrest
 
     def _offer(self, y: Array, before: Array, prices: Array, run: int) -> Points:
-        search, faces = self._search, self._search.game.faces(y[:, run])
+        search = self._search
+        faces = search.game.faces(y[:, run])
         key = hash(faces.tobytes() + np.sign(prices[:, run]).tobytes())
-        if key not in self._offered and (faces != search.game.faces(before[:, run])).sum() <= 2:
+        if key not in self._offered and (faces != search.game.faces(before[:, run])).sum() <= UNSETTLED:
             self._offered.add(key)
             only_shared = len(prices) == len(search.game.rows) > 0
             yield Candidate(y[:, run].copy(), Prices(prices[:, run].copy(), search.weights) if only_shared else None)
@@ -116,7 +142,8 @@ class _Play:
 def _judge_without_shared_rows(search: Search) -> Judge:
     if not search.traits.has_shared_rows:
         return search.judge
-    game, rows, kept = search.game, search.game.rows, ~search.game.is_shared
+    game, rows = search.game, search.game.rows
+    kept = ~game.is_shared
     own_rows = Rows(rows.A[kept], rows.lower[kept], rows.upper[kept], rows.owner[kept])
     units = replace(game.units, rows=game.units.rows[kept])
     return Judge(replace(game, rows=own_rows, rescaling=units), search.options.tol, search.clock)
@@ -127,12 +154,8 @@ def _responder(judge: Judge, k: int) -> tuple[Responder, float]:
     game, own = judge.game, judge.game.slices[k]
     player = judge.responders[k].player
     assert isinstance(player, QuadraticPlayer)
-    if (
-        not player.A.shape[0]
-        and len(player.lb)
-        and np.isfinite(player.ub - player.lb).all()
-        and player.faces is not None
-    ):
+    is_box = not player.A.shape[0] and len(player.lb) > 0 and np.isfinite(player.ub - player.lb).all()
+    if is_box and player.faces is not None:
         batch = BoxResponses(player.faces, player.Q)
         work = 1 + player.faces.size / 2000
 
@@ -150,7 +173,8 @@ def _responder(judge: Judge, k: int) -> tuple[Responder, float]:
         for run, point in enumerate(x.T):
             F[own] = slopes[:, run]
             response = judge.responders.respond(k, judge.problem(k, point, F, game.rows.values(point), tolerance))
-            y[:, run] = y[:, run] if response is None else response.y
+            if response is not None:
+                y[:, run] = response.y
         return y
 
     return one_by_one, SWEEP_WORK / 4

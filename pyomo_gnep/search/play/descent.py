@@ -8,6 +8,8 @@ from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.state import Search
 
 FAILURES = 40  # in a row, before waiting for a new point
+LOG_SHORTEST = -5  # lengths are log-uniform from e to this power up to 1, since the right scale is unknown
+USED = 0.7  # the chance that a move has a part along each of its two directions
 
 
 def regret_descent(search: Search) -> Points:
@@ -16,7 +18,8 @@ def regret_descent(search: Search) -> Points:
     failures = 0
     while True:
         latest = None if search.found.incumbent is None else search.found.incumbent.verdict
-        best, failures = latest, failures + 1 if latest is best else 0
+        failures = failures + 1 if latest is best else 0
+        best = latest
         if best is None or not best.deviators or failures > FAILURES:
             search.clock.work += 2000
             yield None
@@ -26,7 +29,9 @@ def regret_descent(search: Search) -> Points:
         towards[game.slices[k]] = best.responses[k].y - best.x[game.slices[k]]
         # The gradient of k's regret in its rivals' variables is −J'(y − x).
         J = game.costs.jacobian(best.x)
-        easing = (towards @ J.direct + (0.0 if J.left is None else towards @ J.left @ J.right)) * (game.owner != k)
-        lengths = np.exp(rng.uniform(-5, 0, 2)) * (rng.random(2) < 0.7)
-        step = lengths[0] * towards + lengths[1] * easing / (norm(easing) or 1.0)
+        through_aggregates = 0.0 if J.left is None else towards @ J.left @ J.right
+        easing = np.where(game.owner == k, 0.0, 1.0) * (towards @ J.direct + through_aggregates)
+        lengths = np.exp(rng.uniform(LOG_SHORTEST, 0, 2))
+        own_length, rivals_length = np.where(rng.random(2) < USED, lengths, 0.0)
+        step = own_length * towards + rivals_length * easing / (norm(easing) or 1.0)
         yield Candidate(game.clip(best.x + step), as_it_is=True)

@@ -4,61 +4,96 @@ Convergence is not awaited. Each new combination of faces goes to the Newton fin
 that repel the dynamics.
 """
 
+from collections import Counter
+from dataclasses import dataclass
+
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, norm
+from pyomo_gnep.responses.problem import Problem, Response
 from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.first_order.interior import interior_run
 from pyomo_gnep.search.state import Search
 
-SWEEPS = 40
-NONLINEAR_SWEEPS = 200
-CONTRACTION = 0.85
+CONTRACTION = 0.85  # of the last sweep's step; play whose steps shrink this fast is converging
 REVISITS = 3  # of any combination of faces, before a restart
-SETTLED = 1e-10
-SLICE = 20  # responses between returns to the driver
+SETTLED = 1e-10  # a sweep that moves no further has reached a fixed point
+TIE = SETTLED**2  # of the player's scale; the gain of such a move
+RUNAWAY = 1e9  # play that goes this far diverges
+FAR = 1e6  # a restart draws a value beyond this anew
+KICKS = (0.3, 1.0)  # the chance that a restart moves each player: a few of them, or all
+ANCHORED = 0.5  # the chance that it is drawn towards a feasible point, as random ones seldom meet the shared rows
+
+
+@dataclass(frozen=True)
+class _Rules:
+    """How the play depends on the kind of game."""
+
+    sweeps: int  # before a restart
+    slice: int  # responses between returns to the driver
+    offers: int  # of points on one combination of faces
+    keeps_ties: bool  # a player who gains nothing stays where it is
+    follows_contraction: bool  # play that contracts goes on, though it seems to have settled or to cycle
+
+    def moves(self, problem: Problem, response: Response) -> bool:
+        return not self.keeps_ties or abs(response.gain) > TIE * problem.accuracy.scale
+
+
+# Responses are quick, and the Newton finish gives the same answer from anywhere on a face.
+_QUADRATIC = _Rules(sweeps=40, slice=20, offers=1, keeps_ties=True, follows_contraction=False)
+# Responses are slow, and at a kink there is no Newton finish, so the play itself has to converge.
+_NONLINEAR = _Rules(sweeps=200, slice=1, offers=REVISITS, keeps_ties=False, follows_contraction=True)
 
 
 def best_responses(search: Search) -> Points:
     x = search.start.copy()
     while True:
         yield from take_turns(search, x)
-        kicked = search.rng.random(search.game.players) < search.rng.choice([0.3, 1.0])
-        x = np.where(kicked[search.game.owner] | (np.abs(x) > 1e6), search.random_point(), x)
-        if search.traits.has_shared_rows and search.rng.random() < 0.5 and search.anchor is not None:
-            x = search.game.clip(search.anchor + search.rng.random() * (x - search.anchor))
+        x = _restart(search, x)
 
 
 def take_turns(search: Search, x: Array) -> Points:
     """Changes x in place."""
-    game, judge = search.game, search.judge
-    visits: dict[bytes, int] = {}
+    game = search.game
+    rules = _QUADRATIC if game.is_linear_quadratic else _NONLINEAR
+    visits: Counter[bytes] = Counter()
     step = np.inf
-    for _ in range(SWEEPS if game.is_linear_quadratic else NONLINEAR_SWEEPS):
+    for _ in range(rules.sweeps):
         before = x.copy()
-        F = game.costs.gradient(x)
-        tolerance = judge.gauge.at(x, F)
-        for turn, k in enumerate(search.rng.permutation(game.players).tolist(), 1):
-            search.clock.work += 60 + game.n / 10
-            problem = judge.problem(k, x, np.nan_to_num(game.costs.gradient(x)), game.rows.values(x), tolerance)
-            response = judge.responders.respond(k, problem)
-            if response is not None and (
-                abs(response.gain) > SETTLED**2 * problem.accuracy.scale or not game.is_linear_quadratic
-            ):
-                x[game.slices[k]] = response.y
-            if not turn % SLICE or not game.is_linear_quadratic:
-                yield None
+        yield from _sweep(search, x, rules)
         faces = game.faces(x).tobytes()
-        visits[faces] = visits.get(faces, 0) + 1
+        visits[faces] += 1
         last_step, step = step, norm(x - before)
-        # At a kink there is no Newton finish, so nonlinear play that contracts is followed to its end.
-        is_converging = not game.is_linear_quadratic and 0 < step < CONTRACTION * last_step
+        is_converging = rules.follows_contraction and 0 < step < CONTRACTION * last_step
         settled = step <= SETTLED and not is_converging
         cycling = visits[faces] > REVISITS and not is_converging
-        fresh = visits[faces] <= (1 if game.is_linear_quadratic else REVISITS)
+        fresh = visits[faces] <= rules.offers
         yield Candidate(x.copy()) if settled or cycling or fresh else None
         if settled and search.traits.has_shared_rows and not game.integer.all():
             # Taking turns leaves the shared rows to whoever moved first. Look for common prices nearby.
             yield from interior_run(search, x.copy(), search.weights)
-        if settled or cycling or norm(x) > 1e9:
+        if settled or cycling or norm(x) > RUNAWAY:
             return
+
+
+def _sweep(search: Search, x: Array, rules: _Rules) -> Points:
+    """Every player responds once, in random order. Changes x in place."""
+    game, judge = search.game, search.judge
+    tolerance = judge.gauge.at(x, game.costs.gradient(x))
+    for turn, k in enumerate(search.rng.permutation(game.players).tolist(), 1):
+        search.clock.work += 60 + game.n / 10
+        problem = judge.problem(k, x, np.nan_to_num(game.costs.gradient(x)), game.rows.values(x), tolerance)
+        response = judge.responders.respond(k, problem)
+        if response is not None and rules.moves(problem, response):
+            x[game.slices[k]] = response.y
+        if not turn % rules.slice:
+            yield None
+
+
+def _restart(search: Search, x: Array) -> Array:
+    game, rng = search.game, search.rng
+    kicked = rng.random(game.players) < rng.choice(KICKS)
+    x = np.where(kicked[game.owner] | (np.abs(x) > FAR), search.random_point(), x)
+    if search.traits.has_shared_rows and rng.random() < ANCHORED and search.anchor is not None:
+        return game.clip(search.anchor + rng.random() * (x - search.anchor))
+    return x
