@@ -2,6 +2,26 @@
 
 Importing the package registers the solver `gnep_dc` and the transformation `gnep.nikaido_isoda`.
 The names exported here are the public interface; everything else is internal.
+
+Examples
+--------
+The examples throughout assume these imports.
+
+>>> import pyomo.environ as pyo
+>>> import pyomo_gnep
+
+Each Block with an objective is a player.
+
+>>> m = pyo.ConcreteModel()
+>>> m.firm = pyo.Block(["a", "b"])
+>>> for firm in m.firm.values():
+...     firm.q = pyo.Var(bounds=(0, None))
+>>> price = 9 - sum(m.firm[:].q)
+>>> for firm in m.firm.values():
+...     firm.profit = pyo.Objective(expr=price * firm.q, sense=pyo.maximize)
+>>> results = pyo.SolverFactory("gnep_dc").solve(m)
+>>> print(results.game.status, round(m.firm["a"].q.value, 6))
+equilibrium 3.0
 """
 
 from .api import check_equilibrium, find_equilibria, solve

@@ -4,9 +4,10 @@ import logging
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from pyomo.core.base.block import BlockData
 
 from .algebra.matrices import Array
 from .algebra.numerics import numerics
@@ -19,7 +20,7 @@ from .games.game import Game
 from .games.scaling import normalise
 from .modeling.loading import check_defined_values, load
 from .modeling.reader import Reading, read
-from .options import Options
+from .options import Options, lists_options
 from .reformulation.gap import checked_alpha, require_gap
 from .reports import outcome
 from .reports.log import Log
@@ -32,16 +33,49 @@ from .search.state import Request, Search
 logger = logging.getLogger("pyomo_gnep")
 
 
-def solve(game_or_model: Any, **options: Any) -> GameResult:
-    """Search for one equilibrium of a Pyomo model or a game. A model receives the point. See docs/results.md."""
+@lists_options
+def solve(game_or_model: Game | BlockData, **options: object) -> GameResult:
+    """Search for one equilibrium, and certify it.
+
+    Parameters
+    ----------
+    game_or_model : Pyomo model or game
+        A model receives the point, with a warning if that is not a certified equilibrium.
+    **options
+        Those below. None stands for the default.
+
+    Returns
+    -------
+    GameResult
+        Its `status` says what is known. Finding no equilibrium raises nothing.
+
+    Other Parameters
+    ----------------
+    {options}
+
+    Raises
+    ------
+    ModelError
+        If the model cannot be read as a game, or does not suit the options.
+    ValueError
+        If an option is unknown or has a bad value.
+
+    Examples
+    --------
+    >>> duopoly = pyomo_gnep.QuadraticGame([1, 1], M=[[2, 1], [1, 2]], d=[-9, -9], lb=0)
+    >>> result = pyomo_gnep.solve(duopoly, time_limit=30)
+    >>> print(result.status, result.x.round(6))
+    equilibrium [3. 3.]
+    """
     return solve_and_read(game_or_model, Options.parse(options))[0]
 
 
-def solve_and_read(game_or_model: Any, options: Options) -> tuple[GameResult, Reading | None]:
+def solve_and_read(game_or_model: Game | BlockData, options: Options) -> tuple[GameResult, Reading | None]:
     clock = Clock(options.time_limit)
     with numerics(), Log(options) as log:
         game, reading = read(game_or_model)
-        result = outcome.solve_result(game, *_search(game, reading, options, clock, log, wants_all=False))
+        driver, reason = _search(game, reading, options, clock, log, wants_all=False)
+        result = outcome.solve_result(game, driver, reason)
         log.write(f"{result.status}: {result.message}")
     if reading is not None and options.load_solutions and result.x is not None:
         if result.status != Status.equilibrium:
@@ -52,21 +86,84 @@ def solve_and_read(game_or_model: Any, options: Options) -> tuple[GameResult, Re
     return result, reading
 
 
-def find_equilibria(game_or_model: Any, **options: Any) -> Equilibria:
-    """List distinct, certified equilibria. It takes the options of `solve`, and leaves a model as it is."""
+@lists_options
+def find_equilibria(game_or_model: Game | BlockData, **options: object) -> Equilibria:
+    """List distinct, certified equilibria.
+
+    Parameters
+    ----------
+    game_or_model : Pyomo model or game
+        A model is left as it is, whatever `load_solutions` says.
+    **options
+        Those below, as for `solve`. None stands for the default.
+
+    Returns
+    -------
+    Equilibria
+        Its `complete` is true only with a proof that there is no other.
+
+    Other Parameters
+    ----------------
+    {options}
+
+    Raises
+    ------
+    ModelError, ValueError
+        As for `solve`.
+
+    Examples
+    --------
+    >>> game = pyomo_gnep.QuadraticGame.from_bimatrix([[3, 0], [0, 2]], [[2, 0], [0, 3]])
+    >>> found = pyomo_gnep.find_equilibria(game)
+    >>> len(found), found.complete
+    (3, True)
+    """
     parsed = Options.parse(options)
     clock = Clock(parsed.time_limit)
     with numerics(), Log(parsed) as log:
         game, reading = read(game_or_model)
-        found = outcome.all_results(game, *_search(game, reading, parsed, clock, log, wants_all=True))
+        driver, reason = _search(game, reading, parsed, clock, log, wants_all=True)
+        found = outcome.all_results(game, driver, reason)
         log.write(found.message)
     return found
 
 
 def check_equilibrium(
-    game_or_model: Any, x: Any = None, *, tol: float | None = None, time_limit: float | None = None
+    game_or_model: Game | BlockData,
+    x: ArrayLike | None = None,
+    *,
+    tol: float | None = None,
+    time_limit: float | None = None,
 ) -> Certificate:
-    """Judge the point x, in declaration order, or a model's current values. The model is left as it is."""
+    """Judge whether a point is an equilibrium.
+
+    Parameters
+    ----------
+    game_or_model : Pyomo model or game
+        A model is left as it is.
+    x : array_like, optional
+        The players' free variables, in declaration order. By default, a model's current values.
+    tol, time_limit : float, optional
+        As for `solve`.
+
+    Returns
+    -------
+    Certificate
+        True only for a certified equilibrium.
+
+    Raises
+    ------
+    ModelError
+        If there is no point, or it has the wrong length.
+
+    Examples
+    --------
+    >>> duopoly = pyomo_gnep.QuadraticGame([1, 1], M=[[2, 1], [1, 2]], d=[-9, -9], lb=0)
+    >>> pyomo_gnep.check_equilibrium(duopoly, [3, 3]).is_equilibrium
+    True
+    >>> round(pyomo_gnep.check_equilibrium(duopoly, [1, 1]).regret, 6)
+    9.0
+    """
     options = Options.parse({"tol": tol, "time_limit": time_limit})
     clock = Clock(options.time_limit)
     with numerics():
@@ -103,7 +200,8 @@ def _search(
     with ExitStack() as stack:
         pool = None
         if options.executor is not None:
-            pool = stack.enter_context(closing(Pool(options.executor, partial(Search, request.for_workers()), clock)))
+            start_worker = partial(Search, request.for_workers())
+            pool = stack.enter_context(closing(Pool(options.executor, start_worker, clock)))
         search = Search(request, clock, reading, pool)
         driver, chosen = Driver(search, log), sources(search.traits)
         log.begin(game, [source.name for source in chosen])

@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from .errors import OutOfTime
 
 MS = 1000.0  # a nominal millisecond of work
+SHORTEST_LIMIT = 1e-3  # seconds; several subsolvers read zero as no limit
+LONGEST_LIMIT = 1e9  # seconds; stands for no limit, since not every subsolver accepts infinity
 
 
 class Clock:
@@ -31,8 +33,8 @@ class Clock:
 
     @property
     def remaining(self) -> float:
-        """Seconds left, in the range that every subsolver accepts as a limit: several read zero as no limit."""
-        return min(max(self.deadline - time.monotonic(), 1e-3), 1e9)
+        """Seconds left, in the range that every subsolver accepts as a limit."""
+        return min(max(self.deadline - time.monotonic(), SHORTEST_LIMIT), LONGEST_LIMIT)
 
     @property
     def expired(self) -> bool:

@@ -1,27 +1,40 @@
 """The options of a solve, each declared once with its validation and help."""
 
 import difflib
+import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import TextIO, TypeVar, cast
 
 import numpy as np
 
+from .algebra.precision import SOLVE_ERROR
 from .subsolvers.pyomo_solvers import require_solver
 
+TIGHTEST_TOL = 10 * SOLVE_ERROR  # below this, a regret cannot be told from the error in the point
 
-def _number(low: float, high: float) -> Callable[[Any], float]:
-    def convert(value: Any) -> float:
-        if isinstance(value, bool) or not low <= float(value) <= high:
+_Value = TypeVar("_Value")
+_Function = TypeVar("_Function", bound=Callable[..., object])
+
+
+def _float(value: object) -> float:
+    """`float` is the judge of what a number is: `Options.parse` reports its TypeError."""
+    return float(value)  # type: ignore[arg-type]
+
+
+def _number(low: float, high: float) -> Callable[[object], float]:
+    def convert(value: object) -> float:
+        if isinstance(value, bool) or not low <= _float(value) <= high:
             raise ValueError(f"it must be a number from {low:g} to {high:g}")
-        return float(value)
+        return _float(value)
 
     return convert
 
 
-def _choice(*choices: str) -> Callable[[Any], str]:
-    def convert(value: Any) -> str:
+def _choice(*choices: str) -> Callable[[object], str]:
+    def convert(value: object) -> str:
         if value not in choices:
             raise ValueError(f"it must be {' or '.join(map(repr, choices))}")
         return str(value)
@@ -29,46 +42,54 @@ def _choice(*choices: str) -> Callable[[Any], str]:
     return convert
 
 
-def _seed(value: Any) -> int:
-    if int(value) < 0 or int(value) != float(value):
+def _seed(value: object) -> int:
+    seed = int(value)  # type: ignore[call-overload]
+    if seed < 0 or seed != _float(value):
         raise ValueError("it must be a whole number, zero or more")
-    return int(value)
+    return seed
 
 
-def _flag(value: Any) -> bool:
+def _flag(value: object) -> bool:
     answers = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
     if str(value).lower() not in answers:
         raise ValueError("it must be True or False")
     return answers[str(value).lower()]
 
 
-def _streams(value: Any) -> Any:
+def _streams(value: object) -> list[TextIO] | bool:
     streams = value if isinstance(value, list | tuple) else [value]
-    return list(streams) if all(hasattr(stream, "write") for stream in streams) else _flag(value)
+    if all(hasattr(stream, "write") for stream in streams):
+        return cast(list[TextIO], list(streams))
+    return _flag(value)
 
 
-def _numbers(value: Any) -> Any:
+def _numbers(value: object) -> float | list[float]:
     numbers = np.array(value.split(",") if isinstance(value, str) else value, float)
     return numbers.item() if numbers.size == 1 else numbers.tolist()
 
 
-def _weights(value: Any) -> Any:
+def _weights(value: object) -> dict[str, float] | list[float]:
     if isinstance(value, Mapping):
-        weights: Any = {getattr(key, "name", key): float(weight) for key, weight in value.items()}
-    else:
-        weights = np.ravel(_numbers(value)).tolist()
-    if not all(0 < weight < math.inf for weight in (weights.values() if isinstance(weights, dict) else weights)):
+        by_name = {getattr(key, "name", key): float(weight) for key, weight in value.items()}
+        _require_positive(by_name.values())
+        return cast(dict[str, float], by_name)
+    in_order = np.ravel(_numbers(value)).tolist()
+    _require_positive(in_order)
+    return in_order
+
+
+def _require_positive(weights: Iterable[float]) -> None:
+    if not all(0 < weight < math.inf for weight in weights):
         raise ValueError("every weight must be positive")
-    return weights
 
 
-def _executor(value: Any) -> Any:
+def _executor(value: object) -> Executor:
     if not hasattr(value, "submit"):
         raise ValueError("it must be a concurrent.futures.Executor")
-    return value
+    return cast(Executor, value)
 
 
-def _subsolver(value: Any) -> str:
+def _subsolver(value: object) -> str:
     if not isinstance(value, str):
         raise ValueError("it must be a solver's name")
     if value not in ("auto", "highs", "ipopt"):
@@ -76,14 +97,14 @@ def _subsolver(value: Any) -> str:
     return value
 
 
-def _option(default: Any, convert: Callable[[Any], Any], description: str) -> Any:
+def _option(default: _Value, convert: Callable[[object], object], description: str) -> _Value:
     return field(default=default, metadata={"convert": convert, "help": description})
 
 
 @dataclass(frozen=True)
 class Options:
     time_limit: float = _option(60.0, _number(0, math.inf), "seconds for the whole solve")
-    tol: float = _option(1e-6, _number(1e-12, 1), "the regret allowed, as a share of each player's payoff")
+    tol: float = _option(1e-6, _number(TIGHTEST_TOL, 1), "the regret allowed, as a share of each player's payoff")
     seed: int = _option(0, _seed, "seed of the random choices")
     method: str = _option("auto", _choice("auto", "dc"), "auto: every source that suits the game; dc: the D.C. search")
     subsolver: str = _option("auto", _subsolver, "auto, highs, ipopt or another Pyomo solver, for the D.C. subproblems")
@@ -96,13 +117,13 @@ class Options:
     weights: Mapping[str, float] | Sequence[float] | None = _option(
         None, _weights, "Rosen's weights, one for each player"
     )
-    tee: Any = _option(False, _streams, "print an iteration log")
+    tee: bool | list[TextIO] = _option(False, _streams, "print an iteration log")
     logfile: str | None = _option(None, str, "write the iteration log to this file")
     load_solutions: bool = _option(True, _flag, "put the point into the model")
-    executor: Any = _option(None, _executor, "a concurrent.futures.Executor to spread the work over")
+    executor: Executor | None = _option(None, _executor, "a concurrent.futures.Executor to spread the work over")
 
     @classmethod
-    def parse(cls, given: Mapping[str, Any]) -> "Options":
+    def parse(cls, given: Mapping[str, object]) -> "Options":
         """Validate the options. None stands for the default."""
         declared = {option.name: option for option in fields(cls)}
         values = {}
@@ -119,3 +140,13 @@ class Options:
         if "weights" in values:
             values.setdefault("equilibrium", "variational")
         return cls(**values)
+
+
+def lists_options(function: _Function) -> _Function:
+    """Put every option, with its default and help, in place of `{options}` in the function's docstring."""
+    if function.__doc__ is not None:  # `python -OO` drops docstrings
+        entries = [
+            f"{option.name} : default {option.default!r}\n    {option.metadata['help']}" for option in fields(Options)
+        ]
+        function.__doc__ = inspect.cleandoc(function.__doc__).replace("{options}", "\n".join(entries))
+    return function

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import singledispatch
-from typing import Any, Protocol
+from typing import Protocol, SupportsIndex, cast, overload
 
 from .algebra.matrices import Array
 
@@ -19,6 +19,13 @@ class Report(Protocol):
 def report(answer: object) -> Report:
     """How an answer is shown. reports/tables.py registers a table for each kind."""
     raise TypeError(f"A {type(answer).__name__} has no report.")
+
+
+class Named(Protocol):
+    """Anything with a player's name, such as its Block."""
+
+    @property
+    def name(self) -> str: ...
 
 
 class _Reported:
@@ -37,7 +44,26 @@ class _Text(str, Enum):
 
 
 class Status(_Text):
-    """What is known about the point."""
+    """What is known about the point. Each member is a string.
+
+    Attributes
+    ----------
+    equilibrium
+        The point is feasible, and each regret has a proved bound within the tolerance.
+    no_equilibrium
+        It is proved that there is none of the kind asked for.
+    uncertified
+        No player was found to gain, but some bound could not be proved.
+    not_found
+        Time or test points ran out, or some player's search failed.
+    infeasible
+        No point meets the constraints.
+
+    Examples
+    --------
+    >>> pyomo_gnep.Status.equilibrium == "equilibrium"
+    True
+    """
 
     equilibrium = "equilibrium"
     no_equilibrium = "no_equilibrium"
@@ -47,7 +73,26 @@ class Status(_Text):
 
 
 class StopReason(_Text):
-    """Why the search stopped."""
+    """Why the search stopped. Each member is a string.
+
+    Attributes
+    ----------
+    solved
+        It found what was asked for.
+    proved
+        It proved that there is nothing more to find.
+    exhausted
+        It had nothing more to try.
+    time_limit
+        Time ran out.
+    interrupted
+        Ctrl-C was pressed.
+
+    Examples
+    --------
+    >>> print(pyomo_gnep.StopReason.time_limit)
+    time_limit
+    """
 
     solved = "solved"
     proved = "proved"
@@ -58,25 +103,67 @@ class StopReason(_Text):
 
 @dataclass(frozen=True, eq=False)
 class PlayerResult:
+    """One player's part of a result or a certificate.
+
+    Attributes
+    ----------
+    name : str
+    variables : list of str
+        The names of the player's free variables.
+    x : ndarray
+        Their values.
+    payoff : float
+        The value of the player's objective, in its own sense.
+    regret : float
+        The largest gain found by deviating. Infinite, without `deviates`, where it is unknown.
+    regret_bound : float
+        A proved bound on any gain. Infinite without a proof.
+    tolerance : float
+        The regret allowed.
+    best_response : ndarray
+        The best strategy found against the others' strategies.
+    deviates : bool
+        Whether the player's gain refutes the point.
+    proof : str
+        How the bound was shown. Empty without one.
+    multipliers : dict of str to float
+        By constraint: the change in the payoff for a unit rise of its limit.
+
+    Examples
+    --------
+    >>> duopoly = pyomo_gnep.QuadraticGame([1, 1], M=[[2, 1], [1, 2]], d=[-9, -9], lb=0)
+    >>> player = pyomo_gnep.check_equilibrium(duopoly, [1, 1]).players["player[0]"]
+    >>> print(player.deviates, player.best_response.round(6))
+    True [4.]
+    """
+
     name: str
     variables: list[str]
     x: Array
-    payoff: float  # the value of the player's objective, in its own sense
-    regret: float  # the largest gain found by deviating; infinite, without `deviates`, where it is unknown
-    regret_bound: float  # a proved bound on any gain; infinite without a proof
-    tolerance: float  # the regret allowed
+    payoff: float
+    regret: float
+    regret_bound: float
+    tolerance: float
     best_response: Array
     deviates: bool
     proof: str
-    multipliers: dict[str, float]  # by constraint: the change in the payoff for a unit rise of its limit
+    multipliers: dict[str, float]
 
 
 class Players(tuple[PlayerResult, ...]):
     """The players in order. One can also be looked up by its name or its Block."""
 
-    def __getitem__(self, key: Any) -> Any:
+    @overload
+    def __getitem__(self, key: SupportsIndex | str | Named) -> PlayerResult: ...
+
+    @overload
+    def __getitem__(self, key: slice) -> tuple[PlayerResult, ...]: ...
+
+    def __getitem__(self, key: SupportsIndex | str | Named | slice) -> PlayerResult | tuple[PlayerResult, ...]:
         name = getattr(key, "name", key)
-        return dict(self.items())[name] if isinstance(name, str) else super().__getitem__(key)
+        if isinstance(name, str):
+            return dict(self.items())[name]
+        return super().__getitem__(cast("SupportsIndex | slice", key))
 
     def __contains__(self, key: object) -> bool:
         return getattr(key, "name", key) in self.keys()
@@ -104,6 +191,47 @@ class Step:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GameResult(_Reported):
+    """The answer of `solve`, which prints as a table.
+
+    Attributes
+    ----------
+    status : Status
+        What is known about the point.
+    message : str
+        The same, as a sentence.
+    x : ndarray or None
+        The players' free variables in declaration order. None without a point.
+    regret : float
+        The largest of the players' regrets, in the objectives' own units.
+    players : tuple of PlayerResult
+        Indexed by position, name or Block.
+    variational : bool
+        Whether the shared constraints have common prices, under the weights if any. True if there are none.
+    stop_reason : StopReason
+        Why the search stopped.
+    source : str or None
+        The source of test points that found the point.
+    history : list of Step
+        Each has `seconds`, `source`, `gap`, `regret` and, in a small game, `x`.
+    seconds : float
+        The time taken.
+    equilibrium : str
+        The kind that was asked for, which a claim of `no_equilibrium` covers.
+    prices : dict of str to float
+        The multipliers, by constraint's name.
+    unbounded_player : str or None
+        A player whose payoff is unbounded.
+    conflict : list of str
+        The constraints and bounds that conflict in an infeasible game.
+
+    Examples
+    --------
+    >>> duopoly = pyomo_gnep.QuadraticGame([1, 1], M=[[2, 1], [1, 2]], d=[-9, -9], lb=0)
+    >>> result = pyomo_gnep.solve(duopoly)
+    >>> result.status == "equilibrium", round(result.players[0].payoff, 6)
+    (True, -9.0)
+    """
+
     status: Status
     message: str
     x: Array | None
@@ -114,7 +242,7 @@ class GameResult(_Reported):
     source: str | None
     history: list[Step]
     seconds: float
-    equilibrium: str  # the kind that was asked for, which a claim of no_equilibrium covers
+    equilibrium: str
     prices: dict[str, float] = field(default_factory=dict)
     unbounded_player: str | None = None
     conflict: list[str] = field(default_factory=list)
@@ -125,18 +253,44 @@ class GameResult(_Reported):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate(_Reported):
-    """The verdict of `check_equilibrium`."""
+    """The verdict of `check_equilibrium`, which prints as a table. It is true if `is_equilibrium` is.
+
+    Attributes
+    ----------
+    is_equilibrium : bool
+        Whether the point is feasible, and each regret has a proved bound within the tolerance.
+    x : ndarray
+        The point, in declaration order.
+    regret : float
+        The largest of the players' regrets. Infinite at a point that is not feasible.
+    players : tuple of PlayerResult
+        Indexed by position, name or Block.
+    violations : list of str
+        What the point fails to meet.
+    variational : bool
+        Whether the shared constraints have common prices.
+    message : str
+        Why a point that is not refuted is not certified, or the ε of a loose `tol`.
+
+    Examples
+    --------
+    >>> duopoly = pyomo_gnep.QuadraticGame([1, 1], M=[[2, 1], [1, 2]], d=[-9, -9], lb=0)
+    >>> certificate = pyomo_gnep.check_equilibrium(duopoly, [1, 1])
+    >>> bool(certificate), certificate.is_feasible
+    (False, True)
+    """
 
     is_equilibrium: bool
     x: Array
-    regret: float  # infinite at a point that is not feasible
+    regret: float
     players: Players
     violations: list[str]
     variational: bool
-    message: str = ""  # why a point that is not refuted is not certified, or the ε of a loose tol
+    message: str = ""
 
     @property
     def is_feasible(self) -> bool:
+        """Whether there are no violations."""
         return not self.violations
 
     def __bool__(self) -> bool:
@@ -148,11 +302,31 @@ class Certificate(_Reported):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Equilibria(_Reported):
-    """The answer of `find_equilibria`."""
+    """The answer of `find_equilibria`. It has a length, iterates over the equilibria, and prints as a table.
+
+    Attributes
+    ----------
+    equilibria : list of GameResult
+        Distinct and certified.
+    complete : bool
+        Whether it is proved that there is no other.
+    continuum : bool
+        Whether some of the list stand for a continuum of equilibria.
+    stop_reason : StopReason
+        Why the search stopped.
+    message : str
+        What was found, as a sentence.
+
+    Examples
+    --------
+    >>> game = pyomo_gnep.QuadraticGame.from_bimatrix([[3, 0], [0, 2]], [[2, 0], [0, 3]])
+    >>> sorted(round(result.players[0].payoff, 6) for result in pyomo_gnep.find_equilibria(game))
+    [1.2, 2.0, 3.0]
+    """
 
     equilibria: list[GameResult]
-    complete: bool  # proved that there is no other
-    continuum: bool  # some of the list stand for a continuum of equilibria
+    complete: bool
+    continuum: bool
     stop_reason: StopReason
     message: str
 

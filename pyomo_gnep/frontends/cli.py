@@ -11,8 +11,12 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
+from numpy.typing import ArrayLike
+from pyomo.core.base.block import BlockData
+
 from pyomo_gnep.api import check_equilibrium, find_equilibria, solve
 from pyomo_gnep.errors import ModelError
+from pyomo_gnep.games.game import Game
 from pyomo_gnep.io.csv_tables import read_csv
 from pyomo_gnep.io.json_results import read_point, to_json
 from pyomo_gnep.io.nfg import read_nfg
@@ -24,14 +28,19 @@ from pyomo_gnep.reports import plot
 from pyomo_gnep.results import Certificate, Equilibria, GameResult, Status
 from pyomo_gnep.version import __version__
 
-CERTIFIED, NONE_FOUND, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+CERTIFIED = 0
+NONE_FOUND = 1
+BAD_INPUT = 2
+INTERRUPTED = 130  # as a shell reports Ctrl-C
+
 _SOLVE_OPTIONS = [option for option in fields(Options) if option.name not in ("executor", "load_solutions")]
+_CHECK_OPTIONS = ("tol", "time_limit")
 _TABLES = {".csv", ".tsv", ".txt"}
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, *arguments: Any, **keywords: Any) -> None:
-        super().__init__(*arguments, **keywords | {"allow_abbrev": False})
+    def __init__(self, **keywords: Any) -> None:  # argparse chooses the keywords of a subcommand's parser
+        super().__init__(allow_abbrev=False, **keywords)
         self._negative_number_matcher = re.compile(r"-\.?[0-9]")  # so that `--point -1,0` is a value
 
     def error(self, message: str) -> NoReturn:
@@ -54,9 +63,11 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--encoding", help="of an .nfg or CSV file that is not Unicode, such as cp1251")
         command.add_argument("--decimal", choices=".,", metavar="MARK", help="the decimal mark of a CSV file")
     for option in _SOLVE_OPTIONS:
-        flag, action = "--" + option.name.replace("_", "-"), "store_true" if option.name == "tee" else "store"
-        for command in (solving, checking) if option.name in ("tol", "time_limit") else (solving,):
-            command.add_argument(flag, action=action, help=option.metadata["help"])
+        flag = "--" + option.name.replace("_", "-")
+        action = "store_true" if option.name == "tee" else "store"
+        solving.add_argument(flag, action=action, help=option.metadata["help"])
+        if option.name in _CHECK_OPTIONS:
+            checking.add_argument(flag, action=action, help=option.metadata["help"])
     solving.add_argument("--all", action="store_true", help="list all equilibria")
     solving.add_argument("--plot", metavar="FILE", help="save plots of the search, as .png, .svg or .pdf")
     checking.add_argument("--point", help="a JSON file, or numbers such as 1,1/4; by default the model's own values")
@@ -78,7 +89,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return NONE_FOUND
     except (ValueError, OSError, ImportError) as error:
-        print("pyomo-gnep:", *str(error).split(), file=sys.stderr)
+        one_line = " ".join(f"pyomo-gnep: {error}".split())
+        print(one_line, file=sys.stderr)
         if as_json:
             print(to_json(error))
         return BAD_INPUT
@@ -106,7 +118,7 @@ def _output_to_stderr() -> Iterator[None]:
 
 def _solve(arguments: argparse.Namespace) -> GameResult | Equilibria:
     options = {option.name: getattr(arguments, option.name) for option in _SOLVE_OPTIONS}
-    Options.parse(options)
+    Options.parse(options)  # refuse a bad option before a long read
     if arguments.plot:
         plot.check_target(arguments.plot)
     game = _load(arguments.files, arguments)
@@ -125,28 +137,33 @@ def _check(arguments: argparse.Namespace) -> Certificate:
     if point is None and len(files) > 1 and Path(files[-1]).suffix.lower() == ".json":
         point = files.pop()
     game = _load(files, arguments)
-    if point is None:
-        if Path(files[0]).suffix.lower() != ".py":
-            raise ModelError("There is no point to check. Give one with --point.")
-        x: Any = None
-    elif point.lower().endswith(".json") or os.path.exists(point):
-        x = read_point(point, read(game)[0])
-    else:
-        words = [word for word in re.split(r"[\s,;]+", point.strip("[]() ")) if word]
-        if odd := [word for word in words if number(word) is None]:
-            raise ModelError(f"--point holds {quoted(odd[0])}. Give numbers separated by commas, or a JSON file.")
-        x = [number(word) for word in words]
+    if point is None and Path(files[0]).suffix.lower() != ".py":
+        raise ModelError("There is no point to check. Give one with --point.")
+    x = None if point is None else _point(point, game)
     return check_equilibrium(game, x, tol=arguments.tol, time_limit=arguments.time_limit)
 
 
-def _load(files: list[str], arguments: argparse.Namespace) -> Any:
+def _point(given: str, game_or_model: Game | BlockData) -> ArrayLike:
+    if given.lower().endswith(".json") or os.path.exists(given):
+        return read_point(given, read(game_or_model)[0])
+    values = []
+    for word in re.findall(r"[^\s,;]+", given.strip("[]() ")):
+        value = number(word)
+        if value is None:
+            raise ModelError(f"--point holds {quoted(word)}. Give numbers separated by commas, or a JSON file.")
+        values.append(value)
+    return values
+
+
+def _load(files: list[str], arguments: argparse.Namespace) -> Game | BlockData:
     kinds = [Path(file).suffix.lower() for file in files]
     if kinds in ([".py"], [".py", ".dat"]):
         return read_python(*files)
     if kinds == [".nfg"]:
         return read_nfg(files[0], arguments.encoding)
     if len(files) <= 2 and _TABLES.issuperset(kinds):
-        return read_csv(files[0], files[1] if files[1:] else None, arguments.encoding, arguments.decimal)
+        second = files[1] if len(files) == 2 else None
+        return read_csv(files[0], second, arguments.encoding, arguments.decimal)
     raise ModelError(
         f"Cannot tell what to do with {' '.join(files)}. Give model.py [data.dat], game.nfg, or A.csv B.csv."
     )

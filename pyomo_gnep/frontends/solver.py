@@ -2,23 +2,27 @@
 
 import datetime
 import shlex
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields
-from typing import Any
+from typing import cast
 
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch, ComponentMap
-from pyomo.common.config import ConfigValue
+from pyomo.common.config import ConfigDict, ConfigValue
 from pyomo.contrib.solver.common import results as modern
 from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.label import NumericLabeler
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 from pyomo.opt.results.solution import Solution
+from pyomo.scripting.solve_config import default_config_block
 
 from pyomo_gnep.api import solve_and_read
 from pyomo_gnep.errors import ModelError
@@ -34,35 +38,45 @@ NAME = "gnep_dc"
 _WITHOUT_EFFECT = {"keepfiles", "symbolic_solver_labels", "file_determinism", "solnfile", "solver_io", "report_timing"}
 _WITHOUT_EFFECT |= {"suffixes", "warmstart", "working_dir", "timer", "threads"}
 
+GivenOptions = Mapping[str, object] | str | None
 
-def _terminations(result: GameResult) -> tuple[Any, Any]:
+
+def _terminations(result: GameResult) -> tuple[TerminationCondition, modern.TerminationCondition]:
     """For the legacy interface and the new one. Only a certified equilibrium reads as optimal."""
     old, new = TerminationCondition, modern.TerminationCondition
-    by_status = {
-        Status.equilibrium: (old.optimal, new.convergenceCriteriaSatisfied),
-        Status.infeasible: (old.infeasible, new.provenInfeasible),
-        Status.no_equilibrium: (old.unbounded, new.unbounded)
-        if result.unbounded_player
-        else (old.noSolution, new.unknown),
-    }
-    by_reason = {
-        StopReason.time_limit: (old.maxTimeLimit, new.maxTimeLimit),
-        StopReason.interrupted: (old.userInterrupt, new.interrupted),
-    }
-    return by_status.get(result.status) or by_reason.get(result.stop_reason) or (old.other, new.unknown)
+    if result.status == Status.equilibrium:
+        return old.optimal, new.convergenceCriteriaSatisfied
+    if result.status == Status.infeasible:
+        return old.infeasible, new.provenInfeasible
+    if result.status == Status.no_equilibrium and result.unbounded_player:
+        return old.unbounded, new.unbounded
+    if result.status == Status.no_equilibrium:
+        return old.noSolution, new.unknown
+    if result.stop_reason == StopReason.time_limit:
+        return old.maxTimeLimit, new.maxTimeLimit
+    if result.stop_reason == StopReason.interrupted:
+        return old.userInterrupt, new.interrupted
+    return old.other, new.unknown
 
 
-def _flattened(given: Mapping[str, Any]) -> dict[str, Any]:
+def _solution_status(result: GameResult) -> modern.SolutionStatus:
+    if result.status == Status.equilibrium:
+        return modern.SolutionStatus.optimal
+    return modern.SolutionStatus.noSolution if result.x is None else modern.SolutionStatus.feasible
+
+
+def _flattened(given: Mapping[str, object]) -> dict[str, object]:
     """Keywords with the nested `options` merged in, in this solver's spelling."""
     flat = dict(given)
     for key in ("options", "solver_options", "options_string"):
-        flat = _as_dictionary(flat.pop(key, None)) | flat
+        nested = cast(GivenOptions, flat.pop(key, None))
+        flat = _as_dictionary(nested) | flat
     if (limit := flat.pop("timelimit", None)) is not None:
         flat["time_limit"] = limit
     return {name: value for name, value in flat.items() if name not in _WITHOUT_EFFECT}
 
 
-def _as_dictionary(options: Any) -> dict[str, Any]:
+def _as_dictionary(options: GivenOptions) -> dict[str, object]:
     if not isinstance(options, str):
         return {name: value for name, value in (options or {}).items() if value is not None}
     pairs = [word.partition("=") for word in shlex.split(options)]
@@ -71,7 +85,7 @@ def _as_dictionary(options: Any) -> dict[str, Any]:
     return {name: value for name, _, value in pairs}
 
 
-def _run(model: Any, keywords: dict[str, Any]) -> tuple[GameResult, Reading, Options]:
+def _run(model: BlockData, keywords: dict[str, object]) -> tuple[GameResult, Reading, Options]:
     if isinstance(model, Game):
         raise ModelError("SolverFactory solves Pyomo models. Call pyomo_gnep.solve(game), or pass game.to_pyomo().")
     strict = keywords.pop("raise_exception_on_nonoptimal_result", False)
@@ -84,24 +98,24 @@ def _run(model: Any, keywords: dict[str, Any]) -> tuple[GameResult, Reading, Opt
 
 
 class _Loader(SolutionLoader):
-    def __init__(self, model: Any, reading: Reading, result: GameResult) -> None:
+    def __init__(self, model: BlockData, reading: Reading, result: GameResult) -> None:
         self._pyomo_model, self._reading, self._result = model, reading, result
 
     def get_number_of_solutions(self) -> int:
         return int(self._result.x is not None)
 
-    def get_vars(self, vars_to_load: Any = None) -> Any:
+    def get_vars(self, vars_to_load: Iterable[VarData] | None = None) -> ComponentMap:
         if self._result.x is None:
             raise NoSolutionError()
         values = ComponentMap(variable_values(self._reading, self._result.x))
         return values if vars_to_load is None else ComponentMap((v, values.get(v, v.value)) for v in vars_to_load)
 
-    def get_duals(self, cons_to_load: Any = None) -> Any:
+    def get_duals(self, cons_to_load: Iterable[ConstraintData] | None = None) -> dict[ConstraintData, float]:
         duals = dict(dual_values(self._reading, self._result))
         return duals if cons_to_load is None else {constraint: duals[constraint] for constraint in cons_to_load}
 
 
-def _config() -> Any:
+def _config() -> SolverConfig:
     config = SolverConfig()
     config.get("raise_exception_on_nonoptimal_result").set_default_value(False)
     config.get("raise_exception_on_nonoptimal_result").reset()
@@ -116,24 +130,20 @@ class Solver(SolverBase):
 
     CONFIG = _config()
 
-    def available(self) -> Any:
+    def available(self) -> Availability:
         return Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
         return tuple(map(int, __version__.split(".")))
 
-    def solve(self, model: Any, **keywords: Any) -> Any:
+    def solve(self, model: BlockData, **keywords: object) -> modern.Results:
         results = modern.Results()
         results.timing_info.start_timestamp = datetime.datetime.now(datetime.timezone.utc)
         standing = _flattened({name: value for name, value in self.config.value().items() if value is not None})
         result, reading, _ = _run(model, standing | _flattened(keywords))
         results.solver_name, results.solver_version = NAME, self.version()
         results.termination_condition = _terminations(result)[1]
-        results.solution_status = (
-            modern.SolutionStatus.noSolution if result.x is None else modern.SolutionStatus.feasible
-        )
-        if result.status == Status.equilibrium:
-            results.solution_status = modern.SolutionStatus.optimal
+        results.solution_status = _solution_status(result)
         results.solution_loader = _Loader(model, reading, result)
         results.timing_info.wall_time = result.seconds
         results.extra_info.declare("game", ConfigValue()).set_value(result)
@@ -146,26 +156,26 @@ class LegacySolver:
 
     name = NAME
 
-    def __init__(self, **keywords: Any) -> None:
+    def __init__(self, **keywords: object) -> None:
         self._options = Bunch()
         self.set_options(_flattened(keywords))
 
     @property
-    def options(self) -> Any:
+    def options(self) -> Bunch:
         """Options for every solve."""
         return self._options
 
     @options.setter
-    def options(self, options: Any) -> None:
+    def options(self, options: GivenOptions) -> None:
         self._options = Bunch(**_as_dictionary(options))
 
     config = options
 
-    def set_options(self, options: Any) -> None:
+    def set_options(self, options: GivenOptions) -> None:
         for name, value in _as_dictionary(options).items():
             self._options[name] = value
 
-    def solve(self, model: Any, **keywords: Any) -> Any:
+    def solve(self, model: BlockData, **keywords: object) -> SolverResults:
         given = {
             name: value
             for name, value in _flattened(keywords).items()
@@ -205,9 +215,7 @@ class LegacySolver:
     def version(self) -> tuple[int, ...]:
         return Solver().version()
 
-    def config_block(self, init: bool = False) -> Any:
-        from pyomo.scripting.solve_config import default_config_block
-
+    def config_block(self, init: bool = False) -> ConfigDict:
         return default_config_block(self, init)[0]
 
     def __enter__(self) -> "LegacySolver":
@@ -217,7 +225,7 @@ class LegacySolver:
         """Nothing survives a solve, so there is nothing to release."""
 
 
-def _attach_solution(results: Any, model: Any, reading: Reading, result: GameResult) -> None:
+def _attach_solution(results: SolverResults, model: BlockData, reading: Reading, result: GameResult) -> None:
     """Keep the point in the results, for `model.solutions.load_from`."""
     assert result.x is not None
     solution, symbols = Solution(), SymbolMap(NumericLabeler("x"))

@@ -1,9 +1,11 @@
 """Games given as arrays."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
+from pyomo.core import ConcreteModel
 from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import SMALL, Array, Jacobian, Matrix, assemble, dense, entries, is_dense, stack
@@ -16,34 +18,84 @@ from .rows import SHARED, Rows
 
 BIMATRIX_LIMIT = 5000  # strategies of both players together: M takes the square of this many numbers
 
+MatrixLike: TypeAlias = "ArrayLike | sparse.sparray | sparse.spmatrix"
+Bounds: TypeAlias = "ArrayLike | Sequence[float | None] | None"
+
 
 class StandaloneGame(Game):
     """A game that did not come from a Pyomo model: it has continuous variables, and shared linear rows only."""
 
-    def to_pyomo(self) -> Any:
-        """The game as a Pyomo model, with a block `player[k]` for each player."""
+    def to_pyomo(self) -> ConcreteModel:
+        """Write the game as a Pyomo model.
+
+        Returns
+        -------
+        ConcreteModel
+            It has a Block `player[k]` for each player, with `x` and `objective`, and the constraints `shared`.
+
+        Examples
+        --------
+        >>> duopoly = pyomo_gnep.QuadraticGame([1, 1], M=[[2, 1], [1, 2]], d=[-9, -9], lb=0)
+        >>> model = duopoly.to_pyomo()
+        >>> model.player[0].x[0].setub(1)
+        >>> print(pyomo_gnep.solve(model).x.round(6))
+        [1. 4.]
+        """
         return write_model(self)
 
 
 class QuadraticGame(StandaloneGame):
-    """Player k minimises ½ x_k'M_kk x_k + x_k'(Σ_{j≠k} M_kj x_j + d_k).
+    """A game given as arrays: player k minimises ½ x_k'M_kk x_k + x_k'(Σ_{j≠k} M_kj x_j + d_k).
 
-    `sizes` gives each player's number of variables. The constraints are `lb <= x <= ub`, `A @ x <= b` and
-    `Aeq @ x == beq`; a row binds every player whose variables it mentions. Matrices may be dense or SciPy sparse.
-    Only the symmetric part of M_kk affects the objective, so only that part is kept.
+    Matrices may be dense or SciPy sparse. A constraint binds every player whose variables it mentions.
+
+    Parameters
+    ----------
+    sizes : sequence of int
+        Each player's number of variables. They add up to n.
+    M : (n, n) matrix
+        Only the symmetric part of M_kk affects the objective, so only that part is kept.
+    d : (n,) array_like
+        The linear terms.
+    lb, ub : float or (n,) array_like, optional
+        The bounds `lb <= x <= ub`. None stands for no bound.
+    A, b : (m, n) matrix and (m,) array_like, optional
+        The constraints `A @ x <= b`.
+    Aeq, beq : (p, n) matrix and (p,) array_like, optional
+        The constraints `Aeq @ x == beq`.
+
+    Attributes
+    ----------
+    sizes, M, d, lb, ub, A, b, Aeq, beq
+        Checked copies of the arguments.
+    n, players : int
+        The numbers of variables and of players.
+
+    Raises
+    ------
+    ModelError
+        If an array has the wrong shape, or holds a number that is not finite where one must be.
+
+    Examples
+    --------
+    Two firms sell at the price 9 - x[0] - x[1], and share a capacity of 4.
+
+    >>> game = pyomo_gnep.QuadraticGame([1, 1], M=[[2, 1], [1, 2]], d=[-9, -9], lb=0, A=[[1, 1]], b=[4])
+    >>> print(pyomo_gnep.solve(game, equilibrium="variational").x.round(6))
+    [2. 2.]
     """
 
     def __init__(
         self,
         sizes: Sequence[int],
-        M: Any,
-        d: Any,
-        lb: Any = None,
-        ub: Any = None,
-        A: Any = None,
-        b: Any = None,
-        Aeq: Any = None,
-        beq: Any = None,
+        M: MatrixLike,
+        d: ArrayLike,
+        lb: Bounds = None,
+        ub: Bounds = None,
+        A: "MatrixLike | None" = None,
+        b: ArrayLike | None = None,
+        Aeq: "MatrixLike | None" = None,
+        beq: ArrayLike | None = None,
     ) -> None:
         sizes = _sizes(sizes)
         n = sum(sizes)
@@ -72,25 +124,48 @@ class QuadraticGame(StandaloneGame):
         super().__init__(sizes, costs, lb, ub, np.zeros(n, bool), rows, labels, np.full(n, np.nan))
 
     @classmethod
-    def from_bimatrix(cls, A: Any, B: Any) -> "QuadraticGame":
-        """The mixed extension of two payoff tables: one player maximises x'Ay over x, the other x'By over y."""
-        A = _matrix("A", A, None, None)
-        B = _matrix("B", B, *A.shape)
-        rows, columns = A.shape
+    def from_bimatrix(cls, A: MatrixLike, B: MatrixLike) -> "QuadraticGame":
+        """Make the mixed extension of two payoff tables.
+
+        Parameters
+        ----------
+        A, B : (m, n) matrix
+            The first player maximises x'Ay over its probabilities x, and the second x'By over y.
+
+        Returns
+        -------
+        QuadraticGame
+            Its variables are x, then y.
+
+        Raises
+        ------
+        ModelError
+            If the tables differ in shape, are empty or too large, or hold a number that is not finite.
+
+        Examples
+        --------
+        >>> pennies = pyomo_gnep.QuadraticGame.from_bimatrix([[1, -1], [-1, 1]], [[-1, 1], [1, -1]])
+        >>> print(pyomo_gnep.solve(pennies).x.round(6))
+        [0.5 0.5 0.5 0.5]
+        """
+        first = _matrix("A", A, None, None)
+        rows, columns = first.shape
+        second = _matrix("B", B, rows, columns)
         n = rows + columns
         if not rows or not columns:
-            raise ModelError(f"A has shape {A.shape}. Give each player at least one strategy.")
+            raise ModelError(f"A has shape {first.shape}. Give each player at least one strategy.")
         if n > BIMATRIX_LIMIT:
             raise ModelError(f"The tables have {n} strategies in all; the limit is {BIMATRIX_LIMIT}. Remove some.")
         M = np.zeros((n, n))
-        M[:rows, rows:], M[rows:, :rows] = -dense(A), -dense(B).T
+        M[:rows, rows:] = -dense(first)
+        M[rows:, :rows] = -dense(second).T
         totals = np.repeat(np.eye(2), [rows, columns], axis=1)
         game = cls([rows, columns], M, np.zeros(n), lb=0.0, ub=1.0, Aeq=totals, beq=np.ones(2))
         game.labels.signs[:] = -1
         return game
 
 
-def _sizes(sizes: Any) -> list[int]:
+def _sizes(sizes: Sequence[int]) -> list[int]:
     try:
         counts = [int(size) for size in sizes]
         valid = counts == list(sizes) and min(counts) >= 1
@@ -101,7 +176,7 @@ def _sizes(sizes: Any) -> list[int]:
     return counts
 
 
-def _numbers(name: str, values: Any) -> Matrix:
+def _numbers(name: str, values: MatrixLike) -> Matrix:
     try:
         if np.iscomplexobj(values):
             raise TypeError("it is complex")
@@ -118,7 +193,7 @@ def _require_finite(name: str, values: Array, allowed: float | None = None) -> N
         raise ModelError(f"{name} holds {values[bad][0]}. Replace it with a finite number.")
 
 
-def _matrix(name: str, values: Any, rows: int | None, columns: int | None) -> Matrix:
+def _matrix(name: str, values: object, rows: int | None, columns: int | None) -> Matrix:
     matrix = _numbers(name, values)
     if matrix.ndim != 2 or rows not in (None, matrix.shape[0]) or columns not in (None, matrix.shape[1]):
         wanted = f"({'rows' if rows is None else rows}, {'columns' if columns is None else columns})"
@@ -127,7 +202,7 @@ def _matrix(name: str, values: Any, rows: int | None, columns: int | None) -> Ma
     return matrix
 
 
-def _vector(name: str, values: Any, length: int, allowed: float | None = None) -> Array:
+def _vector(name: str, values: object, length: int, allowed: float | None = None) -> Array:
     vector = dense(_numbers(name, values))
     if vector.size != length or vector.squeeze().ndim > 1:
         raise ModelError(f"{name} has shape {vector.shape}. Give a vector of length {length}.")
@@ -135,7 +210,7 @@ def _vector(name: str, values: Any, length: int, allowed: float | None = None) -
     return vector.ravel()
 
 
-def _bounds(name: str, values: Any, length: int, absent: float) -> Array:
+def _bounds(name: str, values: object, length: int, absent: float) -> Array:
     if values is None or np.isscalar(values):
         values = np.full(length, absent if values is None else values)
     elif isinstance(values, list | tuple):
@@ -144,15 +219,16 @@ def _bounds(name: str, values: Any, length: int, absent: float) -> Array:
 
 
 def _rows(
-    name: str, matrix: Any, side_name: str, side: Any, n: int, as_dense: bool, open_side: float | None
+    name: str, matrix: object, side_name: str, side: object, n: int, as_dense: bool, open_side: float | None
 ) -> tuple[Matrix, Array]:
     if (matrix is None) != (side is None):
         raise ModelError(f"Only one of {name} and {side_name} is given. Give both or neither.")
     if matrix is None or (isinstance(matrix, list | tuple) and not matrix):
-        matrix, side = np.zeros((0, n)), [] if side is None else side
-    matrix = _matrix(name, matrix, None, n)
-    side = _vector(side_name, side, matrix.shape[0], open_side)
-    return dense(matrix) if as_dense else sparse.csr_array(matrix), side
+        matrix = np.zeros((0, n))
+    checked = _matrix(name, matrix, None, n)
+    limits = _vector(side_name, [] if side is None else side, checked.shape[0], open_side)
+    stored = dense(checked) if as_dense else sparse.csr_array(checked)
+    return stored, limits
 
 
 def _symmetric_own_blocks(M: Matrix, sizes: list[int]) -> Matrix:

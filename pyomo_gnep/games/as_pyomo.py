@@ -1,18 +1,23 @@
 """Writes games, and parts of them, as Pyomo components."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression, NumericValue
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries
+from pyomo_gnep.algebra.precision import FEASIBILITY
+from pyomo_gnep.expressions.late_casadi import Compiled
 from pyomo_gnep.expressions.tape import Tape
 
 from .game import Game
 from .rows import Rows
 from .smooth_costs import SmoothCosts
+
+Term: TypeAlias = NumericValue | float
 
 
 def finite(value: float) -> float | None:
@@ -20,36 +25,40 @@ def finite(value: float) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
-def new_variables(lb: Array, ub: Array) -> Any:
+def new_variables(lb: Array, ub: Array) -> pyo.Var:
     return pyo.Var(range(len(lb)), bounds={i: (finite(low), finite(high)) for i, (low, high) in enumerate(zip(lb, ub))})
 
 
-def products(matrix: Matrix, x: Sequence[Any]) -> list[Any]:
+def products(matrix: Matrix, x: Sequence[VarData]) -> list[Term]:
     """matrix @ x, as one linear expression for each row."""
-    terms: list[list[Any]] = [[] for _ in range(matrix.shape[0])]
-    for row, column, value in zip(*(part.tolist() for part in entries(matrix))):
+    terms: list[list[MonomialTermExpression]] = [[] for _ in range(matrix.shape[0])]
+    rows, columns, values = entries(matrix)
+    for row, column, value in zip(rows.tolist(), columns.tolist(), values.tolist()):
         terms[row].append(MonomialTermExpression((value, x[column])))
     return [LinearExpression(row) if row else 0.0 for row in terms]
 
 
-def replay(function: Any, arguments: Sequence[Any]) -> list[list[Any]]:
+def replay(function: Compiled, arguments: Sequence[Term]) -> list[list[Term]]:
     """The outputs of a CasADi function, as Pyomo expressions."""
-
     return Tape(function).run([arguments], _apply)
 
 
-def _apply(name: str, term: Any) -> Any:
+def _apply(name: str, term: Term) -> Term:
     if name == "hinge":
         return (term + abs(term)) / 2
     return abs(term) if name == "abs" else getattr(pyo, name)(term)
 
 
-def row_relations(rows: Rows, x: Sequence[Any]) -> list[Any]:
-    bodies = products(rows.A, x) + (replay(rows.curved.function, x)[0] if rows.curved else [])
+def row_relations(rows: Rows, x: Sequence[VarData]) -> list[object]:
+    """What the rule of a Constraint returns for each row."""
+    bodies = products(rows.A, x)
+    if rows.curved:
+        bodies += replay(rows.curved.function, x)[0]
     relations = []
     for body, lower, upper in zip(bodies, rows.lower.tolist(), rows.upper.tolist()):
         if isinstance(body, float):
-            relations.append(pyo.Constraint.Skip if lower - 1e-9 <= body <= upper + 1e-9 else pyo.Constraint.Infeasible)
+            holds = lower - FEASIBILITY <= body <= upper + FEASIBILITY
+            relations.append(pyo.Constraint.Skip if holds else pyo.Constraint.Infeasible)
         elif lower == upper:
             relations.append(body == upper)
         else:
@@ -58,7 +67,7 @@ def row_relations(rows: Rows, x: Sequence[Any]) -> list[Any]:
     return relations
 
 
-def write_model(game: Game) -> Any:
+def write_model(game: Game) -> pyo.ConcreteModel:
     model = pyo.ConcreteModel()
     model.player = pyo.Block(range(game.players))
     for block, own in zip(model.player.values(), game.slices):
@@ -71,7 +80,7 @@ def write_model(game: Game) -> Any:
     return model
 
 
-def _costs(game: Game, x: list[Any]) -> list[Any]:
+def _costs(game: Game, x: list[VarData]) -> list[Term]:
     if isinstance(game.costs, SmoothCosts):
         moved, rest = replay(game.costs.function, x)
         return [first + second for first, second in zip(moved, rest)]

@@ -13,7 +13,7 @@ from .game import Labels
 from .rows import SHARED, Rows
 from .smooth_costs import SmoothCosts
 
-PLAYER_LIMIT = 16
+PLAYER_LIMIT = 16  # a table has an axis for each player, and grows exponentially with them
 PAYOFF_LIMIT = 100_000  # for three players or more, whose expected payoffs are polynomials
 
 
@@ -49,7 +49,6 @@ def _distinct(names: list[str], prefix: str) -> list[str]:
 
 
 def _multilinear(payoffs: list[Array], labels: Labels) -> StandaloneGame:
-
     sizes = list(payoffs[0].shape)
     n, count = sum(sizes), len(sizes)
     x = ca.SX.sym("x", n)
@@ -65,6 +64,17 @@ def _multilinear(payoffs: list[Array], labels: Labels) -> StandaloneGame:
     floors = [table.min(axis=k, keepdims=True) for k, table in enumerate(payoffs)]
     moved = ca.vertcat(*(expected(floor - table) for floor, table in zip(floors, payoffs)))
     rest = ca.vertcat(*(expected(-np.broadcast_to(floor, sizes)) for floor in floors))
-    costs = SmoothCosts(ca.Function("costs", [x], [ca.densify(moved), ca.densify(rest)]), np.zeros((0, n)), sizes, True)
-    rows = Rows(np.repeat(np.eye(count), sizes, axis=1), np.ones(count), np.ones(count), np.full(count, SHARED))
-    return StandaloneGame(sizes, costs, np.zeros(n), np.ones(n), np.zeros(n, bool), rows, labels, np.full(n, np.nan))
+    function = ca.Function("costs", [x], [ca.densify(moved), ca.densify(rest)])
+    costs = SmoothCosts(function, np.zeros((0, n)), sizes, True)
+    totals = np.repeat(np.eye(count), sizes, axis=1)
+    rows = Rows(totals, np.ones(count), np.ones(count), np.full(count, SHARED))
+    return StandaloneGame(
+        sizes,
+        costs,
+        lb=np.zeros(n),
+        ub=np.ones(n),
+        integer=np.zeros(n, bool),
+        rows=rows,
+        labels=labels,
+        start=np.full(n, np.nan),
+    )

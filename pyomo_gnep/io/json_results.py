@@ -3,7 +3,6 @@
 import json
 import math
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
@@ -21,37 +20,47 @@ def to_json(answer: GameResult | Certificate | Equilibria | Exception) -> str:
     return json.dumps(_plain({"format_version": FORMAT_VERSION, **_fields(answer)}), allow_nan=False)
 
 
-def _fields(answer: GameResult | Certificate | Equilibria | Exception) -> dict[str, Any]:
+def _fields(answer: GameResult | Certificate | Equilibria | Exception) -> dict[str, object]:
     if isinstance(answer, Exception):
         return {"status": "error", "message": str(answer)}
     if isinstance(answer, Equilibria):
-        none = "no_equilibrium" if answer.complete else "not_found"
-        first = (
-            _fields(answer.equilibria[0])
-            if answer.equilibria
-            else {"status": none, "x": None, "regret": None, "players": {}}
-        )
-        summary = {name: getattr(answer, name) for name in ("message", "stop_reason", "complete", "continuum")}
-        return first | summary | {"equilibria": [_fields(result) for result in answer]}
-    point = {
-        "x": answer.x,
-        "regret": answer.regret,
-        "variational": answer.variational,
-        "players": _players(answer.players),
-    }
+        return _list_fields(answer)
+    point = _attributes(answer, "x", "regret", "variational") | {"players": _players(answer.players)}
     if isinstance(answer, Certificate):
-        refuted = answer.violations or any(player.deviates for player in answer.players)
-        status = "equilibrium" if answer.is_equilibrium else "not_equilibrium" if refuted else "uncertified"
-        return {"status": status, "is_equilibrium": answer.is_equilibrium, "violations": answer.violations} | point
-    details = ("message", "stop_reason", "source", "seconds", "equilibrium", "prices", "unbounded_player", "conflict")
-    return {"status": answer.status} | point | {name: getattr(answer, name) for name in details}
+        return {"status": _check_status(answer)} | _attributes(answer, "is_equilibrium", "violations") | point
+    details = _attributes(
+        answer, "message", "stop_reason", "source", "seconds", "equilibrium", "prices", "unbounded_player", "conflict"
+    )
+    return {"status": answer.status} | point | details
 
 
-def _players(players: Players) -> dict[str, Any]:
+def _list_fields(found: Equilibria) -> dict[str, object]:
+    if found.equilibria:
+        first = _fields(found.equilibria[0])
+    else:
+        status = "no_equilibrium" if found.complete else "not_found"
+        first = {"status": status, "x": None, "regret": None, "players": {}}
+    summary = _attributes(found, "message", "stop_reason", "complete", "continuum")
+    return first | summary | {"equilibria": [_fields(result) for result in found]}
+
+
+def _check_status(certificate: Certificate) -> str:
+    if certificate.is_equilibrium:
+        return "equilibrium"
+    if certificate.violations or any(player.deviates for player in certificate.players):
+        return "not_equilibrium"
+    return "uncertified"
+
+
+def _attributes(answer: object, *names: str) -> dict[str, object]:
+    return {name: getattr(answer, name) for name in names}
+
+
+def _players(players: Players) -> dict[str, object]:
     return {player.name: asdict(player) for player in players}
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """JSON has no infinity, so a number that is not finite becomes null."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
@@ -75,7 +84,7 @@ def read_point(path: FilePath, game: Game) -> Array:
             raise ModelError(f"{path} has format version {stored['format_version']}. Upgrade pyomo-gnep to read it.")
         if stored.get("x") is None:
             raise ModelError(f"{path} holds no point: its status is {stored.get('status')}.")
-        _check_names(path, stored, names)
+        _check_names(path, stored.get("players"), names)
         stored = stored["x"]
     elif isinstance(stored, dict):
         if odd := sorted(set(names) ^ set(stored)):
@@ -88,10 +97,12 @@ def read_point(path: FilePath, game: Game) -> Array:
     return game.from_user_order(stored)[game.labels.order]
 
 
-def _check_names(path: FilePath, stored: dict[str, Any], names: list[str]) -> None:
+def _check_names(path: FilePath, players: object, names: list[str]) -> None:
+    if not isinstance(players, dict):
+        return
     try:
-        named = {name for player in stored["players"].values() for name in player["variables"]}
-    except (KeyError, TypeError, AttributeError):
+        named = {name for player in players.values() for name in player["variables"]}
+    except (KeyError, TypeError):
         return
     if odd := sorted(named ^ set(names), key=str):
         raise ModelError(f"{path} is the result of another game: they differ in the variable {quoted(str(odd[0]))}.")

@@ -14,11 +14,38 @@ from pyomo_gnep.games.normal_form import normal_form_game, size_problem
 from .text import FilePath, error_at, number, quoted, read_text
 
 _TOKEN = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"|[{}"]|[^\s{}"]+', re.DOTALL)
-_COUNT = re.compile(r"[0-9]{1,30}")
+_COUNT = re.compile(r"[0-9]{1,30}")  # `int` refuses a very long word with an error that names no line
 
 
 def read_nfg(path: FilePath, encoding: str | None = None) -> StandaloneGame:
-    """The mixed extension of the game in a Gambit `.nfg` file. Each variable is the probability of one strategy."""
+    """Read a Gambit `.nfg` file, in its payoff or its outcome version, with any number of players.
+
+    Parameters
+    ----------
+    path : str or path-like
+    encoding : str, optional
+        Of a file that is not Unicode, such as "cp1251". By default, Windows-1252.
+
+    Returns
+    -------
+    game
+        The mixed extension: each variable is the probability of one strategy. It has `to_pyomo()`.
+
+    Raises
+    ------
+    ModelError
+        If the file cannot be read, with the line and the cause.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "pennies.nfg")
+    ...     _ = path.write_text('NFG 1 R "Pennies" { "even" "odd" } { 2 2 } 1 -1 -1 1 -1 1 1 -1')
+    ...     game = pyomo_gnep.read_nfg(path)
+    >>> print(pyomo_gnep.solve(game).players["odd"].x.round(6))
+    [0.5 0.5]
+    """
     tokens = _Tokens(path, read_text(path, encoding))
     if tokens.take("the word NFG").upper() != "NFG":
         raise tokens.error("a strategic-game file begins with 'NFG 1 R'. Export the game from Gambit as .nfg")
@@ -33,9 +60,8 @@ def read_nfg(path: FilePath, encoding: str | None = None) -> StandaloneGame:
         tokens.text("the comment")
     shape = [len(names) for names in strategies]
     profiles = math.prod(shape)
-    payoffs = (
-        _by_outcomes(tokens, len(players), profiles) if tokens.ahead == "{" else _listed(tokens, len(players), profiles)
-    )
+    read_payoffs = _by_outcomes if tokens.ahead == "{" else _listed
+    payoffs = read_payoffs(tokens, len(players), profiles)
     if tokens.ahead:
         raise tokens.error(f"{quoted(tokens.take(''))} follows the last of the {profiles} strategy profiles")
     # The first player's strategy changes fastest.
@@ -44,7 +70,8 @@ def read_nfg(path: FilePath, encoding: str | None = None) -> StandaloneGame:
 
 class _Tokens:
     def __init__(self, path: FilePath, text: str) -> None:
-        self._path, self._text, self._position = path, text, 0
+        self._path, self._text = path, text
+        self._position = 0
         self._matches: Iterator[re.Match[str]] = _TOKEN.finditer(text)
         self._next = next(self._matches, None)
 
@@ -58,8 +85,10 @@ class _Tokens:
     def take(self, wanted: str) -> str:
         if self._next is None:
             raise self.error(f"the file ends where {wanted} should be")
-        token, self._position, self._next = self._next[0], self._next.start(), next(self._matches, None)
-        return token
+        match = self._next
+        self._position = match.start()
+        self._next = next(self._matches, None)
+        return match[0]
 
     def expect(self, symbol: str, wanted: str) -> None:
         if (token := self.take(f"'{symbol}' for {wanted}")) != symbol:

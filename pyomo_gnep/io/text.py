@@ -10,7 +10,10 @@ from pathlib import Path
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.reports.tables import plain
 
-FILE_LIMIT = 200_000_000  # bytes
+FILE_LIMIT = 200_000_000  # bytes; a file is held in memory several times over
+SAMPLE_BYTES = 400  # enough to recognise UTF-16
+ZERO_SHARE = 1 / 8  # a larger share of zero bytes means UTF-16, where digits and separators give a half
+
 FilePath = str | os.PathLike[str]
 
 _MARKS = (
@@ -20,8 +23,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")  # how .xlsx, .xls and gzip files begin
 _DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
-_FRACTION = re.compile(r"([+-]?[0-9]{1,300}) ?/ ?([0-9]{1,300})")
+_FRACTION = re.compile(r"([+-]?[0-9]{1,300}) ?/ ?([0-9]{1,300})")  # more digits could overflow a float
 
 
 def read_text(path: FilePath, encoding: str | None = None) -> str:
@@ -33,7 +37,7 @@ def read_text(path: FilePath, encoding: str | None = None) -> str:
         raise ModelError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
     if len(data) > FILE_LIMIT:
         raise ModelError(f"{path} is larger than the limit of {FILE_LIMIT:,} bytes.")
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+    if data.startswith(_ARCHIVES):
         raise ModelError(f"{path} is a workbook or an archive. Save its contents as plain text.")
     declared = encoding or _marked_encoding(data)
     try:
@@ -55,8 +59,9 @@ def _marked_encoding(data: bytes) -> str | None:
         if data.startswith(mark):
             return encoding
     # UTF-16 without a mark shows by the zero byte of each digit and separator.
-    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
-    if max(even, odd) > len(data[:400]) / 8:
+    sample = data[:SAMPLE_BYTES]
+    even, odd = sample[0::2].count(0), sample[1::2].count(0)
+    if max(even, odd) > ZERO_SHARE * len(sample):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
@@ -75,4 +80,6 @@ def number(text: str) -> float | None:
     if _DECIMAL.fullmatch(text):
         return float(text) if math.isfinite(float(text)) else None
     match = _FRACTION.fullmatch(text)
-    return float(Fraction(int(match[1]), int(match[2]))) if match and int(match[2]) else None
+    if match is None or int(match[2]) == 0:
+        return None
+    return float(Fraction(int(match[1]), int(match[2])))

@@ -2,29 +2,60 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import Component, ComponentData
+from pyomo.core.base.objective import ObjectiveData
 
 from pyomo_gnep.errors import ModelError
 
 _ATTRIBUTE = "_gnep_players"  # a plain attribute, so that it is cloned and pickled with the model
 
+Part: TypeAlias = Component | ComponentData  # a whole component, or one member of it
+Parts: TypeAlias = Part | Iterable[object]
+
 
 @dataclass(frozen=True, eq=False)
 class Declaration:
     name: str
-    objective: Any
-    variables: list[Any]
-    constraints: list[Any]
+    objective: ObjectiveData
+    variables: list[Part]
+    constraints: list[Part]
 
 
-def add_player(model: Any, name: str, objective: Any, variables: Any, constraints: Any = ()) -> None:
+def add_player(model: BlockData, name: str, objective: Part, variables: Parts, constraints: Parts | None = ()) -> None:
     """Make a player from components of a flat model, without moving them.
 
-    `objective` is an Objective. `variables` and `constraints` are components, members of them, slices such as
-    `m.q["a", :]`, or lists of these. A listed constraint binds this player alone; the unlisted ones are shared.
+    Parameters
+    ----------
+    model : ConcreteModel or Block
+        It keeps the declaration, also when cloned or pickled.
+    name : str
+        The player's name in results.
+    objective : Objective
+        One objective, to be minimised or maximised.
+    variables : Var, member, slice or list of these
+        What the player chooses. A slice is written as `m.q["a", :]`.
+    constraints : Constraint, member, slice or list of these, optional
+        These bind this player alone. Constraints that no player lists are shared.
+
+    Raises
+    ------
+    ModelError
+        If the name is taken, or a component is of the wrong kind or is not on the model.
+
+    Examples
+    --------
+    >>> m = pyo.ConcreteModel()
+    >>> m.q = pyo.Var(["a", "b"], bounds=(0, None))
+    >>> price = 9 - m.q["a"] - m.q["b"]
+    >>> m.profit = pyo.Objective(["a", "b"], rule=lambda m, firm: price * m.q[firm], sense=pyo.maximize)
+    >>> for firm in ["a", "b"]:
+    ...     pyomo_gnep.add_player(m, firm, m.profit[firm], m.q[firm])
+    >>> round(pyomo_gnep.solve(m).players["a"].payoff, 6)
+    9.0
     """
     if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
         raise ModelError("add_player needs a ConcreteModel. For an AbstractModel, call create_instance() first.")
@@ -43,17 +74,17 @@ def add_player(model: Any, name: str, objective: Any, variables: Any, constraint
     setattr(model, _ATTRIBUTE, [*declarations(model), player])
 
 
-def declarations(block: Any) -> list[Declaration]:
+def declarations(block: BlockData) -> list[Declaration]:
     return getattr(block, _ATTRIBUTE, [])
 
 
-def members(components: Iterable[Any]) -> Iterator[Any]:
+def members(components: Iterable[Part]) -> Iterator[ComponentData]:
     """The present members of each component."""
     for component in components:
         yield from component.values() if component.is_indexed() else [component]
 
 
-def _components(model: Any, player: str, argument: str, given: Any, ctype: Any) -> list[Any]:
+def _components(model: BlockData, player: str, argument: str, given: Part, ctype: type[Component]) -> list[Part]:
     is_component = hasattr(type(given), "parent_block")
     if not is_component and isinstance(given, Iterable) and not isinstance(given, str):
         items = given.values() if isinstance(given, dict) else given

@@ -1,14 +1,14 @@
 """What a solve shows while it runs: an iteration log on request, and a progress line on a terminal."""
 
 import sys
-from typing import Any, TextIO
+from typing import TextIO
 
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.options import Options
 from pyomo_gnep.results import Step
 
 QUIET_SECONDS = 1.0  # a solve that is shorter shows no progress
-REFRESH_SECONDS = 0.2
+REFRESH_SECONDS = 0.2  # a faster progress line cannot be read
 
 
 class Log:
@@ -19,12 +19,14 @@ class Log:
         if self._file is not None:
             self._streams.append(self._file)
         self._limit = options.time_limit
-        self._steps, self._due, self._width = 0, QUIET_SECONDS, 0
+        self._steps = 0
+        self._due = QUIET_SECONDS  # when the progress line is next drawn
+        self._width = 0  # of the longest progress line, which the next must cover
 
     def __enter__(self) -> "Log":
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         if self._width:
             print("\r" + " " * self._width + "\r", end="", file=self._terminal, flush=True)
         if self._file is not None:

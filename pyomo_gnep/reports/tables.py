@@ -7,12 +7,18 @@ from html import escape
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.results import Certificate, Equilibria, GameResult, PlayerResult, report
 
+# These keep a report to about a screen, and a list of equilibria to a few.
 MOST_ROWS = 12
+MOST_EQUILIBRIA = 120
 MOST_VARIABLES = 6
 MOST_DEVIATORS = 3
+MOST_NAMES = 8
 LONGEST_NAME = 48
+
+LEAST_MOVE = FEASIBILITY  # relative; a smaller change in a best response is the subsolver's noise, and is not shown
 
 _ADVICE = {
     "no_equilibrium": "Next: use this point as an approximate equilibrium, or model mixed strategies.",
@@ -52,8 +58,9 @@ def plain(name: str) -> str:
     return name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 3] + "..."
 
 
-def listing(names: Sequence[str], most: int = 8) -> str:
-    return ", ".join(map(plain, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
+def listing(names: Sequence[str], most: int = MOST_NAMES) -> str:
+    shown = ", ".join(map(plain, names[:most]))
+    return f"{shown} and {len(names) - most} more" if len(names) > most else shown
 
 
 @report.register
@@ -80,18 +87,20 @@ def certificate_report(certificate: Certificate) -> Report:
         headline = "No player was found to gain, but not every regret could be proved small."
     else:
         headline = "It is not known whether this point is an equilibrium."
-    notes = _deviations(certificate.players) + [certificate.message] * bool(certificate.message)
+    notes = _deviations(certificate.players)
+    if certificate.message:
+        notes.append(certificate.message)
     return Report(headline, _player_rows(certificate.players), notes)
 
 
 @report.register
 def equilibria_report(found: Equilibria) -> Report:
     rows = [["equilibrium", "player", "payoff", "strategy"]] if found.equilibria else []
-    for number, result in enumerate(found.equilibria[: 10 * MOST_ROWS], 1):
+    for number, result in enumerate(found.equilibria[:MOST_EQUILIBRIA], 1):
         for index, player in enumerate(result.players[:MOST_ROWS]):
             strategy = ", ".join(_assignments(player, player.x))
             rows.append(["" if index else str(number), plain(player.name), f"{player.payoff:.6g}", strategy])
-    hidden = len(found) - 10 * MOST_ROWS
+    hidden = len(found) - MOST_EQUILIBRIA
     return Report(found.message, rows, [f"... and {hidden} more."] if hidden > 0 else [])
 
 
@@ -100,16 +109,19 @@ def _player_rows(players: Sequence[PlayerResult]) -> list[list[str]]:
         return []
     rows = [["player", "payoff", "regret", "strategy"]]
     # A long table keeps the players who would deviate.
-    shown = sorted(
-        sorted(range(len(players)), key=lambda k: -players[k].regret if players[k].deviates else 0)[:MOST_ROWS]
-    )
+    by_gain = sorted(range(len(players)), key=lambda k: -players[k].regret if players[k].deviates else 0)
+    shown = sorted(by_gain[:MOST_ROWS])
     for player in (players[k] for k in shown):
         first, *others = _assignments(player, player.x) or [""]
-        rows.append([plain(player.name), f"{player.payoff + 0.0:.6g}", _regret(player), first])
+        rows.append([plain(player.name), _figure(player.payoff), _regret(player), first])
         rows += [["", "", "", line] for line in others]
     if len(players) > len(shown):
         rows.append([f"... {len(players) - len(shown)} more", "", "", ""])
     return rows
+
+
+def _figure(value: float) -> str:
+    return f"{value + 0.0:.6g}"  # adding zero turns -0 into 0
 
 
 def _regret(player: PlayerResult) -> str:
@@ -120,11 +132,13 @@ def _regret(player: PlayerResult) -> str:
 
 def _assignments(player: PlayerResult, values: Array, among: Array | None = None) -> list[str]:
     indices = np.arange(len(values)) if among is None else among
-    shown = indices if len(indices) <= MOST_VARIABLES or among is not None else np.flatnonzero(values)
-    shown = shown[:MOST_VARIABLES]
-    lines = [f"{plain(player.variables[i].removeprefix(player.name + '.'))} = {values[i] + 0.0:.6g}" for i in shown]
+    skips_zeros = among is None and len(values) > MOST_VARIABLES
+    candidates = np.flatnonzero(values) if skips_zeros else indices
+    shown = candidates[:MOST_VARIABLES]
+    lines = [f"{plain(player.variables[i].removeprefix(player.name + '.'))} = {_figure(values[i])}" for i in shown]
     if hidden := len(indices) - len(shown):
-        lines.append(f"... {hidden} more" + ("" if values[np.setdiff1d(indices, shown)].any() else ", all 0"))
+        rest = values[np.setdiff1d(indices, shown)]
+        lines.append(f"... {hidden} more" if rest.any() else f"... {hidden} more, all 0")
     return lines
 
 
@@ -132,7 +146,7 @@ def _deviations(players: Sequence[PlayerResult]) -> list[str]:
     deviators = sorted((player for player in players if player.deviates), key=lambda player: -player.regret)
     notes = []
     for player in deviators[:MOST_DEVIATORS]:
-        moved = np.flatnonzero(~np.isclose(player.best_response, player.x, rtol=1e-9, atol=0))
+        moved = np.flatnonzero(~np.isclose(player.best_response, player.x, rtol=LEAST_MOVE, atol=0))
         target = ", ".join(_assignments(player, player.best_response, moved))
         gain = f"gain {player.regret:.6g} by moving to" if np.isfinite(player.regret) else "gain without bound, beyond"
         notes.append(f"{plain(player.name)} would {gain} {target}.")
