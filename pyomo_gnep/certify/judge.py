@@ -91,7 +91,7 @@ class Judge:
                 self._ask(verdict, k, self._proof_problem(verdict, k))
             if stop_at_deviation and verdict.deviators:
                 break
-        is_proved = bool((verdict.bounds <= verdict.allowed).all()) and not len(verdict.tolerance.beyond_horizon)
+        is_proved = bool((verdict.bounds <= verdict.allowed).all()) and not len(verdict.tolerance.drowned)
         if is_proved and not verdict.deviators:
             self._consult_model(verdict)
         verdict.is_equilibrium = is_proved and not verdict.is_refuted

@@ -9,11 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, entries
+from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, entries, rescale
 from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
 from pyomo_gnep.expressions.rounded import Rounded
+from pyomo_gnep.games.costs import Curvature
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.games.scaling import spans
+from pyomo_gnep.games.scaling import interior_point, spans
+from pyomo_gnep.responses.convexity import matrix_modulus
 from pyomo_gnep.responses.problem import Accuracy
 from pyomo_gnep.responses.single_rows import SingleRows
 
@@ -30,10 +32,12 @@ FIXED_ROW_SHARE = 1e-7  # of the terms in a row of fixed values, which another s
 FIXED_TERM_SHARE = BOUND_ROUNDING  # the same where the row has free variables, which could make up for the error
 
 NO_BOUND = 1e8  # a wider range, in the rescaled game, only stands for the lack of one
-FAR = 100.0  # of the user's units, or of the game's if smaller. Beyond this, payoffs can grow while gains do not
-SETTLED = 1e-3  # units; so a far point is an answer only if nobody would move by this much
+FAR = 100.0  # of the game's units; beyond this, a multiplied-out payoff can grow while the gains do not
+SETTLED = 1e-6  # of the user's units, or of the game's if smaller; an answer is a point that nobody would move this far
 VERY_FAR = 1e9  # units; beyond this a payoff that is small beside its terms is lost in their rounding error
 HORIZON = 1e13  # units; beyond this, rounding error hides a short move whatever the payoff
+HAZY = 1e-9  # of a player's weakest curvature; if rounding error can hide less, the payoff simply vanishes
+VARIATION = 10.0  # times what a typical move along the equalities does; a larger payoff is mostly a constant
 MOST_PROBES = 50  # far variables that are tried, each at the cost of a gradient
 
 
@@ -52,7 +56,7 @@ class Tolerance:
     scale: Array  # for a solver's bound: that part or, where it vanishes, the least effect of a variable
     negligible: Array  # where the payoff vanishes, the cost of missing the best response by `tol` of its size
     room: Array  # by which each row may be missed
-    beyond_horizon: Array  # the variables whose values are too large for any claim
+    drowned: Array  # the variables in which rounding error can hide a gain, so that no claim is made
 
     def accuracy(self, k: int) -> Accuracy:
         own = self.game.slices[k]
@@ -70,7 +74,7 @@ class Tolerance:
         """In the terms that the deviation to y changes, and in where the player stands."""
         own = self.game.slices[k]
         drift = np.minimum(np.abs(y - self.x.value[own]), POSITION_ERROR * self.size[own] * ~self.game.integer[own])
-        return float(gain.error + np.abs(self.gradient[own]) @ drift + ROUNDING * self.stake[k])
+        return float(gain.error + np.abs(self.gradient[own]) @ drift)
 
     def allowance(self, k: int, y: Array) -> float:
         """What the deviation to y may gain, besides rounding error, without refuting the point."""
@@ -127,12 +131,15 @@ class Gauge:
         slope_error = np.maximum(second.all_sizes @ error - second.own_sizes @ error, 0.0)
         slope_error += ROUNDING * game.costs.slope_constants
         bend, curvature, all_sizes = second.own_sizes @ size, second.diagonal, second.all_sizes
-        payoffs, with_constants = self._payoffs(x, F)
+        payoffs, with_constants = self._payoffs(x, F, size)
         stake = self._stakes(np.fmin(payoffs, with_constants), x, F, curvature, all_sizes)
         # A penalty that ties two variables bends both, and leaves the valley between them as flat as it was.
         firm_bend = np.where(curvature > 0, np.maximum(2 * curvature * size - bend, 0.0), bend)
         negligible = self._negligible(curvature, firm_bend, size)
+        negligible = self._where_steady(np.where(stake <= negligible, negligible, 0.0), x, curvature, size)
         effects = np.maximum(np.where(np.abs(F) > slope_error + SOLVE_ERROR * bend, np.abs(F), 0.0), firm_bend) * size
+        is_drowned = self._is_beyond_horizon(x, payoffs, np.abs(F) * is_inside + bend)
+        is_drowned |= self._is_blurred(second, slope_error * is_inside, size, self.tol * stake)
         return Tolerance(
             game=game,
             tol=self.tol,
@@ -143,19 +150,53 @@ class Gauge:
             bend=bend,
             stake=stake,
             scale=self._scales(self._stakes(payoffs, x, F, curvature, all_sizes), effects),
-            negligible=np.where(stake <= negligible, negligible, 0.0),
+            negligible=negligible,
             room=self._room(x, size, is_inside),
-            beyond_horizon=self._beyond_horizon(x, payoffs, np.abs(F) * is_inside + bend),
+            drowned=np.flatnonzero(is_drowned),
         )
 
     def _by_player(self, values: Array) -> Array:
         return np.bincount(self.game.owner, values, self.game.players)
 
-    def _payoffs(self, x: Array, F: Array) -> tuple[Array, Array]:
+    def _payoffs(self, x: Array, F: Array, size: Array) -> tuple[Array, Array]:
         """The size of each payoff without what its player cannot change, and of the payoff as it is written."""
         moved, varying = self.game.costs.parts(x, F)
         least = np.minimum(np.abs(moved), np.abs(varying))
+        if self._equalities is not None:
+            # A constant in a table of payoffs is multiplied by probabilities that add up to one.
+            variation = VARIATION * self._by_player((np.abs(self._along_equalities(F)) + self._usual_slopes) * size)
+            least = np.where(self._by_player(abs(self._equalities).sum(axis=0)) > 0, np.fmin(least, variation), least)
         return np.where(np.isfinite(least), least, 0.0), np.abs(varying + self.game.costs.offsets)
+
+    @cached_property
+    def _equalities(self) -> Matrix | None:
+        """The linear ones that concern a single player, scaled to unit length."""
+        game, linear = self.game, self.game.rows.A.shape[0]
+        is_own = (game.rows.lower == game.rows.upper) & ~game.is_shared & ~game.mentions_rivals
+        if not is_own[:linear].any():
+            return None
+        A = game.rows.A[is_own[:linear]]
+        return rescale(A, 1 / np.sqrt(np.maximum((A * A).sum(axis=1), np.finfo(float).tiny)), None)
+
+    def _along_equalities(self, slopes: Array) -> Array:
+        return slopes - (self._equalities @ slopes) @ self._equalities
+
+    @cached_property
+    def _usual_slopes(self) -> Array:
+        """Along the equalities, at an arbitrary point. At a mixed equilibrium they all vanish."""
+        x = interior_point(self.game) * np.random.default_rng(0).uniform(0.5, 1.0, self.game.n)
+        slopes = np.abs(self._along_equalities(self.game.costs.gradient(x)))
+        return np.where(np.isnan(slopes), np.inf, slopes)
+
+    def _where_steady(self, negligible: Array, x: Array, curvature: Array, size: Array) -> Array:
+        """A move is too short to count only where the curvature lasts that far, which near a pole it does not."""
+        game = self.game
+        if game.costs.is_quadratic or not negligible.any():
+            return negligible
+        step = 2 * max(self.tol, DEFAULT_TOL) * size * ~game.integer * (negligible[game.owner] > 0)
+        nearby = (game.clip(x + sign * step * np.random.default_rng(0).uniform(1, 2, game.n)) for sign in (1, -1))
+        least = np.minimum(*(game.costs.jacobian(point).diagonal() for point in nearby))
+        return np.where(self._by_player((curvature > 0) & ~(least >= curvature / 4)) > 0, 0.0, negligible)
 
     def _stakes(self, payoffs: Array, x: Array, F: Array, curvature: Array, all_sizes: Jacobian) -> Array:
         is_far = (np.abs(x) > FAR) & (self.span > NO_BOUND)
@@ -169,10 +210,26 @@ class Gauge:
         terms = self._by_player(np.abs(x) * (all_sizes @ np.abs(x)) * (curvature == 0))
         return np.where(payoffs < self.tol * terms, terms, payoffs)
 
-    def _beyond_horizon(self, x: Array, payoffs: Array, slopes: Array) -> Array:
+    def _is_beyond_horizon(self, x: Array, payoffs: Array, slopes: Array) -> Array:
         distance = np.abs(x) / self._one * (self.span > NO_BOUND)
         is_drowned = (distance > VERY_FAR) & (payoffs[self.game.owner] < DEFAULT_TOL * slopes * np.abs(x))
-        return np.flatnonzero(is_drowned | (distance > HORIZON))
+        return is_drowned | (distance > HORIZON)
+
+    def _is_blurred(self, second: Curvature, error: Array, size: Array, allowed: Array) -> Array:
+        """Whether slopes that are lost in their errors could gain too much, as when an unstable state is put in."""
+        game, error = self.game, error * (second.diagonal > 0)
+        is_blurred, hidden = np.zeros(game.n, bool), self._by_player(error * size)
+        if (hidden <= allowed).all():
+            return is_blurred
+        weakest = _least_positive(game.owner, second.diagonal * size**2, game.players)
+        allowed = np.maximum(allowed, HAZY * weakest)
+        for k in np.flatnonzero(hidden > allowed).tolist():
+            own = game.slices[k]
+            modulus = matrix_modulus(second.own[own, own])
+            reach = size[own] if modulus is None else np.fmin(size[own], error[own] / modulus)
+            gains = error[own] * reach * (reach > self.tol * size[own])  # a shorter move is negligible anyway
+            is_blurred[own] = (gains.sum() > allowed[k]) & (gains > allowed[k] / game.sizes[k])
+        return is_blurred
 
     def _scales(self, stake: Array, effects: Array) -> Array:
         """A firm that stays out earns nothing, and no solver proves a bound of exactly zero.
@@ -216,19 +273,26 @@ class Gauge:
         return np.where(np.isfinite(limits), limits, 0.0).max(axis=0)
 
     def is_adrift(self, tolerance: Tolerance) -> bool:
-        """Whether a player, far out where it has no bound, would still move on.
+        """Whether a player would still move a variable that has a wide range.
 
-        Where players outbid each other for ever, each step gains about the same while the payoffs grow. Some far point
-        is then within any tolerance, though it is near no equilibrium.
+        Where players outbid each other for ever, each step gains about the same while the payoffs grow. Some point is
+        then within any tolerance, though it is near no equilibrium.
         """
         game, x, F = self.game, tolerance.x.value, tolerance.gradient
         error = tolerance.slope_error + POSITION_ERROR * tolerance.bend
-        is_far = ~game.integer & (self.span > NO_BOUND) & (np.abs(x) > FAR * self._one) & (np.abs(F) > error)
-        if self.tol > DEFAULT_TOL or not is_far.any():
+        is_pushed = (
+            ~game.integer
+            & (self.span > FAR * self._one)
+            & np.where(F > 0, x > game.lb, x < game.ub)
+            & (np.abs(F) > error)
+        )
+        if self.tol > DEFAULT_TOL or not is_pushed.any():
             return False
         now = game.rows.values(x)
         lower, upper = np.minimum(game.rows.lower, now), np.maximum(game.rows.upper, now)
-        for i in np.flatnonzero(is_far)[:MOST_PROBES].tolist():
+        is_active = np.minimum(now - game.rows.lower, game.rows.upper - now) <= tolerance.room
+        is_pushed[game.rows.mentions[1][is_active[game.rows.mentions[0]]]] &= game.n <= MOST_PROBES
+        for i in np.flatnonzero(is_pushed)[:MOST_PROBES].tolist():
             probe = x.copy()
             probe[i] -= np.sign(F[i]) * max(SETTLED * self._one[i], POSITION_ERROR * abs(x[i]))
             rows = game.rows_of(game.owner[i])

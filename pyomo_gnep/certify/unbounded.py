@@ -17,6 +17,7 @@ from pyomo_gnep.subsolvers.highs import LinearProgram
 from .judge import Judge
 from .verdict import Verdict
 
+DISTANCES = FARTHEST ** np.array([0.5, 1, 2, 4, 9])  # 3·x^0.99 − x turns down only at 1e47
 MOST_VARIABLES = 200  # of a nonlinear player
 
 
@@ -94,21 +95,21 @@ def _never_stationary(judge: Judge, k: int) -> Runaway | None:
         return None
     rises, falls = can_rise & (everywhere.high[:, 0] < 0), can_fall & (everywhere.low[:, 0] > 0)
     for i in np.flatnonzero(rises | falls).tolist():
-        return Runaway(k, _keeps_its_pace(judge, k, i, 1.0 if rises[i] else -1.0))
+        paces = _paces(judge, k, i, 1.0 if rises[i] else -1.0)
+        if (paces >= 0).all():
+            return Runaway(k, is_unbounded=bool(paces[1] >= paces[0] / 2 > 0))  # as a logarithm, or faster
     return None
 
 
-def _keeps_its_pace(judge: Judge, k: int, i: int, sign: float) -> bool:
-    """Whether the slope, far out, fades no faster than that of a logarithm."""
+def _paces(judge: Judge, k: int, i: int, sign: float) -> Array:
+    """The least fall of the cost for a relative step outwards, at each of the distances; negative if it may rise."""
     game, own = judge.game, judge.game.slices[k]
-    whole, distances = Boxes.whole(game.lb[own], game.ub[own], game.integer[own]), np.array([FARTHEST**0.5, FARTHEST])
-    far = whole[np.zeros(2, int)]
-    far.low[i] = far.high[i] = sign * distances
+    far = Boxes.whole(game.lb[own], game.ub[own], game.integer[own])[np.zeros(len(DISTANCES), int)]
+    far.low[i] = far.high[i] = sign * DISTANCES
     slopes = _slopes(judge, k, far)
     if slopes is None:
-        return False
-    nearer, further = slopes.magnitude.low[i] * distances
-    return bool(further >= nearer / 2 > 0)
+        return np.full(len(DISTANCES), -1.0)
+    return -(slopes.high[i] if sign > 0 else -slopes.low[i]) * DISTANCES
 
 
 def _slopes(judge: Judge, k: int, boxes: Boxes) -> Intervals | None:

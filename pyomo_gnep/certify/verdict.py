@@ -50,7 +50,7 @@ class Verdict:
     @property
     def is_measured(self) -> bool:
         """Whether every player's search succeeded, and was not blinded by rounding error."""
-        return bool(self.is_known.all()) and not (len(self.tolerance.beyond_horizon) and not self.deviators)
+        return bool(self.is_known.all()) and not (len(self.tolerance.drowned) and not self.deviators)
 
     @property
     def found_regret(self) -> float:

@@ -13,7 +13,7 @@ from pyomo_gnep.algebra.precision import WIDE
 from pyomo_gnep.expressions.forms import AGGREGATE_TERMS, FUNCTIONS, Node
 from pyomo_gnep.expressions.rounded import Rounded, stacked
 
-from .loading import defined_values
+from .loading import defined_errors, defined_values
 from .reader import Reading
 
 Value: TypeAlias = Any  # a float; in a RoundedEvaluation, a float or a Rounded
@@ -91,10 +91,11 @@ class RoundedEvaluation(Evaluation):
 
     @classmethod
     def around(cls, reading: Reading, x: Rounded, defined_share: float) -> "RoundedEvaluation":
-        """The defined variables are taken to be known to this share of their values."""
+        """The defined variables are taken to be known to this share of their values, and to their rounding error."""
         known = {id(variable): x.astype(WIDE)[i] for i, variable in enumerate(reading.variables)}
-        for (variable, _), value in zip(reading.defined, defined_values(reading, x.value)):
-            known[id(variable)] = Rounded(WIDE(value), defined_share * abs(value))
+        values, errors = defined_values(reading, x.value), defined_errors(reading, x.value)
+        for (variable, _), value, error in zip(reading.defined, values, errors):
+            known[id(variable)] = Rounded(WIDE(value), defined_share * abs(value) + error)
         return cls(known)
 
     def rounded(self, expression: Node) -> Rounded:

@@ -8,6 +8,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
 from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.expressions.evaluator import Evaluator
 from pyomo_gnep.expressions.symbolic import Translator, column
 from pyomo_gnep.results import GameResult
@@ -33,6 +34,15 @@ def defined_values(reading: Reading, x: Array) -> list[float]:
         return Evaluator([translator.lifted()], expressions)(np.r_[x, reading.reader.aggregate_matrix() @ x]).tolist()
     z = np.r_[x, reading.reader.aggregate_matrix() @ x].tolist() if forms else []
     return [form.constant + sum(value * z[i] for i, value in form.linear.items()) for form in forms]
+
+
+def defined_errors(reading: Reading, x: Array) -> list[float]:
+    """From the rounding of x and of the linear terms. A state that is put in has terms far above its value."""
+    sizes = np.r_[np.abs(x), abs(reading.reader.aggregate_matrix()) @ np.abs(x)].tolist() if reading.defined else []
+    return [
+        ROUNDING * (abs(form.constant) + sum(abs(value) * sizes[i] for i, value in form.linear.items()))
+        for _, form in reading.defined
+    ]
 
 
 def check_defined_values(reading: Reading, x: Array) -> list[str]:

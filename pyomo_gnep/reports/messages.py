@@ -4,6 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from pyomo_gnep.algebra.precision import FARTHEST
 from pyomo_gnep.certify.tolerance import DEFAULT_TOL
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.results import Status, StopReason
@@ -32,7 +33,14 @@ def solve_message(search: Search, stop: StopReason, status: Status, best: Found 
         return f"Whatever the others do, {name} gains by going further for ever, so there is no equilibrium."
     if _kind(search):
         return "It is proved that there is no variational equilibrium. The claim does not cover other kinds."
-    return f"It is proved that there is no equilibrium. {_about(best)}"
+    return f"It is proved that there is no equilibrium{_reach(search)}. {_about(best)}"
+
+
+def _reach(search: Search) -> str:
+    """Interval arithmetic, which decides nonlinear games, stops there."""
+    game = search.game
+    is_cut_off = not game.is_linear_quadratic and np.isinf(game.ub - game.lb).any()
+    return f" with values below {FARTHEST:g}" if is_cut_off else ""
 
 
 def listing_message(search: Search, stop: StopReason, complete: bool) -> str:
@@ -73,10 +81,12 @@ def doubts(verdict: Verdict) -> str:
 
 
 def _too_large(verdict: Verdict) -> str:
-    names = [verdict.tolerance.game.labels.variables[i] for i in verdict.tolerance.beyond_horizon.tolist()]
+    names = [verdict.tolerance.game.labels.variables[i] for i in verdict.tolerance.drowned.tolist()]
     if not names:
         return ""
-    return f"At values as large as those of {listing(names)}, rounding error can hide a gain. Use larger units."
+    return (
+        f"Rounding error can hide a gain in {listing(names)}, whose values or effects are too large. Rescale the model."
+    )
 
 
 def _kind(search: Search) -> str:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
-from pyomo_gnep.algebra.precision import NEAREST, ROUNDING, SOLVE_ERROR
+from pyomo_gnep.algebra.precision import FARTHEST, NEAREST, ROUNDING, SOLVE_ERROR
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.boxes import Boxes, can_meet, domain_of, excesses_of, least_sum, unblocked
 from pyomo_gnep.expressions.enclosures import Domain, Enclosure
@@ -31,6 +31,8 @@ FEW_BOXES = 48  # so few cost no more than one, so they are split again at once
 MOST_BOXES = 30_000  # a search that grows past this seldom ends
 LEVELS = 200  # enough to go from FARTHEST to NEAREST in a few variables
 POLISH_EVERY = 4  # levels; the centres of boxes seldom lie on an active row or in a narrow valley
+OUTSIDE = FARTHEST ** np.arange(2, 10)  # distances that are only sampled
+CLEAR = 1e3  # rounding errors; so far out, a smaller gain is more likely noise
 TOO_MANY = "interval arithmetic could not close the gap"
 
 
@@ -59,8 +61,26 @@ class IntervalBranching(Route[Player]):
             return None
         if search.y is None:
             return problem.no_strategy(self.proof) if gap == 0 else None
+        if (far := self._beyond_farthest(problem, search.y)) is not None:
+            return far
         found = self.player.deviation(problem, search.y)
         return found and (found.proved(self.proof, gap) if gap < np.inf else found.unproved(TOO_MANY))
+
+    def _beyond_farthest(self, problem: Problem, y: Array) -> Response | None:
+        """A gain that only begins past the boxes, as that of x^1.05 over 1000·x does."""
+        player, trials = self._smooth, []
+        for ends, sign in ((player.ub, 1.0), (player.lb, -1.0)):
+            for i in np.flatnonzero(np.isinf(ends)).tolist():
+                trials += [np.where(np.arange(len(y)) == i, sign * distance, y) for distance in OUTSIDE]
+        if not trials:
+            return None
+        Y = np.column_stack(trials)
+        is_better = player.meets_rows(problem, Y) & (player.costs(problem, Y) < player.costs(problem, y[:, None]))
+        for far in Y.T[is_better]:
+            gain = player.measured_gain(replace(problem, y=y), far)
+            if gain.value > CLEAR * gain.error + problem.accuracy.largest_bound:
+                return self.player.deviation(problem, far)
+        return None
 
     @cached_property
     def _smooth(self) -> SmoothPlayer:

@@ -111,8 +111,10 @@ class Player(ABC):
     def hull(self, problem: Problem) -> Boxes:
         """One box that holds every strategy which meets the linear rows; or none, if they are shown to conflict."""
         linear = self.A.shape[0]
-        whole = Boxes.whole(self.lb, self.ub, self.integer)
-        return whole.within(dense(self.A), problem.lower[:linear], problem.upper[:linear])
+        lower, upper = problem.lower[:linear], problem.upper[:linear]
+        # No choice of the integers is ruled out by an equality that continuous variables meet as well as a solver can.
+        room = FEASIBILITY * self._continuous_part[1][:, 0] * (lower == upper) * self.integer.any()
+        return Boxes.whole(self.lb, self.ub, self.integer).within(dense(self.A), lower - room, upper + room)
 
 
 def better(first: Response | None, second: Response | None) -> Response | None:

@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, Matrix, dense
+from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, Matrix, dense, rescale
+from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.expressions.formulas import Formulas
 from pyomo_gnep.expressions.rounded import Rounded
@@ -29,6 +30,7 @@ class Responders:
         self._responders: dict[int, Responder] = {}
         self._formulas: dict[int, tuple[Formulas, Matrix]] = {}
         self._rows: dict[int, Array] = {}
+        self._rivals_rows: dict[int, Matrix] = {}
 
     @cached_property
     def convexity(self) -> tuple[Array, Array]:
@@ -47,9 +49,8 @@ class Responders:
             self._rows[k] = self.game.rows_of(k)
         return self._rows[k]
 
-    def formulas(self, k: int) -> tuple["Formulas", Matrix]:
+    def formulas(self, k: int) -> tuple[Formulas, Matrix]:
         """The player's formulas, and the matrix that gives their parameters from the whole point."""
-
         if k not in self._formulas:
             game, own = self.game, self.game.slices[k]
             curved = self.rows(k)[self.rows(k) >= game.rows.A.shape[0]] - game.rows.A.shape[0]
@@ -67,36 +68,47 @@ class Responders:
     def _player(self, k: int) -> Player:
         game, own, rows = self.game, self.game.slices[k], self.rows(k)
         linear = rows[rows < game.rows.A.shape[0]]
-        A, rest = (
-            game.rows.A[linear][:, own],
-            (game.lb[own], game.ub[own], game.integer[own], self._clock, game.players),
-        )
+        A, domain = game.rows.A[linear][:, own], (game.lb[own], game.ub[own], game.integer[own])
         if not game.costs.is_quadratic or len(linear) < len(rows):
-            return SmoothPlayer(self.formulas(k)[0], dense(A), *rest)
+            return SmoothPlayer(self.formulas(k)[0], dense(A), *domain, self._clock, game.players)
         Q = game.quadratic.M.block(own)
         if game.sizes[k] * (game.sizes[k] + len(rows)) <= DENSE_ENTRIES:
             Q, A = dense(Q), dense(A)
-        return QuadraticPlayer(Q, A, (game.rows.lower[rows], game.rows.upper[rows]), *rest)
+        return QuadraticPlayer(Q, A, (game.rows.lower[rows], game.rows.upper[rows]), *domain, self._clock, game.players)
 
     def problem(self, k: int, x: Rounded, slopes: Array, values: Array, room: Array, accuracy: Accuracy) -> Problem:
-        """A row that is missed by no more than its room is moved to where the player stands, so that it can stay."""
+        """An inequality that is missed by no more than its room is relaxed, so that the player can stay where it is."""
         player, rows, own = self[k].player, self.rows(k), self.game.slices[k]
         lower, upper, y = self.game.rows.lower[rows], self.game.rows.upper[rows], x.value[own]
         if len(rows):
-            now, linear, equal = values[rows], player.A.shape[0], lower == upper
-            near = np.abs(now - np.clip(now, lower, upper)) <= room[rows]
-            lower, upper = (
-                np.where(near & (equal | (now < lower)), now, lower),
-                np.where(near & (equal | (now > upper)), now, upper),
-            )
-            used = now[:linear] - player.A @ y
-            lower[:linear] -= used
-            upper[:linear] -= used
+            now, linear, is_equality = values[rows], player.A.shape[0], lower == upper
+            is_near = np.abs(now - np.clip(now, lower, upper)) <= room[rows]
+            if player.integer.any():
+                # Moving Σs = z by a hair would leave no strategy with z = 0, so equalities stay as they are.
+                is_near &= ~is_equality
+                used, error = self._used_by_rivals(k, x.value)
+            else:
+                used, error = now[:linear] - player.A @ y, np.zeros(linear)
+            lower = np.where(is_near & (is_equality | (now < lower)), now, lower)
+            upper = np.where(is_near & (is_equality | (now > upper)), now, upper)
+            lower[:linear] -= used + error
+            upper[:linear] -= used - error
         rivals = _NO_RIVALS
         if isinstance(player, SmoothPlayer):
             matrix = self.formulas(k)[1]
             rivals = Rounded(matrix @ x.value, abs(matrix) @ x.error)
         return Problem(y, slopes[own], lower, upper, accuracy, rivals)
+
+    def _used_by_rivals(self, k: int, x: Array) -> tuple[Array, Array]:
+        """Of each linear row, with the rounding error by which 1.3 − 1.2 might keep out an item of size 0.1."""
+        game, player, linear = self.game, self[k].player, self.rows(k)[: self[k].player.A.shape[0]]
+        if k not in self._rivals_rows:
+            self._rivals_rows[k] = rescale(game.rows.A[linear], None, 1.0 * (game.owner != k))
+        sizes = abs(player.A)
+        has_integers, has_others = sizes @ player.integer > 0, sizes @ ~player.integer > 0
+        is_equality = game.rows.lower[linear] == game.rows.upper[linear]
+        error = 2 * ROUNDING * (abs(self._rivals_rows[k]) @ np.abs(x))
+        return self._rivals_rows[k] @ x, np.where(has_integers & ~(is_equality & has_others), error, 0.0)
 
     def respond(self, k: int, problem: Problem) -> Response | None:
         """None if no strategy was found."""

@@ -31,18 +31,20 @@ class Outcome:
 
     x: Array | None
     bound: float
+    value: float = math.inf  # of the objective at x
 
 
 class GlobalProgram:
     """A mixed-integer nonlinear program in the variables `x`."""
 
-    def __init__(self, lb: Array, ub: Array, integer: Array) -> None:
+    def __init__(self, lb: Array, ub: Array, integer: Array, is_fine: bool = False) -> None:
+        """`is_fine` asks for tighter tolerances, which only a linear program bears."""
         import pyscipopt
 
         self.scip = pyscipopt
         self.model = pyscipopt.Model()
         self.model.hideOutput()
-        self.model.setParams({"numerics/feastol": TOLERANCE, "timing/clocktype": 2})
+        self.model.setParams({"numerics/feastol": FEASIBILITY if is_fine else TOLERANCE, "timing/clocktype": 2})
         # These cost far more than they give on the small programs that are solved here.
         self.model.setParams({f"heuristics/{name}/freq": -1 for name in ("multistart", "mpec", "alns", "rens")})
         self.model.setParams({"separating/aggregation/freq": -1, "presolving/maxrestarts": 0})
@@ -196,7 +198,8 @@ class GlobalProgram:
         proved = (
             status not in ("unbounded", "inforunbd", "unknown") and abs(bound) < model.infinity() and not self.doubt
         )
-        return Outcome(x if x is not None and np.isfinite(x).all() else None, bound if proved else -math.inf)
+        bound = bound if proved else -math.inf
+        return Outcome(x, bound, model.getObjVal()) if x is not None and np.isfinite(x).all() else Outcome(None, bound)
 
     @property
     def can_resume(self) -> bool:

@@ -359,3 +359,94 @@ def test_the_model_has_the_last_word():
     m.rate = pyo.Param(initialize=0, mutable=True)
     m.a.payoff.expr += m.rate * pyo.log(m.a.x)
     assert check_equilibrium(m, [-1, -1]).violations == ["the payoff of a is undefined"]
+
+
+def plants(markets, payoff):
+    """Each firm opens a plant, or not, and splits its output over the markets."""
+    m = players()
+    for firm in (m.a, m.b):
+        firm.opens = pyo.Var(within=pyo.Binary, initialize=1)
+        firm.share = pyo.Var(range(markets), bounds=(0, 1))
+        firm.split = pyo.Constraint(expr=sum(firm.share.values()) == firm.opens)
+    for firm, rival in ((m.a, m.b), (m.b, m.a)):
+        maximises(firm, sum(payoff(firm.share[j], rival.share[j]) for j in range(markets)) - 100 * firm.opens)
+    return m
+
+
+def test_an_equality_with_a_binary_does_not_hide_the_way_out():
+    assert listed(plants(2, lambda own, rival: own * (12 - rival) - 2 * (pyo.exp(own) - 1))) == [[0] * 6]
+    for digits in (16, 12, 8):
+        third = round(1 / 3, digits)
+        model = plants(3, lambda own, rival: own * (10 - own - rival))
+        assert check_equilibrium(model, [1, third, third, third] * 2).regret == pytest.approx(100 - 28 / 3)
+
+
+def test_a_piecewise_cost_is_searched_on_every_piece():
+    m = players()
+    for firm in (m.a, m.b):
+        firm.x, firm.cost = pyo.Var(bounds=(0, 60)), pyo.Var()
+        firm.pieces = pyo.Piecewise(
+            firm.cost, firm.x, pw_pts=[0, 10, 20, 60], f_rule=[0, 400, 600, 1000], pw_constr_type="EQ", pw_repn="DCC"
+        )
+    for firm in (m.a, m.b):
+        maximises(firm, firm.x * (100 - m.a.x - m.b.x) - firm.cost)
+    equilibrium(m)
+    assert sorted([m.a.x.value, m.b.x.value]) == pytest.approx([30, 30])
+
+
+def test_a_budget_in_decimals_can_be_spent_to_the_last_item():
+    m = players()
+    m.a.x, m.b.x = pyo.Var(range(2), within=pyo.Binary), pyo.Var(**whole(2))
+    maximises(m.a, 4 * m.a.x[0] + 3 * m.a.x[1])
+    maximises(m.b, 6 * m.b.x)
+    m.budget = pyo.Constraint(expr=0.8 * m.a.x[0] + 0.4 * m.a.x[1] + 0.1 * m.b.x <= 1.3)
+    assert check_equilibrium(m, [1, 1, 0]).regret == 6
+    assert check_equilibrium(m, [1, 1, 1]).is_equilibrium
+
+
+def test_an_unstable_shared_state_drowns_no_gain_and_refutes_no_answer():
+    steps, growth = 15, 4
+    m = players()
+    m.state = pyo.Var(range(steps + 1))
+    m.state[0].fix(1)
+    m.a.u, m.b.u = pyo.Var(range(steps)), pyo.Var(range(steps))
+    m.moves = pyo.Constraint(
+        range(steps), rule=lambda m, t: m.state[t + 1] == growth * m.state[t] + m.a.u[t] + m.b.u[t]
+    )
+    for player in (m.a, m.b):
+        maximises(player, -sum(m.state[t + 1] ** 2 + player.u[t] ** 2 for t in range(steps)))
+    late = np.zeros(2 * steps)
+    late[steps + 1] = -(growth**2)  # b cancels the state one step too late
+    assert not check_equilibrium(m, late, time_limit=5).is_equilibrium
+
+    weights, state, riccati = [1.0], 1.0, []
+    for _ in range(steps - 1):
+        weights.insert(0, 1 + growth**2 * weights[0] / (1 + 2 * weights[0]))
+    for weight in weights:
+        state *= growth / (1 + 2 * weight)
+        riccati.append(-weight * state)
+    certificate = check_equilibrium(m, riccati * 2, time_limit=5)
+    assert certificate.is_feasible and not any(player.deviates for player in certificate.players)
+
+
+@pytest.mark.parametrize("constant", [0, 1e6, 1e9])
+def test_a_constant_in_a_table_of_payoffs_excuses_no_gain(constant):
+    dilemma = np.array([[3, 0], [5, 1]]) + constant
+    game = QuadraticGame.from_bimatrix(dilemma, dilemma.T)
+    assert not check_equilibrium(game, [1, 0, 1, 0]).is_equilibrium
+    assert equilibrium(game) == [0, 1, 0, 1]
+
+
+def test_outbidding_by_small_steps_has_no_equilibrium():
+    assert solve(pair(lambda x, y: 1e3 - (x - y - 0.01) ** 2, bounds=(0, None))).status == "no_equilibrium"
+    exponential = pair(lambda x, y: -pyo.exp(y - x + 0.01) - x, bounds=(0, None))
+    # Far out, the gain is within the tolerance, but each player would still move on.
+    exponential.a.x.value = exponential.b.x.value = 1e4
+    assert solve(exponential, time_limit=1).status != "equilibrium"
+
+
+def test_what_happens_beyond_the_range_of_intervals_is_not_denied():
+    increasing_returns = pair(lambda x, y: 1e-3 * x**1.05 - x, bounds=(0, None))
+    assert not check_equilibrium(increasing_returns, [0, 0]).is_equilibrium
+    best_at_2e47 = solve(pair(lambda x, y: 3 * x**0.99 - x + y, bounds=(0, None)), time_limit=5)
+    assert best_at_2e47.unbounded_player is None and "below 1e+30" in best_at_2e47.message

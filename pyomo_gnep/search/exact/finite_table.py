@@ -84,7 +84,7 @@ class _Table:
         def is_feasible(errors: float) -> Array:
             return _within(linear, lower[:m], upper[:m], errors) & _within(curved, lower[m:], upper[m:], errors)
 
-        error = CLEAR * np.nan_to_num(costs.error, posinf=0.0)
+        error = CLEAR * np.where(np.isnan(costs.error), np.inf, costs.error)
         least = np.fmin.reduce(np.where(is_feasible(1.0), costs.value + error, np.inf), axis=0)
         return is_feasible(CLEAR) & np.isfinite(costs.value) & (costs.value - error <= least)
 

@@ -10,7 +10,6 @@ from .interior import DEEP, interior_run
 from .kkt import Conditions
 from .newton import newton_finish
 
-DEPENDENT = 1e-14  # a singular value of the equalities that is only rounding error
 DEFINITE = 1e-9  # of the largest entry; an eigenvalue above this is far beyond its rounding error
 
 
@@ -21,7 +20,7 @@ def is_strongly_monotone(search: Search) -> bool:
         return False
     moving = ~game.integer & (game.lb < game.ub)
     equalities = dense(game.rows.A[game.rows.lower == game.rows.upper])
-    within = null_space(equalities[:, moving], DEPENDENT)
+    within = null_space(equalities[:, moving])  # a direction that is kept in doubt only makes the test harder
     M = game.quadratic.M.dense()[moving][:, moving]
     weightings = [1 / search.weights]
     if not search.traits.has_shared_rows:
