@@ -13,6 +13,7 @@ import numpy as np
 from .algebra.precision import SOLVE_ERROR
 from .subsolvers.pyomo_solvers import require_solver
 
+DEFAULT_TOL = 1e-6  # a looser tol asks for ε-equilibria, and then excuses gains by integer moves too
 TIGHTEST_TOL = 10 * SOLVE_ERROR  # below this, a regret cannot be told from the error in the point
 
 _Value = TypeVar("_Value")
@@ -104,7 +105,9 @@ def _option(default: _Value, convert: Callable[[object], object], description: s
 @dataclass(frozen=True)
 class Options:
     time_limit: float = _option(60.0, _number(0, math.inf), "seconds for the whole solve")
-    tol: float = _option(1e-6, _number(TIGHTEST_TOL, 1), "the regret allowed, as a share of each player's payoff")
+    tol: float = _option(
+        DEFAULT_TOL, _number(TIGHTEST_TOL, 1), "the regret allowed, as a share of each player's payoff"
+    )
     seed: int = _option(0, _seed, "seed of the random choices")
     method: str = _option("auto", _choice("auto", "dc"), "auto: every source that suits the game; dc: the D.C. search")
     subsolver: str = _option("auto", _subsolver, "auto, highs, ipopt or another Pyomo solver, for the D.C. subproblems")

@@ -12,12 +12,13 @@ from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.quadratic_costs import QuadraticCosts
 from pyomo_gnep.games.rows import SHARED, Rows
 from pyomo_gnep.games.scaling import starting_point
+from pyomo_gnep.options import DEFAULT_TOL
 from pyomo_gnep.responses.problem import Response
 from pyomo_gnep.subsolvers.highs import LinearProgram
 
 from .challenge import challenged
 from .judge import Judge
-from .tolerance import DEFAULT_TOL, FIXED_TERM_SHARE
+from .tolerance import FIXED_TERM_SHARE
 
 REDUCED_CONFLICT = 40  # a conflict of up to this many rows is cut down until every row is needed
 MOST_ENTRIES = 4_000_000  # variables times rows, where some row is curved

@@ -15,11 +15,11 @@ from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.games.costs import Curvature
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import interior_point, spans
+from pyomo_gnep.options import DEFAULT_TOL
 from pyomo_gnep.responses.convexity import matrix_modulus
 from pyomo_gnep.responses.problem import Accuracy
 from pyomo_gnep.responses.single_rows import SingleRows
 
-DEFAULT_TOL = 1e-6  # a looser tol asks for ε-equilibria, and then excuses gains by integer moves too
 EXACT = 1e-10  # of the scale; a smaller regret is as good as the arithmetic allows
 
 SINGULAR = 1e3  # a vanishing payoff's allowance stops at this many times tol², since curvature explodes near a pole

@@ -27,7 +27,8 @@ def _fields(answer: GameResult | Certificate | Equilibria | Exception) -> dict[s
         return _list_fields(answer)
     point = _attributes(answer, "x", "regret", "variational") | {"players": _players(answer.players)}
     if isinstance(answer, Certificate):
-        return {"status": _check_status(answer)} | _attributes(answer, "is_equilibrium", "violations") | point
+        verdict = _attributes(answer, "is_equilibrium", "violations", "message")
+        return {"status": _check_status(answer)} | verdict | point
     details = _attributes(
         answer, "message", "stop_reason", "source", "seconds", "equilibrium", "prices", "unbounded_player", "conflict"
     )

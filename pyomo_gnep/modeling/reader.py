@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from itertools import chain
 
 import numpy as np
@@ -103,8 +104,8 @@ def read_model(model: BlockData) -> Reading:
     constants = np.array([row.form.constant for row in rows])
     constraints = Rows(
         linear_matrix([row.form.linear for row in linear], reader, as_dense),
-        np.array([row.lower for row in rows]) - constants,
-        np.array([row.upper for row in rows]) - constants,
+        _less(np.array([row.lower for row in rows]), constants),
+        _less(np.array([row.upper for row in rows]), constants),
         np.array([row.owner for row in rows], int),
         curved_rows,
         np.array([row.form.from_fixed for row in rows]),
@@ -151,6 +152,14 @@ def _limits(component: ConstraintData | VarData) -> tuple[float, float]:
     if not (lower < math.inf and upper > -math.inf):
         raise ModelError(f"{component.name} has the bounds ({lower}, {upper}). Give finite numbers, or None.")
     return lower, upper
+
+
+def _less(limits: Array, constants: Array) -> Array:
+    """The difference of the decimals as they were written: 1000.3 − 1000.2 is 0.1, where floats give less."""
+    differences = limits - constants
+    for i in np.flatnonzero(np.abs(differences) < np.abs(constants) / 2).tolist():
+        differences[i] = Decimal(repr(float(limits[i]))) - Decimal(repr(float(constants[i])))
+    return differences
 
 
 def _domains(variables: list[VarData]) -> tuple[Array, Array, Array, Array]:

@@ -5,8 +5,8 @@ from collections import defaultdict
 import numpy as np
 
 from pyomo_gnep.algebra.precision import FARTHEST
-from pyomo_gnep.certify.tolerance import DEFAULT_TOL
 from pyomo_gnep.certify.verdict import Verdict
+from pyomo_gnep.options import DEFAULT_TOL
 from pyomo_gnep.results import Status, StopReason
 from pyomo_gnep.search.findings import Found
 from pyomo_gnep.search.state import Search

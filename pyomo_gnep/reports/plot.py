@@ -13,12 +13,12 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.numerics import numerics
 from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.certify.judge import Judge
-from pyomo_gnep.certify.tolerance import DEFAULT_TOL
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import interior_point, normalise
 from pyomo_gnep.modeling.reader import read
+from pyomo_gnep.options import DEFAULT_TOL
 from pyomo_gnep.reformulation.gap import Gap, obstacle
 from pyomo_gnep.reformulation.programs import make_program
 from pyomo_gnep.results import Certificate, GameResult

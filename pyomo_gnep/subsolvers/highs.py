@@ -62,7 +62,7 @@ class LinearProgram:
         cost = np.zeros(len(self._cost)) if cost is None else cost
         if (cost != self._cost).any():
             self._highs.changeColsCost(len(cost), self._columns, cost)
-            self._cost = cost
+            self._cost = cost.copy()
         self._run()
         # A warm start now and then ends with no status, or with a certificate that does not check.
         for presolve in ("off", "on"):

@@ -402,6 +402,8 @@ def test_a_budget_in_decimals_can_be_spent_to_the_last_item():
     m.budget = pyo.Constraint(expr=0.8 * m.a.x[0] + 0.4 * m.a.x[1] + 0.1 * m.b.x <= 1.3)
     assert check_equilibrium(m, [1, 1, 0]).regret == 6
     assert check_equilibrium(m, [1, 1, 1]).is_equilibrium
+    m.budget.set_value(0.1 * m.b.x + 1000.2 <= 1000.3)
+    assert equilibrium(m) == [1, 1, 1]
 
 
 def test_an_unstable_shared_state_drowns_no_gain_and_refutes_no_answer():
