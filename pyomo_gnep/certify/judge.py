@@ -185,6 +185,7 @@ class Judge:
         allowed = tolerance.allowance(k, response.y) + verdict.rounding[k]
         if gain.value > allowed:
             verdict.allowed[k] = allowed
+            verdict.bounds[k] += verdict.rounding[k]  # beside a stiff penalty, that shows in the fourth digit
             if k not in verdict.deviators:
                 verdict.deviators.append(k)
         else:

@@ -452,3 +452,12 @@ def test_what_happens_beyond_the_range_of_intervals_is_not_denied():
     assert not check_equilibrium(increasing_returns, [0, 0]).is_equilibrium
     best_at_2e47 = solve(pair(lambda x, y: 3 * x**0.99 - x + y, bounds=(0, None)), time_limit=5)
     assert best_at_2e47.unbounded_player is None and "below 1e+30" in best_at_2e47.message
+
+
+def test_a_regret_bound_covers_the_rounding_of_a_stiff_tie():
+    m = pair(lambda x, y: x * (18000 - 2 * x - 3 * y), lambda x, y: x * (1200 - x + 2 * y), bounds=(0, None))
+    m.b.made = pyo.Var(bounds=(0, None))
+    m.b.payoff.expr -= 1e11 * (m.b.x - m.b.made) ** 2 + 86 * m.b.made
+    rival, now = 2681.950357, 2889.714286
+    best = (1200 - 86 + 2 * rival) / 2
+    assert check_equilibrium(m, [rival, now, now]).players["b"].regret_bound >= (best - now) ** 2
