@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array
+from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.curvature import Shape
@@ -15,6 +16,9 @@ from pyomo_gnep.subsolvers.ipopt import NonlinearProgram
 from .convexity import convex_gap
 from .player import Player
 from .problem import Problem, Response
+
+HARMLESS_STEP = 100 * FEASIBILITY  # of a variable's size; so far beyond a row, a deviation gains under the tolerance
+MOST_RETREATS = 20  # each halves the distance to a flat row
 
 
 class SmoothPlayer(Player):
@@ -53,6 +57,30 @@ class SmoothPlayer(Player):
         self.clock.work += 10 * self.formulas.tape.steps
         gain = fall(terms[:, 0], terms[:, 1])
         return Rounded(float(gain.value), float(gain.error))
+
+    def deviation(self, problem: Problem, y: Array) -> Response | None:
+        """Missing a flat row such as y² ≤ 0 by 1e-9 buys a step of 3e-5, which Newton's method takes back."""
+        found = super().deviation(problem, y)
+        for _ in range(MOST_RETREATS if self.has_curved_rows else 0):
+            if found is None:
+                break
+            step = self._step_to_curved_rows(problem, found.y)
+            if (np.abs(step) <= HARMLESS_STEP * problem.accuracy.size).all():
+                break
+            found = super().deviation(problem, found.y + step)
+        return found
+
+    def _step_to_curved_rows(self, problem: Problem, y: Array) -> Array:
+        """Along the slopes of those that y misses by more than rounding error."""
+        values, linear = self.formulas.rows_at(y, problem.rivals.value), len(self.A)
+        shortfall = np.clip(values, problem.lower[linear:], problem.upper[linear:]) - values
+        is_missed = np.abs(shortfall) > ROUNDING * (1 + np.abs(values))
+        if not is_missed.any():
+            return np.zeros(len(y))
+        slopes = self.formulas.slopes(y, problem.rivals.value)[1:][is_missed] * ~self.integer
+        lengths = (slopes**2).sum(axis=1)
+        has_direction = np.isfinite(lengths) & (lengths > 0)
+        return shortfall[is_missed][has_direction] / lengths[has_direction] @ slopes[has_direction]
 
     def holding(self, values: Array) -> "SmoothPlayer":
         lb, ub = np.where(self.integer, values, self.lb), np.where(self.integer, values, self.ub)

@@ -461,3 +461,19 @@ def test_a_regret_bound_covers_the_rounding_of_a_stiff_tie():
     rival, now = 2681.950357, 2889.714286
     best = (1200 - 86 + 2 * rival) / 2
     assert check_equilibrium(m, [rival, now, now]).players["b"].regret_bound >= (best - now) ** 2
+
+
+def test_an_equilibrium_on_a_big_m_row_is_not_stepped_over():
+    m = pair(lambda x, y: x * (8.3 - x - y) - 0.76 * x**1.5, bounds=(0, 10))
+    m.b.x.domain = pyo.Integers
+    for firm in (m.a, m.b):
+        firm.small = pyo.Var(within=pyo.Binary)
+        firm.rule = pyo.Constraint(expr=firm.x <= 2 + 1e8 * (1 - firm.small))
+        firm.payoff.expr += 2.1 * firm.small
+    assert listed(m) == [[2, 1, 2, 1]]
+
+
+def test_a_deviation_cannot_slip_through_a_flat_curved_row():
+    m = pair(lambda x, y: x, lambda x, y: 5000 * x - pyo.exp(x), bounds=(0, 5))
+    m.disc = pyo.Constraint(expr=m.a.x**2 + m.b.x**2 <= 16)
+    assert check_equilibrium(m, [4, 0]).regret < 0.01

@@ -10,7 +10,7 @@ from collections.abc import Generator, Iterator, Sequence
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
-from pyomo_gnep.algebra.precision import FARTHEST, FEASIBILITY, NEAREST, SOLVE_ERROR
+from pyomo_gnep.algebra.precision import FARTHEST, FEASIBILITY, NEAREST, ROUNDING, SOLVE_ERROR
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.boxes import Boxes, can_meet, domain_of, excesses_of, least_sum, unblocked
 from pyomo_gnep.expressions.enclosures import Domain, Enclosure
@@ -45,9 +45,7 @@ class _Search:
     def __init__(self, search: Search) -> None:
         game = search.game
         self._search, self._game, self._A = search, game, dense(game.rows.A)
-        self._room = SOLVE_ERROR * np.maximum(np.abs([game.rows.lower, game.rows.upper]), 1.0)
-        self._room[np.isinf(self._room)] = 0.0
-        self._players = [_Player(search, k, self._room) for k in range(game.players) if game.sizes[k]]
+        self._players = [_Player(search, k) for k in range(game.players) if game.sizes[k]]
         self._retried: set[bytes] = set()
         self._stuck = 0
 
@@ -126,14 +124,16 @@ class _Search:
 
 
 class _Player:
-    def __init__(self, search: Search, k: int, room: Array) -> None:
+    def __init__(self, search: Search, k: int) -> None:
         game = self._game = search.game
         self.k, self._own, self._clock = k, game.slices[k], search.clock
         self._formulas, rivals = search.judge.responders.formulas(k)
         rows = game.rows_of(k)
         self._rivals, self._A = dense(rivals), dense(game.rows.A[rows[rows < game.rows.A.shape[0]]])
-        self._wide = game.rows.lower[rows] - room[0, rows], game.rows.upper[rows] + room[1, rows]
-        self._tight = game.rows.lower[rows] + 2 * room[0, rows], game.rows.upper[rows] - 2 * room[1, rows]
+        lower, upper = game.rows.lower[rows], game.rows.upper[rows]
+        self._room = _room(self._A, lower, upper)
+        self._wide = lower - self._room, upper + self._room
+        self._tight = lower + 2 * self._room, upper - 2 * self._room
         self._lb, self._ub, self._integer = game.lb[self._own], game.ub[self._own], game.integer[self._own]
         cells = Boxes.whole(self._lb, self._ub, self._integer).refined(2, GRID)
         self._grid, self._responses = np.hstack([cells.low, cells.high[:, -1:]]), np.zeros((len(self._lb), 0))
@@ -204,9 +204,8 @@ class _Player:
         for r, row in enumerate(self._A[:, own]):
             candidates = np.flatnonzero((row != 0) & ~self._integer)
             i = candidates[-1] if len(candidates) else np.flatnonzero(row)[-1]
-            values, inset = np.tensordot(row, Y, 1), SOLVE_ERROR * np.maximum(np.abs([lower[r], upper[r]]), 1.0)
-            inset[np.isinf(inset)] = 0.0
-            shift = (np.clip(values, lower[r] + inset[0], upper[r] - inset[1]) - values) / row[i]
+            values, inset = np.tensordot(row, Y, 1), self._room[r] + ROUNDING * used.magnitude.high[r].astype(float)
+            shift = (np.clip(values, lower[r] + inset, upper[r] - inset) - values) / row[i]
             whole = np.sign(shift) * np.ceil(np.abs(shift) - FEASIBILITY)
             Y[i] = np.clip(Y[i] + (whole if self._integer[i] else shift), self._lb[i], self._ub[i])
         for r, row in enumerate(self._A[:, own]):
@@ -224,6 +223,14 @@ class _Player:
         falls = [before - then for before, then in zip(terms, after) if before.penalty is None]
         falls += [part for before, then in zip(terms, after) if before.penalty is not None for part in (before, -then)]
         return is_available & (least_sum(falls, excesses_of(rows, *self._wide), boxes) > CLEAR * _size(terms + after))
+
+
+def _room(A: Array, lower: Array, upper: Array) -> Array:
+    """For each row, linear ones first. A box may shrink to a face this far out, which the judge must accept."""
+    limits = np.abs([lower, upper])
+    least_slope = np.ones(len(lower))
+    least_slope[: len(A)] = np.where(A != 0, np.abs(A), 1.0).min(axis=1, initial=1.0)
+    return ROUNDING * np.where(np.isfinite(limits), limits, 0.0).max(axis=0) + SOLVE_ERROR * least_slope
 
 
 def _size(terms: Sequence[Enclosure]) -> Array:
