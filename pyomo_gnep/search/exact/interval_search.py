@@ -186,7 +186,7 @@ class _Player:
         Y[:, 1:], is_allowed = self._within_linear_rows(Y[:, 1:], boxes)
         terms, curved = self._formulas.values(Y, (self._rivals @ boxes.centre)[:, None])
         lower, upper = (limits[len(self._A) :] for limits in self._wide)
-        is_allowed &= ((lower <= curved.T) & (upper >= curved.T)).all(axis=-1).T[1:]
+        is_allowed &= ((lower[:, None, None] <= curved) & (curved <= upper[:, None, None]))[:, 1:].all(axis=0)
         costs = terms.sum(axis=0)
         trials = np.where(is_allowed & np.isfinite(costs[1:]), costs[1:], np.inf)
         best = trials.argmin(axis=0)
