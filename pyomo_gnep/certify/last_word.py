@@ -53,7 +53,7 @@ class LastWord:
     def payoffs(self) -> Array:
         objectives = [objective.expr for objective in self._reading.objectives]
         values = np.array([self._plain.value(objective) for objective in objectives])
-        for k in np.flatnonzero(np.isnan(values)).tolist():
+        for k in np.flatnonzero(~np.isfinite(values)).tolist():
             values[k] = self._traced.rounded(objectives[k]).value
         return values
 

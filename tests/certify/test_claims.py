@@ -477,3 +477,17 @@ def test_a_deviation_cannot_slip_through_a_flat_curved_row():
     m = pair(lambda x, y: x, lambda x, y: 5000 * x - pyo.exp(x), bounds=(0, 5))
     m.disc = pyo.Constraint(expr=m.a.x**2 + m.b.x**2 <= 16)
     assert check_equilibrium(m, [4, 0]).regret < 0.01
+
+
+def test_the_curvature_of_a_hinge_excuses_no_slope_below_its_kink():
+    def profit(x, y):
+        excess = x + y - 5.5
+        return x * (8.2 - x - y) - 1e8 * ((excess + abs(excess)) / 2) ** 2
+
+    certificate = check_equilibrium(pair(profit, bounds=(0, 10)), [3.049999997, 2.450000004])
+    assert not certificate.is_equilibrium and certificate.regret == pytest.approx(0.175**2, rel=1e-3)
+
+
+def test_a_payoff_survives_an_overflow_in_a_product():
+    model = pair(lambda p, r: 5000 * (p - 370) * pyo.exp(700 - p) / (1 + pyo.exp(700 - p)), bounds=(0, 1440))
+    assert check_equilibrium(model, [0, 0]).players["a"].payoff == pytest.approx(-5000 * 370)

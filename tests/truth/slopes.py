@@ -8,6 +8,7 @@ from .arithmetic import PLAIN
 STEP = 1e-5  # as a share of the variable
 CLEARANCE = 1e-3  # from a bound or another row
 DOUBT = 0.02  # a gain of 2e-6 of the payoff leaves slopes uncertain by about its square root
+LAST_DIGITS = 1e-15  # relative; 8900 − 3·y is not zero at any double
 
 
 def priced_rows(game):
@@ -27,14 +28,19 @@ def row_worth(game, player, row, x):
         is_free = min(x[i] - game.lower[i], game.upper[i] - x[i]) > CLEARANCE * size
         is_held = any(variable in other.difference.variables for other in tight)
         if variable in row.difference.variables and is_free and not is_held:
-            line = measure.symbols(game, x + np.outer([-1, 0, 1], np.eye(len(x))[i]) * STEP * size)
-            terms = np.array([term.at(line, PLAIN) for term in player.terms])
+            line = x + np.outer([-1, 0, 1], np.eye(len(x))[i]) * STEP * size
+            terms, nudged = (_terms(game, player, points) for points in (line, line * (1 + LAST_DIGITS)))
             left, right = np.diff(terms.sum(axis=0)) / (STEP * size)
             doubt = DOUBT * (abs(terms[:, 2] - terms[:, 1]).sum() / STEP + abs(terms[:, 1]).sum()) / size
             if abs(left - right) < doubt / 20:  # smooth, and not stiff
+                doubt += abs((nudged - terms).sum(axis=0) @ [-1, 0, 1]) / (2 * STEP * size)
                 unit = player.scale / measure.row_slopes(game, row, x)[i]
                 return float((left + right) / 2 * unit), float(doubt * abs(unit))
     return None
+
+
+def _terms(game, player, points):
+    return np.array([term.at(measure.symbols(game, points), PLAIN) for term in player.terms])
 
 
 def _slack(game, row, x):
