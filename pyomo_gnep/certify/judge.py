@@ -94,6 +94,8 @@ class Judge:
         is_proved = bool((verdict.bounds <= verdict.allowed).all()) and not len(verdict.tolerance.drowned)
         if is_proved and not verdict.deviators:
             self._consult_model(verdict)
+        elif not stop_at_deviation:
+            self._sharpen_gains(verdict)
         verdict.is_equilibrium = is_proved and not verdict.is_refuted
 
     def _consult_model(self, verdict: Verdict) -> None:
@@ -108,6 +110,17 @@ class Judge:
             has_moved = (response.y != verdict.x[self.game.slices[k]]).any()
             if is_doubtful and has_moved and k not in verdict.deviators and not verdict.flaws:
                 self._weigh(verdict, k, response, model.gain(k, response.y))
+
+    def _sharpen_gains(self, verdict: Verdict) -> None:
+        """A stiff penalty that is multiplied out blurs the figure of a gain, which the model gives as written."""
+        blurred = [k for k in verdict.deviators if verdict.rounding[k] > self.gauge.tol * verdict.gains[k]]
+        if self._reading is None or not blurred:
+            return
+        model = LastWord(self._reading, verdict.tolerance)
+        for k in blurred:
+            gain = model.gain(k, verdict.responses[k].y)
+            if gain.error < abs(gain.value - verdict.gains[k]) <= verdict.rounding[k]:
+                verdict.gains[k] = gain.value
 
     def payoffs(self, verdict: Verdict) -> Array:
         """In the user's units and senses. A model gives them itself, since its terms are not multiplied out."""

@@ -9,14 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, entries, rescale
-from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
+from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, entries, group_max, rescale
+from pyomo_gnep.algebra.precision import EPSILON, FEASIBILITY, ROUNDING, SOLVE_ERROR
 from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.games.costs import Curvature
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import interior_point, spans
 from pyomo_gnep.options import DEFAULT_TOL
-from pyomo_gnep.responses.convexity import matrix_modulus
+from pyomo_gnep.responses.convexity import hidden_gains
 from pyomo_gnep.responses.problem import Accuracy
 from pyomo_gnep.responses.single_rows import SingleRows
 
@@ -36,7 +36,7 @@ FAR = 100.0  # of the game's units; beyond this, a multiplied-out payoff can gro
 SETTLED = 1e-6  # of the user's units, or of the game's if smaller; an answer is a point that nobody would move this far
 VERY_FAR = 1e9  # units; beyond this a payoff that is small beside its terms is lost in their rounding error
 HORIZON = 1e13  # units; beyond this, rounding error hides a short move whatever the payoff
-HAZY = 1e-9  # of a player's weakest curvature; if rounding error can hide less, the payoff simply vanishes
+HAZY = 1e-9  # of a player's weakest curvature or strongest other term; if rounding hides less, the payoff just vanishes
 VARIATION = 10.0  # times what a typical move along the equalities does; a larger payoff is mostly a constant
 MOST_PROBES = 50  # far variables that are tried, each at the cost of a gradient
 
@@ -139,7 +139,8 @@ class Gauge:
         negligible = self._where_steady(np.where(stake <= negligible, negligible, 0.0), x, curvature, size)
         effects = np.maximum(np.where(np.abs(F) > slope_error + SOLVE_ERROR * bend, np.abs(F), 0.0), firm_bend) * size
         is_drowned = self._is_beyond_horizon(x, payoffs, np.abs(F) * is_inside + bend)
-        is_drowned |= self._is_blurred(second, slope_error * is_inside, size, self.tol * stake)
+        own_error = EPSILON * (second.own_sizes @ np.abs(x))
+        is_drowned |= self._is_blurred(second, x, (slope_error + own_error) * is_inside, size, self.tol * stake)
         return Tolerance(
             game=game,
             tol=self.tol,
@@ -215,20 +216,23 @@ class Gauge:
         is_drowned = (distance > VERY_FAR) & (payoffs[self.game.owner] < DEFAULT_TOL * slopes * np.abs(x))
         return is_drowned | (distance > HORIZON)
 
-    def _is_blurred(self, second: Curvature, error: Array, size: Array, allowed: Array) -> Array:
-        """Whether slopes that are lost in their errors could gain too much, as when an unstable state is put in."""
+    def _is_blurred(self, second: Curvature, x: Array, error: Array, size: Array, allowed: Array) -> Array:
+        """Whether slopes that are lost in their errors could gain too much.
+
+        That happens when an unstable state is put in, and along the valley of a stiff penalty.
+        """
         game, error = self.game, error * (second.diagonal > 0)
         is_blurred, hidden = np.zeros(game.n, bool), self._by_player(error * size)
         if (hidden <= allowed).all():
             return is_blurred
         weakest = _least_positive(game.owner, second.diagonal * size**2, game.players)
-        allowed = np.maximum(allowed, HAZY * weakest)
+        pulls = second.all_sizes @ np.abs(x) - second.own_sizes @ np.abs(x) + game.costs.slope_constants
+        pull = group_max(game.owner, pulls * size * (pulls > error), game.players)
+        allowed = np.maximum(allowed, HAZY * np.where(pull > 0, np.minimum(weakest, pull), weakest))
         for k in np.flatnonzero(hidden > allowed).tolist():
-            own = game.slices[k]
-            modulus = matrix_modulus(second.own[own, own])
-            reach = size[own] if modulus is None else np.fmin(size[own], error[own] / modulus)
-            gains = error[own] * reach * (reach > self.tol * size[own])  # a shorter move is negligible anyway
-            is_blurred[own] = (gains.sum() > allowed[k]) & (gains > allowed[k] / game.sizes[k])
+            loose = game.slices[k].start + np.flatnonzero(error[game.slices[k]])
+            gains = hidden_gains(second.own[loose][:, loose], error[loose], size[loose], self.tol)
+            is_blurred[loose] = (gains.sum() > allowed[k]) & (gains > allowed[k] / len(loose))
         return is_blurred
 
     def _scales(self, stake: Array, effects: Array) -> Array:

@@ -85,6 +85,25 @@ def matrix_modulus(Q: Matrix) -> Array | None:
     return np.zeros(len(diagonal)) if _has_cholesky_factor(Q) else None
 
 
+def hidden_gains(Q: Matrix, error: Array, size: Array, tol: float) -> Array:
+    """By variable: what a move within the sizes gains if the slopes are off by the errors. Q has a positive diagonal.
+
+    A move shorter than `tol` of the sizes is left out.
+    """
+    if len(size) > EIGENVALUE_LIMIT:
+        modulus = matrix_modulus(Q)
+        reach = size if modulus is None else np.fmin(size, error / modulus)
+        return error * reach * (reach > tol * size)
+    root = np.sqrt(Q.diagonal())
+    curvatures, axes = np.linalg.eigh(dense(Q) / root / root[:, None])
+    steps = np.abs(axes) / root[:, None]
+    longest = (size[:, None] / steps).min(axis=0)
+    slopes, curvatures = error @ steps, np.maximum(curvatures - ROUNDING * len(size), 0.0)
+    lengths = np.fmin(longest, slopes / curvatures)
+    kept = (1 - curvatures * lengths / slopes / 2) * (lengths > tol * longest)  # the share that the curvature leaves
+    return error * (steps @ (lengths * kept))
+
+
 def _has_cholesky_factor(Q: Matrix) -> bool:
     from scipy import sparse
     from scipy.sparse.linalg import splu

@@ -491,3 +491,14 @@ def test_the_curvature_of_a_hinge_excuses_no_slope_below_its_kink():
 def test_a_payoff_survives_an_overflow_in_a_product():
     model = pair(lambda p, r: 5000 * (p - 370) * pyo.exp(700 - p) / (1 + pyo.exp(700 - p)), bounds=(0, 1440))
     assert check_equilibrium(model, [0, 0]).players["a"].payoff == pytest.approx(-5000 * 370)
+
+
+def test_a_flat_valley_of_a_stiff_tie_hides_no_gain():
+    m = pair(lambda x, y: x * (35 - 3 * y), lambda x, y: x * (13 - y), bounds=(0, 20))
+    for firm in (m.a, m.b):
+        firm.made = pyo.Var(bounds=(0, 20))
+        firm.payoff.expr -= 1e9 * (firm.x - firm.made) ** 2 + 1.3 * firm.made
+    assert not check_equilibrium(m, [11.69999701, 11.69999701, 11.23333251, 11.23333251]).is_equilibrium
+    assert check_equilibrium(m, [20, 20, 0, 0]).is_equilibrium
+    certificate = check_equilibrium(m, [11.7, 11.7, 11.2305, 11.2305])
+    assert certificate.players["a"].regret == pytest.approx(8.3 * (33.7 - 3 * 11.2305), rel=1e-7)
