@@ -12,6 +12,7 @@ Matrix = Any  # an ndarray or a csr_array
 
 SMALL = 150  # games with at most this many variables are always stored dense, which is faster
 DENSE_LIMIT = 2000  # no method turns a sparse game with more variables than this into dense arrays (32 MB each)
+DENSE_ENTRIES = 100 * DENSE_LIMIT  # of a player's Hessian and rows; more are kept sparse
 RANK_TOLERANCE = 1e-10  # where the rows have ordinary sizes, a smaller singular value is rounding error
 
 
@@ -74,6 +75,15 @@ def row_max(matrix: Matrix, weights: Array | None = None) -> Array:
         return np.maximum(weighted.max(axis=1, initial=0.0), -weighted.min(axis=1, initial=0.0))
     rows, _, values = entries(weighted)
     return group_max(rows, np.abs(values), matrix.shape[0])
+
+
+def own_parts(forms: Matrix, players: Array, lift: Matrix, owner: Array) -> Matrix:
+    """The entries of `forms @ lift` that each row's player owns, without forming the others."""
+    count = int(owner.max(initial=0)) + 1 + int(players.max(initial=0))
+    (rows, inner, values), (lifted, columns, weights) = entries(forms), entries(lift)
+    keys, key = np.unique(np.r_[inner * count + players[rows], lifted * count + owner[columns]], return_inverse=True)
+    left = assemble(rows, key[: len(rows)], values, (forms.shape[0], len(keys)), as_dense=False)
+    return left @ assemble(key[len(rows) :], columns, weights, (len(keys), lift.shape[1]), as_dense=False)
 
 
 def norm(vector: Array) -> float:
@@ -139,18 +149,7 @@ class Jacobian:
         shape = self.direct.shape
         blocks = assemble(rows[own], columns[own], values[own], shape, as_dense=False)
         if self.left is not None:
-            # Splitting each aggregate by owner leaves only the own blocks in the product.
-            left_rows, left_aggregates, left_values = entries(self.left)
-            right_aggregates, right_columns, right_values = entries(self.right)
-            keys = np.r_[
-                left_aggregates * shape[0] + owner[left_rows], right_aggregates * shape[0] + owner[right_columns]
-            ]
-            parts, part = np.unique(keys, return_inverse=True)
-            left = assemble(left_rows, part[: len(left_rows)], left_values, (shape[0], len(parts)), as_dense=False)
-            right = assemble(
-                part[len(left_rows) :], right_columns, right_values, (len(parts), shape[0]), as_dense=False
-            )
-            blocks = blocks + left @ right
+            blocks = blocks + own_parts(self.left, owner, self.right, owner)
         return entries(blocks)
 
     def own_blocks(self, owner: Array) -> Matrix:

@@ -1,21 +1,26 @@
-"""Sparse linear systems, solved within a bounded amount of memory and time."""
+"""Sparse linear systems that are quasi-definite or nearly so, solved within a bounded amount of memory and time.
+
+Such a matrix can be factored in any order without pivoting (Vanderbei, 1995). So one fill-reducing order serves every
+system of a pattern, and all of their principal parts, whether or not the values are symmetric.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import linalg
 
 from pyomo_gnep.clock import Clock
 
-from .matrices import Array, Matrix, rescale, row_max
+from .late_casadi import ca
+from .matrices import Array, Matrix, norm, rescale
 
-OPERATION_LIMIT = 3e9  # a factorisation cannot be interrupted, so one that may take more is not begun
-LONG_ROW = 50  # entries; a row with no more than this causes little fill
-LONG_ROW_FACTOR = 3  # nor does one with no more than this many times √size
-LONG_ROW_WEIGHT = 1e-8  # so far below PIVOT_THRESHOLD that a long row is the last choice of pivot
-PIVOT_THRESHOLD = 0.01  # of its column's largest entry; a diagonal pivot this large is kept, which limits the fill
-EMPTY_ROW_SIZE = 1e-300  # keeps the weight of an empty row finite
+OPERATION_LIMIT = 3e9  # a factorisation cannot be interrupted, so one that takes more is not begun
+STABILISER = 2e-8  # keeps the pivots from zero, and its square is not lost in rounding; refinement removes its error
+REFINEMENTS = 8  # each gains several digits, unless the system is singular
+EXACT = 1e-13  # a relative residual that needs no refinement
+UNSTABLE = 1e-4  # one that shows growth in the factors, which the matrix of a nonconvex game can cause
+PIVOT_THRESHOLD = 0.01  # of its column's largest entry; what a pivot must then reach
 
 KRYLOV_VECTORS = 60  # kept between restarts, which bounds the memory
 RESTARTS = 10  # bounds the time
@@ -23,42 +28,72 @@ RESIDUAL = 1e-9  # relative; where GMRES stops
 LEAST_DIAGONAL = 1e-6  # a nearly flat variable would otherwise dominate the Schur complement
 LEAST_PIVOT = 1e-12  # keeps the preconditioner finite
 
+Solver = Callable[[Array], Array]
 
-def sparse_solver(matrix: Matrix, clock: Clock) -> Callable[[Array], Array] | None:
-    """A function that solves `matrix @ x = side`, or None if the matrix is singular."""
-    size = matrix.shape[0]
-    lengths = np.maximum(np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=size))
-    long = lengths > max(LONG_ROW, LONG_ROW_FACTOR * size**0.5)
+
+class Elimination:
+    """The approximate minimum degree order of a square pattern, and whether factoring in it is affordable."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        size, self.entries = matrix.shape[0], matrix.nnz
+        pattern = sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
+        graph = sparse.csr_array(pattern + pattern.T + sparse.eye_array(size))
+        graph.sort_indices()
+        self.order = np.array(ca.Sparsity(size, size, graph.indptr.tolist(), graph.indices.tolist()).amd())
+        self.position = np.argsort(self.order)
+        is_small = size**3 / 3 <= OPERATION_LIMIT
+        self.is_affordable = is_small or _is_affordable(sparse.triu(graph[self.order][:, self.order], 1, "csr"))
+
+
+def _is_affordable(later_neighbours: Matrix) -> bool:
+    """Count the operations by eliminating symbolically: a node's neighbours pass to the first of them."""
+    neighbours, starts = later_neighbours.indices.tolist(), later_neighbours.indptr.tolist()
+    inherited: dict[int, set[int]] = {}
+    operations = 0
+    for node in range(len(starts) - 1):
+        column = inherited.pop(node, None) or set()
+        column.update(neighbours[starts[node] : starts[node + 1]])
+        column.discard(node)
+        operations += len(column) ** 2
+        if operations > OPERATION_LIMIT:
+            return False
+        if column and (siblings := inherited.setdefault(min(column), column)) is not column:
+            siblings |= column
+    return True
+
+
+def factored(matrix: Matrix, pivot_sizes: Array, clock: Clock) -> Solver | None:
+    """A function that solves `matrix @ x = side`, or None if the matrix is singular.
+
+    The matrix is in the order of elimination. `pivot_sizes` are signed as its diagonal would be if it were definite.
+    """
     clock.work += 2000 + 2 * matrix.nnz
-    weights = 1 / np.maximum(row_max(matrix), EMPTY_ROW_SIZE)
-    if size**3 / 3 > OPERATION_LIMIT and _envelope_operations(matrix, long) > OPERATION_LIMIT:
-        return _iterative_solver(matrix, clock)
-    # Pivoting on a long row, such as a market's total, would fill the factor. Shrinking it makes it the last choice.
-    weights[long] *= LONG_ROW_WEIGHT
+    if not np.isfinite(matrix.data).all():
+        return None
+    shift = STABILISER * pivot_sizes
+    stable = (matrix + sparse.diags_array(shift)).tocsc()
     try:
-        factor = linalg.splu(rescale(matrix, weights, None).tocsc(), diag_pivot_thresh=PIVOT_THRESHOLD)
+        options = {"SymmetricMode": True, "Equil": False}
+        factor = linalg.splu(stable, "NATURAL", diag_pivot_thresh=0.0, relax=1, panel_size=1, options=options)
+        trial = stable @ np.ones(len(shift))
+        if not norm((stable @ factor.solve(trial) - trial) / (1 + np.abs(trial))) <= UNSTABLE:
+            factor = linalg.splu(stable, "NATURAL", diag_pivot_thresh=PIVOT_THRESHOLD, options=options)
     except (RuntimeError, MemoryError):
         return None
 
     def solve(side: Array) -> Array:
-        x = factor.solve(weights * side)
-        return x + factor.solve(weights * (side - matrix @ x))
+        x, before = factor.solve(side), np.inf
+        for _ in range(REFINEMENTS):
+            residual = side - matrix @ x
+            if not EXACT * norm(side) < norm(residual) < before / 2:
+                break
+            x, before = x + factor.solve(residual), norm(residual)
+        return x
 
     return solve
 
 
-def _envelope_operations(matrix: Matrix, long: Array) -> float:
-    """The cost of eliminating in reverse Cuthill-McKee order with the long rows last: a pessimistic forecast."""
-    short = abs(matrix[~long][:, ~long])
-    graph = sparse.csr_array(short + short.T + sparse.eye_array(short.shape[0]))
-    if not graph.nnz:
-        return float(long.sum()) ** 3 / 3
-    position = np.argsort(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
-    widths = position - np.minimum.reduceat(position[graph.indices], graph.indptr[:-1])
-    return float(((widths + float(long.sum())) ** 2).sum() + float(long.sum()) ** 3 / 3)
-
-
-def _iterative_solver(matrix: Matrix, clock: Clock) -> Callable[[Array], Array]:
+def iterated(matrix: Matrix, clock: Clock) -> Solver:
     """GMRES, preconditioned by the diagonal, with each constraint's entry taken from its Schur complement."""
     diagonal = matrix.diagonal()
     raised = np.maximum(diagonal, LEAST_DIAGONAL)
@@ -67,7 +102,7 @@ def _iterative_solver(matrix: Matrix, clock: Clock) -> Callable[[Array], Array]:
     root = 1 / np.sqrt(np.maximum(np.abs(pivots), LEAST_PIVOT))
     # Negating the constraints' rows makes a monotone game's matrix positive semidefinite.
     left = np.where(diagonal > 0, root, -root)
-    balanced = rescale(matrix, left, root)
+    balanced = rescale(matrix.tocsr(), left, root)
 
     def watch(_: object) -> None:
         clock.work += matrix.nnz / 200 + matrix.shape[0] / 20

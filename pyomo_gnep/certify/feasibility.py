@@ -21,7 +21,6 @@ from .judge import Judge
 from .tolerance import FIXED_TERM_SHARE
 
 REDUCED_CONFLICT = 40  # a conflict of up to this many rows is cut down until every row is needed
-MOST_ENTRIES = 4_000_000  # variables times rows, where some row is curved
 
 
 class Infeasible(Exception):
@@ -48,8 +47,6 @@ def feasible_point(game: Game, clock: Clock) -> Array | None:
         raise Infeasible(rows + [f"the bounds of {game.labels.variables[i]}" for i in columns])
     if game.rows.curved is None and not game.integer.any():
         return None if solution is None else solution.x
-    if game.rows.curved is not None and game.n * len(game.rows) > MOST_ENTRIES:
-        return None
     kept = np.ones(len(game.rows), bool)
     answer = _search(game, kept, clock, clock.remaining / 2)
     if answer is None or not answer.is_empty:

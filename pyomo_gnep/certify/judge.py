@@ -22,6 +22,8 @@ from .last_word import LastWord
 from .tolerance import Gauge, Tolerance
 from .verdict import Prices, Verdict
 
+MANY_PLAYERS = 12  # nonlinear ones; from here on it is quicker to examine them together
+
 Spread = Callable[[list[tuple[int, Problem]]], dict[int, Response | None]]
 
 
@@ -62,7 +64,7 @@ class Judge:
         if verdict.flaws:
             return
         if not verdict.responses:
-            self._bound_convex_players(verdict)
+            self._bound_by_residuals(verdict)
         for k in sorted(np.flatnonzero(~verdict.is_known).tolist(), key=lambda k: k != self._suspect):
             if self.clock.expired:
                 return
@@ -204,23 +206,30 @@ class Judge:
         else:
             verdict.allowed[k] = max(verdict.allowed[k], verdict.gains[k])
 
-    def _bound_convex_players(self, verdict: Verdict) -> None:
-        """Settle, all at once, the convex quadratic players whose first-order conditions hold."""
+    def _bound_by_residuals(self, verdict: Verdict) -> None:
+        """Settle, all at once, the convex quadratic or separable players whose first-order conditions hold."""
         game, x, F, tolerance = self.game, verdict.x, verdict.gradient, verdict.tolerance
         convex, modulus = self.responders.convexity
-        if not convex.any():
+        is_large = not game.is_linear_quadratic and (game.players >= MANY_PLAYERS or not game.is_dense)
+        if not convex.any() and not is_large:
             return
-        residual, paid, slack = F, np.zeros(game.n), np.zeros(game.players)
+        residual, paid, slack, prices = F, np.zeros(game.n), np.zeros(game.players), np.zeros(len(game.rows))
+        weights = np.ones(game.players) if verdict.prices is None else verdict.prices.weights
         if verdict.prices is not None and len(game.rows):
             prices = signed(verdict.prices.rows, game.rows.lower, game.rows.upper)
             room = slacks(prices, verdict.row_values, game.rows.lower, game.rows.upper)
             prices = np.where(room <= tolerance.room, prices, 0.0)
-            E = game.price_matrix(game.rows.jacobian(x), verdict.prices.weights)
+            E = game.price_matrix(game.rows.jacobian(x), weights)
             residual, paid = F + prices @ E, np.abs(prices) @ abs(E)
-            slack = game.multipliers(np.abs(prices), verdict.prices.weights) @ room
+            slack = game.multipliers(np.abs(prices), weights) @ room
         affordable = np.maximum(verdict.allowed, tolerance.negligible)[game.owner] / tolerance.size
         flat = flat_slopes(F, tolerance.slope_error, tolerance.bend, paid, affordable)
         steps = step_gains(residual, modulus, x - game.lb, game.ub - x, flat)
         bounds = np.bincount(game.owner, steps, game.players) + slack
-        settled = convex & (bounds <= HIDDEN_SHARE * verdict.allowed)
+        settled = bounds <= HIDDEN_SHARE * verdict.allowed
+        if is_large:
+            with suppress(OutOfTime):
+                multipliers = game.multipliers(prices, weights)
+                convex = convex | self.responders.above_tangents(x, multipliers, residual, settled & ~convex)
+        settled &= convex
         verdict.bounds[settled], verdict.is_known[settled] = bounds[settled], True

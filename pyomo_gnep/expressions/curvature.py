@@ -57,6 +57,7 @@ class Shape:
     convex_rest: bool = True
     concave_rest: bool = True
     monomial: "Monomial | None" = None  # set where the whole function is one
+    is_log_convex: bool = False  # as a sum of exponentials of convex functions is
 
     __array_ufunc__ = None
 
@@ -72,12 +73,13 @@ class Shape:
     def is_affine(self) -> bool:
         return self.is_quadratic and not self.products
 
-    def hessian(self) -> Array:
-        """Of the products."""
+    def hessian(self, is_compact: bool = False) -> Array:
+        """Of the products. A compact one leaves out the variables that they do not mention."""
         if not self.products:
-            return np.zeros((len(self.affine) - 1,) * 2)
+            return np.zeros((0 if is_compact else len(self.affine) - 1,) * 2)
         left, right = (np.array(factors)[:, :-1] for factors in zip(*self.products))
-        half = left.T @ right
+        kept = left.any(axis=0) | right.any(axis=0) if is_compact else slice(None)
+        half = left[:, kept].T @ right[:, kept]
         return half + half.T
 
     def gradient(self, y: Array) -> Array:
@@ -89,7 +91,7 @@ class Shape:
         if not self.convex_rest:
             return False
         shape = self._reduced()
-        return is_convex_matrix(shape.hessian()) and all(
+        return is_convex_matrix(shape.hessian(is_compact=True)) and all(
             _is_convex_power(self._range(np.frombuffer(base)), exponent, coefficient, np.frombuffer(base))
             for (base, exponent), coefficient in shape.powers.items()
         )
@@ -119,6 +121,7 @@ class Shape:
             powers,
             self.convex_rest and other.convex_rest,
             self.concave_rest and other.concave_rest,
+            is_log_convex=self._has_convex_log() and other._has_convex_log(),
         )
 
     def __mul__(self, other: "Shape | float") -> "Shape":
@@ -178,7 +181,7 @@ class Shape:
             hull = _interval(*np.log([max(low, 0.0), max(high, 0.0)]))
             if self.is_affine:
                 return self._as_power(LOG, hull)
-            return self._composed(hull, slope=1, bend=-1)
+            return self._opaque(hull, convex=True) if self.is_log_convex else self._composed(hull, slope=1, bend=-1)
         if name == "exp" and self.powers and replace(self, powers={}).is_affine and not self.affine[:-1].any():
             logs = {base: c[-1] for (base, a), c in self.powers.items() if a == LOG and not c[:-1].any()}
             if len(logs) == len(self.powers) and all(self._range(np.frombuffer(base))[0] >= 0 for base in logs):
@@ -191,7 +194,8 @@ class Shape:
         if name in _INCREASING:
             function, bend = _INCREASING[name]
             side = 1 if name == "exp" else _sign(low, high)
-            return self._composed(_interval(function(low), function(high)), slope=1, bend=bend * side)
+            shape = self._composed(_interval(function(low), function(high)), slope=1, bend=bend * side)
+            return replace(shape, is_log_convex=shape.convex_rest) if name == "exp" else shape
         return self._opaque((-1.0, 1.0) if name in ("sin", "cos") else EVERYTHING)
 
     __radd__ = __add__
@@ -243,7 +247,11 @@ class Shape:
             self.convex_rest if factor > 0 else self.concave_rest,
             self.concave_rest if factor > 0 else self.convex_rest,
             None if self.monomial is None else (factor * self.monomial[0], self.monomial[1]),
+            self.is_log_convex and factor > 0,
         )
+
+    def _has_convex_log(self) -> bool:
+        return self.is_log_convex or (self.is_affine and self.affine[-1] >= 0 and not self.affine[:-1].any())
 
     def _as_power(self, exponent: float, hull: Interval) -> "Shape":
         """self^exponent, for an affine self."""

@@ -30,7 +30,7 @@ def _step(x: Intervals, below: float) -> Intervals:
     return Intervals(np.where(x.low > 0, 1.0, below), np.where(x.high < 0, below, 1.0))
 
 
-_DERIVATIVES: dict[str, Callable[[Intervals], Intervals]] = {
+DERIVATIVES: dict[str, Callable[[Intervals], Intervals]] = {
     "exp": lambda x: x.apply("exp"),
     "log": lambda x: x.clipped(0.0, np.inf).reciprocal(),
     "sqrt": lambda x: x**-0.5 * 0.5,
@@ -181,7 +181,7 @@ class Enclosure:
         values = self.parts[:2].apply(name)
         limits = INCREASING.get("asin" if name == "acos" else name, (None, EVERYWHERE))[1]
         domain = Domain.INSIDE if limits == EVERYWHERE else _domain(self.range, *limits, name not in ("log", "atanh"))
-        result = self._chained(values, _DERIVATIVES[name](self.range), domain)
+        result = self._chained(values, DERIVATIVES[name](self.range), domain)
         if name in ("abs", "hinge"):
             result.penalty = Penalty(self, 1.0, is_one_sided=name == "hinge", is_squared=False)
         return result

@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_gnep.algebra.late_casadi import Compiled, Symbolic, ca
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble
 from pyomo_gnep.errors import ModelError
 
-from .late_casadi import Compiled, Symbolic, ca
 from .symbolic import column
 from .tape import Tape
 

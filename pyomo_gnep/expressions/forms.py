@@ -218,13 +218,12 @@ class FormReader:
             self._seen_sums[id(node)] = node
         columns, linear = self.columns, form.linear
         for term in terms:
-            # Most terms of most models are a number times a variable.
-            if term.__class__ is nodes.MonomialTermExpression:
-                factor, variable = term.args
-                if factor.__class__ is float and (column := columns.get(id(variable))) is not None:
-                    linear[column] = linear.get(column, 0.0) + weight * factor
-                    continue
-            self._add(form, term, weight)
+            # Most terms of most models are a variable, or a number times one.
+            factor, variable = term.args if term.__class__ is nodes.MonomialTermExpression else (1, term)
+            if factor.__class__ in (float, int) and (column := columns.get(id(variable))) is not None:
+                linear[column] = linear.get(column, 0.0) + weight * factor
+            else:
+                self._add(form, term, weight)
 
     def _with_hinges(self, terms: Sequence[Node]) -> Form:
         """The sum, with z ± |z| as a hinge. The two then cancel exactly, however large the penalty on them."""

@@ -4,15 +4,15 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, Matrix, dense, stack
+from pyomo_gnep.algebra.late_casadi import Symbolic, ca
+from pyomo_gnep.algebra.matrices import DENSE_ENTRIES, Array, Matrix, assemble, dense, stack
 from pyomo_gnep.algebra.precision import WIDE
 
 from .curvature import Shape
 from .enclosures import Enclosure
 from .evaluator import Evaluator
-from .late_casadi import Symbolic, ca
 from .rounded import Rounded, stacked
-from .symbolic import casadi_matrix, column
+from .symbolic import casadi_matrix, column, times
 from .tape import Tape
 from .views import OwnView
 
@@ -53,8 +53,13 @@ class Formulas:
         return Evaluator([self._y, self._p], self._terms)
 
     @cached_property
-    def _slopes(self) -> Evaluator:
-        return Evaluator([self._y, self._p], ca.densify(ca.jacobian(ca.vertcat(self._cost, self._rows), self._y).T))
+    def gradient(self) -> Evaluator:
+        """Of the cost."""
+        return Evaluator([self._y, self._p], ca.densify(ca.gradient(self._cost, self._y)))
+
+    @cached_property
+    def _row_slopes(self) -> Evaluator:
+        return Evaluator([self._y, self._p], ca.jacobian(self._rows, self._y))
 
     @cached_property
     def rows_at(self) -> Evaluator:
@@ -68,9 +73,14 @@ class Formulas:
         """Of the cost."""
         return self._hessian.matrix(y, p, as_dense=True)
 
-    def slopes(self, y: Array, p: Array) -> Array:
-        """The gradient of the cost, and then of each row."""
-        return self._slopes(y, p).reshape(-1, len(y))
+    def row_slopes(self, y: Array, p: Array) -> Matrix:
+        """Not finite where a derivative does not exist."""
+        if not self.row_count:
+            return np.zeros((0, len(y)))
+        slopes = self._row_slopes
+        return assemble(
+            slopes.rows, slopes.columns, slopes(y, p), slopes.shape, self.row_count * len(y) <= DENSE_ENTRIES
+        )
 
     def values(self, Y: Array, P: Array) -> list[Array]:
         """The terms and the rows. Past their first axes, Y and P broadcast."""
@@ -112,7 +122,7 @@ class Formulas:
             cost = cost + term
         return [cost, *(zero + row for row in rows)]
 
-    def weighted_program(self, A: Array) -> tuple[Symbolic, Symbolic, Symbolic, Symbolic]:
+    def weighted_program(self, A: Matrix) -> tuple[Symbolic, Symbolic, Symbolic, Symbolic]:
         """Variables, parameters, objective and rows for Ipopt. A last parameter multiplies the cost."""
         weight = ca.SX.sym("weight")
         rows = ca.vertcat(casadi_matrix(A) @ self._y, self._rows)
@@ -152,5 +162,5 @@ def _additive_terms(expression: Symbolic) -> list[Symbolic]:
             factor, other = operands if operands[0].is_constant() else operands[::-1]
             waiting.append((weight * float(factor), other))
         else:
-            terms.append(weight * node)
+            terms.append(times(weight, node))
     return terms

@@ -1,12 +1,17 @@
 """Turns forms into CasADi expressions, for exact derivatives."""
 
+from collections.abc import Collection, Iterable
+from functools import partial, reduce
+
 from pyomo.core.expr import numeric_expr as nodes
 
+from pyomo_gnep.algebra.late_casadi import Numeric, Symbolic, ca
 from pyomo_gnep.algebra.matrices import Matrix, entries
 from pyomo_gnep.errors import ModelError
 
 from .forms import Form, FormReader, Hinge, Node
-from .late_casadi import Numeric, Symbolic, ca
+
+Term = tuple[Symbolic, Collection[int]]  # with the columns that it depends on
 
 
 def casadi_matrix(matrix: Matrix) -> Numeric:
@@ -16,7 +21,16 @@ def casadi_matrix(matrix: Matrix) -> Numeric:
 
 def column(expressions: list[Symbolic]) -> Symbolic:
     """A dense column of expressions, which may be empty."""
-    return ca.densify(ca.SX(ca.vertcat(*expressions))) if expressions else ca.SX(0, 1)
+    return ca.densify(ca.SX(ca.vcat(expressions))) if expressions else ca.SX(0, 1)
+
+
+def total(terms: Iterable[Symbolic], constant: float = 0.0) -> Symbolic:
+    return reduce(partial(ca.SX.binary, ca.OP_ADD), terms, ca.SX(constant))
+
+
+def times(weight: float, term: Symbolic) -> Symbolic:
+    """CasADi's operators take ten times as long as `binary`, since they try every type of operand."""
+    return term if weight == 1 else ca.SX.binary(ca.OP_MUL, ca.SX(weight), term)
 
 
 def columns_in(expression: Symbolic) -> list[int]:
@@ -34,7 +48,7 @@ class Translator:
     def __init__(self, reader: FormReader) -> None:
         self._reader = reader
         self._symbols: list[Symbolic] = []
-        self._nodes: dict[int, tuple[Node, Symbolic]] = {}
+        self._nodes: dict[int, tuple[Node, Symbolic, set[int]]] = {}
 
     def symbol(self, index: int) -> Symbolic:
         while len(self._symbols) <= index:
@@ -45,22 +59,31 @@ class Translator:
         """The symbols of all variables and aggregates. Translating may add aggregates, so ask for this last."""
         return column([self.symbol(index) for index in range(self._reader.size + len(self._reader.aggregates))])
 
-    def terms(self, form: Form) -> list[Symbolic]:
+    def terms(self, form: Form) -> list[Term]:
         """Each term but the constant."""
-        return [
-            *(value * self.symbol(i) for i, value in form.linear.items() if value),
-            *(value * (self.symbol(i) * self.symbol(j)) for (i, j), value in form.quadratic.items() if value),
-            *(weight * self._curved(node) for weight, node in form.curved if weight),
-        ]
+        terms: list[Term] = [(times(value, self.symbol(i)), (i,)) for i, value in form.linear.items() if value]
+        for (i, j), value in form.quadratic.items():
+            if value:
+                terms.append((times(value, ca.SX.binary(ca.OP_MUL, self.symbol(i), self.symbol(j))), (i, j)))
+        for weight, node in form.curved:
+            if weight:
+                _, expression, columns = self._curved(node)
+                terms.append((times(weight, expression), columns))
+        return terms
 
-    def expression(self, form: Form) -> Symbolic:
+    def expression(self, form: Form, mentioned: set[int] | None = None) -> Symbolic:
+        """The columns that it depends on are added to `mentioned`."""
         if not form.is_finite:
             raise ModelError("it has a NaN or infinite coefficient. Replace that with a finite number")
-        return sum(self.terms(form), ca.SX(form.constant))
+        terms = self.terms(form)
+        if mentioned is not None:
+            mentioned.update(*(columns for _, columns in terms))
+        return terms[0][0] if len(terms) == 1 and not form.constant else total((t for t, _ in terms), form.constant)
 
-    def _curved(self, node: Node) -> Symbolic:
+    def _curved(self, node: Node) -> tuple[Node, Symbolic, set[int]]:
         if id(node) not in self._nodes:
-            operands = [self.expression(self._reader.read(argument)) for argument in node.args]
+            columns: set[int] = set()
+            operands = [self.expression(self._reader.read(argument), columns) for argument in node.args]
             if isinstance(node, nodes.ProductExpression):
                 value = _product(*operands)
             elif isinstance(node, nodes.DivisionExpression):
@@ -69,10 +92,13 @@ class Translator:
                 value = _power(*operands)
             elif isinstance(node, Hinge):
                 value = ca.fmax(node.sign * operands[0], 0)
+            elif node.getname() == "log10":
+                value = ca.log10(operands[0])
             else:
-                value = getattr(ca, "fabs" if node.getname() == "abs" else node.getname())(operands[0])
-            self._nodes[id(node)] = node, value
-        return self._nodes[id(node)][1]
+                name = "fabs" if node.getname() == "abs" else node.getname()
+                value = ca.SX.unary(getattr(ca, f"OP_{name.upper()}"), operands[0])
+            self._nodes[id(node)] = node, value, columns
+        return self._nodes[id(node)]
 
 
 # CasADi simplifies as it builds: √x·√x and (x/y)·y become x, and x/x becomes 1. That would widen the domain, so where
@@ -80,20 +106,25 @@ class Translator:
 
 
 def _product(left: Symbolic, right: Symbolic) -> Symbolic:
-    value = left * right
+    value = ca.SX.binary(ca.OP_MUL, left, right)
     is_kept = value.op() == ca.OP_MUL or not _is_partial(left, right)
     return value if is_kept else (4 * left) * (4 * right) / 16
 
 
 def _quotient(dividend: Symbolic, divisor: Symbolic) -> Symbolic:
-    value = dividend / divisor
-    is_kept = value.op() in (ca.OP_DIV, ca.OP_INV) and ca.is_equal(value.dep(value.n_dep() - 1), divisor)
+    value = ca.SX.binary(ca.OP_DIV, dividend, divisor)
+    is_kept = value.op() in (ca.OP_DIV, ca.OP_INV) and _is_same(value.dep(value.n_dep() - 1), divisor)
     return value if is_kept else (4 * dividend) / (16 * divisor) * 4
 
 
 def _power(base: Symbolic, exponent: Symbolic) -> Symbolic:
-    is_whole = exponent.is_constant() and float(exponent).is_integer()
-    return (4 * base) ** exponent / 4**exponent if is_whole and _is_partial(base) else base**exponent
+    if _is_partial(base) and exponent.is_constant() and float(exponent).is_integer():
+        return (4 * base) ** exponent / 4**exponent
+    return ca.SX.binary(ca.OP_POW, base, exponent)
+
+
+def _is_same(first: Symbolic, second: Symbolic) -> bool:
+    return bool(first.element_hash() == second.element_hash())
 
 
 def _is_partial(*operands: Symbolic) -> bool:

@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from pyomo_gnep.algebra.late_casadi import Compiled, ca
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.precision import WIDE
 from pyomo_gnep.errors import Unsupported
 
-from .late_casadi import Compiled, ca
 from .rounded import FUNCTIONS, Numbers
 
 Term = TypeVar("Term")  # a value in the algebra of a replay
@@ -56,12 +56,13 @@ class Tape:
 
     def __init__(self, function: Compiled) -> None:
         self._sizes = [function.nnz_out(index) for index in range(function.n_out())]
-        self._steps = []
-        for step in range(function.n_instructions()):
-            name = _operation_names().get(function.instruction_id(step), "")
-            source = function.instruction_constant(step) if name == "const" else function.instruction_input(step)
-            self._steps.append((name, source, function.instruction_output(step)))
-        self.operations = {name for name, _, _ in self._steps}
+        names = _operation_names()
+        steps = range(function.n_instructions())
+        operations = [names.get(code, "") for code in map(function.instruction_id, steps)]
+        constant, operands = function.instruction_constant, function.instruction_input
+        sources = [(constant if name == "const" else operands)(step) for step, name in enumerate(operations)]
+        self._steps = list(zip(operations, sources, map(function.instruction_output, steps)))
+        self.operations = set(operations)
 
     @property
     def steps(self) -> int:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_gnep.algebra.late_casadi import Compiled, Symbolic, ca
 from pyomo_gnep.algebra.matrices import Matrix, assemble
 
-from .late_casadi import Compiled, Symbolic, ca
 from .symbolic import column, columns_in
 
 

@@ -8,9 +8,9 @@ import pyomo.environ as pyo
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression, NumericValue
 
+from pyomo_gnep.algebra.late_casadi import Compiled
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries
 from pyomo_gnep.algebra.precision import FEASIBILITY
-from pyomo_gnep.expressions.late_casadi import Compiled
 from pyomo_gnep.expressions.tape import Tape
 
 from .game import Game

@@ -4,9 +4,9 @@ from functools import cached_property
 
 from scipy import sparse
 
+from pyomo_gnep.algebra.late_casadi import Compiled, Symbolic, ca
 from pyomo_gnep.algebra.matrices import Array, Matrix
 from pyomo_gnep.expressions.evaluator import Evaluator, limited_jacobian
-from pyomo_gnep.expressions.late_casadi import Compiled, Symbolic, ca
 from pyomo_gnep.expressions.symbolic import casadi_matrix, column, symbols
 from pyomo_gnep.expressions.views import OwnView, own_view
 

@@ -5,8 +5,8 @@ from collections import Counter
 
 import numpy as np
 
+from pyomo_gnep.algebra.late_casadi import ca
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.expressions.late_casadi import ca
 
 from .arrays import BIMATRIX_LIMIT, QuadraticGame, StandaloneGame
 from .game import Labels

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_gnep.algebra.late_casadi import ca
 from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, rescale
-from pyomo_gnep.expressions.late_casadi import ca
 from pyomo_gnep.expressions.symbolic import casadi_matrix
 from pyomo_gnep.expressions.views import OwnView
 

@@ -12,6 +12,7 @@ from .rows import Rows
 WIDE = 1e2  # a wider range may only stand for "no bound", so other evidence is sought for the variable's unit
 SMALLEST_UNIT = 1e-6  # a guess below this is likelier to be noise in the data
 LARGEST_UNIT = 2e4  # and one above this, a stand-in for infinity
+LONGEST_CHAIN = 100  # of equalities, along which a size is passed on
 PENALTY = 1e5  # an effect this many times another is taken for a penalty
 
 
@@ -100,6 +101,7 @@ def _variable_sizes(game: Game) -> Array:
         guess = np.where(np.isnan(natural), extent, guess)
     else:
         guess = np.where(np.abs(game.start) > 1, np.abs(game.start), np.where(np.isinf(span), np.nan, np.sqrt(span)))
+        guess = np.where(np.isnan(guess), _sizes_from_balances(game), guess)
     guess = np.clip(np.nan_to_num(guess, nan=1.0), SMALLEST_UNIT, LARGEST_UNIT)
     return np.where(narrow, span, np.minimum(np.maximum(guess, distance), span))
 
@@ -113,6 +115,21 @@ def _sizes_from_rows(game: Game, known: Array) -> Array:
     used = magnitudes[rows] > 0
     np.fmin.at(sizes, columns[used], (magnitudes[rows] / np.abs(values))[used])
     return sizes
+
+
+def _sizes_from_balances(game: Game) -> Array:
+    """How large a variable must be to carry what linear equalities supply, as a flow does; NaN if none reaches it."""
+    linear, sizes = game.rows.A.shape[0], np.full(game.n, np.nan)
+    is_equality = (game.rows.lower == game.rows.upper)[:linear]
+    rows, columns, values = entries(game.rows.A[is_equality])
+    supplies = np.abs(game.rows.upper[:linear][is_equality])
+    for _ in range(LONGEST_CHAIN):
+        is_new = (supplies[rows] > 0) & np.isnan(sizes[columns])
+        if not is_new.any():
+            break
+        np.fmin.at(sizes, columns[is_new], (supplies[rows] / np.abs(values))[is_new])
+        supplies = group_max(rows, np.nan_to_num(sizes)[columns] * np.abs(values), len(supplies))
+    return np.where(sizes > WIDE, sizes, np.nan)
 
 
 def _cost_sizes(game: Game, effects: Array) -> Array:

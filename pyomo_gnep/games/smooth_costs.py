@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, rescale
+from pyomo_gnep.algebra.late_casadi import Compiled, Symbolic, ca
+from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, own_parts, rescale, stack
 from pyomo_gnep.expressions.evaluator import Evaluator, limited_jacobian
-from pyomo_gnep.expressions.late_casadi import Compiled, Symbolic, ca
-from pyomo_gnep.expressions.symbolic import column, columns_in, symbols
+from pyomo_gnep.expressions.symbolic import casadi_matrix, column, columns_in, symbols
 from pyomo_gnep.expressions.views import OwnView, own_view
 
 from .costs import Costs
@@ -33,34 +33,48 @@ class SmoothCosts(Costs):
         return SmoothCosts, (self.function, self.aggregates, self.sizes, self._as_dense, self.offsets)
 
     @cached_property
-    def _graph(self) -> tuple[list[Symbolic], Symbolic, Symbolic]:
+    def _graph(self) -> tuple[list[Symbolic], Symbolic, Symbolic, Symbolic]:
+        """The symbols of z, their column, and the function's outputs in them."""
         z = symbols(self.function.nnz_in(0))
-        moved, rest = self.function(column(z))
-        return z, moved, rest
+        stacked = column(z)
+        return z, stacked, *self.function(stacked)
+
+    @cached_property
+    def _slopes(self) -> Compiled:
+        """F as a function of z. Each cost is differentiated in its own columns alone; the chain rule does the rest."""
+        z, stacked, moved, _ = self._graph
+        n, ends = self.aggregates.shape[1], np.cumsum(self.sizes).tolist()
+        partials, keys = [], []
+        for player, cost in enumerate(ca.vertsplit(moved)):
+            used = [i for i in columns_in(cost) if i >= n or ends[player] - self.sizes[player] <= i < ends[player]]
+            if used:
+                partials.append(ca.gradient(cost, ca.vcat([z[index] for index in used])))
+                keys += [(player, index) for index in used]
+        players, columns = np.array(keys, int).reshape(-1, 2).T
+        chain = own_parts(sparse.eye_array(len(z), format="csr")[columns], players, self.lift, self.owner)
+        return ca.Function("slopes", [stacked], [ca.densify(casadi_matrix(chain.T) @ column(partials))])
+
+    @property
+    def moved(self) -> Compiled:
+        """The first output of the function alone."""
+        return ca.Function("moved", [self._graph[1]], [self._graph[2]])
+
+    @cached_property
+    def lift(self) -> Matrix:
+        """z = lift @ x."""
+        return stack([sparse.eye_array(self.aggregates.shape[1]), self.aggregates])
 
     @cached_property
     def _gradient_graph(self) -> Symbolic:
-        z, moved, _ = self._graph
-        n = self.aggregates.shape[1]
-        by_variable = self.aggregates.tocsc()
-        gradient: list[Symbolic] = []
-        for player, size in enumerate(self.sizes):
-            own = range(len(gradient), len(gradient) + size)
-            used = [index for index in columns_in(moved[player]) if index >= n or index in own]
-            partial = dict(zip(used, ca.vertsplit(ca.gradient(moved[player], column([z[index] for index in used])))))
-            for i in own:
-                stored = slice(*by_variable.indptr[i : i + 2])
-                through = zip((n + by_variable.indices[stored]).tolist(), by_variable.data[stored].tolist())
-                gradient.append(sum((w * partial[j] for j, w in through if j in partial), partial.get(i, ca.SX(0))))
-        return column(gradient)
+        return self._slopes(self._graph[1])
 
     @cached_property
     def _gradient(self) -> Evaluator:
-        return Evaluator([column(self._graph[0])], self._gradient_graph)
+        return Evaluator([self._graph[1]], self._gradient_graph)
 
     @cached_property
     def _second_derivatives(self) -> Evaluator:
-        z = column(self._graph[0])
+        z = self._graph[1]
         return Evaluator([z], limited_jacobian(self._gradient_graph, z))
 
     def _lift(self, x: Array) -> Array:
@@ -79,8 +93,8 @@ class SmoothCosts(Costs):
 
     @cached_property
     def _parts(self) -> Evaluator:
-        z, moved, rest = self._graph
-        return Evaluator([column(z)], column([moved, rest]))
+        _, z, moved, rest = self._graph
+        return Evaluator([z], column([moved, rest]))
 
     def parts(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         moved, rest = self._parts(self._lift(x)).reshape(2, -1)
@@ -95,12 +109,18 @@ class SmoothCosts(Costs):
         return np.median(np.nan_to_num(slopes, posinf=0.0), axis=0)
 
     def own_view(self, player: int, own: slice) -> OwnView:
-        z, moved, _ = self._graph
+        z, _, moved, _ = self._graph
         return own_view(moved[player], z, self.aggregates, own)
 
     def rescaled(self, unit: Array, cost_unit: Array) -> "SmoothCosts":
-        z = column(self._graph[0])
-        outputs = self.function(z * np.concatenate([unit, np.ones(self.aggregates.shape[0])]))
-        function = ca.Function("costs", [z], [ca.densify(output * (1 / cost_unit)) for output in outputs])
+        names, z = self._graph[:2]
+        original = z * np.concatenate([unit, np.ones(self.aggregates.shape[0])])
+        outputs = [ca.densify(output * (1 / cost_unit)) for output in self.function(original)]
         aggregates = rescale(self.aggregates, None, unit)
-        return SmoothCosts(function, aggregates, self.sizes, self._as_dense, self.offsets / cost_unit)
+        costs = SmoothCosts(
+            ca.Function("costs", [z], outputs), aggregates, self.sizes, self._as_dense, self.offsets / cost_unit
+        )
+        # Differentiating takes a call for each player, and substituting takes one in all.
+        costs._graph = names, z, *outputs
+        costs._gradient_graph = ca.densify(self._slopes(original) * (unit / cost_unit[self.owner]))
+        return costs

@@ -6,11 +6,11 @@ import numpy as np
 from pyomo.core.base.component import ComponentData
 from pyomo.core.base.objective import ObjectiveData
 
+from pyomo_gnep.algebra.late_casadi import ca
 from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, assemble, dense, entries
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Form, FormReader, flatten
-from pyomo_gnep.expressions.late_casadi import Symbolic, ca
-from pyomo_gnep.expressions.symbolic import Translator, column, columns_in
+from pyomo_gnep.expressions.symbolic import Term, Translator, column, total
 from pyomo_gnep.games.curved_rows import CurvedRows
 from pyomo_gnep.games.quadratic_costs import QuadraticCosts, Terms
 from pyomo_gnep.games.smooth_costs import SmoothCosts
@@ -84,11 +84,11 @@ def smooth_parts(
 
     translator = Translator(reader)
 
-    def terms(component: ComponentData, form: Form) -> list[Symbolic]:
+    def terms(component: ComponentData, form: Form) -> list[Term]:
         with blaming(component):
             return translator.terms(form)
 
-    bodies = column([sum(terms(*row), ca.SX(0)) for row in rows])
+    bodies = column([total(term for term, _ in terms(*row)) for row in rows])
     costs = [] if quadratic else [terms(*objective) for objective in objectives]
     z, W = translator.lifted(), reader.aggregate_matrix()
     curved = CurvedRows.from_lifted(z, bodies, W) if rows else None
@@ -98,9 +98,9 @@ def smooth_parts(
     owner = np.repeat(np.arange(len(sizes)), sizes).tolist()
     movers = [{k} for k in owner] + [{owner[i] for i in aggregate} for aggregate in reader.aggregates]
     moved, rest = [], []
-    for k, ((_, form), sign) in enumerate(zip(objectives, signs.tolist())):
-        own = [any(k in movers[index] for index in columns_in(term)) for term in costs[k]]
-        moved.append(sign * sum((term for term, mine in zip(costs[k], own) if mine), ca.SX(0)))
-        rest.append(sign * sum((term for term, mine in zip(costs[k], own) if not mine), ca.SX(form.from_products)))
-    function = ca.Function("costs", [z], [column(moved), column(rest)])
+    for k, (_, form) in enumerate(objectives):
+        own = [any(k in movers[index] for index in columns) for _, columns in costs[k]]
+        moved.append(total(term for (term, _), mine in zip(costs[k], own) if mine))
+        rest.append(total((term for (term, _), mine in zip(costs[k], own) if not mine), form.from_products))
+    function = ca.Function("costs", [z], [column(moved) * signs, column(rest) * signs])
     return SmoothCosts(function, W, sizes, as_dense, _offsets([form for _, form in objectives], signs)), curved

@@ -269,11 +269,13 @@ def names(components: list[ComponentData]) -> list[str]:
     found = []
     for component in components:
         parent = component.parent_component()
-        if parent is component or type(index := component.index()) is not int:
+        index = None if parent is component else component.index()
+        parts = index if type(index) is tuple and len(index) > 1 else (index,)
+        if any(type(part) is not int for part in parts):
             found.append(component.name)
         else:
             prefix = prefixes.get(id(parent))
             if prefix is None:
                 prefix = prefixes[id(parent)] = parent.name
-            found.append(f"{prefix}[{index}]")
+            found.append(f"{prefix}[{','.join(map(str, parts))}]")
     return found

@@ -9,6 +9,7 @@ from decimal import Decimal
 from itertools import chain
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData
@@ -73,14 +74,23 @@ def deep_recursion() -> Iterator[None]:
 
 @deep_recursion()
 def read_model(model: BlockData) -> Reading:
+    with PauseGC():  # reading makes no cycles, and each collection would walk the whole model
+        return _read_model(model)
+
+
+def _read_model(model: BlockData) -> Reading:
     layout = find_layout(model)
     variables = [variable for player in layout.players for variable in player.variables]
     reader = FormReader({id(variable): column for column, variable in enumerate(variables)}, _stranger)
     made = define_outsiders(layout, reader)
-    objectives = [_form(player.objective, player.objective.expr, reader) for player in layout.players]
+    objectives = []
+    for player in layout.players:
+        objectives.append(_form(player.objective, player.objective.expr, reader))
+        if objectives[-1].curved:
+            break  # they are all read again below, as they are written
     defined = [(variable, reader.definitions[id(variable)]) for variable in layout.outsiders]
-    rows = [_row(c, c.body, owner, reader) for c, owner in layout.constraints if id(c) not in made.used]
-    rows += [replace(_row(variable, variable, SHARED, reader), is_written=False) for variable in layout.outsiders]
+    rows = [_row(c, owner, reader) for c, owner in layout.constraints if id(c) not in made.used]
+    rows += [replace(_row(variable, SHARED, reader), is_written=False) for variable in layout.outsiders]
     rows += [_Row(c, _form(c, root, reader), 0.0, math.inf, SHARED, is_written=False) for c, root in made.conditions]
     rows = [row for row in rows if row.lower > -math.inf or row.upper < math.inf]
     linear = [row for row in rows if row.form.is_affine]
@@ -89,10 +99,10 @@ def read_model(model: BlockData) -> Reading:
 
     n, sizes = len(variables), [len(player.variables) for player in layout.players]
     signs = np.array([float(player.objective.sense) for player in layout.players])
-    as_dense = n <= SMALL or sum(len(form.quadratic) for form in objectives) >= DENSE_SHARE * n * n
-    if any(form.curved for form in objectives):
+    if objectives[-1].curved:
         reader.keep_products()
         objectives = [_form(player.objective, player.objective.expr, reader) for player in layout.players]
+    as_dense = n <= SMALL or sum(len(form.quadratic) for form in objectives) >= DENSE_SHARE * n * n
     smooth_costs, curved_rows = smooth_parts(
         [(player.objective, form) for player, form in zip(layout.players, objectives)],
         [(row.component, row.form) for row in curved],
@@ -136,14 +146,18 @@ def _form(component: ComponentData, expression: Node, reader: FormReader) -> For
     return form
 
 
-def _row(component: ConstraintData | VarData, body: Node, owner: int, reader: FormReader) -> _Row:
-    return _Row(component, _form(component, body, reader), *_limits(component), owner)
+def _row(component: ConstraintData | VarData, owner: int, reader: FormReader) -> _Row:
+    body, lower, upper = _bounded(component)
+    return _Row(component, _form(component, body, reader), lower, upper, owner)
 
 
-def _limits(component: ConstraintData | VarData) -> tuple[float, float]:
-    """The bounds of a variable or a constraint."""
+def _bounded(component: ConstraintData | VarData) -> tuple[Node, float, float]:
+    """A variable, or the body of a constraint, with its bounds."""
     try:
-        lower, upper = component.bounds if component.is_variable_type() else (component.lb, component.ub)
+        if component.is_variable_type():
+            body, (lower, upper) = component, component.bounds
+        else:
+            lower, body, upper = component.to_bounded_expression(evaluate_bounds=True)
         lower = -math.inf if lower is None else float(lower)
         upper = math.inf if upper is None else float(upper)
     except (ValueError, TypeError, ArithmeticError) as error:
@@ -151,7 +165,7 @@ def _limits(component: ConstraintData | VarData) -> tuple[float, float]:
         raise ModelError(f"A bound of {component.name} has no usable value. Give it one. ({cause})") from None
     if not (lower < math.inf and upper > -math.inf):
         raise ModelError(f"{component.name} has the bounds ({lower}, {upper}). Give finite numbers, or None.")
-    return lower, upper
+    return body, lower, upper
 
 
 def _less(limits: Array, constants: Array) -> Array:
@@ -173,7 +187,7 @@ def _domains(variables: list[VarData]) -> tuple[Array, Array, Array, Array]:
                     "Choose among its values with binary variables."
                 )
     integer = np.array([kinds[id(variable.domain)] for variable in variables], bool)
-    lb, ub = np.fromiter(chain.from_iterable(map(_limits, variables)), float).reshape(-1, 2).T
+    lb, ub = np.fromiter(chain.from_iterable(_bounded(variable)[1:] for variable in variables), float).reshape(-1, 2).T
     # An integer's bound that misses a whole number by rounding error still admits it.
     lb = np.where(integer, np.ceil(lb - FEASIBILITY), lb)
     ub = np.where(integer, np.floor(ub + FEASIBILITY), ub)

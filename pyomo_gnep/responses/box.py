@@ -31,7 +31,7 @@ OPEN, FREE = 0, 2  # the states of a variable besides -1 and +1, where it is hel
 class BoxDescent(Route[QuadraticPlayer]):
     @staticmethod
     def takes(player: Player) -> bool:
-        is_box = not player.A.shape[0] and not player.integer.any() and bool(np.isfinite(player.ub - player.lb).all())
+        is_box = not player.linear_rows and not player.integer.any() and bool(np.isfinite(player.ub - player.lb).all())
         return isinstance(player, QuadraticPlayer) and is_box and len(player.lb) <= DESCENT_LIMIT
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:

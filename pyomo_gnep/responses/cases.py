@@ -33,7 +33,7 @@ class Cases(Route[Player]):
     @staticmethod
     def takes(player: Player) -> bool:
         if player.integer.any():
-            is_small = player.integer.sum() <= MOST_VARIABLES and player.A.shape[0] * len(player.lb) <= 10_000
+            is_small = player.integer.sum() <= MOST_VARIABLES and player.linear_rows * len(player.lb) <= 10_000
             return bool(is_small and not player.integer.all())
         if not isinstance(player, SmoothPlayer) or not player.formulas.has_kinks or (player.lb < player.ub).sum() < 2:
             return False

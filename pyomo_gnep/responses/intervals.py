@@ -47,7 +47,7 @@ class IntervalBranching(Route[Player]):
         return binaries <= MOST_BINARIES and (length > 0).sum() - binaries <= MOST_VARIABLES
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
-        linear = self.player.A.shape[0]
+        linear = self.player.linear_rows
         if (problem.lower[linear:] == problem.upper[linear:]).any():
             return None  # no box has its centre on a curved equality, and SCIP does well on them
         if isinstance(self.player, QuadraticPlayer):
@@ -105,12 +105,14 @@ class _Search:
 
     def run(self, known: Array | None) -> float:
         """Returns how far below the best strategy's cost the minimum can be: zero if there is no strategy."""
-        player, problem, linear = self._player, self._problem, len(self._player.A)
+        player, problem, linear = self._player, self._problem, self._player.linear_rows
         starts = player.clip(np.column_stack([problem.y, problem.y if known is None else known]))
         self._try(Boxes(starts, starts, player.integer))
         boxes, floor = player.hull(problem), np.inf
         for level in range(1, LEVELS):
-            boxes = boxes.refined(PARTS, FEW_BOXES).within(player.A, problem.lower[:linear], problem.upper[:linear])
+            boxes = boxes.refined(PARTS, FEW_BOXES).within(
+                dense(player.A), problem.lower[:linear], problem.upper[:linear]
+            )
             if not len(boxes):
                 break
             terms, rows = self._try(boxes)
@@ -146,7 +148,7 @@ class _Search:
             gain = player.gain(problem, boxes.centre[:, j])
             if not np.isnan(gain):
                 self.y, self._cost, self._gain = boxes.centre[:, j], at_centres[j], gain if gain < np.inf else 0.0
-        return terms, boxes.images(player.A) + curved
+        return terms, boxes.images(dense(player.A)) + curved
 
     def _polish(self, start: Array) -> None:
         found = self._table.find(replace(self._problem, starts=(start,)))

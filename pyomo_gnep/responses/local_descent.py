@@ -31,7 +31,7 @@ def descend_by_ipopt(player: SmoothPlayer, problem: Problem, start: Array) -> tu
         solution = program.minimise(y, parameters, limits)
         # Ipopt stays a little inside the bounds and scales the cost by its steepest slope. Under a penalty the
         # first is costly and the second hides the other variables, so the penalised ones are held at their bounds.
-        y, slopes = program.last, player.formulas.slopes(program.last, problem.rivals.value)[0]
+        y, slopes = program.last, player.formulas.gradient(program.last, problem.rivals.value)
         bound = np.where(slopes > 0, player.lb, player.ub)
         is_pressed = (np.abs(y - bound) < NEAR_BOUND) & (np.abs(slopes) > PENALTY * unit) & (y != bound) & ~is_held
         if not is_pressed.any() or player.clock.expired:

@@ -6,7 +6,7 @@ narrow valley, so penalties do not disturb it. It gives up where a curved row be
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, norm
+from pyomo_gnep.algebra.matrices import Array, dense, norm
 from pyomo_gnep.algebra.precision import EPSILON, FEASIBILITY, SOLVE_ERROR
 from pyomo_gnep.subsolvers.daqp import solve_dense
 from pyomo_gnep.subsolvers.solution import Solution
@@ -28,12 +28,12 @@ def newton_steps(player: SmoothPlayer, problem: Problem, y: Array) -> Solution |
     is_feasible, cost = player.meets_rows(problem, y[:, None])[0], player.formulas.terms_at(y, p).sum()
     for _ in range(STEPS):
         player.clock.work += 300
-        size, slopes = np.maximum(problem.accuracy.size, np.abs(y)), player.formulas.slopes(y, p)
+        size, slopes = np.maximum(problem.accuracy.size, np.abs(y)), _slopes(player, problem, y)
         is_singular = free & ~np.isfinite(slopes).all(axis=0)
         if is_singular.any():
             inward = np.where(y - player.lb < player.ub - y, INSIDE, -INSIDE) * size
             y = player.clip(y + inward * is_singular)
-            slopes, cost = player.formulas.slopes(y, p), player.formulas.terms_at(y, p).sum()
+            slopes, cost = _slopes(player, problem, y), player.formulas.terms_at(y, p).sum()
             is_feasible = player.meets_rows(problem, y[:, None])[0]
         step = _step(player, problem, y, slopes, free, size)
         if step is None or not np.isfinite(cost) or norm(y) > RUNAWAY:
@@ -55,9 +55,15 @@ def newton_steps(player: SmoothPlayer, problem: Problem, y: Array) -> Solution |
     return None
 
 
+def _slopes(player: SmoothPlayer, problem: Problem, y: Array) -> Array:
+    """The gradient of the cost, and then of each row."""
+    slope, G = player.derivatives(problem, y)
+    return np.vstack([slope, dense(G)])
+
+
 def _step(player: SmoothPlayer, problem: Problem, y: Array, slopes: Array, free: Array, size: Array) -> Solution | None:
     """The minimum of the quadratic model, with its curvatures made positive."""
-    slope, G = slopes[0, free], np.vstack([player.A, slopes[1:]])[:, free]
+    slope, G = slopes[0, free], slopes[1:, free]
     H = player.formulas.hessian(y, problem.rivals.value)[free][:, free]
     if not np.isfinite(slope.sum() + G.sum()):
         return None

@@ -21,6 +21,7 @@ class Player(ABC):
 
     def __init__(self, A: Matrix, lb: Array, ub: Array, integer: Array, clock: Clock) -> None:
         self.A, self.lb, self.ub, self.integer, self.clock = A, lb, ub, integer, clock
+        self.linear_rows: int = A.shape[0]
 
     @abstractmethod
     def costs(self, problem: Problem, Y: Array) -> Array:
@@ -104,13 +105,13 @@ class Player(ABC):
 
     def has_conflict(self, problem: Problem) -> bool:
         """Whether the linear rows are proved to leave no strategy."""
-        linear = self.A.shape[0]
+        linear = self.linear_rows
         program = LinearProgram(self.A, problem.lower[:linear], problem.upper[:linear], self.lb, self.ub, self.clock)
         return program.minimise() is None and program.conflict is not None
 
     def hull(self, problem: Problem) -> Boxes:
         """One box that holds every strategy which meets the linear rows; or none, if they are shown to conflict."""
-        linear = self.A.shape[0]
+        linear = self.linear_rows
         lower, upper = problem.lower[:linear], problem.upper[:linear]
         # No choice of the integers is ruled out by an equality that continuous variables meet as well as a solver can.
         room = FEASIBILITY * self._continuous_part[1][:, 0] * (lower == upper) * self.integer.any()

@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_gnep.algebra.matrices import dense
+
 from .player import Player
 from .problem import Problem, Response
 from .quadratic_player import QuadraticPlayer
@@ -24,7 +26,7 @@ class Reduction(Route[SmoothPlayer]):
         shapes = player.shapes(problem)
         if shapes is None or not shapes[0].is_quadratic or not all(row.is_affine for row in shapes[1:]):
             return None
-        Q, A = shapes[0].hessian(), np.vstack([player.A, *(row.affine[:-1] for row in shapes[1:])])
+        Q, A = shapes[0].hessian(), np.vstack([dense(player.A), *(row.affine[:-1] for row in shapes[1:])])
         constants = np.r_[np.zeros(len(player.A)), [row.affine[-1] for row in shapes[1:]]]
         size = np.where(A.any(axis=1), np.abs(A).max(axis=1, initial=0.0), 1.0)
         size[: len(player.A)] = 1.0

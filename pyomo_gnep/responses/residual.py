@@ -1,8 +1,10 @@
-"""Route: a convex nonlinear player who already meets its first-order conditions needs no solve."""
+"""Route: a nonlinear player who already meets its first-order conditions may need no solve."""
 
 import numpy as np
 
+from . import lagrangian
 from .convexity import HIDDEN_SHARE
+from .intervals import IntervalBranching
 from .player import Player
 from .problem import Problem, Response
 from .route import Route
@@ -10,7 +12,7 @@ from .smooth_player import SmoothPlayer
 
 
 class Residual(Route[SmoothPlayer]):
-    """The judge does the same for all convex quadratic players at once."""
+    """The judge does the same for all convex quadratic players at once, and in a large game for the separable ones."""
 
     proof = "KKT residual"
 
@@ -19,12 +21,15 @@ class Residual(Route[SmoothPlayer]):
         return isinstance(player, SmoothPlayer) and not player.integer.any()
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
-        player = self.player
+        player, most = self.player, HIDDEN_SHARE * problem.accuracy.allowance
         staying = player.deviation(problem, problem.y)
         if staying is None or staying.gain:
             return None
-        gap = player.convex_gap(
-            problem, staying, np.zeros(len(problem.lower)) if problem.prices is None else problem.prices
-        )
-        is_small = gap <= HIDDEN_SHARE * problem.accuracy.allowance
-        return staying.proved(self.proof, gap) if is_small and player.is_convex_at(problem) else None
+        prices = np.zeros(len(problem.lower)) if problem.prices is None else problem.prices
+        gap = player.convex_gap(problem, staying, prices)
+        if not gap <= most:
+            return None
+        if not (player.is_convex_at(problem) or lagrangian.is_convex(player, problem, prices)):
+            is_small = IntervalBranching.takes(player)  # then a scan refutes most points sooner
+            gap = np.inf if is_small else lagrangian.separable_gap(player, problem, staying, prices, gap)
+        return staying.proved(self.proof, gap) if gap <= most else None

@@ -3,22 +3,28 @@
 from functools import cached_property
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
+from scipy import sparse
 
-from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, Matrix, dense, rescale
+from pyomo_gnep.algebra.matrices import DENSE_ENTRIES, Array, Matrix, dense, rescale
 from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.clock import Clock
+from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.formulas import Formulas
 from pyomo_gnep.expressions.rounded import Rounded
+from pyomo_gnep.expressions.tape import Tape
+from pyomo_gnep.expressions.terms import Node, Terms
 from pyomo_gnep.games.game import Game
+from pyomo_gnep.games.smooth_costs import SmoothCosts
 
 from .convexity import game_modulus
 from .player import Player
 from .problem import Accuracy, Problem, Response
 from .quadratic_player import QuadraticPlayer
+from .separable import Separable
 from .smooth_player import SmoothPlayer
 from .table import Responder
 
-DENSE_ENTRIES = 100 * DENSE_LIMIT  # of a player's Hessian and rows
 _NO_RIVALS = Rounded(np.zeros(0), np.zeros(0))
 
 
@@ -38,10 +44,49 @@ class Responders:
         game = self.game
         if not game.costs.is_quadratic:
             return np.zeros(game.players, bool), np.zeros(game.n)
-        convex, modulus = game_modulus(game)
+        convex, modulus = self._convex_costs
         if game.rows.curved is not None:
-            convex &= game.binds[:, game.rows.A.shape[0] :].sum(axis=1) == 0
-        return convex & (np.bincount(game.owner, game.integer, game.players) == 0), modulus
+            convex = convex & (game.binds[:, game.rows.A.shape[0] :].sum(axis=1) == 0)
+        return convex, modulus * convex[game.owner]
+
+    @cached_property
+    def _convex_costs(self) -> tuple[Array, Array]:
+        convex, modulus = game_modulus(self.game)
+        return convex & self._is_continuous, modulus
+
+    @cached_property
+    def _is_continuous(self) -> Array:
+        return np.bincount(self.game.owner, self.game.integer, self.game.players) == 0
+
+    def above_tangents(self, x: Array, multipliers: Matrix, residual: Array, asked: Array) -> Array:
+        """Which of these players have separable Lagrangians that stay above their tangents at x."""
+        game = self.game
+        asked = asked & (self._convex_costs[0] if game.costs.is_quadratic else self._is_continuous)
+        if not asked.any() or self._separable is None:
+            return np.zeros(game.players, bool)
+        return self._separable.is_least(x, (game.lb, game.ub), self._with_costs(multipliers), residual, asked)
+
+    def _with_costs(self, by_row: Matrix) -> Matrix:
+        """For each player, 1 for its own cost and then its entries for the curved rows."""
+        on_curved = sparse.csr_array(by_row)[:, self.game.rows.A.shape[0] :]
+        return sparse.hstack([sparse.eye_array(self.game.players), on_curved], format="csr")
+
+    @cached_property
+    def _separable(self) -> Separable | None:
+        with PauseGC():  # each collection would walk the user's whole model
+            return self._read_terms()
+
+    def _read_terms(self) -> Separable | None:
+        game = self.game
+        lift = game.costs.lift if isinstance(game.costs, SmoothCosts) else sparse.eye_array(game.n, format="csr")
+        z = [Node("input", index) for index in range(lift.shape[0])]
+        try:
+            costs = Tape(game.costs.moved).run([z])[0] if isinstance(game.costs, SmoothCosts) else [0.0] * game.players
+            rows = Tape(game.rows.curved.function).run([z])[0] if game.rows.curved else []
+        except Unsupported:
+            return None
+        terms = Terms([*costs, *rows], len(z))
+        return Separable(terms, self._with_costs(game.binds), lift, game.owner, game.lb < game.ub, self._clock)
 
     def rows(self, k: int) -> Array:
         """Those that bind the player."""
@@ -70,7 +115,8 @@ class Responders:
         linear = rows[rows < game.rows.A.shape[0]]
         A, domain = game.rows.A[linear][:, own], (game.lb[own], game.ub[own], game.integer[own])
         if not game.costs.is_quadratic or len(linear) < len(rows):
-            return SmoothPlayer(self.formulas(k)[0], dense(A), *domain, self._clock, game.players)
+            A = dense(A) if game.sizes[k] * len(linear) <= DENSE_ENTRIES else A
+            return SmoothPlayer(self.formulas(k)[0], A, *domain, self._clock, game.players)
         Q = game.quadratic.M.block(own)
         if game.sizes[k] * (game.sizes[k] + len(rows)) <= DENSE_ENTRIES:
             Q, A = dense(Q), dense(A)
@@ -81,7 +127,7 @@ class Responders:
         player, rows, own = self[k].player, self.rows(k), self.game.slices[k]
         lower, upper, y = self.game.rows.lower[rows], self.game.rows.upper[rows], x.value[own]
         if len(rows):
-            now, linear, is_equality = values[rows], player.A.shape[0], lower == upper
+            now, linear, is_equality = values[rows], player.linear_rows, lower == upper
             is_near = np.abs(now - np.clip(now, lower, upper)) <= room[rows]
             if player.integer.any():
                 # Moving Σs = z by a hair would leave no strategy with z = 0, so equalities stay as they are.
@@ -101,7 +147,7 @@ class Responders:
 
     def _used_by_rivals(self, k: int, x: Array) -> tuple[Array, Array]:
         """Of each linear row, with the rounding error by which 1.3 − 1.2 might keep out an item of size 0.1."""
-        game, player, linear = self.game, self[k].player, self.rows(k)[: self[k].player.A.shape[0]]
+        game, player, linear = self.game, self[k].player, self.rows(k)[: self[k].player.linear_rows]
         if k not in self._rivals_rows:
             self._rivals_rows[k] = rescale(game.rows.A[linear], None, 1.0 * (game.owner != k))
         sizes = abs(player.A)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.matrices import Array, is_dense
 
 from .player import Player, better
 from .problem import Problem, Response
@@ -19,7 +19,9 @@ BISECTIONS = 80  # enough to reach neighbouring doubles
 class Scan(Route[SmoothPlayer]):
     @staticmethod
     def takes(player: Player) -> bool:
-        return isinstance(player, SmoothPlayer) and (player.lb < player.ub).sum() <= MOST_VARIABLES
+        return (
+            isinstance(player, SmoothPlayer) and is_dense(player.A) and (player.lb < player.ub).sum() <= MOST_VARIABLES
+        )
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
         player, found = self.player, None
@@ -82,7 +84,7 @@ class Scan(Route[SmoothPlayer]):
             point[i] = value
             if player.has_curved_rows and not player.meets_rows(problem, point[:, None], share=0.0)[0]:
                 return np.nan
-            return float(player.formulas.slopes(point, problem.rivals.value)[0, i])
+            return float(player.formulas.gradient(point, problem.rivals.value)[i])
 
         at_middle = slope(middle)
         if not abs(at_middle) > 0:

@@ -97,7 +97,7 @@ class Scip(Route[Player]):
 
     def _program(self, problem: Problem, unit: float) -> tuple[GlobalProgram, Term]:
         """With the change of cost, in this unit, as its objective."""
-        player, linear = self.player, self.player.A.shape[0]
+        player, linear = self.player, self.player.linear_rows
         program = GlobalProgram(*self._bounds(problem), player.integer, is_fine=self._is_whole_and_linear)
         program.require_linear(player.A, problem.lower[:linear], problem.upper[:linear])
         if isinstance(player, QuadraticPlayer):
@@ -187,7 +187,7 @@ def _level_set(Q: Array, problem: Problem) -> tuple[Array, Array]:
 
 def _shaved(hull: Boxes, player: SmoothPlayer, problem: Problem) -> Boxes:
     """Cut off the far part of each variable's range where intervals show that the curved rows cannot hold."""
-    n, linear, reaches = len(player.lb), len(player.A), 4.0 ** np.arange(12)
+    n, linear, reaches = len(player.lb), player.linear_rows, 4.0 ** np.arange(12)
     rivals = [Enclosure.constant(value, n) for value in problem.rivals.value[:, None]]
     low, high = hull.low.copy(), hull.high.copy()
     for ends, sign in ((high, 1.0), (low, -1.0)):

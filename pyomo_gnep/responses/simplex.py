@@ -17,7 +17,7 @@ class Simplex(Route[QuadraticPlayer]):
     @staticmethod
     def takes(player: Player) -> bool:
         is_linear = isinstance(player, QuadraticPlayer) and not player.nonzeros
-        return is_linear and player.A.shape[0] == 1 and not player.integer.any() and not player.lb.any()
+        return is_linear and player.linear_rows == 1 and not player.integer.any() and not player.lb.any()
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
         player = self.player

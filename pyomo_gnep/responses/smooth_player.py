@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array
+from pyomo_gnep.algebra.matrices import Array, Matrix, rescale, stack
 from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import Unsupported
@@ -18,12 +18,13 @@ from .player import Player
 from .problem import Problem, Response
 
 HARMLESS_STEP = 100 * FEASIBILITY  # of a variable's size; so far beyond a row, a deviation gains under the tolerance
+SHAPE_ENTRIES = 10_000_000  # each step of the rules of curvature holds a number for each variable
 MOST_RETREATS = 20  # each halves the distance to a flat row
 
 
 class SmoothPlayer(Player):
     def __init__(
-        self, formulas: "Formulas", A: Array, lb: Array, ub: Array, integer: Array, clock: Clock, players: int
+        self, formulas: Formulas, A: Matrix, lb: Array, ub: Array, integer: Array, clock: Clock, players: int
     ) -> None:
         super().__init__(A, lb, ub, integer, clock)
         self.formulas, self.players = formulas, players
@@ -72,13 +73,13 @@ class SmoothPlayer(Player):
 
     def _step_to_curved_rows(self, problem: Problem, y: Array) -> Array:
         """Along the slopes of those that y misses by more than rounding error."""
-        values, linear = self.formulas.rows_at(y, problem.rivals.value), len(self.A)
+        values, linear = self.formulas.rows_at(y, problem.rivals.value), self.linear_rows
         shortfall = np.clip(values, problem.lower[linear:], problem.upper[linear:]) - values
         is_missed = np.abs(shortfall) > ROUNDING * (1 + np.abs(values))
         if not is_missed.any():
             return np.zeros(len(y))
-        slopes = self.formulas.slopes(y, problem.rivals.value)[1:][is_missed] * ~self.integer
-        lengths = (slopes**2).sum(axis=1)
+        slopes = rescale(self.formulas.row_slopes(y, problem.rivals.value)[is_missed], None, 1.0 * ~self.integer)
+        lengths = (slopes * slopes).sum(axis=1)
         has_direction = np.isfinite(lengths) & (lengths > 0)
         return shortfall[is_missed][has_direction] / lengths[has_direction] @ slopes[has_direction]
 
@@ -93,9 +94,10 @@ class SmoothPlayer(Player):
         lb, ub = self.box(problem)
         key = problem.rivals.value.tobytes() + lb.tobytes() + ub.tobytes()
         if self._shapes is None or self._shapes[0] != key:
-            self.clock.work += 20 * self.formulas.tape.steps
+            is_small = len(lb) * max(self.formulas.tape.steps, len(lb)) <= SHAPE_ENTRIES
+            self.clock.work += 20 * self.formulas.tape.steps * is_small
             try:
-                shapes = self.formulas.shapes(lb, ub, problem.rivals.value) if len(lb) <= DENSE_LIMIT else None
+                shapes = self.formulas.shapes(lb, ub, problem.rivals.value) if is_small else None
             except Unsupported:
                 shapes = None
             self._shapes = key, shapes
@@ -106,15 +108,21 @@ class SmoothPlayer(Player):
         shapes = self.shapes(problem)
         if shapes is None or not shapes[0].is_convex():
             return False
-        limits = zip(shapes[1:], problem.lower[len(self.A) :], problem.upper[len(self.A) :])
+        limits = zip(shapes[1:], problem.lower[self.linear_rows :], problem.upper[self.linear_rows :])
         return all(row.is_convex_between(lower, upper) for row, lower, upper in limits)
 
+    def derivatives(self, problem: Problem, y: Array) -> tuple[Array, Matrix]:
+        """Of the cost, and of all rows."""
+        p = problem.rivals.value
+        return self.formulas.gradient(y, p), stack([self.A, self.formulas.row_slopes(y, p)])
+
     def convex_gap(self, problem: Problem, at: Response, prices: Array) -> float:
-        slopes = self.formulas.slopes(at.y, problem.rivals.value)
-        if not np.isfinite(slopes).all():
+        """What the player can still gain, if its Lagrangian stays above its tangent at this strategy."""
+        slope, G = self.derivatives(problem, at.y)
+        if not np.isfinite(slope.sum() + G.sum()):
             return np.inf
-        rows = np.vstack([self.A, slopes[1:]]), self.row_values(problem, at.y[:, None])[:, 0]
-        return convex_gap(problem, at, slopes[0], *rows, prices, (self.lb, self.ub), np.zeros(len(at.y)))
+        values = self.row_values(problem, at.y[:, None])[:, 0]
+        return convex_gap(problem, at, slope, G, values, prices, (self.lb, self.ub), np.zeros(len(at.y)))
 
     @property
     def program(self) -> NonlinearProgram:

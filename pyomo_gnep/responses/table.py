@@ -7,6 +7,7 @@ from .cases import Cases
 from .convex_nonlinear import ConvexNonlinear
 from .convex_quadratic import ConvexQuadratic
 from .coordinates import Coordinates
+from .duality import Duality
 from .enumeration import Enumeration
 from .faces import Faces
 from .intervals import IntervalBranching
@@ -40,6 +41,7 @@ ROUTES: tuple[type[Route[Any]], ...] = (
     # Global searches. SCIP comes last, because it is the only one whose bound is not our own arithmetic.
     BoxBranching,
     IntervalBranching,
+    Duality,
     Scip,
 )
 

@@ -15,6 +15,7 @@ class Candidate:
     prices: Prices | None = None
     finished: bool = False  # already at full precision, so the Newton finish is skipped
     as_it_is: bool = False  # finished only if it passes: the local search has its own Newton finish
+    is_guess: bool = False  # the first gain that refutes it will do, since measuring them all would take long
     vouched: bool = False  # an exact search took it for an equilibrium; if the driver does not, the proof is void
     unless_refuted: bool = False  # the same, but the driver may also refute it
     gap: float | None = None  # marks an iterate of the local search, which is recorded and not judged

@@ -100,7 +100,8 @@ class Examiner:
         if key in self._seen or (search.traits.wants_all and self._would_repeat(x, is_finished)):
             return None
         doubted = found.uncertified is not None and are_close(found.uncertified.verdict.x, x, search.game.integer)
-        verdict = search.judge.judge(x, candidate.prices, found.least_regret, prove=not doubted)
+        cutoff = 0.0 if candidate.is_guess else found.least_regret
+        verdict = search.judge.judge(x, candidate.prices, cutoff, prove=not doubted)
         if len(self._seen) < REMEMBERED_POINTS:
             self._seen.add(key)
         self.keep(verdict, source)

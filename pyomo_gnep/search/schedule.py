@@ -42,6 +42,10 @@ def repeatable_sources(traits: Traits) -> list[Source]:
     return [source for source in sources(traits) if source.is_repeatable]
 
 
+def _suits_start(g: Traits) -> bool:
+    return not g.is_dc and (g.has_start or not (g.is_convex or g.is_large) or not g.variables)
+
+
 def _suits_first_order(g: Traits) -> bool:
     """A first-order point of a nonconvex quadratic game is seldom an equilibrium."""
     return g.is_auto and g.is_continuous and not g.is_bimatrix and (g.is_convex or not g.is_linear_quadratic)
@@ -101,7 +105,7 @@ SCHEDULE = [
     Source(
         "start",
         given_start,
-        lambda g: not g.is_dc and (g.has_start or not g.is_convex or not g.variables),
+        _suits_start,
         ALL,
         OPENING,
     ),

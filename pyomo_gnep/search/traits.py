@@ -35,6 +35,7 @@ class Traits:
     size: int  # variables and rows
     largest_player: int
     is_dense: bool
+    is_large: bool  # measuring every player's regret takes long
     # Its kind.
     is_linear_quadratic: bool
     is_convex: bool  # every player is known to be, so that the first-order conditions suffice
@@ -84,6 +85,7 @@ def traits_of(game: Game, options: Options, wants_all: bool, responders: Respond
         size=size,
         largest_player=max(game.sizes),
         is_dense=game.is_dense,
+        is_large=not game.is_dense,
         is_linear_quadratic=game.is_linear_quadratic,
         is_convex=_is_convex(game, responders),
         is_continuous=not game.integer.any(),

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from pyomo_gnep.algebra.late_casadi import Graph, Numeric, ca
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.clock import Clock
-from pyomo_gnep.expressions.late_casadi import Graph, Numeric, ca
 
 from .solution import Limits, Solution
 

@@ -17,10 +17,10 @@ from pyomo.opt import OptSolver
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 from scipy import sparse
 
+from pyomo_gnep.algebra.late_casadi import ca
 from pyomo_gnep.algebra.matrices import Array, assemble, stack
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.expressions.forms import FormReader
-from pyomo_gnep.expressions.late_casadi import ca
 from pyomo_gnep.expressions.symbolic import Translator, casadi_matrix, column
 
 from . import ipopt

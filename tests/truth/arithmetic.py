@@ -63,8 +63,8 @@ class Rounded:
         return self**0.5
 
     def exp(self):
-        value = _exp(self.value)
-        return Rounded(value, value * np.where(abs(self.value) > LARGEST_EXPONENT, 10, self.error))
+        value, is_cut_off = _exp(self.value), abs(self.value) > LARGEST_EXPONENT
+        return Rounded(value, value * np.where(is_cut_off, abs(self.value), self.error))
 
     def log(self):
         return Rounded(np.log(self.value), self.error / abs(self.value))

@@ -1,14 +1,14 @@
 """The players' first-order conditions, F(x) + E(x)'λ = 0 up to the bounds, and their Newton systems."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
 from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, norm
-from pyomo_gnep.algebra.sparse_systems import sparse_solver
+from pyomo_gnep.algebra.sparse_systems import Elimination, Solver, factored, iterated
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.rows import SHARED
@@ -16,8 +16,9 @@ from pyomo_gnep.games.rows import SHARED
 REGULARISATION = 1e-11  # makes singular faces and dependent rows solvable; repeated steps remove its error
 DENSE_PER_VARIABLE = 3  # unknowns; a larger system is mostly the rows' diagonal block, and is factored as sparse
 DENSE_ANYWAY = 500  # further unknowns, since a small dense factorisation is quicker whatever its zeros
+GROWTH = 1.05  # derivatives that were zero at one point may have added this much to a pattern before it is ordered anew
 
-Solver = Callable[[Array], Array]
+_eliminations: WeakKeyDictionary[Game, Elimination] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class Conditions:
     def __init__(self, game: Game, weights: Array, clock: Clock) -> None:
         self.game, self.weights, self.clock = game, weights, clock
         self._E = game.price_matrix(game.rows.A, weights) if game.rows.curved is None else None
+        self._constant_matrix: tuple[Matrix, Elimination] | None = None
 
     def at(self, x: Array, prices: Array) -> Residuals:
         game = self.game
@@ -67,7 +69,7 @@ class Conditions:
         if not size:
             return lambda side: side
         if not J.is_dense or size > DENSE_PER_VARIABLE * self.game.n + DENSE_ANYWAY:
-            return self._sparse_solver(J, at, free, rows, diagonal)
+            return self._sparse_solver(J, at, free, rows, diagonal, damping)
         return self._dense_solver(J, at, free, rows, diagonal)
 
     def _flatness(self, J: Jacobian, free: Array) -> Array:
@@ -93,17 +95,36 @@ class Conditions:
         factor, pivots, singular = lapack.dgetrf(matrix.T, overwrite_a=True)
         return None if singular else lambda side: lapack.dgetrs(factor, pivots, side, trans=1)[0]
 
-    def _sparse_solver(self, J: Jacobian, at: Residuals, free: Array, rows: Array, diagonal: Array) -> Solver | None:
-        G = sparse.csr_array(at.G)[rows][:, free]
-        E = G if at.E is at.G else sparse.csr_array(at.E)[rows][:, free]
-        blocks = [[sparse.csr_array(J.direct)[free][:, free], E.T], [G, None]]
-        aggregates = 0
-        if J.left is not None:
-            # Each aggregate becomes an unknown with its own equation, which keeps the system sparse.
-            aggregates = J.right.shape[0]
-            blocks = [[*blocks[0], J.left[free]], [*blocks[1], None], [J.right[:, free], None, None]]
-        matrix = sparse.block_array(blocks, format="csr") + sparse.diags_array(np.r_[diagonal, -np.ones(aggregates)])
-        solve = sparse_solver(matrix, self.clock)
+    def _sparse_solver(
+        self, J: Jacobian, at: Residuals, free: Array, rows: Array, diagonal: Array, damping: float
+    ) -> Solver | None:
+        whole, elimination = self._sparse_matrix(J, at)
+        n, m = self.game.n, len(self.game.rows)
+        aggregates = np.arange(n + m, whole.shape[0])
+        positions = elimination.position[np.r_[free, n + rows, aggregates]]
+        order = np.argsort(positions)
+        kept, back = positions[order], np.argsort(order)[: len(diagonal)]
+        part = whole if len(kept) == whole.shape[0] else whole[:, kept][kept]
+        matrix = part + sparse.diags_array(np.r_[diagonal, -np.ones(len(aggregates))][order], format="csc")
+        sizes = np.r_[np.full(len(free), damping), -np.ones(len(rows)), np.zeros(len(aggregates))][order]
+        solve = factored(matrix, sizes, self.clock) if elimination.is_affordable else iterated(matrix, self.clock)
         if solve is None:
             return None
-        return lambda side: solve(np.concatenate([side, np.zeros(aggregates)]))[: len(side)]
+        return lambda side: solve(np.concatenate([side, np.zeros(len(aggregates))])[order])[back]
+
+    def _sparse_matrix(self, J: Jacobian, at: Residuals) -> tuple[Matrix, Elimination]:
+        """On all variables and rows, in the order of elimination."""
+        if self._constant_matrix is not None:
+            return self._constant_matrix
+        blocks = [[sparse.csr_array(J.direct), sparse.csr_array(at.E).T], [sparse.csr_array(at.G), None]]
+        if J.left is not None:
+            # Each aggregate becomes an unknown with its own equation, which keeps the system sparse.
+            blocks = [[*blocks[0], J.left], [*blocks[1], None], [J.right, None, None]]
+        matrix = sparse.block_array(blocks, format="csr")
+        elimination = _eliminations.get(self.game)
+        if elimination is None or matrix.nnz > GROWTH * elimination.entries:
+            elimination = _eliminations[self.game] = Elimination(matrix)
+        ordered = matrix[elimination.order].tocsc()[:, elimination.order], elimination
+        if self.game.is_linear_quadratic:
+            self._constant_matrix = ordered
+        return ordered

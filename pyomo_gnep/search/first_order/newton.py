@@ -11,13 +11,14 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Jacobian, entries, norm
 from pyomo_gnep.algebra.precision import FEASIBILITY, SOLVE_ERROR
+from pyomo_gnep.algebra.sparse_systems import Solver
 from pyomo_gnep.certify.prices import ACTIVE
 from pyomo_gnep.certify.verdict import Prices
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.rows import Rows
 from pyomo_gnep.search.candidates import Candidate
 
-from .kkt import Conditions, Residuals, Solver
+from .kkt import Conditions, Residuals
 
 PRECISE = SOLVE_ERROR / 10  # a residual that needs no further step; a variable this near to a bound is put on it
 NOISE = SOLVE_ERROR / 100  # a smaller residual is rounding error, and shows no valley

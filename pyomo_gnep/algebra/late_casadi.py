@@ -1,4 +1,4 @@
-"""CasADi, loaded when it is first used: it is slow to load, and a linear-quadratic game never needs it."""
+"""CasADi, loaded when it is first used: it is slow to load, and a small linear-quadratic game never needs it."""
 
 from typing import TYPE_CHECKING, TypeAlias
 
