@@ -24,7 +24,7 @@ from .options import Options, lists_options
 from .reformulation.gap import checked_alpha, require_gap
 from .reports import outcome
 from .reports.log import Log
-from .results import Certificate, Equilibria, GameResult, Status, StopReason
+from .results import Certificate, Equilibria, GameResult, StopReason
 from .search.driver import Driver
 from .search.pool import Pool
 from .search.schedule import sources
@@ -78,7 +78,7 @@ def solve_and_read(game_or_model: Game | BlockData, options: Options) -> tuple[G
         result = outcome.solve_result(game, driver, reason)
         log.write(f"{result.status}: {result.message}")
     if reading is not None and options.load_solutions and result.x is not None:
-        if result.status != Status.equilibrium:
+        if result.status not in outcome.STANDING:
             logger.warning(
                 "Loading a point that is not a certified equilibrium (%s). %s", result.status, result.message
             )
@@ -134,6 +134,7 @@ def check_equilibrium(
     *,
     tol: float | None = None,
     time_limit: float | None = None,
+    global_solver: str | None = None,
 ) -> Certificate:
     """Judge whether a point is an equilibrium.
 
@@ -143,7 +144,7 @@ def check_equilibrium(
         A model is left as it is.
     x : array_like, optional
         The players' free variables, in declaration order. By default, a model's current values.
-    tol, time_limit : float, optional
+    tol, time_limit, global_solver : optional
         As for `solve`.
 
     Returns
@@ -164,21 +165,23 @@ def check_equilibrium(
     >>> round(pyomo_gnep.check_equilibrium(duopoly, [1, 1]).regret, 6)
     9.0
     """
-    options = Options.parse({"tol": tol, "time_limit": time_limit})
+    options = Options.parse({"tol": tol, "time_limit": time_limit, "global_solver": global_solver})
     clock = Clock(options.time_limit)
     with numerics():
         game, reading = read(game_or_model)
-        point = _current_point(game, reading) if x is None else game.from_user_order(x)
+        point = game.from_user_order(_current_point(game, reading) if x is None else x)
+        point = point if reading is None else reading.completed(point)
         scaled = _prepared(game)
-        judge = Judge(scaled, options.tol, clock, reading)
+        judge, weights = Judge(scaled, options, clock, reading), price_weights(scaled, np.ones(game.players))
         verdict = judge.begin(point / scaled.units.variables)
         if x is None and reading is not None:
             verdict.flaws += check_defined_values(reading, point)
+        judge.guess_prices(verdict, weights)
         judge.examine(verdict)
         # Once a point is refuted, a global solver only sharpens the figures.
         with clock.at_most(outcome.REPORT_SECONDS if verdict.deviators else options.time_limit):
             judge.complete(verdict)
-        return outcome.certificate(game, judge, verdict, price_weights(scaled, np.ones(game.players)), point)
+        return outcome.certificate(game, judge, verdict, weights, point)
 
 
 def _prepared(game: Game) -> Game:
@@ -223,7 +226,8 @@ def _weights(game: Game, options: Options) -> Array:
 def _current_point(game: Game, reading: Reading | None) -> Array:
     if reading is None:
         raise ModelError("A game holds no point. Pass one: check_equilibrium(game, x).")
-    for variable in reading.variables:
+    declared = [reading.variables[column] for column in game.labels.order.tolist()]
+    for variable in declared:
         if variable.value is None:
             raise ModelError(f"The variable {variable.name} has no value. Give it one, or solve the model first.")
-    return np.array([variable.value for variable in reading.variables], float)
+    return np.array([variable.value for variable in declared], float)

@@ -98,6 +98,13 @@ def _subsolver(value: object) -> str:
     return value
 
 
+def _global_solver(value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError("it must be a solver's name")
+    require_solver(value, "leave the option out")
+    return value
+
+
 def _option(default: _Value, convert: Callable[[object], object], description: str) -> _Value:
     return field(default=default, metadata={"convert": convert, "help": description})
 
@@ -124,6 +131,12 @@ class Options:
     logfile: str | None = _option(None, str, "write the iteration log to this file")
     load_solutions: bool = _option(True, _flag, "put the point into the model")
     executor: Executor | None = _option(None, _executor, "a concurrent.futures.Executor to spread the work over")
+    proof: str = _option(
+        "global", _choice("global", "local"), "global, or local: a player may be at a strict local optimum instead"
+    )
+    global_solver: str | None = _option(
+        None, _global_solver, "a Pyomo solver's name, for the best responses that need a global solver"
+    )
 
     @classmethod
     def parse(cls, given: Mapping[str, object]) -> "Options":

@@ -50,6 +50,8 @@ class Status(_Text):
     ----------
     equilibrium
         The point is feasible, and each regret has a proved bound within the tolerance.
+    local_equilibrium
+        Only under `proof="local"`: the same, but some players are only shown to be at strict local optima.
     no_equilibrium
         It is proved that there is none of the kind asked for.
     uncertified
@@ -70,6 +72,7 @@ class Status(_Text):
     uncertified = "uncertified"
     not_found = "not_found"
     infeasible = "infeasible"
+    local_equilibrium = "local_equilibrium"
 
 
 class StopReason(_Text):

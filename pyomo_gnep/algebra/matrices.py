@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
+from scipy.sparse import csgraph
 
 Array = NDArray[Any]
 Matrix = Any  # an ndarray or a csr_array
@@ -86,6 +87,12 @@ def own_parts(forms: Matrix, players: Array, lift: Matrix, owner: Array) -> Matr
     return left @ assemble(key[len(rows) :], columns, weights, (len(keys), lift.shape[1]), as_dense=False)
 
 
+def linked(count: int, first: Array, second: Array) -> Array:
+    """A label for each of so many nodes, which two share if these pairs link them."""
+    graph = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    return np.asarray(csgraph.connected_components(graph, directed=False)[1])
+
+
 def norm(vector: Array) -> float:
     """The maximum norm; NaN counts as infinite."""
     largest = float(np.abs(vector).max(initial=0.0))
@@ -111,12 +118,17 @@ class Jacobian:
     left: Matrix = None
     right: Matrix = None
 
+    __array_ufunc__ = None
+
     @property
     def is_dense(self) -> bool:
         return is_dense(self.direct)
 
     def __matmul__(self, x: Array) -> Array:
         return self.direct @ x if self.left is None else self.direct @ x + self.left @ (self.right @ x)
+
+    def __rmatmul__(self, x: Array) -> Array:
+        return x @ self.direct if self.left is None else x @ self.direct + x @ self.left @ self.right
 
     def __add__(self, matrix: Matrix) -> "Jacobian":
         return Jacobian(self.direct + matrix, self.left, self.right)
@@ -134,6 +146,15 @@ class Jacobian:
         if self.left is None:
             return self.direct.diagonal()
         return self.direct.diagonal() + self.left.multiply(self.right.T).sum(axis=1)
+
+    def links(self) -> tuple[Array, Array]:
+        """Its pattern as pairs of nodes: the variables, and then the aggregates that matter."""
+        (first, second, _), n = entries(self.direct), self.direct.shape[0]
+        if self.left is None:
+            return first, second
+        (rows, used, _), (aggregates, columns, _) = entries(self.left), entries(self.right)
+        kept = np.isin(aggregates, used)
+        return np.r_[first, rows, columns[kept]], np.r_[second, n + used, n + aggregates[kept]]
 
     def row_max(self, weights: Array) -> Array:
         """The largest term of each row, with the columns weighted."""

@@ -93,6 +93,17 @@ def factored(matrix: Matrix, pivot_sizes: Array, clock: Clock) -> Solver | None:
     return solve
 
 
+def definite_solver(matrix: Matrix) -> Solver | None:
+    """For a symmetric matrix; None unless it is positive definite, which the pivots show."""
+    if not (matrix.diagonal() > 0).all() or not np.isfinite(matrix.data).all():
+        return None
+    try:
+        factor = linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    return factor.solve if (factor.perm_r == factor.perm_c).all() and (factor.U.diagonal() > 0).all() else None
+
+
 def iterated(matrix: Matrix, clock: Clock) -> Solver:
     """GMRES, preconditioned by the diagonal, with each constraint's entry taken from its Schur complement."""
     diagonal = matrix.diagonal()

@@ -13,6 +13,7 @@ from pyomo_gnep.responses.table import Responder
 SAMPLES = 128  # corners, and as many points inside
 MOST_STEPPED = 400  # integers that are moved by one
 MOST_SWAPPED = 30  # integers that are moved by one in pairs
+MOST_ENTRIES = 300_000  # variables and rows, times the trials of one kind; bounds the memory
 LOCAL_STARTS = 8  # each costs a solve
 
 
@@ -20,7 +21,8 @@ def challenged(responder: Responder, problem: Problem, response: Response) -> Re
     """The response with any better strategy that was found, and without its proof if that exceeds its bound."""
     player = responder.player
     centres = [player.clip(problem.y), response.y]
-    trials = player.clip(np.hstack([*(_unit_steps(player, y) for y in centres), _samples(player, problem)]))
+    most = max(MOST_ENTRIES // (len(problem.y) + len(problem.lower)), LOCAL_STARTS)
+    trials = player.clip(np.hstack([*(_unit_steps(player, y, most) for y in centres), _samples(player, problem, most)]))
     found = player.best_of(problem, trials)
     # A trial that breaks a row may be mended by its continuous variables.
     promising = np.argsort(player.costs(problem, trials))[: LOCAL_STARTS // 2]
@@ -32,18 +34,19 @@ def challenged(responder: Responder, problem: Problem, response: Response) -> Re
     return replace(verdict, is_trusted=False)
 
 
-def _unit_steps(player: Player, y: Array) -> Array:
-    integers = np.random.default_rng(0).permutation(np.flatnonzero(player.integer))[:MOST_STEPPED]
+def _unit_steps(player: Player, y: Array, most: int) -> Array:
+    integers = np.random.default_rng(0).permutation(np.flatnonzero(player.integer))[: min(MOST_STEPPED, most)]
     steps = np.zeros((len(y), len(integers)))
     steps[integers, np.arange(len(integers))] = 1.0
-    first, second = np.array(list(permutations(range(min(len(integers), MOST_SWAPPED)), 2)), int).reshape(-1, 2).T
+    pairs = list(permutations(range(min(len(integers), MOST_SWAPPED)), 2))[: 3 * most]
+    first, second = np.array(pairs, int).reshape(-1, 2).T
     return y[:, None] + np.hstack([steps, -steps, steps[:, first] - steps[:, second]])
 
 
-def _samples(player: Player, problem: Problem) -> Array:
+def _samples(player: Player, problem: Problem, most: int) -> Array:
     """Where a bound is missing, at distances of many magnitudes."""
     rng, y = np.random.default_rng(0), player.clip(problem.y)[:, None]
-    reach = np.maximum(np.abs(y), 1.0) * 10 ** rng.uniform(-1, 4, SAMPLES)
+    reach = np.maximum(np.abs(y), 1.0) * 10 ** rng.uniform(-1, 4, min(SAMPLES, most))
     low = np.where(np.isfinite(player.lb[:, None]), player.lb[:, None], y - reach)
     high = np.where(np.isfinite(player.ub[:, None]), player.ub[:, None], y + reach)
     shares = rng.random(low.shape)

@@ -6,22 +6,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.matrices import Array, dense
 from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import OutOfTime
 from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.modeling.reader import Reading
+from pyomo_gnep.options import Options
 from pyomo_gnep.responses.convexity import HIDDEN_SHARE, flat_slopes, signed, slacks, step_gains
+from pyomo_gnep.responses.local_optimum import is_strict_local_optimum
 from pyomo_gnep.responses.problem import Problem, Response, merged
 from pyomo_gnep.responses.responders import Responders
 
 from .challenge import challenged
 from .last_word import LastWord
+from .prices import FirstOrder
 from .tolerance import Gauge, Tolerance
 from .verdict import Prices, Verdict
 
+LOCAL_SECONDS = 0.5  # for our own global routes, where a local optimum would do
 MANY_PLAYERS = 12  # nonlinear ones; from here on it is quicker to examine them together
 
 Spread = Callable[[list[tuple[int, Problem]]], dict[int, Response | None]]
@@ -31,13 +35,13 @@ class Judge:
     """Judges points of one rescaled game. If that was read from a model, the model has the last word."""
 
     def __init__(
-        self, game: Game, tol: float, clock: Clock, reading: Reading | None = None, spread: Spread | None = None
+        self, game: Game, options: Options, clock: Clock, reading: Reading | None = None, spread: Spread | None = None
     ) -> None:
         """`spread` runs the costly routes side by side. It may return only some of the responses."""
         self.game, self.clock, self._reading = game, clock, reading
-        self.gauge, self.responders = Gauge(game, tol), Responders(game, clock)
+        self.gauge, self.responders = Gauge(game, options.tol), Responders(game, clock, options.global_solver or "")
         self._spread = spread
-        self._suspect = 0  # the last player who deviated is asked first
+        self.first_asked = 0  # usually the last player who deviated
 
     def judge(self, x: Array, prices: Prices | None = None, cutoff: float = np.inf, prove: bool = True) -> Verdict:
         """Cheap rejections come first. Work stops once a deviation gains `cutoff`, in the user's units, or more."""
@@ -59,18 +63,24 @@ class Judge:
         flaws += [f"the payoff of {labels.players[k]} is undefined" for k in game.costs.undefined(x, F).tolist()]
         return Verdict(x, F, values, tolerance, flaws, prices)
 
+    def guess_prices(self, verdict: Verdict, weights: Array) -> None:
+        """One linear program, which may save a solve for each of many players."""
+        if self.game.players >= MANY_PLAYERS and len(self.game.rows) and not verdict.flaws:
+            prices = FirstOrder(self.game, verdict, self.clock).common_prices(weights)
+            verdict.prices = None if prices is None else Prices(prices, weights)
+
     def examine(self, verdict: Verdict, cutoff: float = np.inf) -> None:
         """Find each player's best response by the quick routes, for as long as there is time."""
         if verdict.flaws:
             return
         if not verdict.responses:
             self._bound_by_residuals(verdict)
-        for k in sorted(np.flatnonzero(~verdict.is_known).tolist(), key=lambda k: k != self._suspect):
+        for k in sorted(np.flatnonzero(~verdict.is_known).tolist(), key=lambda k: k < self.first_asked):
             if self.clock.expired:
                 return
             self._ask(verdict, k, self._problem_at(verdict, k))
             if verdict.deviators and verdict.gains[k] * self.game.units.costs[k] >= cutoff:
-                self._suspect = k
+                self.first_asked = k
                 return
 
     def complete(self, verdict: Verdict, stop_at_deviation: bool = False) -> None:
@@ -99,6 +109,38 @@ class Judge:
         elif not stop_at_deviation:
             self._sharpen_gains(verdict)
         verdict.is_equilibrium = is_proved and not verdict.is_refuted
+
+    def judge_locally(self, x: Array, prices: Prices | None, cutoff: float) -> Verdict:
+        """As `judge`, where a player who is at a strict local optimum needs no proof, and may have a distant gain."""
+        verdict = self.begin(x, prices)
+        self.find_local_optima(verdict)
+        self.examine(verdict, np.inf if len(verdict.local_optima) == self.game.players else cutoff)
+        if verdict.flaws or not set(verdict.deviators) <= set(verdict.local_optima):
+            return verdict
+        self.examine(verdict)
+        if set(verdict.deviators) <= set(verdict.local_optima):
+            self.complete(verdict)
+        is_met = (verdict.bounds <= verdict.allowed) & ~np.isin(np.arange(self.game.players), verdict.deviators)
+        is_met[verdict.local_optima] = True
+        if is_met.all() and not verdict.is_equilibrium and not len(verdict.tolerance.drowned):
+            self._consult_model(verdict)
+            verdict.is_local_equilibrium = not verdict.flaws and set(verdict.deviators) <= set(verdict.local_optima)
+        return verdict
+
+    def find_local_optima(self, verdict: Verdict) -> None:
+        """Among the players who are not yet proved."""
+        if verdict.flaws:
+            return
+        multipliers = FirstOrder(self.game, verdict, self.clock).any_multipliers()
+        if multipliers is None:
+            return
+        for k in np.flatnonzero(~(verdict.bounds <= verdict.allowed)).tolist():
+            prices = dense(multipliers[[k]])[0, self.responders.rows(k)]
+            self.clock.work += 3000
+            if not self.clock.expired and is_strict_local_optimum(
+                self.responders[k].player, self._problem_at(verdict, k), prices
+            ):
+                verdict.local_optima.append(k)
 
     def _consult_model(self, verdict: Verdict) -> None:
         """The model may find the point infeasible, or see a gain that was lost in multiplying its terms out."""
@@ -145,7 +187,10 @@ class Judge:
 
     def _proof_problem(self, verdict: Verdict, k: int) -> Problem:
         """Half of the time is kept back, in case the proof fails and another point is needed."""
-        return replace(self._problem_at(verdict, k), seconds=self.clock.remaining / 2, known=verdict.responses.get(k))
+        problem = replace(
+            self._problem_at(verdict, k), seconds=self.clock.remaining / 2, known=verdict.responses.get(k)
+        )
+        return replace(problem, seconds=LOCAL_SECONDS, spares_solvers=True) if k in verdict.local_optima else problem
 
     def _is_pinned_down(self, verdict: Verdict, k: int) -> bool:
         response = verdict.responses.get(k)
@@ -221,6 +266,8 @@ class Judge:
             prices = np.where(room <= tolerance.room, prices, 0.0)
             E = game.price_matrix(game.rows.jacobian(x), weights)
             residual, paid = F + prices @ E, np.abs(prices) @ abs(E)
+            if is_large and game.rows.curved is not None:
+                paid = paid + abs(game.price_curvature(x, prices, weights, game.is_dense)) @ tolerance.size
             slack = game.multipliers(np.abs(prices), weights) @ room
         affordable = np.maximum(verdict.allowed, tolerance.negligible)[game.owner] / tolerance.size
         flat = flat_slopes(F, tolerance.slope_error, tolerance.bend, paid, affordable)

@@ -53,6 +53,16 @@ class FirstOrder:
         prices = self._fit(E, *(limit[rows] for limit in self._price_limits))
         return None if prices is None else assemble(players, rows, prices, self._game.binds.shape, self._game.is_dense)
 
+    def any_multipliers(self) -> Matrix | None:
+        """Those that came with the point if they hold, since a search gives them more precisely."""
+        hint = self._verdict.prices
+        if hint is not None or not self.active.any():
+            weights = np.ones(self._game.players) if hint is None else hint.weights
+            guess = np.clip(0.0 if hint is None else hint.rows, *self._price_limits)
+            if self._holds(self._game.price_matrix(self._G, weights), guess, FEASIBILITY):
+                return self._game.multipliers(guess, weights)
+        return self.own_multipliers()
+
     def _holds(self, E: Matrix, prices: Array, share: float) -> bool:
         residual = self._F + prices @ E
         missed = np.abs(residual - np.clip(residual, *self._residual_limits))

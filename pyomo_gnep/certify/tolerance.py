@@ -136,7 +136,11 @@ class Gauge:
         # A penalty that ties two variables bends both, and leaves the valley between them as flat as it was.
         firm_bend = np.where(curvature > 0, np.maximum(2 * curvature * size - bend, 0.0), bend)
         negligible = self._negligible(curvature, firm_bend, size)
-        negligible = self._where_steady(np.where(stake <= negligible, negligible, 0.0), x, curvature, size)
+        negligible = np.where(stake <= negligible, negligible, 0.0)
+        # A move is too short to count, and a slope's error is harmless, only if the curvature soon stops the gain.
+        is_excused = (negligible > 0) | (self._by_player(slope_error * size) > self.tol * stake)
+        is_unsteady = self._is_unsteady(is_excused, x, curvature, size)
+        negligible[is_unsteady], slope_error[is_unsteady[game.owner]] = 0.0, 0.0
         effects = np.maximum(np.where(np.abs(F) > slope_error + SOLVE_ERROR * bend, np.abs(F), 0.0), firm_bend) * size
         is_drowned = self._is_beyond_horizon(x, payoffs, np.abs(F) * is_inside + bend)
         own_error = EPSILON * (second.own_sizes @ np.abs(x))
@@ -189,15 +193,15 @@ class Gauge:
         slopes = np.abs(self._along_equalities(self.game.costs.gradient(x)))
         return np.where(np.isnan(slopes), np.inf, slopes)
 
-    def _where_steady(self, negligible: Array, x: Array, curvature: Array, size: Array) -> Array:
-        """A move is too short to count only where the curvature lasts that far, which near a pole it does not."""
+    def _is_unsteady(self, asked: Array, x: Array, curvature: Array, size: Array) -> Array:
+        """For each of these players: whether some curvature fails to last for a short move, as it does near a pole."""
         game = self.game
-        if game.costs.is_quadratic or not negligible.any():
-            return negligible
-        step = 2 * max(self.tol, DEFAULT_TOL) * size * ~game.integer * (negligible[game.owner] > 0)
+        if game.costs.is_quadratic or not asked.any():
+            return np.zeros(game.players, bool)
+        step = 2 * max(self.tol, DEFAULT_TOL) * size * ~game.integer * asked[game.owner]
         nearby = (game.clip(x + sign * step * np.random.default_rng(0).uniform(1, 2, game.n)) for sign in (1, -1))
         least = np.minimum(*(game.costs.jacobian(point).diagonal() for point in nearby))
-        return np.where(self._by_player((curvature > 0) & ~(least >= curvature / 4)) > 0, 0.0, negligible)
+        return asked & (self._by_player((curvature > 0) & ~(least >= curvature / 4)) > 0)
 
     def _stakes(self, payoffs: Array, x: Array, F: Array, curvature: Array, all_sizes: Jacobian) -> Array:
         is_far = (np.abs(x) > FAR) & (self.span > NO_BOUND)

@@ -33,6 +33,8 @@ class Verdict:
     responses: dict[int, Response] = field(default_factory=dict)  # for the players who took a solve
     deviators: list[int] = field(default_factory=list)
     is_equilibrium: bool = False
+    is_local_equilibrium: bool = False  # each player is proved, or is among the local optima
+    local_optima: list[int] = field(default_factory=list)  # players at strict ones, if that was asked
     payoffs: Array | None = None  # from the user's own expressions, in the user's units
 
     def __post_init__(self) -> None:

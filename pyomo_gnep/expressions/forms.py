@@ -14,9 +14,12 @@ import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr.compare import compare_expressions
 from pyomo.core.expr.numvalue import NumericValue
+from pyomo.core.expr.relational_expr import InequalityExpression
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble
+from pyomo_gnep.algebra.precision import SOLVE_ERROR
 from pyomo_gnep.errors import ModelError
 
 Node: TypeAlias = NumericValue  # of a Pyomo expression, where a leaf may also be a plain number
@@ -296,11 +299,59 @@ class FormReader:
             self._add(form, node.args[1] if _evaluate(node, node.args[0]) else node.args[2], weight)
         elif node.is_fixed():
             form.constant += weight * _evaluate(node, node)
+        elif isinstance(node, nodes.Expr_ifExpression):
+            self._add_choice(form, node, weight)
+        elif isinstance(node, nodes.MaxExpression | nodes.MinExpression):
+            first, *others = node.args
+            second = (
+                others[0] if len(others) == 1 else node.create_node_with_local_data(tuple(others)) if others else first
+            )
+            sign = 1.0 if isinstance(node, nodes.MaxExpression) else -1.0
+            self._add_kink(form, first, sign * (second - first), sign, weight)
         else:
             raise ModelError(
                 f"it applies {name} to a variable, which is not supported. "
                 f"Write it with binary variables, or with {', '.join(FUNCTIONS)}"
             )
+
+    def _add_choice(self, form: Form, node: Node, weight: float) -> None:
+        """Where the branches differ by a multiple of the condition's margin, they meet at a kink, as in max and min."""
+        (condition, then, otherwise), factor = node.args, None
+        if isinstance(condition, InequalityExpression):
+            smaller, larger = condition.args
+            if _are_alike(then, larger) and _are_alike(otherwise, smaller):
+                factor = 1.0
+            elif _are_alike(then, smaller) and _are_alike(otherwise, larger):
+                factor = -1.0
+            else:
+                factor = self._ratio(self.read(then - otherwise), self.read(larger - smaller))
+        if factor is None:
+            raise ModelError(
+                "it has an Expr_if on a variable that is not a maximum or a minimum, and so may jump. "
+                "Write it with binary variables, or as a Piecewise"
+            )
+        self._add_kink(form, otherwise, larger - smaller, factor, weight)
+
+    def _add_kink(self, form: Form, base: Node, margin: Node, factor: float, weight: float) -> None:
+        """base + factor·max(margin, 0)."""
+        self._add(form, base, weight)
+        if (read := self.read(margin)).is_constant:
+            form.constant += weight * factor * max(read.constant, 0.0)
+        else:
+            form.curved.append((weight * factor, Hinge(1.0, (margin,))))
+
+    def _ratio(self, first: Form, second: Form) -> float | None:
+        """Of two affine forms, if they are proportional."""
+        if not first.is_affine or not second.is_affine:
+            return None
+        terms = [self._expanded(form.linear) | {self.size: form.constant} for form in (first, second)]
+        above, below = (np.array([side.get(key, 0.0) for key in terms[0] | terms[1]]) for side in terms)
+        ratio = float(above @ below / (below @ below)) if below.any() else 0.0
+        return ratio if np.allclose(above, ratio * below, rtol=SOLVE_ERROR, atol=0.0) else None
+
+
+def _are_alike(first: Node, second: Node) -> bool:
+    return first is second or bool(compare_expressions(first, second))
 
 
 def _is_monomial(*factors: Form) -> bool:

@@ -12,7 +12,7 @@ from .curvature import Shape
 from .enclosures import Enclosure
 from .evaluator import Evaluator
 from .rounded import Rounded, stacked
-from .symbolic import casadi_matrix, column, times
+from .symbolic import additive_terms, casadi_matrix, column
 from .tape import Tape
 from .views import OwnView
 
@@ -23,7 +23,7 @@ class Formulas:
     def __init__(self, y: Symbolic, p: Symbolic, cost: Symbolic, rows: Symbolic) -> None:
         cost, rows = ca.cse([ca.densify(cost), ca.densify(rows)])
         self._y, self._p, self._cost, self._rows = y, p, cost, rows
-        self._terms = column(_additive_terms(cost))
+        self._terms = column(additive_terms(cost))
         self.row_count = rows.shape[0]
         self.tape = Tape(ca.Function("player", [y, p], [self._terms, rows]))
 
@@ -72,6 +72,16 @@ class Formulas:
     def hessian(self, y: Array, p: Array) -> Array:
         """Of the cost."""
         return self._hessian.matrix(y, p, as_dense=True)
+
+    @cached_property
+    def _priced_hessian(self) -> Evaluator:
+        prices = ca.SX.sym("prices", self.row_count)
+        return Evaluator([self._y, self._p, prices], ca.hessian(self._cost + ca.dot(prices, self._rows), self._y)[0])
+
+    def priced_hessian(self, y: Array, p: Array, prices: Array) -> Matrix:
+        """Of the Lagrangian, and not finite where a derivative does not exist."""
+        second = self._priced_hessian
+        return assemble(second.rows, second.columns, second(y, p, prices), second.shape, as_dense=False)
 
     def row_slopes(self, y: Array, p: Array) -> Matrix:
         """Not finite where a derivative does not exist."""
@@ -145,22 +155,3 @@ class Formulas:
 
         terms, rows = self.tape.run([ca.vertsplit(self._y), ca.vertsplit(self._p)], apply)
         return Formulas(self._y, ca.vertcat(self._p, *signs), sum(terms, ca.SX(0)), column(rows + sides)), len(signs)
-
-
-def _additive_terms(expression: Symbolic) -> list[Symbolic]:
-    """The terms of a sum, through any constant factors."""
-    terms, waiting = [], [(1.0, expression)]
-    while waiting:
-        weight, node = waiting.pop()
-        code = node.op()
-        operands = [node.dep(index) for index in range(node.n_dep())]
-        if code in (ca.OP_ADD, ca.OP_SUB):
-            waiting += [(weight if code == ca.OP_ADD else -weight, operands[1]), (weight, operands[0])]
-        elif code in (ca.OP_NEG, ca.OP_TWICE):
-            waiting.append((weight * (2.0 if code == ca.OP_TWICE else -1.0), operands[0]))
-        elif code == ca.OP_MUL and (operands[0].is_constant() or operands[1].is_constant()):
-            factor, other = operands if operands[0].is_constant() else operands[::-1]
-            waiting.append((weight * float(factor), other))
-        else:
-            terms.append(times(weight, node))
-    return terms

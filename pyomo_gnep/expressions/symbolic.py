@@ -33,6 +33,25 @@ def times(weight: float, term: Symbolic) -> Symbolic:
     return term if weight == 1 else ca.SX.binary(ca.OP_MUL, ca.SX(weight), term)
 
 
+def additive_terms(expression: Symbolic) -> list[Symbolic]:
+    """The terms of a sum, through any constant factors."""
+    terms, waiting = [], [(1.0, expression)]
+    while waiting:
+        weight, node = waiting.pop()
+        code = node.op()
+        operands = [node.dep(index) for index in range(node.n_dep())]
+        if code in (ca.OP_ADD, ca.OP_SUB):
+            waiting += [(weight if code == ca.OP_ADD else -weight, operands[1]), (weight, operands[0])]
+        elif code in (ca.OP_NEG, ca.OP_TWICE):
+            waiting.append((weight * (2.0 if code == ca.OP_TWICE else -1.0), operands[0]))
+        elif code == ca.OP_MUL and (operands[0].is_constant() or operands[1].is_constant()):
+            factor, other = operands if operands[0].is_constant() else operands[::-1]
+            waiting.append((weight * float(factor), other))
+        else:
+            terms.append(times(weight, node))
+    return terms
+
+
 def columns_in(expression: Symbolic) -> list[int]:
     """The columns that an expression depends on; each symbol is named by its column."""
     return [int(symbol.name()) for symbol in ca.symvar(expression)]

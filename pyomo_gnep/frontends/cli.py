@@ -25,7 +25,8 @@ from pyomo_gnep.io.text import number, quoted
 from pyomo_gnep.modeling.reader import read
 from pyomo_gnep.options import Options
 from pyomo_gnep.reports import plot
-from pyomo_gnep.results import Certificate, Equilibria, GameResult, Status
+from pyomo_gnep.reports.outcome import STANDING
+from pyomo_gnep.results import Certificate, Equilibria, GameResult
 from pyomo_gnep.version import __version__
 
 CERTIFIED = 0
@@ -34,7 +35,7 @@ BAD_INPUT = 2
 INTERRUPTED = 130  # as a shell reports Ctrl-C
 
 _SOLVE_OPTIONS = [option for option in fields(Options) if option.name not in ("executor", "load_solutions")]
-_CHECK_OPTIONS = ("tol", "time_limit")
+_CHECK_OPTIONS = ("tol", "time_limit", "global_solver")
 _TABLES = {".csv", ".tsv", ".txt"}
 
 
@@ -97,7 +98,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("pyomo-gnep: interrupted", file=sys.stderr)
         return INTERRUPTED
-    certified = answer.status == Status.equilibrium if isinstance(answer, GameResult) else bool(answer)
+    certified = answer.status in STANDING if isinstance(answer, GameResult) else bool(answer)
     return CERTIFIED if certified else NONE_FOUND
 
 

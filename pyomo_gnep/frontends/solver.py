@@ -30,6 +30,7 @@ from pyomo_gnep.games.game import Game
 from pyomo_gnep.modeling.loading import dual_values, variable_values
 from pyomo_gnep.modeling.reader import Reading
 from pyomo_gnep.options import Options
+from pyomo_gnep.reports.outcome import STANDING
 from pyomo_gnep.results import GameResult, Status, StopReason
 from pyomo_gnep.version import __version__
 
@@ -42,10 +43,12 @@ GivenOptions = Mapping[str, object] | str | None
 
 
 def _terminations(result: GameResult) -> tuple[TerminationCondition, modern.TerminationCondition]:
-    """For the legacy interface and the new one. Only a certified equilibrium reads as optimal."""
+    """For the legacy interface and the new one. Only an equilibrium of the kind that was asked for reads as optimal."""
     old, new = TerminationCondition, modern.TerminationCondition
     if result.status == Status.equilibrium:
         return old.optimal, new.convergenceCriteriaSatisfied
+    if result.status == Status.local_equilibrium:
+        return old.locallyOptimal, new.convergenceCriteriaSatisfied
     if result.status == Status.infeasible:
         return old.infeasible, new.provenInfeasible
     if result.status == Status.no_equilibrium and result.unbounded_player:
@@ -60,7 +63,7 @@ def _terminations(result: GameResult) -> tuple[TerminationCondition, modern.Term
 
 
 def _solution_status(result: GameResult) -> modern.SolutionStatus:
-    if result.status == Status.equilibrium:
+    if result.status in STANDING:
         return modern.SolutionStatus.optimal
     return modern.SolutionStatus.noSolution if result.x is None else modern.SolutionStatus.feasible
 
@@ -91,7 +94,7 @@ def _run(model: BlockData, keywords: dict[str, object]) -> tuple[GameResult, Rea
     strict = keywords.pop("raise_exception_on_nonoptimal_result", False)
     options = Options.parse(keywords)
     result, reading = solve_and_read(model, options)
-    if strict and result.status != Status.equilibrium:
+    if strict and result.status not in STANDING:
         raise NoOptimalSolutionError()
     assert reading is not None
     return result, reading, options
@@ -188,7 +191,7 @@ class LegacySolver:
         results.problem.number_of_variables = reading.game.n
         results.problem.number_of_constraints = len(reading.game.rows)
         results.solver.name = NAME
-        results.solver.status = SolverStatus.ok if result.status == Status.equilibrium else SolverStatus.warning
+        results.solver.status = SolverStatus.ok if result.status in STANDING else SolverStatus.warning
         results.solver.termination_condition = _terminations(result)[0]
         results.solver.message = results.solver.termination_message = f"{result.status}: {result.message}"
         results.solver.wallclock_time = result.seconds
@@ -229,7 +232,8 @@ def _attach_solution(results: SolverResults, model: BlockData, reading: Reading,
     """Keep the point in the results, for `model.solutions.load_from`."""
     assert result.x is not None
     solution, symbols = Solution(), SymbolMap(NumericLabeler("x"))
-    solution.status = SolutionStatus.optimal if result.status == Status.equilibrium else SolutionStatus.bestSoFar
+    statuses = {Status.equilibrium: SolutionStatus.optimal, Status.local_equilibrium: SolutionStatus.locallyOptimal}
+    solution.status = statuses.get(result.status, SolutionStatus.bestSoFar)
     for variable, value in variable_values(reading, result.x):
         solution.variable[symbols.getSymbol(variable)] = {"Value": value}
     if isinstance(getattr(model, "dual", None), pyo.Suffix):

@@ -40,10 +40,10 @@ def products(matrix: Matrix, x: Sequence[VarData]) -> list[Term]:
 
 def replay(function: Compiled, arguments: Sequence[Term]) -> list[list[Term]]:
     """The outputs of a CasADi function, as Pyomo expressions."""
-    return Tape(function).run([arguments], _apply)
+    return Tape(function).run([arguments], apply)
 
 
-def _apply(name: str, term: Term) -> Term:
+def apply(name: str, term: Term) -> Term:
     if name == "hinge":
         return (term + abs(term)) / 2
     return abs(term) if name == "abs" else getattr(pyo, name)(term)
@@ -54,8 +54,12 @@ def row_relations(rows: Rows, x: Sequence[VarData]) -> list[object]:
     bodies = products(rows.A, x)
     if rows.curved:
         bodies += replay(rows.curved.function, x)[0]
+    return relations(bodies, rows.lower, rows.upper)
+
+
+def relations(bodies: Sequence[Term], lowers: Array, uppers: Array) -> list[object]:
     relations = []
-    for body, lower, upper in zip(bodies, rows.lower.tolist(), rows.upper.tolist()):
+    for body, lower, upper in zip(bodies, lowers.tolist(), uppers.tolist()):
         if isinstance(body, float):
             holds = lower - FEASIBILITY <= body <= upper + FEASIBILITY
             relations.append(pyo.Constraint.Skip if holds else pyo.Constraint.Infeasible)

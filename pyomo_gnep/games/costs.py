@@ -58,6 +58,14 @@ class Costs(ABC):
     def rescaled(self, unit: Array, cost_unit: Array) -> "Costs":
         """With each variable and each cost measured in these units."""
 
+    @abstractmethod
+    def links(self) -> tuple[Array, Array]:
+        """The edges of a graph that links variables which share a term. It may have further nodes past theirs."""
+
+    @abstractmethod
+    def restricted(self, columns: Array, x: Array, as_dense: bool) -> "Costs":
+        """Of the owners of these variables, which nothing links to the others. Those are as in x."""
+
     def values(self, x: Array) -> Array:
         return self.parts(x, self.gradient(x))[1] + self.offsets
 

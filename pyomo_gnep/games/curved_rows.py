@@ -50,8 +50,10 @@ class CurvedRows:
         bodies = column([self._bodies[int(row)] for row in rows])
         return own_view(bodies, self._x, sparse.csr_array((0, len(self._x))), own)
 
-    def selected(self, rows: Array) -> "CurvedRows":
-        return CurvedRows(ca.Function("rows", [column(self._x)], [column([self._bodies[int(row)] for row in rows])]))
+    def selected(self, rows: Array, columns: Array | None = None) -> "CurvedRows":
+        """These rows, as functions of these variables, which must be all that they mention."""
+        x = self._x if columns is None else [self._x[i] for i in columns.tolist()]
+        return CurvedRows(ca.Function("rows", [column(x)], [ca.densify(self._bodies[rows.tolist(), 0])]))
 
     def rescaled(self, unit: Array, row_unit: Array) -> "CurvedRows":
         x = column(self._x)

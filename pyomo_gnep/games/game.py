@@ -24,7 +24,11 @@ class Labels:
     variables: Sequence[str]
     rows: Sequence[str]
     signs: Array  # payoff = sign * cost, so -1 for a player who maximises
-    order: Array  # x[order] lists the variables as the user declared them
+    order: Array  # x[order] lists the variables as the user declared them, which leaves out those that we added
+
+    @cached_property
+    def is_declared(self) -> Array:
+        return np.bincount(self.order, minlength=len(self.variables)) > 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +125,14 @@ class Game:
         factor = np.where(self.is_shared[rows], weights[player], is_bound.astype(float))
         return assemble(rows, columns, values * factor, jacobian.shape, is_dense(jacobian))
 
+    def price_curvature(self, x: Array, prices: Array, weights: Array, as_dense: bool) -> Matrix:
+        """The derivative of E'λ in x, which the curved rows give."""
+        curved = self.rows.curved
+        assert curved is not None
+        rows, player = curved.mentions[0] + self.rows.A.shape[0], self.owner[curved.mentions[1]]
+        binds = (self.rows.owner[rows] == SHARED) | (self.rows.owner[rows] == player)
+        return curved.hessian(x, prices[rows] * np.where(self.is_shared[rows], weights[player], 1.0 * binds), as_dense)
+
     def multipliers(self, prices: Array, weights: Array) -> Matrix:
         """What each player pays on each row, by the rule of `price_matrix`."""
         shared = rescale(self.binds, weights, prices * self.is_shared)
@@ -128,13 +140,14 @@ class Game:
 
     def from_user_order(self, point: ArrayLike | None) -> Array:
         """A point that the user gave, in declaration order, as an array in the game's order."""
+        count = len(self.labels.order)
         try:
             given = np.array(point, float)
         except (TypeError, ValueError):
-            raise ModelError(f"The point is not a list of numbers. Give {self.n} of them.") from None
-        if given.shape != (self.n,):
-            raise ModelError(f"The point has shape {given.shape}. Give one value for each of the {self.n} variables.")
-        x = np.empty(self.n)
+            raise ModelError(f"The point is not a list of numbers. Give {count} of them.") from None
+        if given.shape != (count,):
+            raise ModelError(f"The point has shape {given.shape}. Give one value for each of the {count} variables.")
+        x = np.zeros(self.n)
         x[self.labels.order] = given
         return x
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.late_casadi import ca
-from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, rescale
+from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, entries, rescale
 from pyomo_gnep.expressions.symbolic import casadi_matrix
 from pyomo_gnep.expressions.views import OwnView
 
@@ -90,6 +90,18 @@ class QuadraticCosts(Costs):
         rows = M.direct[own] if M.left is None else M.direct[own] + M.left[own] @ M.right
         is_rivals = self.owner != player
         return OwnView(ca.Function("own", [y, p], [ca.densify(cost)]), rescale(rows, None, is_rivals.astype(float)))
+
+    def links(self) -> tuple[Array, Array]:
+        return self.M.links()
+
+    def restricted(self, columns: Array, x: Array, as_dense: bool) -> "QuadraticCosts":
+        M = self.M
+        part = Jacobian(M.direct[columns][:, columns])
+        if M.left is not None:
+            used = np.unique(entries(M.left[columns])[1])
+            part = Jacobian(part.direct, M.left[columns][:, used], M.right[used][:, columns])
+        sizes = np.unique(self.owner[columns], return_counts=True)[1].tolist()
+        return QuadraticCosts(Jacobian(part.dense()) if as_dense else part, self.d[columns], sizes)
 
     def rescaled(self, unit: Array, cost_unit: Array) -> "QuadraticCosts":
         factor = unit / cost_unit[self.owner]

@@ -53,14 +53,14 @@ def starting_point(game: Game) -> Array:
     return game.clip(interior_point(game))
 
 
-def implied_bounds(game: Game, given_lb: Array, given_ub: Array) -> tuple[Array, Array]:
+def implied_bounds(constraints: Rows, owner: Array, given_lb: Array, given_ub: Array) -> tuple[Array, Array]:
     """The given bounds, tightened by single linear rows that bind each variable's owner."""
-    rows, columns, a = entries(game.rows.A)
-    count = len(game.rows)
-    row_owner = game.rows.owner[rows]
-    binding = (row_owner < 0) | (row_owner == game.owner[columns])
+    rows, columns, a = entries(constraints.A)
+    count = len(constraints)
+    row_owner = constraints.owner[rows]
+    binding = (row_owner < 0) | (row_owner == owner[columns])
     lb, ub = given_lb.copy(), given_ub.copy()
-    for slope, limit in ((a, game.rows.upper), (-a, -game.rows.lower)):
+    for slope, limit in ((a, constraints.upper), (-a, -constraints.lower)):
         if not np.isfinite(limit).any():
             continue
         least = slope * np.where(slope > 0, given_lb[columns], given_ub[columns])
@@ -78,7 +78,7 @@ def spans(game: Game) -> Array:
     span = game.ub - game.lb
     if not len(game.rows) or (span * game.units.variables <= WIDE).all():
         return span
-    lb, ub = implied_bounds(game, game.lb, game.ub)
+    lb, ub = implied_bounds(game.rows, game.owner, game.lb, game.ub)
     # A variable that the rows pin down has no size of its own.
     return np.where(ub - lb > FEASIBILITY * np.abs(lb), ub - lb, span)
 

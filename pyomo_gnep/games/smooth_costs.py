@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_gnep.algebra.late_casadi import Compiled, Symbolic, ca
-from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, own_parts, rescale, stack
+from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, entries, own_parts, rescale, stack
 from pyomo_gnep.expressions.evaluator import Evaluator, limited_jacobian
-from pyomo_gnep.expressions.symbolic import casadi_matrix, column, columns_in, symbols
+from pyomo_gnep.expressions.symbolic import additive_terms, casadi_matrix, column, columns_in, symbols, total
 from pyomo_gnep.expressions.views import OwnView, own_view
 
 from .costs import Costs
@@ -111,6 +111,25 @@ class SmoothCosts(Costs):
     def own_view(self, player: int, own: slice) -> OwnView:
         z, _, moved, _ = self._graph
         return own_view(moved[player], z, self.aggregates, own)
+
+    def links(self) -> tuple[Array, Array]:
+        """Each term links its columns. Second derivatives would not do, since those of a kink vanish."""
+        z, _, moved, _ = self._graph
+        terms = column([term for cost in ca.vertsplit(moved) for term in additive_terms(cost)])
+        rows, columns = (np.array(index, int) for index in ca.jacobian_sparsity(terms, self._graph[1]).get_triplet())
+        (aggregates, variables, _), n = entries(self.aggregates), len(self.owner)
+        kept = np.isin(n + aggregates, columns)
+        return np.r_[len(z) + rows, n + aggregates[kept]], np.r_[columns, variables[kept]]
+
+    def restricted(self, columns: Array, x: Array, as_dense: bool) -> "SmoothCosts":
+        players, sizes = np.unique(self.owner[columns], return_counts=True)
+        y, point = ca.SX.sym("y", len(columns)), ca.SX(ca.DM(x))
+        point[columns.tolist()] = y
+        moved = self.function(casadi_matrix(self.lift) @ point)[0][players.tolist()]
+        # The other parts' terms are constants now, which may be undefined and would widen the tolerance.
+        kept = [total(term for term in additive_terms(cost) if not term.is_constant()) for cost in ca.vertsplit(moved)]
+        function = ca.Function("costs", [y], [column(kept), ca.SX.zeros(len(players))])
+        return SmoothCosts(function, np.zeros((0, len(columns))), sizes.tolist(), as_dense)
 
     def rescaled(self, unit: Array, cost_unit: Array) -> "SmoothCosts":
         names, z = self._graph[:2]

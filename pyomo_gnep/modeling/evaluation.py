@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr.relational_expr import InequalityExpression
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.precision import WIDE
@@ -61,7 +62,9 @@ class Evaluation:
             (nodes.DivisionExpression, lambda node: self._quotient(*map(evaluate, node.args))),
             (nodes.PowExpression, lambda node: self._power(*map(evaluate, node.args))),
             (nodes.NegationExpression, lambda node: -evaluate(node.args[0])),
-            (nodes.Expr_ifExpression, lambda node: evaluate(node.args[1 if _holds(node.args[0]) else 2])),
+            (nodes.Expr_ifExpression, lambda node: evaluate(node.args[1 if self._holds(node.args[0]) else 2])),
+            (nodes.MaxExpression, lambda node: max(map(evaluate, node.args), key=_plain)),
+            (nodes.MinExpression, lambda node: min(map(evaluate, node.args), key=_plain)),
         ]
         return next((handler for kind, handler in handlers if isinstance(node, kind)), self._function)
 
@@ -70,6 +73,13 @@ class Evaluation:
         if node.nargs() >= AGGREGATE_TERMS:
             self._known[id(node)] = total
         return total
+
+    def _holds(self, condition: Node) -> bool:
+        """The reader allows any condition on data, and an inequality on variables."""
+        if not isinstance(condition, InequalityExpression):
+            return bool(np.asarray(condition() if callable(condition) else condition))
+        smaller, larger = (_plain(self._evaluate(side)) for side in condition.args)
+        return smaller < larger if condition.strict else smaller <= larger
 
     def _function(self, node: Node) -> Value:
         if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in FUNCTIONS:
@@ -127,5 +137,5 @@ class RoundedEvaluation(Evaluation):
         return Rounded.of(base) ** exponent
 
 
-def _holds(condition: Node) -> bool:
-    return bool(np.asarray(condition() if callable(condition) else condition))
+def _plain(value: Value) -> float:
+    return float(Rounded.of(value).value)

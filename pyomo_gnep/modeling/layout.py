@@ -10,6 +10,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.sos import SOSConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.visitor import identify_variables
 
@@ -18,6 +19,7 @@ from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.rows import SHARED
 
 from .declared import Declaration, declarations, members
+from .ordered_sets import OrderedSet
 
 logger = logging.getLogger("pyomo_gnep")
 
@@ -35,7 +37,6 @@ _REMEDIES = {
     "DerivativeVar": "Discretise it first, with dae.finite_difference or dae.collocation",
     "Integral": "Discretise it first, with dae.finite_difference or dae.collocation",
     "Complementarity": "Write it with constraints, for example by the transformation mpec.simple_nonlinear",
-    "SOSConstraint": "Write it with binary variables; for a Piecewise, choose pw_repn='INC' or 'CC'",
     "Arc": "Apply the transformation network.expand_arcs first",
 }
 
@@ -54,6 +55,7 @@ class Layout:
     outsiders: list[VarData]  # free variables that no player owns
     constraints: list[tuple[ConstraintData, int]]  # each with its owner
     claims: dict[int, list[str]]  # for an outsider that several players refer to, their names
+    ordered_sets: list[OrderedSet] = field(default_factory=list)
 
 
 @dataclass(eq=False)
@@ -63,6 +65,7 @@ class _Inventory:
     variables: list[tuple[VarData, BlockData]] = field(default_factory=list)
     constraints: list[tuple[ConstraintData, BlockData]] = field(default_factory=list)
     objectives: list[tuple[ObjectiveData, BlockData]] = field(default_factory=list)
+    ordered_sets: list[tuple[SOSConstraintData, BlockData]] = field(default_factory=list)
     references: list[tuple[ComponentData, BlockData]] = field(default_factory=list)
     blocks: list[tuple[BlockData, BlockData | None]] = field(default_factory=list)
     dormant: set[int] = field(default_factory=set)  # variables of deactivated blocks
@@ -78,6 +81,8 @@ class _Inventory:
                     children += [child for child in component.values() if not hasattr(child, GENERATED)]
             elif ctype in (pyo.Var, pyo.Constraint, pyo.Objective):
                 self._collect(component, block, live)
+            elif ctype is pyo.SOSConstraint:
+                self.ordered_sets += [(member, block) for member in component.values() if live and member.active]
             elif ctype.__name__ not in _INERT and _has_active_member(component, live):
                 remedy = _REMEDIES.get(
                     ctype.__name__, "Rewrite it with Var and Constraint components, or deactivate it"
@@ -166,7 +171,21 @@ def find_layout(model: BlockData) -> Layout:
             owners = referred.get(id(constraint)) or [SHARED]
         layout.constraints += [(constraint, owner) for owner in owners]
     _assign_variables(layout, inventory, block_owner, listed, referred)
+    _add_ordered_sets(layout, inventory, block_owner)
     return layout
+
+
+def _add_ordered_sets(layout: Layout, inventory: _Inventory, block_owner: dict[int, int]) -> None:
+    if not inventory.ordered_sets:
+        return
+    owner_of = {id(variable): k for k, player in enumerate(layout.players) for variable in player.variables}
+    for component, block in inventory.ordered_sets:
+        home = block_owner[id(block)]
+        owners = {owner_of.get(id(variable), SHARED) for variable in component.get_variables() if not variable.fixed}
+        is_private = len(owners) == 1 and SHARED not in owners and home in (SHARED, *owners)
+        layout.ordered_sets.append(OrderedSet.of(component, home, is_private))
+        if is_private:
+            layout.players[owners.pop()].variables += layout.ordered_sets[-1].switches
 
 
 def _adopt_referenced_strangers(inventory: _Inventory) -> None:

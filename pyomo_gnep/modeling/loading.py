@@ -23,7 +23,8 @@ def variable_values(reading: Reading, point: Array) -> list[tuple[VarData, float
     x = reading.game.from_user_order(point)
     variables = reading.variables + [variable for variable, _ in reading.defined]
     values = zip(variables, x.tolist() + defined_values(reading, x))
-    return [(variable, value) for variable, value in values if np.isfinite(value)]
+    is_shown = reading.game.labels.is_declared.tolist() + [True] * len(reading.defined)
+    return [(variable, value) for (variable, value), shown in zip(values, is_shown) if shown and np.isfinite(value)]
 
 
 def defined_values(reading: Reading, x: Array) -> list[float]:

@@ -20,14 +20,18 @@ from pyomo_gnep.algebra.matrices import SMALL, Array
 from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Form, FormReader, Node
+from pyomo_gnep.games.curved_rows import CurvedRows
 from pyomo_gnep.games.game import Game, Labels
 from pyomo_gnep.games.rows import SHARED, Rows
+from pyomo_gnep.games.scaling import implied_bounds
 
 from .coefficients import linear_matrix, quadratic_costs, smooth_parts
 from .definitions import blaming, define_outsiders
 from .layout import Layout, find_layout, names
+from .ordered_sets import OrderedSet
 
 RECURSION_LIMIT = 15_000  # a state that is carried through the periods as an expression nests deeply
+PROPAGATIONS = 3  # rounds in which rows pass bounds on
 DENSE_SHARE = 0.1  # a game with at least this share of all possible quadratic terms is faster stored dense
 
 
@@ -42,6 +46,15 @@ class Reading:
     defined: list[tuple[VarData, Form]]
     definitions: list[ConstraintData]  # the equalities that define those variables
     reader: FormReader
+    ordered_sets: list[OrderedSet]
+
+    def completed(self, x: Array) -> Array:
+        """The point, with the switches of the ordered sets put to suit their members."""
+        x, columns = x.copy(), self.reader.columns
+        for chosen in (chosen for chosen in self.ordered_sets if chosen.switches):
+            values = np.array([x[columns[id(v)]] if id(v) in columns else v.value for v in chosen.members], float)
+            x[[columns[id(switch)] for switch in chosen.switches]] = chosen.switch_values(values)
+        return x
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +106,14 @@ def _read_model(model: BlockData) -> Reading:
     rows += [replace(_row(variable, SHARED, reader), is_written=False) for variable in layout.outsiders]
     rows += [_Row(c, _form(c, root, reader), 0.0, math.inf, SHARED, is_written=False) for c, root in made.conditions]
     rows = [row for row in rows if row.lower > -math.inf or row.upper < math.inf]
+    lb, ub, integer, start = _domains(variables)
+    n, sizes = len(variables), [len(player.variables) for player in layout.players]
+    if layout.ordered_sets:
+        rows += _rows_of_sets(layout, [row for row in rows if row.form.is_affine], reader, lb, ub)
     linear = [row for row in rows if row.form.is_affine]
     curved = [row for row in rows if not row.form.is_affine]
     rows = linear + curved
 
-    n, sizes = len(variables), [len(player.variables) for player in layout.players]
     signs = np.array([float(player.objective.sense) for player in layout.players])
     if objectives[-1].curved:
         reader.keep_products()
@@ -111,16 +127,7 @@ def _read_model(model: BlockData) -> Reading:
         signs,
         as_dense,
     )
-    constants = np.array([row.form.constant for row in rows])
-    constraints = Rows(
-        linear_matrix([row.form.linear for row in linear], reader, as_dense),
-        _less(np.array([row.lower for row in rows]), constants),
-        _less(np.array([row.upper for row in rows]), constants),
-        np.array([row.owner for row in rows], int),
-        curved_rows,
-        np.array([row.form.from_fixed for row in rows]),
-    )
-    lb, ub, integer, start = _domains(variables)
+    constraints = _constraints(rows, reader, as_dense, curved_rows)
     costs = smooth_costs or quadratic_costs(objectives, reader.aggregate_matrix(), sizes, signs, as_dense)
     game = Game(sizes, costs, lb, ub, integer, constraints, _labels(layout, variables, rows, signs, reader), start)
     return Reading(
@@ -131,7 +138,34 @@ def _read_model(model: BlockData) -> Reading:
         defined,
         [c for c, _ in layout.constraints if id(c) in made.used],
         reader,
+        layout.ordered_sets,
     )
+
+
+def _constraints(rows: list[_Row], reader: FormReader, as_dense: bool, curved: CurvedRows | None = None) -> Rows:
+    constants = np.array([row.form.constant for row in rows])
+    return Rows(
+        linear_matrix([row.form.linear for row in rows if row.form.is_affine], reader, as_dense),
+        _less(np.array([row.lower for row in rows]), constants),
+        _less(np.array([row.upper for row in rows]), constants),
+        np.array([row.owner for row in rows], int),
+        curved,
+        np.array([row.form.from_fixed for row in rows]),
+    )
+
+
+def _rows_of_sets(layout: Layout, linear: list[_Row], reader: FormReader, lb: Array, ub: Array) -> list[_Row]:
+    """A switch needs its member's bounds, which the linear rows often imply, as those of a Piecewise do."""
+    owner = np.repeat(np.arange(len(layout.players)), [len(player.variables) for player in layout.players])
+    constraints = _constraints(linear, reader, as_dense=False)
+    for _ in range(PROPAGATIONS):
+        lb, ub = implied_bounds(constraints, owner, lb, ub)
+    bounds = {key: (float(lb[column]), float(ub[column])) for key, column in reader.columns.items()}
+    return [
+        _Row(chosen.component, _form(chosen.component, body, reader), lower, upper, chosen.owner, is_written=False)
+        for chosen in layout.ordered_sets
+        for body, lower, upper in chosen.rows(bounds)
+    ]
 
 
 def _stranger(variable: VarData) -> ModelError:

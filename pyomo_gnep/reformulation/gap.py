@@ -8,20 +8,26 @@ With G = B + diag(α) positive definite and J the Jacobian of F:
 
 For quadratic costs the Hessian of V never exceeds H = J'G⁻¹J + εI, so φ(x) = ½x'Hx + d'x − V(x) is convex.
 Nonlinear costs are linearised in the inner problem, so B = 0, and H is multiplied up until the step descends.
+
+H is dense even where J is sparse. In a large game (PL) therefore has further variables u with Gu = Jx, so that
+x'J'G⁻¹Jx = u'Gu, and one for each aggregate.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
-from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, dense
+from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, Jacobian, Matrix, dense, entries, rescale
 from pyomo_gnep.algebra.precision import SOLVE_ERROR
+from pyomo_gnep.algebra.sparse_systems import definite_solver
 from pyomo_gnep.errors import ModelError, Unsupported
 from pyomo_gnep.expressions.curvature import Shape
 from pyomo_gnep.expressions.tape import Tape
 from pyomo_gnep.games.game import Game
+from pyomo_gnep.games.scaling import interior_point
 
 EPSILON = 1e-6  # ε, relative to the diagonal of J'G⁻¹J + G; it keeps H positive definite where J is singular
 NONLINEAR_EPSILON = 0.1  # larger, since J changes away from the point at which H is set
@@ -31,13 +37,21 @@ NONLINEAR_ALPHA_MARGIN = 1.0  # larger, since B = 0 leaves α as all of G
 SLACK = 10 * SOLVE_ERROR  # the rounding error in an eigenvalue (relative) or in a value of V
 STIFFENING = 4  # multiplies H after a step that does not descend
 BACKTRACKS = 30  # by then H has grown 10¹⁸-fold, and the step is lost in rounding
-GAP_LIMIT = 1000  # variables; the factorisations are dense, and cannot be interrupted
-GAP_ROW_LIMIT = 5 * GAP_LIMIT  # the constraints are held dense too
+DENSE_UP_TO = 300  # variables, and five times as many rows; a larger game gets the sparse form
+MOST_ENTRIES = 3_000_000  # in J; a subproblem with more cannot be solved in a time that a limit could bound
 
 
 class Program(Protocol):
     def minimise(self, c: Array) -> Array | None:
         """argmin ½x'Qx + c'x over X, for the program's own Q; None if the solver failed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """½v'Qv, where v is x and then any further variables, which `links @ v = 0` defines."""
+
+    Q: Matrix
+    links: Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,20 +69,22 @@ def obstacle(game: Game) -> str | None:
         return f"{labels.variables[int(game.integer.argmax())]} is an integer variable"
     if not game.has_common_set:
         return f"{labels.rows[int(game.mentions_rivals.argmax())]} binds one player and mentions its rivals"
-    if game.n > GAP_LIMIT or len(game.rows) > GAP_ROW_LIMIT:
-        return (
-            f"it has {game.n:,} variables and {len(game.rows):,} constraints, "
-            f"and the limit of its dense matrices is {GAP_LIMIT:,} variables and {GAP_ROW_LIMIT:,} constraints"
-        )
+    if game.n**2 > MOST_ENTRIES and (count := len(game.costs.jacobian(interior_point(game)).links()[0])) > MOST_ENTRIES:
+        return f"its costs have {count:,} second derivatives, and the limit is {MOST_ENTRIES:,}"
     if game.rows.curved is None:
         return None
 
-    x, first = Shape.variables(game.lb, game.ub), game.rows.A.shape[0]
+    mentioned, first = np.unique(game.rows.curved.mentions[1]), game.rows.A.shape[0]
+    if len(mentioned) > DENSE_LIMIT:
+        return f"its nonlinear constraints mention over {DENSE_LIMIT:,} variables, too many to be shown convex"
+    shapes = dict(zip(mentioned.tolist(), Shape.variables(game.lb[mentioned], game.ub[mentioned])))
+    x = [shapes.get(i, 0.0) for i in range(game.n)]
+    zero = Shape((game.lb[mentioned], game.ub[mentioned]), np.zeros(len(mentioned) + 1))
     try:
         bodies = Tape(game.rows.curved.function).run([x])[0]
     except Unsupported:
         return "its nonlinear constraints are not known to be convex"
-    for r, body in enumerate((0.0 * x[0] + body for body in bodies), first):
+    for r, body in enumerate((zero + body for body in bodies), first):
         if not body.is_convex_between(game.rows.lower[r], game.rows.upper[r]):
             return f"{labels.rows[r]} is not known to be convex"
     return None
@@ -86,6 +102,8 @@ def checked_alpha(game: Game, alpha: float | Sequence[float]) -> Array:
         raise ModelError(
             f"alpha has {values.size} entries. Give one number, or one for each of {game.players} players."
         )
+    if game.costs.is_quadratic and max(game.sizes) > DENSE_LIMIT:
+        raise ModelError(f"alpha cannot be checked for a player with over {DENSE_LIMIT:,} variables. Leave it out.")
     values, least = np.broadcast_to(values, game.players), _least_alpha(game)
     failing = ~(np.isfinite(values) & (values > least * (1 + SLACK)))
     if failing.any():
@@ -98,38 +116,71 @@ def checked_alpha(game: Game, alpha: float | Sequence[float]) -> Array:
 
 
 def _least_alpha(game: Game) -> Array:
-    """max(0, −λmin(B_k)) for each player."""
+    """max(0, −λmin(B_k)) for each player; for a very large one, Gershgorin's bound on that."""
     if not game.costs.is_quadratic:
         return np.zeros(game.players)
-    if max(game.sizes) > DENSE_LIMIT:
-        raise ModelError(f"alpha cannot be checked for a player with over {DENSE_LIMIT:,} variables. Leave it out.")
-    blocks = (dense(game.quadratic.M.block(own)) for own in game.slices)
-    return np.array([0.0 - np.linalg.eigvalsh(block).min(initial=0.0) for block in blocks])
+    B = game.costs.curvature(game.start).own
+    least = (
+        np.linalg.eigvalsh(dense(block)) if block.shape[0] <= DENSE_LIMIT else 2 * block.diagonal() - abs(block).sum(1)
+        for block in (B[own, own] for own in game.slices)
+    )
+    return np.array([0.0 - values.min(initial=0.0) for values in least])
+
+
+def _default_alpha(game: Game, J: Jacobian) -> Array:
+    """The margin follows the size of each player's rows, so objectives of any scale are treated alike."""
+    squares = (J.direct * J.direct).sum(axis=1)
+    if J.left is not None:
+        squares = squares + (J.left * J.left) @ (J.right * J.right).sum(axis=1)
+    size = np.sqrt(np.bincount(game.owner, squares, game.players) / np.maximum(game.sizes, 1))
+    margin = ALPHA_MARGIN if game.costs.is_quadratic else NONLINEAR_ALPHA_MARGIN
+    return ALPHA_FACTOR * _least_alpha(game) + margin * np.where(size > 0, size, 1.0)
 
 
 class Gap:
     def __init__(self, game: Game, x: Array, alpha: Array | None, factors: Array) -> None:
         """Player k's cost counts `factors[k]` times. `alpha` is by player, in the user's units. H is set at x."""
-        self.game = game
+        self.game, self.is_quadratic = game, game.costs.is_quadratic
         self._factor = factors[game.owner]
-        J = game.costs.jacobian(x).dense()
-        self.is_quadratic = game.costs.is_quadratic
-        if alpha is None:
-            # The margin follows the size of each player's rows, so objectives of any scale are treated alike.
-            size = np.array([np.sqrt((J[own] ** 2).sum(axis=1).mean()) if J[own].size else 0.0 for own in game.slices])
-            size = np.where(size > 0, size, 1.0)
-            margin = ALPHA_MARGIN if self.is_quadratic else NONLINEAR_ALPHA_MARGIN
-            self.alpha = ALPHA_FACTOR * _least_alpha(game) + margin * size
-            diagonal = self.alpha[game.owner]
-        else:
-            self.alpha = alpha
-            diagonal = (alpha / game.units.costs)[game.owner] * game.units.variables**2
-        own_blocks = np.where(game.owner[:, None] == game.owner, J, 0.0) if self.is_quadratic else 0.0
-        self.G = (own_blocks + np.diag(diagonal)) * self._factor[:, None]
-        J = J * self._factor[:, None]
-        H = J.T @ np.vstack([np.linalg.solve(self.G[own, own], J[own]) for own in game.slices])
+        J = game.costs.jacobian(x)
+        is_small = game.n <= DENSE_UP_TO and len(game.rows) <= 5 * DENSE_UP_TO
+        is_dense = is_small or (
+            J.is_dense and game.n <= DENSE_LIMIT // 2 and 10 * len(entries(J.direct)[0]) > game.n**2
+        )
+        J = Jacobian(J.dense()) if is_dense else replace(J, direct=sparse.csr_array(J.direct))
+        self.alpha = _default_alpha(game, J) if alpha is None else alpha
+        diagonal = (
+            self.alpha[game.owner]
+            if alpha is None
+            else (alpha / game.units.costs)[game.owner] * game.units.variables**2
+        )
+        G = np.diag(diagonal) if is_dense else sparse.diags_array(diagonal, format="csr")
+        self.G = rescale(J.own_blocks(game.owner) + G if self.is_quadratic else G, self._factor, None)
+        self.inner = Quadratic(self.G, np.zeros((0, game.n)))
         epsilon = EPSILON if self.is_quadratic else NONLINEAR_EPSILON
-        self.H = (H + H.T) / 2 + np.diag(epsilon * (H.diagonal() + self.G.diagonal()))
+        split = self._dense_split if is_dense else self._sparse_split
+        self.linearized, self.times_H = split(J.rescaled(self._factor, None), epsilon)
+
+    def _dense_split(self, J: Jacobian, epsilon: float) -> tuple[Quadratic, Callable[[Array], Array]]:
+        H = J.direct.T @ np.vstack([np.linalg.solve(self.G[own, own], J.direct[own]) for own in self.game.slices])
+        H = (H + H.T) / 2 + np.diag(epsilon * (H.diagonal() + self.G.diagonal()))
+        return Quadratic(H, np.zeros((0, self.game.n))), H.dot
+
+    def _sparse_split(self, J: Jacobian, epsilon: float) -> tuple[Quadratic, Callable[[Array], Array]]:
+        G, count = self.G, 0 if J.left is None else J.right.shape[0]
+        shift = epsilon * (J.diagonal() ** 2 / G.diagonal() + G.diagonal())
+        Q = sparse.block_diag([sparse.diags_array(shift), G, sparse.csr_array((count, count))], format="csr")
+        links = (
+            [[J.direct, -G]] if J.left is None else [[J.direct, -G, J.left], [J.right, None, -sparse.eye_array(count)]]
+        )
+        solve = definite_solver(G)
+        if solve is None:
+            raise ModelError(
+                "alpha is too small for the inner problem to be strictly convex. Raise it, or leave it out."
+            )
+        return Quadratic(
+            sparse.csr_array(Q), sparse.block_array(links, format="csr")
+        ), lambda x: solve(J @ x) @ J + shift * x
 
     @property
     def linear_term(self) -> Array:
@@ -141,7 +192,7 @@ class Gap:
 
     def linearized_cost(self, point: GapPoint, stiffness: float = 1.0) -> Array:
         """The linear term of (PL) with `stiffness * H`, divided through by the stiffness."""
-        return point.gradient / stiffness - self.H @ point.x
+        return point.gradient / stiffness - self.times_H(point.x)
 
     def at(self, x: Array, inner: Program) -> GapPoint | None:
         """None where the costs are undefined or the solver fails."""
@@ -151,13 +202,13 @@ class Gap:
             return None
         step = z - x
         pull = self.G @ step
-        gradient = F + pull - (step * self._factor) @ self.game.costs.jacobian(x).dense()
+        gradient = F + pull - (step * self._factor) @ self.game.costs.jacobian(x)
         return GapPoint(x, z, float(-step @ (F + pull / 2)), gradient)
 
     def majorant(self, point: GapPoint, x: Array, stiffness: float = 1.0) -> float:
         """l(x) − φ(y) − ∇φ(y)'(x − y) at y = point.x: the convex upper bound on V(x) that (PL(y)) minimises."""
         step = x - point.x
-        return float(point.value + step @ (point.gradient + stiffness * self.H @ step / 2))
+        return float(point.value + step @ (point.gradient + stiffness * self.times_H(step) / 2))
 
     def step(
         self, point: GapPoint, inner: Program, linearized: Program, stiffness: float = 1.0

@@ -28,8 +28,8 @@ class NikaidoIsodaBlock(ScalarBlock):
         setattr(self, GENERATED, True)
         self._gap = gap
         self.alpha = gap.alpha.tolist()
-        self.inner = build_model(gap.game, gap.G, "inner", "z")
-        self.linearized = build_model(gap.game, gap.H, "linearized", "x")
+        self.inner = build_model(gap.game, gap.inner, "inner", "z")
+        self.linearized = build_model(gap.game, gap.linearized, "linearized", "x")
 
     def gap(self, x: Sequence[float] | Array) -> float:
         """V(x). It is zero where x meets the first-order conditions, which need not be at an equilibrium."""
@@ -40,7 +40,7 @@ class NikaidoIsodaBlock(ScalarBlock):
         gap, point = self._gap, self._at(x)
         stiffness = 1.0
         if not gap.is_quadratic:
-            inner, linearized = (make_program(gap.game, Q, "auto", Clock()) for Q in (gap.G, gap.H))
+            inner, linearized = (make_program(gap.game, form, "auto", Clock()) for form in (gap.inner, gap.linearized))
             with numerics():
                 step = gap.step(point, inner, linearized)
             if step is not None:
@@ -54,7 +54,7 @@ class NikaidoIsodaBlock(ScalarBlock):
     def _at(self, x: Sequence[float] | Array) -> GapPoint:
         gap = self._gap
         with numerics():
-            point = gap.at(gap.game.from_user_order(x), make_program(gap.game, gap.G, "auto", Clock()))
+            point = gap.at(gap.game.from_user_order(x), make_program(gap.game, gap.inner, "auto", Clock()))
         if point is None:
             raise ModelError(
                 "The inner problem has no solution at this point. Check that the constraints can be met, "

@@ -16,14 +16,16 @@ from .tables import listing
 
 def solve_message(search: Search, stop: StopReason, status: Status, best: Found | None) -> str:
     found = search.found
-    if status == Status.equilibrium and best is not None:
+    if status in (Status.equilibrium, Status.local_equilibrium) and best is not None:
         kind = " It is variational." if best.variational else " It is not variational."
-        claim = tolerance_note(best.verdict) or "No player can gain by deviating."
+        claim = tolerance_note(best.verdict) or _local_claim(best.verdict) or "No player can gain by deviating."
         return claim + kind if search.traits.has_shared_rows else claim
     if status == Status.infeasible:
         return _infeasible(found.conflict or [])
     if status == Status.uncertified and best is not None:
-        return f"No gain was found. {doubts(best.verdict)}"
+        return (
+            f"No gain was found. {doubts(best.verdict)} {_local_advice(best.verdict, search.traits.is_local)}".strip()
+        )
     if status == Status.not_found:
         return f"No {_kind(search)}equilibrium was found. {_stopped(stop)} {_about(best)}"
     if found.runaway is not None:
@@ -34,6 +36,23 @@ def solve_message(search: Search, stop: StopReason, status: Status, best: Found 
     if _kind(search):
         return "It is proved that there is no variational equilibrium. The claim does not cover other kinds."
     return f"It is proved that there is no equilibrium{_reach(search)}. {_about(best)}"
+
+
+def _local_claim(verdict: Verdict) -> str:
+    if verdict.is_equilibrium:
+        return ""
+    names = verdict.tolerance.game.labels.players
+    only = [names[k] for k in verdict.local_optima if k in verdict.deviators or verdict.bounds[k] > verdict.allowed[k]]
+    claim = f"No player can gain by a small move. Only a strict local optimum is shown for {listing(only)}."
+    leaving = listing([names[k] for k in verdict.deviators])
+    return f"{claim} A distant move would pay for {leaving}." if verdict.deviators else claim
+
+
+def _local_advice(verdict: Verdict, is_asked: bool) -> str:
+    if not verdict.local_optima:
+        return ""
+    names = listing([verdict.tolerance.game.labels.players[k] for k in verdict.local_optima])
+    return f"A strict local optimum is shown for {names}" + ("." if is_asked else ', which proof="local" accepts.')
 
 
 def _reach(search: Search) -> str:
@@ -48,6 +67,8 @@ def listing_message(search: Search, stop: StopReason, complete: bool) -> str:
     if found.conflict is not None:
         return _infeasible(found.conflict)
     message = f"Found {count} {_kind(search)}equilibri{'um' if count == 1 else 'a'}"
+    if local := sum(not point.verdict.is_equilibrium for point in found.equilibria):
+        message += f" ({local} only local)"
     if search.options.tol > DEFAULT_TOL:
         message += f" to within tol={search.options.tol:g} (ε-equilibria)"
     if found.has_continuum:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from pyomo_gnep.search.state import Search
 from .messages import doubts, listing_message, solve_message, tolerance_note
 
 OVERTIME = 0.3  # seconds past the limit, to measure the regrets of the point that is returned
+STANDING = (Status.equilibrium, Status.local_equilibrium)
 REPORT_SECONDS = 5.0  # the most that is spent on that within the limit
 
 
@@ -28,13 +29,16 @@ def solve_result(game: Game, driver: Driver, stop: StopReason) -> GameResult:
     clock.allow(max(min(clock.remaining, REPORT_SECONDS), OVERTIME))
     driver.wind_up()
     if found.equilibria:
-        status = Status.equilibrium
+        status = _status_of(found.equilibria[0])
     elif found.conflict is not None and found.best is None:
         status = Status.infeasible
     elif found.runaway is not None or found.is_complete:
         status = Status.no_equilibrium
     else:
         status = Status.not_found if found.uncertified is None else Status.uncertified
+    if status == Status.uncertified and found.best is not None and not search.traits.is_local:
+        clock.allow(max(min(clock.remaining, REPORT_SECONDS), OVERTIME))
+        search.judge.find_local_optima(found.best.verdict)
     return _result(game, search, stop, status, found.best)
 
 
@@ -42,9 +46,14 @@ def all_results(game: Game, driver: Driver, stop: StopReason) -> Equilibria:
     search, found = driver.search, driver.search.found
     search.clock.allow(max(search.clock.remaining, OVERTIME))
     ordered = sorted(found.equilibria, key=lambda point: np.round(point.verdict.x[game.labels.order], 9).tolist())
-    results = [_result(game, search, stop, Status.equilibrium, point) for point in ordered]
+    results = [_result(game, search, stop, _status_of(point), point) for point in ordered]
     complete = found.is_proved and found.uncertified is None and not found.has_continuum
+    complete &= not search.traits.is_local or search.traits.is_convex  # no search lists the local ones in full
     return Equilibria(results, complete, found.has_continuum, stop, listing_message(search, stop, complete))
+
+
+def _status_of(point: Found) -> Status:
+    return Status.equilibrium if point.verdict.is_equilibrium else Status.local_equilibrium
 
 
 def certificate(game: Game, judge: Judge, verdict: Verdict, weights: Array, point: Array) -> Certificate:
@@ -80,7 +89,7 @@ def _result(game: Game, search: Search, stop: StopReason, status: Status, best: 
     if best is None:
         return without_point
     verdict, multipliers, prices = best.verdict, None, {}
-    if status in (Status.equilibrium, Status.uncertified):
+    if status in (*STANDING, Status.uncertified):
         multipliers = _multipliers(search.judge, verdict, search.weights, best.variational)
     if multipliers is not None:
         prices = _prices(search.game, multipliers, search.request.rosen_weights, best.variational)
@@ -89,7 +98,7 @@ def _result(game: Game, search: Search, stop: StopReason, status: Status, best: 
         x=(verdict.x * search.game.units.variables)[game.labels.order] + 0.0,
         regret=verdict.regret,
         players=_players(search.judge, verdict, multipliers),
-        variational=best.variational and status == Status.equilibrium,
+        variational=best.variational and status in STANDING,
         source=best.source,
         prices=prices,
         seconds=search.clock.elapsed,
@@ -138,17 +147,17 @@ def _players(judge: Judge, verdict: Verdict, multipliers: Matrix | None) -> Play
     by_player = [{} for _ in game.slices] if multipliers is None else _by_player(game, multipliers)
     players, deviators = [], set(verdict.deviators)
     for k, own in enumerate(game.slices):
-        response = verdict.responses.get(k)
+        response, shown = verdict.responses.get(k), labels.is_declared[own]
         route = Residual.proof if response is None else response.proof
         player = PlayerResult(
             name=labels.players[k],
-            variables=list(labels.variables[own]),
-            x=x[own],
+            variables=list(compress(labels.variables[own], shown)),
+            x=x[own][shown],
             payoff=payoffs[k],
             regret=regrets[k],
             regret_bound=bounds[k],
             tolerance=tolerances[k],
-            best_response=x[own] if response is None else response.y * units.variables[own],
+            best_response=(x[own] if response is None else response.y * units.variables[own])[shown],
             deviates=k in deviators,
             proof=route if bounds[k] < np.inf or (response is not None and response.ray is not None) else "",
             multipliers=by_player[k],

@@ -18,7 +18,7 @@ from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import interior_point, normalise
 from pyomo_gnep.modeling.reader import read
-from pyomo_gnep.options import DEFAULT_TOL
+from pyomo_gnep.options import Options
 from pyomo_gnep.reformulation.gap import Gap, obstacle
 from pyomo_gnep.reformulation.programs import make_program
 from pyomo_gnep.results import Certificate, GameResult
@@ -259,7 +259,7 @@ def _log_scale_with_zero(ax: Axes, axis: str, largest: float, smallest: float) -
 
 def _gaps(game: Game, points: Iterable[Array]) -> Array:
     gap = Gap(game, interior_point(game), None, np.ones(game.players))
-    inner = make_program(game, gap.G, "auto", Clock())
+    inner = make_program(game, gap.inner, "auto", Clock())
     evaluations = (gap.at(x, inner) for x in points)
     return np.array([np.nan if at is None else at.value for at in evaluations])
 
@@ -296,7 +296,7 @@ def _draw_gap(ax: Axes, game: Game, low: Array, high: Array) -> None:
 
 def _draw_responses(ax: Axes, game: Game, low: Array, high: Array, end: Array) -> None:
     scaled = normalise(game)
-    judge, unit = Judge(scaled, DEFAULT_TOL, Clock()), scaled.units.variables
+    judge, unit = Judge(scaled, Options(), Clock()), scaled.units.variables
     count = CURVE_POINTS if game.is_linear_quadratic else CURVE_POINTS // NONLINEAR_THINNING
     for k, colour in enumerate((BLUE, ORANGE)):
         rivals = np.linspace(low[1 - k], high[1 - k], count)

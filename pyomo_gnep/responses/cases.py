@@ -14,7 +14,7 @@ from pyomo_gnep.expressions.rounded import Rounded
 
 from .enumeration import MOST_VARIABLES
 from .player import Player, better
-from .problem import Problem, Response
+from .problem import Problem, Response, joined_proof
 from .route import Route, Table
 from .smooth_player import SmoothPlayer
 
@@ -53,9 +53,8 @@ class Cases(Route[Player]):
         if not all(answer.proof for answer in known):
             return None if leader.is_empty else leader.unproved(max(answer.doubt for answer in known))
         gap = 0.0 if leader.is_empty else max(answer.bound for answer in known) - leader.gain
-        proofs = sorted({answer.proof.removeprefix("cases: ") for answer in known if not answer.is_empty})
         is_trusted = any(answer.is_trusted for answer in known)
-        return replace(leader, gap=gap, proof=f"{self.proof}: {', '.join(proofs)}", is_trusted=is_trusted)
+        return replace(leader, gap=gap, proof=joined_proof(self.proof, known), is_trusted=is_trusted)
 
     def _by_integers(self, problem: Problem) -> Iterator[Response | None]:
         player = self.player

@@ -8,9 +8,11 @@ The first sum is maximised over the bounds one variable at a time.
 """
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, Matrix, assemble, dense, entries, is_dense
 from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
+from pyomo_gnep.algebra.sparse_systems import definite_solver
 from pyomo_gnep.expressions.curvature import moduli
 from pyomo_gnep.games.game import Game
 
@@ -41,6 +43,7 @@ def convex_gap(
     prices: Array,
     box: tuple[Array, Array],
     modulus: Array,
+    row_bend: Array | float = 0.0,
 ) -> float:
     """How much a convex player can still gain from `at`, where its rows have the values and the Jacobian A."""
     accuracy = problem.accuracy
@@ -48,7 +51,7 @@ def convex_gap(
     # Not the largest bound: beside an active penalty, its scale can be far above the payoff.
     unnoticed = max(accuracy.allowance, accuracy.negligible, accuracy.tol * at.gain)
     affordable = unnoticed / np.maximum(accuracy.size, np.abs(at.y))
-    flat = flat_slopes(slope, accuracy.slope_error, accuracy.bend, np.abs(prices) @ abs(A), affordable)
+    flat = flat_slopes(slope, accuracy.slope_error, accuracy.bend + row_bend, np.abs(prices) @ abs(A), affordable)
     steps = step_gains(slope + prices @ A, modulus, at.y - box[0], box[1] - at.y, flat)
     return float(steps.sum() + np.abs(prices) @ slacks(prices, values, problem.lower, problem.upper))
 
@@ -105,18 +108,12 @@ def hidden_gains(Q: Matrix, error: Array, size: Array, tol: float) -> Array:
 
 
 def _has_cholesky_factor(Q: Matrix) -> bool:
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
     diagonal = Q.diagonal()
     if (diagonal[entries(Q)[0]] <= 0).any():
         return False
-    shifted = Q + sparse.diags_array(np.where(diagonal > 0, SEMIDEFINITE_SHIFT * diagonal, 1.0))
-    try:
-        factor = splu(shifted.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return False
-    return bool((factor.perm_r == factor.perm_c).all() and (factor.U.diagonal() > 0).all())
+    return (
+        definite_solver(Q + sparse.diags_array(np.where(diagonal > 0, SEMIDEFINITE_SHIFT * diagonal, 1.0))) is not None
+    )
 
 
 def game_modulus(game: Game) -> tuple[Array, Array]:

@@ -36,6 +36,14 @@ class Player(ABC):
         """The gain with its rounding error."""
 
     @abstractmethod
+    def derivatives(self, problem: Problem, y: Array) -> tuple[Array, Matrix]:
+        """Of the cost, and of all rows."""
+
+    @abstractmethod
+    def hessian(self, problem: Problem, y: Array, prices: Array) -> Matrix:
+        """Of the Lagrangian."""
+
+    @abstractmethod
     def holding(self, values: Array) -> "Player":
         """The same player with its integers held at these values, as continuous variables."""
 

@@ -74,6 +74,17 @@ class Problem:
     seconds: float = 0.0  # for the costly routes; zero asks for a quick answer, proved only if that is cheap
     known: Response | None = None  # from the quick routes, which then need not search again
     starts: tuple[Array, ...] = ()  # for the routes that only find; by default they choose their own
+    solver: str = ""  # the user's global solver, in place of the bundled ones
+    spares_solvers: bool = False  # a local optimum will do, so no global solver is worth its time
+
+    def restricted(self, own: Array, rows: Array, share: float, seconds: float) -> "Problem":
+        """An independent part of a quadratic program, with its share of the tolerance."""
+        whole = self.accuracy
+        scales = share * whole.allowance, share * whole.scale, share * whole.negligible
+        accuracy = Accuracy(whole.tol, *scales, whole.size[own], whole.slope_error[own], whole.bend[own])
+        limits = self.lower[rows], self.upper[rows]
+        part = Problem(self.y[own], self.slope[own], *limits, accuracy, self.rivals, seconds=seconds)
+        return replace(part, solver=self.solver, spares_solvers=self.spares_solvers)
 
     def is_settled_by(self, response: Response) -> bool:
         """Whether the gain is pinned down, or is shown to be too small to matter."""
@@ -89,6 +100,12 @@ class Problem:
 
     def no_strategy(self, proof: str) -> Response:
         return Response(self.y, -np.inf, 0.0, proof)
+
+
+def joined_proof(kind: str, answers: list[Response]) -> str:
+    """Of a route that has split its problem."""
+    routes = {route for answer in answers if not answer.is_empty for route in answer.proof.split(": ")[-1].split(", ")}
+    return f"{kind}: {', '.join(sorted(routes))}"
 
 
 def merged(first: Response | None, second: Response | None, error: float) -> Response | None:

@@ -8,6 +8,7 @@ from scipy import sparse
 from pyomo_gnep.algebra.matrices import Array, Matrix, dense, is_dense, norm
 from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.subsolvers.daqp import DenseProgram
+from pyomo_gnep.subsolvers.highs import solve_linear
 from pyomo_gnep.subsolvers.piqp import solve_sparse
 from pyomo_gnep.subsolvers.solution import Solution
 
@@ -72,6 +73,10 @@ class ProximalSteps(Route[QuadraticPlayer]):
         limits = (problem.lower - used)[rows], (problem.upper - used)[rows], player.lb[free], player.ub[free]
         unit = abs(H).max() or problem.accuracy.unit
         slope = (problem.slope + player.Q @ (held - problem.y))[free]
+        if not player.nonzeros:
+            vertex = solve_linear(H, slope / (norm(slope) or 1.0), A[rows], limits, player.clock)
+            y[free] = y[free] if vertex is None else vertex.x
+            return None if vertex is None else player.deviation(problem, y)
         program = DenseProgram(H / unit, A[rows], limits, player.clock) if is_dense(H) else None
 
         def minimise(c: Array) -> Solution | None:

@@ -3,8 +3,20 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, Matrix, dense, is_dense, null_space
+from pyomo_gnep.algebra.matrices import (
+    DENSE_LIMIT,
+    Array,
+    Matrix,
+    assemble,
+    dense,
+    entries,
+    is_dense,
+    linked,
+    null_space,
+    stack,
+)
 from pyomo_gnep.algebra.precision import EPSILON, ROUNDING
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.expressions.rounded import Rounded
@@ -17,6 +29,7 @@ from .problem import Problem, Response
 TABLE_VARIABLES = 40  # with more, even listing the faces takes too long
 TABLE_ENTRIES = 2_000_000  # numbers in one player's table of faces
 ALL_TABLE_ENTRIES = 30_000_000  # of all players together: 240 MB
+LARGEST_BLOCK = 30  # variables that a Hessian ties together; tangents approximate a larger block poorly
 LONGEST_RAY = 1e12  # a gain that shows no sooner is reported from here
 
 
@@ -38,7 +51,7 @@ class QuadraticPlayer(Player):
         players: int,
     ) -> None:
         super().__init__(A, lb, ub, integer, clock)
-        self.Q, self.limits, self._players = Q, limits, players
+        self.Q, self.limits, self.players = Q, limits, players
         self.nonzeros = np.count_nonzero(Q) if is_dense(Q) else Q.count_nonzero()
 
     def costs(self, problem: Problem, Y: Array) -> Array:
@@ -55,9 +68,15 @@ class QuadraticPlayer(Player):
         slope_error = problem.accuracy.slope_error + ROUNDING * np.abs(problem.slope) + EPSILON * own_terms
         return Rounded(self.gain(problem, y), float(step @ slope_error))
 
+    def derivatives(self, problem: Problem, y: Array) -> tuple[Array, Matrix]:
+        return problem.slope + self.Q @ (y - problem.y), self.A
+
+    def hessian(self, problem: Problem, y: Array, prices: Array) -> Matrix:
+        return self.Q
+
     def holding(self, values: Array) -> "QuadraticPlayer":
         lb, ub = np.where(self.integer, values, self.lb), np.where(self.integer, values, self.ub)
-        return QuadraticPlayer(self.Q, self.A, self.limits, lb, ub, np.zeros(len(lb), bool), self.clock, self._players)
+        return QuadraticPlayer(self.Q, self.A, self.limits, lb, ub, np.zeros(len(lb), bool), self.clock, self.players)
 
     def curvatures(self, rays: Array) -> tuple[Array, Array]:
         """Along each column, with the rounding error."""
@@ -90,6 +109,29 @@ class QuadraticPlayer(Player):
         factor = within @ axes * np.sqrt(np.maximum(curvatures, 0.0))
         return factor @ factor.T, np.zeros(len(fixed))
 
+    @cached_property
+    def squares(self) -> Matrix | None:
+        """A sparse R with Q = R'R, where Q is convex and falls into small blocks."""
+        rows, columns, _ = entries(self.Q)
+        label, parts = linked(len(self.lb), rows, columns), [sparse.csr_array((0, len(self.lb)))]
+        sizes, diagonal = np.bincount(label), self.Q.diagonal()
+        if sizes.max(initial=0) > LARGEST_BLOCK or (diagonal < 0).any():
+            return None
+        alone = np.flatnonzero((sizes[label] == 1) & (diagonal > 0))
+        parts.append(assemble(np.arange(len(alone)), alone, np.sqrt(diagonal[alone]), (len(alone), len(label)), False))
+        for members in (np.flatnonzero(label == one) for one in np.flatnonzero(sizes > 1)):
+            if not diagonal[members].all():
+                return None
+            root = np.sqrt(diagonal[members])
+            curvatures, axes = np.linalg.eigh(dense(self.Q[members][:, members]) / root / root[:, None])
+            noise = ROUNDING * len(members) * curvatures[-1]
+            if curvatures[0] < -noise:
+                return None
+            block = (axes * np.sqrt(np.abs(curvatures))).T[curvatures > noise]
+            inside, places, values = entries(np.where(np.abs(block) > noise, block * root, 0.0))
+            parts.append(assemble(inside, members[places], values, (len(block), len(label)), as_dense=False))
+        return stack(parts)
+
     @property
     def is_convex(self) -> bool:
         return not self.integer.any() and self.convexified is not None
@@ -101,7 +143,7 @@ class QuadraticPlayer(Player):
     def face_table(self, lower: Array, upper: Array, lb: Array, ub: Array, integer: Array) -> FaceTable | None:
         if len(lb) > TABLE_VARIABLES:
             return None
-        most = min(TABLE_ENTRIES, ALL_TABLE_ENTRIES // self._players)
+        most = min(TABLE_ENTRIES, ALL_TABLE_ENTRIES // self.players)
         try:
             table = FaceTable(dense(self.Q), dense(self.A), lower, upper, lb, ub, integer, most)
         except (TooManyFaces, np.linalg.LinAlgError):

@@ -31,8 +31,8 @@ _NO_RIVALS = Rounded(np.zeros(0), np.zeros(0))
 class Responders:
     """Keeps what has been worked out about each player."""
 
-    def __init__(self, game: Game, clock: Clock) -> None:
-        self.game, self._clock = game, clock
+    def __init__(self, game: Game, clock: Clock, global_solver: str) -> None:
+        self.game, self._clock, self._global_solver = game, clock, global_solver
         self._responders: dict[int, Responder] = {}
         self._formulas: dict[int, tuple[Formulas, Matrix]] = {}
         self._rows: dict[int, Array] = {}
@@ -143,7 +143,7 @@ class Responders:
         if isinstance(player, SmoothPlayer):
             matrix = self.formulas(k)[1]
             rivals = Rounded(matrix @ x.value, abs(matrix) @ x.error)
-        return Problem(y, slopes[own], lower, upper, accuracy, rivals)
+        return Problem(y, slopes[own], lower, upper, accuracy, rivals, solver=self._global_solver)
 
     def _used_by_rivals(self, k: int, x: Array) -> tuple[Array, Array]:
         """Of each linear row, with the rounding error by which 1.3 − 1.2 might keep out an item of size 0.1."""

@@ -80,11 +80,13 @@ class Separable:
             fractions, exponents = np.frexp(own.data[stored] / slopes[slot])
             key = own.indices[stored].astype(int).tobytes(), np.ldexp(fractions.round(DIGITS), exponents).tobytes()
             directions[slot] = len(self._owner) + self._sums.setdefault(key, len(self._sums))
-        slopes, directions = slopes.reshape(-1, width), directions.reshape(-1, width)
+        self._group(family, members, players, slopes.reshape(-1, width), directions.reshape(-1, width))
+
+    def _group(self, family: Family, members: Array, players: Array, slopes: Array, directions: Array) -> None:
         direction = directions.max(axis=1)
         is_tangled = ((directions >= 0) & (directions != direction[:, None])).any(axis=1)
         self._tangled.append((players[is_tangled], family.outputs[members[is_tangled]]))
-        kinds = (slopes != 0) @ (1 << np.arange(width)) * ~is_tangled
+        kinds = (slopes != 0) @ (1 << np.arange(slopes.shape[1])) * ~is_tangled
         for kind in np.unique(kinds[kinds != 0]):
             chosen = np.flatnonzero(kinds == kind)
             chosen = chosen[np.argsort(direction[chosen], kind="stable")]

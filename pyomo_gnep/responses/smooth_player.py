@@ -112,9 +112,11 @@ class SmoothPlayer(Player):
         return all(row.is_convex_between(lower, upper) for row, lower, upper in limits)
 
     def derivatives(self, problem: Problem, y: Array) -> tuple[Array, Matrix]:
-        """Of the cost, and of all rows."""
         p = problem.rivals.value
         return self.formulas.gradient(y, p), stack([self.A, self.formulas.row_slopes(y, p)])
+
+    def hessian(self, problem: Problem, y: Array, prices: Array) -> Matrix:
+        return self.formulas.priced_hessian(y, problem.rivals.value, prices[self.linear_rows :])
 
     def convex_gap(self, problem: Problem, at: Response, prices: Array) -> float:
         """What the player can still gain, if its Lagrangian stays above its tangent at this strategy."""
@@ -122,7 +124,10 @@ class SmoothPlayer(Player):
         if not np.isfinite(slope.sum() + G.sum()):
             return np.inf
         values = self.row_values(problem, at.y[:, None])[:, 0]
-        return convex_gap(problem, at, slope, G, values, prices, (self.lb, self.ub), np.zeros(len(at.y)))
+        # The slope of a row that holds the payoff is itself what is left of terms that cancel.
+        is_priced = prices[self.linear_rows :].any()
+        bend = np.nan_to_num(abs(self.hessian(problem, at.y, prices)) @ problem.accuracy.size) if is_priced else 0.0
+        return convex_gap(problem, at, slope, G, values, prices, (self.lb, self.ub), np.zeros(len(at.y)), bend)
 
     @property
     def program(self) -> NonlinearProgram:

@@ -10,8 +10,11 @@ from .coordinates import Coordinates
 from .duality import Duality
 from .enumeration import Enumeration
 from .faces import Faces
+from .highs import Highs
 from .intervals import IntervalBranching
 from .local_solves import LocalSolves
+from .named_solver import NamedSolver
+from .parts import Parts
 from .player import Player, better
 from .problem import Problem, Response, merged
 from .proximal import ProximalSteps
@@ -33,16 +36,19 @@ ROUTES: tuple[type[Route[Any]], ...] = (
     ConvexNonlinear,
     Faces,
     Cases,
+    Parts,
     # These only find.
     Scan,
     BoxDescent,
     ProximalSteps,
     LocalSolves,
-    # Global searches. SCIP comes last, because it is the only one whose bound is not our own arithmetic.
+    # Global searches. The solvers come last, because their bounds are not our own arithmetic.
     BoxBranching,
     IntervalBranching,
     Duality,
+    Highs,
     Scip,
+    NamedSolver,
 )
 
 

@@ -5,6 +5,7 @@ offers only the points that pass its test. Step 1, the local search from a test 
 is the rule for stopping, which looks at regrets and not at the gap.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Protocol
 
@@ -30,29 +31,37 @@ class Observer(Protocol):
 
 
 class Driver:
-    def __init__(self, search: Search, observer: Observer) -> None:
+    def __init__(self, search: Search, observer: Observer | None = None) -> None:
         self.search, self._found, self._observer = search, search.found, observer
-        self._examiner = Examiner(search, observer.step)
+        self._examiner = Examiner(search) if observer is None else Examiner(search, observer.step)
 
     def run(self, sources: list[Source]) -> StopReason:
         search, clock, found = self.search, self.search.clock, self._found
-        turns = Turns(search, sources)
+        try:
+            for reason in self.steps(sources):
+                if reason is not None:
+                    return reason
+                if self._observer is not None:
+                    self._observer.progress(clock.elapsed, found.judged, found.least_regret, len(found.equilibria))
+        except KeyboardInterrupt:
+            clock.interrupt()
+        except OutOfTime:
+            pass
+        return _last_reason(search)
+
+    def steps(self, sources: list[Source]) -> Iterator[StopReason | None]:
+        """One for each test point, until there is a reason to stop."""
+        turns = Turns(self.search, sources)
         try:
             for source, point in turns:  # steps 2 and 3
                 if isinstance(point, Candidate):
                     self._examiner.consider(point, source)  # step 1
                 elif isinstance(point, Exhausted):
                     self._conclude(point)
-                if (reason := reason_to_stop(search, turns.has_exact_source)) is not None:  # step 4
-                    return reason
-                self._observer.progress(clock.elapsed, found.judged, found.least_regret, len(found.equilibria))
+                yield reason_to_stop(self.search, turns.has_exact_source)  # step 4
         except Infeasible as error:
-            found.conflict = error.conflict
-        except KeyboardInterrupt:
-            clock.interrupt()
-        except OutOfTime:
-            pass
-        return reason_to_stop(search, can_decide=False, has_ended=True) or StopReason.exhausted
+            self._found.conflict = error.conflict
+        yield _last_reason(self.search)
 
     def _conclude(self, end: Exhausted) -> None:
         search, found = self.search, self._found
@@ -61,7 +70,7 @@ class Driver:
         is_contested = found.is_disputed or (found.uncertified is not None and not found.equilibria)
         if end.decided and covers_every_kind and not is_contested:
             search.anchor  # noqa: B018  (an empty search may mean an empty feasible set, which this reports)
-            found.is_complete = True
+            found.is_complete, found.proved_work = True, min(found.proved_work, search.clock.work)
 
     def wind_up(self) -> None:
         """Without an equilibrium, make sure of a feasible point if one is at hand, and measure its regrets in full."""
@@ -89,3 +98,7 @@ class Driver:
             verdict = search.judge.judge(point.x, None, self._found.least_regret, prove=False)
             if verdict.deviators:
                 self._examiner.keep(verdict, "regret descent")
+
+
+def _last_reason(search: Search) -> StopReason:
+    return reason_to_stop(search, can_decide=False, has_ended=True) or StopReason.exhausted

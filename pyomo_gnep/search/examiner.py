@@ -101,7 +101,10 @@ class Examiner:
             return None
         doubted = found.uncertified is not None and are_close(found.uncertified.verdict.x, x, search.game.integer)
         cutoff = 0.0 if candidate.is_guess else found.least_regret
-        verdict = search.judge.judge(x, candidate.prices, cutoff, prove=not doubted)
+        if search.traits.is_local:
+            verdict = search.judge.judge_locally(x, candidate.prices, cutoff)
+        else:
+            verdict = search.judge.judge(x, candidate.prices, cutoff, prove=not doubted)
         if len(self._seen) < REMEMBERED_POINTS:
             self._seen.add(key)
         self.keep(verdict, source)
@@ -118,13 +121,14 @@ class Examiner:
     def admit(self, verdict: Verdict, source: str, is_finished: bool) -> None:
         """List the point, if it is an equilibrium of the kind that was asked for."""
         search, found = self._search, self._found
-        if verdict.is_refuted or not verdict.is_measured or search.judge.gauge.is_adrift(verdict.tolerance):
+        stands = verdict.is_local_equilibrium or (verdict.is_measured and not verdict.is_refuted)
+        if not stands or search.judge.gauge.is_adrift(verdict.tolerance):
             return
         variational = is_variational(search.game, verdict, search.weights, search.clock)
         if not variational and search.traits.has_shared_rows and not search.traits.allows_other_prices:
             return
         point = Found(verdict, source, search.clock.work, variational, is_finished)
-        if not verdict.is_equilibrium:
+        if not verdict.is_equilibrium and not verdict.is_local_equilibrium:
             found.uncertified = found.uncertified or point
         elif not search.traits.wants_all:
             found.keep_better(point)
@@ -135,13 +139,14 @@ class Examiner:
 
     def keep(self, verdict: Verdict, source: str) -> None:
         search, found = self._search, self._found
-        found.judged += 1
+        found.judged, found.latest = found.judged + 1, verdict
         if verdict.flaws:
             return
         is_early = not search.game.is_linear_quadratic and verdict.deviators and self._runaway_tests < RUNAWAY_TESTS
         if (np.isinf(verdict.gains).any() or is_early) and found.runaway is None and not found.equilibria:
             self._runaway_tests += 1
             found.runaway = runaway(search.judge, verdict)
+            found.proved_work = np.inf if found.runaway is None else search.clock.work
         if found.offer_incumbent(Found(verdict, source, search.clock.work)):
             self._record(source, verdict.x, regret=verdict.regret)
 

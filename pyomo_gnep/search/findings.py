@@ -23,26 +23,29 @@ class Found:
     is_finished: bool = False  # by Newton's method or an exact search
 
     @property
-    def merit(self) -> tuple[bool, bool, float]:
-        """Of an equilibrium."""
-        return self.verdict.is_exact, self.variational, -max(self.verdict.relative_gain, EXACT)
+    def merit(self) -> tuple[bool, bool, bool, float]:
+        """Of an equilibrium, global or local."""
+        verdict = self.verdict
+        return verdict.is_equilibrium, verdict.is_exact, self.variational, -max(verdict.relative_gain, EXACT)
 
 
 class Findings:
-    def __init__(self, integer: Array) -> None:
+    def __init__(self, integer: Array, is_declared: Array) -> None:
         self.equilibria: list[Found] = []  # of the kind that was asked for
         self.uncertified: Found | None = None  # the first point at which every search for a gain came back empty
         self.incumbent: Found | None = None  # the feasible point of least regret
+        self.latest: Verdict | None = None  # on the last point that was judged
         self.is_complete = False  # proved: there is no equilibrium but these
         self.is_disputed = False  # an exact search vouched for a point that the judge did not accept
         self.has_continuum = False
         self.has_exhausted = False  # an exact search has ended, with or without a proof
+        self.proved_work = np.inf  # that had been done when a proof was complete
         self.runaway: Runaway | None = None
         self.conflict: list[str] | None = None
         self.history: list[Step] = []
         self.judged = 0
         self.first_work = np.inf  # that had been done when the first equilibrium was found
-        self._integer = integer
+        self._integer, self._is_declared = integer, is_declared
         self._points = np.zeros((0, len(integer)))
 
     @property
@@ -88,7 +91,8 @@ class Findings:
 
     def near(self, x: Array, share: float = DISTINCT) -> Array:
         """Which equilibria have the integers of x, and its other values to this share of their sizes."""
-        return are_close(self._points, x, self._integer, share)
+        shown = self._is_declared
+        return are_close(self._points[:, shown], x[shown], self._integer[shown], share)
 
 
 def are_close(points: Array, x: Array, integer: Array, share: float = DISTINCT) -> Array:

@@ -15,8 +15,10 @@ from .first_order.interior import interior_points, interior_restarts
 from .first_order.lemke import lemke
 from .first_order.lemke_howson import lemke_howson
 from .first_order.splitting import splitting
+from .parts import by_parts
 from .play.crowd import crowd
 from .play.descent import regret_descent
+from .play.path import improvement_path
 from .play.turn_taking import best_responses
 from .source import ALL, OPENING, Source
 from .starts import feasible_start, given_start, restarts
@@ -48,7 +50,8 @@ def _suits_start(g: Traits) -> bool:
 
 def _suits_first_order(g: Traits) -> bool:
     """A first-order point of a nonconvex quadratic game is seldom an equilibrium."""
-    return g.is_auto and g.is_continuous and not g.is_bimatrix and (g.is_convex or not g.is_linear_quadratic)
+    suffices = g.is_convex or g.is_local or not g.is_linear_quadratic
+    return g.is_auto and g.is_continuous and not g.is_bimatrix and suffices
 
 
 def _suits_splitting(g: Traits) -> bool:
@@ -94,6 +97,7 @@ _dc_start, _dc_responses = with_local_search(given_start), with_local_search(bes
 _dc_restarts, _dc_perturbations = with_local_search(restarts), with_local_search(perturbations)
 _common_tree, _full_tree = partial(exact_search, variational=True), partial(exact_search, variational=False)
 _workers = partial(restarts_on_workers, choose=repeatable_sources)
+_parts = partial(by_parts, choose=sources)
 _heuristic, _exact = partial(Source, is_repeatable=True), partial(Source, is_exact=True)
 
 # Each row: the name, the points, which games it takes, its share of the work, its delay. Ties go to the earlier row.
@@ -102,6 +106,7 @@ SCHEDULE = [
     Source(
         "local search", _dc_start, lambda g: g.is_dc or (g.is_auto and g.names_subsolver and g.has_gap), ALL, OPENING
     ),
+    Source("best responses", improvement_path, lambda g: g.is_auto and g.has_costly_responses, ALL, OPENING),
     Source(
         "start",
         given_start,
@@ -111,6 +116,7 @@ SCHEDULE = [
     ),
     Source("splitting", splitting, _suits_splitting, ALL, OPENING),
     Source("interior point", interior_points, _suits_first_order, ALL, OPENING),
+    Source("best responses", improvement_path, lambda g: g.is_auto and g.is_alone, ALL, OPENING),
     # A bimatrix game gets a head start of pivots. Zero-sum games have long paths, but they are monotone.
     Source("pivoting", lemke_howson, lambda g: g.is_auto and g.is_bimatrix, 16, -5 * MS),
     Source("interior point", interior_points, lambda g: g.is_auto and g.is_bimatrix, ALL),
@@ -138,6 +144,7 @@ SCHEDULE = [
     _heuristic("perturbations", _dc_perturbations, lambda g: g.is_dc),
     _heuristic("perturbations", _dc_perturbations, _suits_gap, 0.05, 100 * MS),
     # Searches that can end with a proof.
+    _exact("parts", _parts, lambda g: g.is_auto and not g.is_tiny and not g.is_bimatrix, 30, 20 * MS),
     _exact("exact search", _common_tree, lambda g: _one_tree(g) and g.wants_all, 16),
     _exact("exact search", _common_tree, lambda g: _one_tree(g) and g.favours_tree, 4, 10 * MS),
     _exact("exact search", _common_tree, _one_tree, 0.1, 10 * MS),

@@ -51,11 +51,11 @@ class Search:
         self.request, self.game, self.options = request, request.game, request.options
         self.clock, self.pool = clock, pool
         spread = None if pool is None else partial(_responses_on_workers, pool)
-        self.judge = Judge(self.game, self.options.tol, clock, reading, spread)
+        self.judge = Judge(self.game, self.options, clock, reading, spread)
         self.traits = traits_of(self.game, self.options, request.wants_all, self.judge.responders)
         self.rng = np.random.default_rng(self.options.seed)
         self.weights = price_weights(self.game, request.rosen_weights)
-        self.found = Findings(self.game.integer)
+        self.found = Findings(self.game.integer, self.game.labels.is_declared)
         self._parts: dict[Hashable, object] = {}
 
     def part(self, make: Callable[..., Part], *arguments: Hashable) -> Part:

@@ -16,7 +16,9 @@ def reason_to_stop(search: Search, can_decide: bool, has_ended: bool = False) ->
     """None to go on. `can_decide` says that an exact search is still running, and `has_ended` that no source is."""
     found, traits, clock = search.found, search.traits, search.clock
     wants_one = not traits.wants_all
-    if found.is_proved:
+    # A proof that there is no equilibrium leaves the local ones, which get a little longer.
+    may_be_local = traits.is_local and found.conflict is None and not has_ended and not (wants_one and found.equilibria)
+    if found.is_proved and not (may_be_local and not traits.is_convex and clock.work < found.proved_work + PATIENCE):
         return StopReason.solved if wants_one and found.equilibria else StopReason.proved
     if has_ended and clock.expired:
         return StopReason.interrupted if clock.interrupted else StopReason.time_limit
@@ -29,7 +31,8 @@ def reason_to_stop(search: Search, can_decide: bool, has_ended: bool = False) ->
 
     latest = found.equilibria[-1]
     if wants_one:
-        is_final = latest.verdict.is_exact and (latest.variational or not traits.has_common_prices)
+        is_precise = latest.verdict.is_exact or (latest.verdict.is_local_equilibrium and not latest.verdict.deviators)
+        is_final = is_precise and (latest.variational or not traits.has_common_prices)
         patience = CONVEX_PATIENCE if traits.is_convex and not latest.variational else PATIENCE
         has_waited = found.has_exhausted or clock.work >= found.first_work + patience
         return StopReason.solved if is_final or has_waited else None

@@ -1,12 +1,15 @@
 """The traits of a game and of the request, worked out once. The schedule chooses the sources by these alone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.certify.prices import has_common_prices
 from pyomo_gnep.games.game import Game
+from pyomo_gnep.games.parts import independent_parts
 from pyomo_gnep.games.structure import simplex_vertices, strategy_sets
 from pyomo_gnep.options import Options
 from pyomo_gnep.reformulation.gap import obstacle
@@ -18,6 +21,7 @@ TREE_LIMIT = 300  # variables and rows; past it one node of the exact search cos
 GAP_LIMIT = 300  # variables; past it the D.C. search runs only when it is asked for
 FEW_VARIABLES = 6  # that can move, binaries aside; the number of boxes grows exponentially with them
 FEW_BINARIES = 4  # each doubles them once
+FEW_INTEGERS = 6  # of one player; more usually need a solver
 STIFF = 1e6  # a term this many times another in one first-order condition is more than a linear program resolves
 
 
@@ -30,6 +34,7 @@ class Traits:
     wants_all: bool
     allows_other_prices: bool  # equilibria that are not variational exist as a kind, and will do
     has_executor: bool
+    is_local: bool  # strict local optima will do
     # The game's size.
     variables: int
     size: int  # variables and rows
@@ -41,6 +46,8 @@ class Traits:
     is_convex: bool  # every player is known to be, so that the first-order conditions suffice
     is_continuous: bool
     is_integer: bool
+    has_costly_responses: bool  # some player has too many integers to list, beside its continuous variables
+    is_alone: bool  # there is one player
     is_tiny: bool  # for a search over boxes
     is_stiff: bool
     has_start: bool
@@ -51,6 +58,12 @@ class Traits:
     has_common_prices: bool
     simplex_vertices: Array | None  # of a bimatrix game
     strategy_sets: list[Array] | None  # of a small finite game
+    find_parts: Callable[[], list[Array]]
+
+    @cached_property
+    def parts(self) -> list[Array]:
+        """The variables of each independent part. Finding them takes time, so it waits until they are needed."""
+        return self.find_parts()
 
     @property
     def is_bimatrix(self) -> bool:
@@ -74,6 +87,7 @@ def traits_of(game: Game, options: Options, wants_all: bool, responders: Respond
     size, has_shared_rows, is_tiny = game.n + len(game.rows), bool(game.is_shared.any()), _is_tiny(game)
     is_integer, names_subsolver = bool(game.integer.all()), options.subsolver != "auto"
     is_finite = is_integer and bool(np.isfinite(game.ub - game.lb).all())
+    has_many_integers = np.bincount(game.owner, game.integer & (game.lb < game.ub), game.players).max() > FEW_INTEGERS
     return Traits(
         is_auto=game.n > 0 and options.method == "auto",
         is_dc=game.n > 0 and options.method == "dc",
@@ -81,6 +95,7 @@ def traits_of(game: Game, options: Options, wants_all: bool, responders: Respond
         wants_all=wants_all,
         allows_other_prices=has_shared_rows and options.equilibrium == "any",
         has_executor=options.executor is not None,
+        is_local=options.proof == "local",
         variables=game.n,
         size=size,
         largest_player=max(game.sizes),
@@ -90,6 +105,8 @@ def traits_of(game: Game, options: Options, wants_all: bool, responders: Respond
         is_convex=_is_convex(game, responders),
         is_continuous=not game.integer.any(),
         is_integer=is_integer,
+        has_costly_responses=has_many_integers and (game.players == 1 or not is_integer),
+        is_alone=game.players == 1,
         is_tiny=is_tiny,
         is_stiff=is_tiny and game.is_linear_quadratic and _is_stiff(game),
         has_start=not np.isnan(game.start).all(),
@@ -100,6 +117,7 @@ def traits_of(game: Game, options: Options, wants_all: bool, responders: Respond
         has_common_prices=has_common_prices(game),
         simplex_vertices=simplex_vertices(game),
         strategy_sets=strategy_sets(game) if game.n else None,
+        find_parts=partial(independent_parts, game),
     )
 
 

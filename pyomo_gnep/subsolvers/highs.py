@@ -1,5 +1,7 @@
 """Linear programs on HiGHS, kept alive so that each re-solve starts from the last basis."""
 
+from typing import Any
+
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, entries, norm, rescale, row_max, stack
@@ -40,9 +42,7 @@ class LinearProgram:
         self.add_rows(A, lower, upper)
 
     def add_rows(self, A: Matrix, lower: Array, upper: Array) -> None:
-        rows, columns, values = entries(A)
-        starts = np.searchsorted(rows, np.arange(len(lower))).astype(np.int32)
-        self._highs.addRows(len(lower), lower, upper, len(values), starts, columns.astype(np.int32), values)
+        add_rows(self._highs, A, lower, upper)
         self.A = stack([self.A, A])
         self.lower, self.upper = np.concatenate([self.lower, lower]), np.concatenate([self.upper, upper])
 
@@ -122,6 +122,12 @@ class LinearProgram:
 
     def _status_is(self, name: str) -> bool:
         return bool(self._highs.getModelStatus() == getattr(self._highspy.HighsModelStatus, name))
+
+
+def add_rows(highs: Any, A: Matrix, lower: Array, upper: Array) -> None:
+    rows, columns, values = entries(A)
+    starts = np.searchsorted(rows, np.arange(len(lower))).astype(np.int32)
+    highs.addRows(len(lower), lower, upper, len(values), starts, columns.astype(np.int32), values)
 
 
 def solve_linear(Q: Matrix, c: Array, A: Matrix, limits: Limits, clock: Clock) -> Solution | None:

@@ -24,6 +24,7 @@ from pyomo_gnep.expressions.forms import FormReader
 from pyomo_gnep.expressions.symbolic import Translator, casadi_matrix, column
 
 from . import ipopt
+from .solution import Outcome
 
 HIGHS_ITERATIONS_PER_VARIABLE = 50  # its QP solver can cycle on degenerate problems, so it is stopped early
 LEAST_TIME_LIMIT = 1.0  # seconds; some solvers take whole seconds, and read zero as no limit
@@ -51,12 +52,44 @@ def ipopt_executable() -> str | None:
     return shutil.which("ipopt") or Executable("ipopt").path() or shutil.which("ipopt", path=Path.home() / ".idaes/bin")
 
 
-def require_solver(name: str) -> OptSolver:
+def require_solver(name: str, remedy: str = "use 'auto', 'highs' or 'ipopt'") -> OptSolver:
     with LoggingIntercept(module="pyomo.opt", level=logging.ERROR):
         solver = pyo.SolverFactory(name) if name != "gnep_dc" else None
         if solver is None or not solver.available(exception_flag=False):
-            raise ValueError(f"The subsolver {name!r} is not available. Install it, or use 'auto', 'highs' or 'ipopt'.")
+            raise ValueError(f"The subsolver {name!r} is not available. Install it, or {remedy}.")
     return solver
+
+
+def solve_globally(name: str, model: BlockData, variables: list[VarData], seconds: float) -> Outcome:
+    """Only a bound that the solver reports counts. A local solver says "optimal" too, and reports none."""
+    solver, ends = pyo.SolverFactory(name), pyo.TerminationCondition
+    try:
+        with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
+            if isinstance(solver, PersistentSolver):
+                solver.set_instance(model)
+            results = solver.solve(model, load_solutions=False, timelimit=max(seconds, LEAST_TIME_LIMIT))
+            if has_point := len(results.solution) > 0:
+                model.solutions.load_from(results)
+            elif has_point := results.solver.termination_condition == ends.optimal:
+                solver.load_vars()
+    except ApplicationError:
+        return Outcome(None, -np.inf, doubt=f"{name} did not end normally. Try another solver")
+    except Exception as error:  # each of Pyomo's interfaces has its own errors for a model that it cannot take
+        cause = " ".join(str(error).split())[:200]
+        raise ValueError(
+            f"The global solver {name!r} cannot solve a player's problem ({cause}). Name one that takes its kind of "
+            "terms, or leave the option out."
+        ) from None
+    end, bound = results.solver.termination_condition, results.problem.lower_bound
+    if end == ends.infeasible:
+        # A local solver's "infeasible" is no proof, and Pyomo's results do not tell which kind this is.
+        return Outcome(None, -np.inf, doubt=f"{name} found no feasible strategy")
+    x = np.array([variable.value for variable in variables], float) if has_point else None
+    value = pyo.value(next(model.component_data_objects(pyo.Objective)), exception=False) if has_point else None
+    is_bound = end in (ends.optimal, ends.globallyOptimal, ends.maxTimeLimit) and isinstance(bound, int | float)
+    if not is_bound or not np.isfinite(bound):
+        return Outcome(x, -np.inf, doubt=f"{name} reported no bound. Name a global solver, or raise time_limit")
+    return Outcome(x, float(bound), np.inf if value is None else float(value))
 
 
 class Highs:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -16,22 +16,13 @@ from pyomo_gnep.expressions.tape import Tape
 
 from . import scip_range
 from .scip_range import Monomials, level_set_reach
+from .solution import MIP_TOLERANCE, Outcome
 
 Term: TypeAlias = Any  # a float or one of PySCIPOpt's expressions, whose operators are not annotated
 
 QUICK_NODES = 200  # enough to find a good point, if not to prove it
 HOPELESS_NODES = 3000  # with no finite bound by now, an unbounded domain will never give one
 LARGEST_NUMBER = 1e15  # SCIP takes 1e20 for infinity, and fails well before
-TOLERANCE = 1e-7  # on its rows; SoPlex cannot go much lower
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """The best point found, and a lower bound on the minimum: -inf if nothing is proved, +inf if there is no point."""
-
-    x: Array | None
-    bound: float
-    value: float = math.inf  # of the objective at x
 
 
 class GlobalProgram:
@@ -44,17 +35,17 @@ class GlobalProgram:
         self.scip = pyscipopt
         self.model = pyscipopt.Model()
         self.model.hideOutput()
-        self.model.setParams({"numerics/feastol": FEASIBILITY if is_fine else TOLERANCE, "timing/clocktype": 2})
+        self.model.setParams({"numerics/feastol": FEASIBILITY if is_fine else MIP_TOLERANCE, "timing/clocktype": 2})
         # These cost far more than they give on the small programs that are solved here.
         self.model.setParams({f"heuristics/{name}/freq": -1 for name in ("multistart", "mpec", "alns", "rens")})
         self.model.setParams({"separating/aggregation/freq": -1, "presolving/maxrestarts": 0})
         # Symmetry detection can crash SCIP 10, and tightening the LP tolerance makes SoPlex write to standard error.
         self.model.setParams({"misc/usesymmetry": 0, "constraints/nonlinear/tightenlpfeastol": False})
-        self._lb, self._ub = np.where(lb > -LARGEST_NUMBER, lb, -np.inf), np.where(ub < LARGEST_NUMBER, ub, np.inf)
+        self.lb, self.ub = np.where(lb > -LARGEST_NUMBER, lb, -np.inf), np.where(ub < LARGEST_NUMBER, ub, np.inf)
         self._integer = integer
         self.x = [
             self.model.addVar(lb=_finite(low), ub=_finite(high), vtype="I" if whole else "C")
-            for low, high, whole in zip(self._lb.tolist(), self._ub.tolist(), integer.tolist())
+            for low, high, whole in zip(self.lb.tolist(), self.ub.tolist(), integer.tolist())
         ]
         self._positions = {variable.ptr(): i for i, variable in enumerate(self.x)}
         self._expressions: list[Term] = []
@@ -109,7 +100,7 @@ class GlobalProgram:
                     self._add(body >= low)
 
     def require_linear(self, A: Matrix, lower: Array, upper: Array) -> None:
-        A, lower, upper = scip_range.without_big_m(A, lower, upper, self._lb, self._ub, self._integer)
+        A, lower, upper = scip_range.without_big_m(A, lower, upper, self.lb, self.ub, self._integer)
         self.require(self.products(A, self.x), lower, upper)
 
     def require_any(self, expressions: list[Term]) -> None:
@@ -143,15 +134,15 @@ class GlobalProgram:
     def confine(self, polynomial: Term) -> None:
         """Bound the variables that have no bounds, given that only points with `polynomial <= 0` matter."""
         if isinstance(polynomial, self.scip.Expr):
-            for i, reach in level_set_reach(self._monomials(polynomial), self._lb, self._ub).items():
-                self._lb[i], self._ub[i] = max(self._lb[i], -reach), min(self._ub[i], reach)
-                self.model.chgVarLb(self.x[i], self._lb[i])
-                self.model.chgVarUb(self.x[i], self._ub[i])
+            for i, reach in level_set_reach(self._monomials(polynomial), self.lb, self.ub).items():
+                self.lb[i], self.ub[i] = max(self.lb[i], -reach), min(self.ub[i], reach)
+                self.model.chgVarLb(self.x[i], self.lb[i])
+                self.model.chgVarUb(self.x[i], self.ub[i])
 
     @cached_property
     def doubt(self) -> str:
         """Why SCIP's bound on the finished program would prove nothing; empty if it lies in the trusted range."""
-        box = self._lb, self._ub
+        box = self.lb, self.ub
         for expression in self._expressions:
             if isinstance(expression, self.scip.Expr):
                 reason = scip_range.of_polynomial(self._monomials(expression), *box, self._integer)
@@ -170,7 +161,7 @@ class GlobalProgram:
         return [(tuple(self._positions.get(v.ptr(), -1) for v in term), value) for term, value in terms if value]
 
     def _range(self, affine: Term) -> Term:
-        return affine if isinstance(affine, float) else scip_range.hull(self._monomials(affine), self._lb, self._ub)
+        return affine if isinstance(affine, float) else scip_range.hull(self._monomials(affine), self.lb, self.ub)
 
     def minimise(self, objective: Term, clock: Clock, seconds: float = math.inf, **limits: float) -> Outcome:
         """`limits` are SCIP's own, such as absgap and totalnodes. A program that stopped early can be resumed."""
@@ -208,12 +199,12 @@ class GlobalProgram:
     def best_response(self, objective: Term, gap: float, seconds: float, clock: Clock) -> Outcome:
         """Minimise to within the gap or, given no time for a proof, look at the first few nodes only."""
         if not seconds:
-            return self.minimise(objective, clock, absgap=gap, totalnodes=QUICK_NODES)
+            return replace(self.minimise(objective, clock, absgap=gap, totalnodes=QUICK_NODES), doubt=self.doubt)
         with clock.at_most(seconds):
             outcome = self.minimise(objective, clock, absgap=gap, totalnodes=HOPELESS_NODES)
             if outcome.bound > -math.inf and self.can_resume and not clock.expired:
                 outcome = self.minimise(None, clock, totalnodes=-1)
-        return outcome
+        return replace(outcome, doubt=self.doubt)
 
 
 def _coefficients(expression: Term) -> Iterator[float]:

@@ -1,4 +1,4 @@
-"""The numerical range within which SCIP's bounds are taken for proofs. Each check returns a reason for doubt, or "".
+"""The numerical range within which a global solver's bound is a proof. Each check returns a reason for doubt, or "".
 
 SCIP works to absolute tolerances. It drops coefficients below 1e-9, and its cuts on terms that span many magnitudes
 remove feasible points. It then reports a wrong bound, or "infeasible", as optimal.
@@ -33,6 +33,14 @@ BADLY_SCALED = "the coefficients span too many magnitudes. Lower the penalties a
 def of_coefficients(values: Iterable[float]) -> str:
     fits = all(abs(value) < NOISE or SMALLEST_COEFFICIENT <= abs(value) <= LARGEST_COEFFICIENT for value in values)
     return "" if fits else BADLY_SCALED
+
+
+def of_matrix(matrix: Matrix, reach: Array) -> str:
+    """For linear functions of variables that go no further than this."""
+    _, columns, values = entries(matrix)
+    sizes = np.abs(values)
+    is_outside = (sizes >= NOISE) & ((sizes < SMALLEST_COEFFICIENT) | (sizes > LARGEST_COEFFICIENT))
+    return BADLY_SCALED if (is_outside & (sizes * reach[columns] > NEGLIGIBLE_TERM)).any() else ""
 
 
 def of_polynomial(monomials: Monomials, lb: Array, ub: Array, integer: Array) -> str:

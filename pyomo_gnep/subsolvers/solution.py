@@ -1,5 +1,6 @@
 """What every solver of arrays takes and gives."""
 
+import math
 from dataclasses import dataclass
 
 from pyomo_gnep.algebra.matrices import Array
@@ -7,6 +8,7 @@ from pyomo_gnep.algebra.matrices import Array
 Limits = tuple[Array, Array, Array, Array]  # lower and upper for the rows, then lb and ub
 
 QP_TOLERANCE = 1e-11  # a hundredth of FEASIBILITY, so that an answer passes that test with room to spare
+MIP_TOLERANCE = 1e-7  # on the rows of a global solver, whose linear programs cannot go much lower
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,3 +17,16 @@ class Solution:
 
     x: Array
     prices: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The best point found, and a lower bound on the minimum: -inf if nothing is proved, +inf if there is no point."""
+
+    x: Array | None
+    bound: float
+    value: float = math.inf  # of the objective at x
+    doubt: str = ""  # why there is no bound
+
+    def scaled(self, unit: float, less: float = 0.0) -> "Outcome":
+        return Outcome(self.x, self.bound * unit - less, self.value * unit - less, self.doubt)

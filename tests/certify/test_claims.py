@@ -502,3 +502,10 @@ def test_a_flat_valley_of_a_stiff_tie_hides_no_gain():
     assert check_equilibrium(m, [20, 20, 0, 0]).is_equilibrium
     certificate = check_equilibrium(m, [11.7, 11.7, 11.2305, 11.2305])
     assert certificate.players["a"].regret == pytest.approx(8.3 * (33.7 - 3 * 11.2305), rel=1e-7)
+
+
+def test_the_curvature_at_the_edge_of_a_root_excuses_no_slope():
+    m = pair(lambda x, y: x * (pyo.sqrt(97.5 - x - y) - 3.9), bounds=(0, 100))
+    for short in (0.0, 3e-14, 1e-12):
+        certificate = check_equilibrium(m, [80.45110915, 97.5 - 80.45110915 - short])
+        assert not certificate.is_equilibrium and (certificate.regret > 400 or not short)

@@ -38,6 +38,15 @@ class Formula:
         return function(*arguments)
 
     @cached_property
+    def constant(self):
+        """The number that is added to the rest, through sums and constant factors."""
+        if self.head not in ("+", "-", "*"):
+            return 0
+        parts = [getattr(part, "constant", part) for part in self.arguments]
+        is_product = self.head == "*" and all(isinstance(part, Formula) for part in self.arguments)
+        return 0 if is_product else OPERATORS[self.head](*parts)
+
+    @cached_property
     def nodes(self):
         return {self}.union(*(part.nodes for part in self.arguments if isinstance(part, Formula)))
 

@@ -148,7 +148,9 @@ def gains(game, player, x, points):
         before += old
     allowed = noise + TINY
     if not game.integer.all():
-        allowed += PAYOFF_SHARE * abs(before.value)
+        # Nothing in a model tells the constant that was added to a payoff from those that were in it already.
+        merged = sum(term.constant for term in player.terms) if player.constant else 0
+        allowed += PAYOFF_SHARE * max(abs(before.value), abs(before.value - merged))
         own = game.columns(player)
         is_short = abs(points - x).max(axis=1) < LEAST_STEP * max(1, *abs(x[own]))
         is_short &= ~moves[:, game.integer].any(axis=1)

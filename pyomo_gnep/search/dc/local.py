@@ -8,7 +8,7 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.certify.prices import ACTIVE
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import interior_point
-from pyomo_gnep.reformulation.gap import Gap, GapPoint
+from pyomo_gnep.reformulation.gap import DENSE_UP_TO, Gap, GapPoint
 from pyomo_gnep.reformulation.programs import make_program
 from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.first_order.kkt import Conditions
@@ -34,12 +34,12 @@ class LocalSearch:
         x = search.start if game.is_linear_quadratic else interior_point(game)
         self.gap = Gap(game, x, search.request.alpha, self.weights.min() / self.weights)
         clock.check()
-        self.inner = make_program(game, self.gap.G, subsolver, clock)
+        self.inner = make_program(game, self.gap.inner, subsolver, clock)
         clock.check()
-        self.linearized = make_program(game, self.gap.H, subsolver, clock)
+        self.linearized = make_program(game, self.gap.linearized, subsolver, clock)
         self._conditions = Conditions(game, self.weights, clock)
         self.stationary: GapPoint | None = None  # z and ξ of Algorithm 2: where the last run ended
-        clock.work += 1000 + game.n**3 / 5000
+        clock.work += 1000 + min(game.n, DENSE_UP_TO) ** 2 * game.n / 5000
 
     def descend(self, x: Array) -> Points:
         game = self._search.game
@@ -50,7 +50,7 @@ class LocalSearch:
         faces: set[bytes] = set()
         for iteration in range(ITERATIONS):
             self.stationary = point
-            self._search.clock.work += 100 + game.n**2 / 200
+            self._search.clock.work += 100 + min(game.n, DENSE_UP_TO) * game.n / 200
             yield Candidate(point.x, gap=point.value)
             if stiffness != 1:
                 stiffness = max(stiffness / 2, LEAST_STIFFNESS)

@@ -54,12 +54,12 @@ def _on_level_surface(search: Search, z: GapPoint, direction: Array) -> GapPoint
     far = gap.at(z.x + direction, inner)
     if far is None or not gap.is_quadratic:
         return far
-    d = gap.linear_term
+    H, d = gap.times_H, gap.linear_term
     other = search.random_point()
-    rise = other @ (gap.H @ other / 2 + d) - z.x @ (gap.H @ z.x / 2 + d)  # β − l(z) = φ(y) − φ(z)
+    rise = other @ (H(other) / 2 + d) - z.x @ (H(z.x) / 2 + d)  # β − l(z) = φ(y) − φ(z)
     # Along the line, φ is convex and piecewise quadratic. Solve on the parabola through what is known of it.
-    slope = (gap.H @ z.x + d - z.gradient) @ direction
-    bend = direction @ gap.H @ direction / 2 - (far.value - z.value - z.gradient @ direction)
+    slope = (H(z.x) + d - z.gradient) @ direction
+    bend = direction @ H(direction) / 2 - (far.value - z.value - z.gradient @ direction)
     discriminant = slope**2 + 4 * bend * rise
     if bend <= ZERO_GAP or discriminant < 0:
         return far

@@ -23,14 +23,15 @@ from pyomo_gnep.search.candidates import Candidate, Exhausted, Points
 from pyomo_gnep.search.first_order.monotone import first_order_point, is_strongly_monotone
 from pyomo_gnep.search.play.turn_taking import take_turns
 from pyomo_gnep.search.state import Search
-from pyomo_gnep.subsolvers.scip import TOLERANCE, GlobalProgram, Term
+from pyomo_gnep.subsolvers.scip import GlobalProgram, Term
 from pyomo_gnep.subsolvers.scip_range import LARGEST_COEFFICIENT
+from pyomo_gnep.subsolvers.solution import MIP_TOLERANCE
 
 from .cells import clearly_refuted
 
-CUT_SLACK = 100 * TOLERANCE  # a cut is tight at the equilibrium whose response made it, so it needs ample room
-INFEASIBLE_BY = TOLERANCE  # a deviation that breaks a row by less counts as feasible
-LOOSE = 10 * TOLERANCE  # a master is infeasible only if it is so at this tolerance too
+CUT_SLACK = 100 * MIP_TOLERANCE  # a cut is tight at the equilibrium whose response made it, so it needs ample room
+INFEASIBLE_BY = MIP_TOLERANCE  # a deviation that breaks a row by less counts as feasible
+LOOSE = 10 * MIP_TOLERANCE  # a master is infeasible only if it is so at this tolerance too
 CHALLENGES = 8  # runs of best-response play
 NODES = 300  # between returns to the driver
 

@@ -197,7 +197,7 @@ class Tree:
 
 def _needed_upper_bounds(game: Game) -> Array:
     """An upper bound that the rows and the lower bounds imply would only double the leaves."""
-    _, implied = implied_bounds(game, game.lb, np.full(game.n, np.inf))
+    _, implied = implied_bounds(game.rows, game.owner, game.lb, np.full(game.n, np.inf))
     redundant = ~game.integer & (implied <= game.ub) & (game.lb < game.ub)
     return np.where(redundant, np.inf, game.ub)
 

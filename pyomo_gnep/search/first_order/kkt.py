@@ -7,11 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, norm
+from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, assemble, norm
 from pyomo_gnep.algebra.sparse_systems import Elimination, Solver, factored, iterated
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.games.rows import SHARED
 
 REGULARISATION = 1e-11  # makes singular faces and dependent rows solvable; repeated steps remove its error
 DENSE_PER_VARIABLE = 3  # unknowns; a larger system is mostly the rows' diagonal block, and is factored as sparse
@@ -33,10 +32,27 @@ class Residuals:
         return bool(np.isfinite(self.stationarity.sum() + self.values.sum()))
 
 
+def _slack_prices(game: Game) -> Matrix:
+    """Pairs each equality that binds nobody with a variable whose owner is indifferent to it.
+
+    That is how a market is written as a block: its prices must clear rows in the others' variables. The row has no
+    multiplier, and the price has no condition. Letting the one be the other's keeps Newton's system regular.
+    """
+    rows, columns = game.rows.mentions
+    is_bound = np.bincount(columns, game.binds[game.owner[columns], rows], game.n) > 0
+    x = game.clip(np.random.default_rng(0).uniform(1, 2, game.n))
+    idle = np.flatnonzero((game.costs.gradient(x) == 0) & ~is_bound & ~game.integer & (game.lb < game.ub))
+    loose = np.flatnonzero((game.binds.sum(axis=0) == 0) & (game.rows.lower == game.rows.upper))
+    count = min(len(idle), len(loose))
+    return assemble(loose[:count], idle[:count], np.ones(count), game.rows.A.shape, game.is_dense)
+
+
 class Conditions:
     def __init__(self, game: Game, weights: Array, clock: Clock) -> None:
         self.game, self.weights, self.clock = game, weights, clock
         self._E = game.price_matrix(game.rows.A, weights) if game.rows.curved is None else None
+        if self._E is not None and not game.has_common_set:
+            self._E = self._E + _slack_prices(game)
         self._constant_matrix: tuple[Matrix, Elimination] | None = None
 
     def at(self, x: Array, prices: Array) -> Residuals:
@@ -48,15 +64,10 @@ class Conditions:
 
     def jacobian(self, x: Array, prices: Array) -> Jacobian:
         """Of F + E'λ, in x."""
-        game, curved = self.game, self.game.rows.curved
-        J = game.costs.jacobian(x)
-        if curved is None:
-            return J
-        rows = curved.mentions[0] + game.rows.A.shape[0]
-        player = game.owner[curved.mentions[1]]
-        binds = (game.rows.owner[rows] == SHARED) | (game.rows.owner[rows] == player)
-        paid_share = np.where(game.is_shared[rows], self.weights[player], binds.astype(float))
-        return J + curved.hessian(x, prices[rows] * paid_share, J.is_dense)
+        J = self.game.costs.jacobian(x)
+        return (
+            J if self.game.rows.curved is None else J + self.game.price_curvature(x, prices, self.weights, J.is_dense)
+        )
 
     def solver(
         self, J: Jacobian, at: Residuals, free: Array, rows: Array, on_x: Array, on_rows: Array, damping: float = 1.0

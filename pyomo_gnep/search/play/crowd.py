@@ -146,7 +146,7 @@ def _judge_without_shared_rows(search: Search) -> Judge:
     kept = ~game.is_shared
     own_rows = Rows(rows.A[kept], rows.lower[kept], rows.upper[kept], rows.owner[kept])
     units = replace(game.units, rows=game.units.rows[kept])
-    return Judge(replace(game, rows=own_rows, rescaling=units), search.options.tol, search.clock)
+    return Judge(replace(game, rows=own_rows, rescaling=units), search.options, search.clock)
 
 
 def _responder(judge: Judge, k: int) -> tuple[Responder, float]:

@@ -28,9 +28,7 @@ def regret_descent(search: Search) -> Points:
         towards = np.zeros(game.n)
         towards[game.slices[k]] = best.responses[k].y - best.x[game.slices[k]]
         # The gradient of k's regret in its rivals' variables is −J'(y − x).
-        J = game.costs.jacobian(best.x)
-        through_aggregates = 0.0 if J.left is None else towards @ J.left @ J.right
-        easing = np.where(game.owner == k, 0.0, 1.0) * (towards @ J.direct + through_aggregates)
+        easing = np.where(game.owner == k, 0.0, 1.0) * (towards @ game.costs.jacobian(best.x))
         lengths = np.exp(rng.uniform(LOG_SHORTEST, 0, 2))
         own_length, rivals_length = np.where(rng.random(2) < USED, lengths, 0.0)
         step = own_length * towards + rivals_length * easing / (norm(easing) or 1.0)

@@ -5,7 +5,7 @@ that repel the dynamics.
 """
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ SETTLED = 1e-10  # a sweep that moves no further has reached a fixed point
 TIE = SETTLED**2  # of the player's scale; the gain of such a move
 RUNAWAY = 1e9  # play that goes this far diverges
 FAR = 1e6  # a restart draws a value beyond this anew
+LONE_SHARE = 0.7  # of the time; the rest is for another solver, should the first fail
 KICKS = (0.3, 1.0)  # the chance that a restart moves each player: a few of them, or all
 ANCHORED = 0.5  # the chance that it is drawn towards a feasible point, as random ones seldom meet the shared rows
 
@@ -76,14 +77,20 @@ def take_turns(search: Search, x: Array) -> Points:
             return
 
 
-def _sweep(search: Search, x: Array, rules: _Rules) -> Points:
+def first_turns(search: Search, x: Array) -> Points:
+    """Every player responds once. Changes x in place. A lone player's response is the answer, so it is proved now."""
+    is_alone = search.game.players == 1 and search.game.is_linear_quadratic
+    yield from _sweep(search, x, _NONLINEAR, LONE_SHARE * search.clock.remaining if is_alone else 0.0)
+
+
+def _sweep(search: Search, x: Array, rules: _Rules, seconds: float = 0.0) -> Points:
     """Every player responds once, in random order. Changes x in place."""
     game, judge = search.game, search.judge
     tolerance = judge.gauge.at(x, game.costs.gradient(x))
     for turn, k in enumerate(search.rng.permutation(game.players).tolist(), 1):
         search.clock.work += 60 + game.n / 10
         problem = judge.problem(k, x, np.nan_to_num(game.costs.gradient(x)), game.rows.values(x), tolerance)
-        response = judge.responders.respond(k, problem)
+        response = judge.responders.respond(k, replace(problem, seconds=seconds) if seconds else problem)
         if response is not None and rules.moves(problem, response):
             x[game.slices[k]] = response.y
         if not turn % rules.slice:

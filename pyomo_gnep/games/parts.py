@@ -1,0 +1,58 @@
+"""The independent parts of a game: sets of variables that no row and no term links to the others."""
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import SMALL, Array, dense, linked
+
+from .game import Game, Labels, Units
+from .rows import SHARED, Rows
+
+MOST_PARTS = 1000  # each gets a search of its own; the smallest are put together
+
+
+def independent_parts(game: Game) -> list[Array]:
+    """The variables of each, if there are several."""
+    (first, second), (rows, columns) = game.costs.links(), game.rows.mentions
+    nodes = max(game.n, first.max(initial=0) + 1, second.max(initial=0) + 1)
+    label = linked(nodes + len(game.rows), np.r_[first, nodes + rows], np.r_[second, columns])[: game.n]
+    label = np.unique(label, return_inverse=True)[1] % MOST_PARTS
+    return [np.flatnonzero(label == one) for one in range(label.max() + 1)] if label.any() else []
+
+
+def part_of(game: Game, columns: Array, x: Array) -> tuple[Game, Array]:
+    """The game in these variables, with the others as in x; and which players take part in it."""
+    players, sizes = np.unique(game.owner[columns], return_counts=True)
+    mentioned, by = game.rows.mentions
+    rows, linear = np.unique(mentioned[np.isin(by, columns)]), game.rows.A.shape[0]
+    as_dense = game.is_dense or len(columns) <= SMALL
+    A, owner = game.rows.A[rows[rows < linear]][:, columns], game.rows.owner[rows]
+    is_someones = np.isin(owner, players)
+    curved = game.rows.curved if (rows >= linear).any() else None
+    kept = Rows(
+        dense(A) if as_dense else A,
+        game.rows.lower[rows],
+        game.rows.upper[rows],
+        # A row of a player who has no variable here binds nobody, though it must hold.
+        np.where(is_someones, np.searchsorted(players, owner), np.where(owner == SHARED, SHARED, len(players))),
+        curved and curved.selected(rows[rows >= linear] - linear, columns),
+        np.broadcast_to(game.rows.from_fixed, len(game.rows))[rows],
+    )
+    labels, units = game.labels, game.units
+    part = Game(
+        sizes.tolist(),
+        game.costs.restricted(columns, x, as_dense),
+        game.lb[columns],
+        game.ub[columns],
+        game.integer[columns],
+        kept,
+        Labels(
+            [labels.players[k] for k in players],
+            [labels.variables[i] for i in columns],
+            [labels.rows[r] for r in rows],
+            labels.signs[players],
+            np.arange(len(columns)),
+        ),
+        game.start[columns],
+        Units(units.variables[columns], units.costs[players], units.rows[rows]),
+    )
+    return part, players

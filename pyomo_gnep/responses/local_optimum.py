@@ -1,0 +1,76 @@
+"""The second-order sufficient condition for a strict local optimum of a continuous player.
+
+The first-order conditions must hold, and the Hessian H of the Lagrangian must be positive definite along the rows and
+bounds that have a price. That is so if H + ρG'G is positive definite for some ρ, where G holds those rows (Finsler).
+"""
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_gnep.algebra.matrices import Array, Matrix, norm, rescale, row_max
+from pyomo_gnep.algebra.precision import ROUNDING
+from pyomo_gnep.algebra.sparse_systems import Solver, definite_solver
+
+from .convexity import signed, slacks
+from .player import Player
+from .problem import Problem
+
+STIFFNESSES = (1e2, 1e5, 1e8)  # the values of ρ, beside a Hessian whose largest entry is 1
+LEAST_CURVATURE = 1e-9  # of that entry
+NEAR = 1e-5  # of each variable's size; Newton's step to the optimum may be no longer
+PROBE = 1e-7  # of those sizes; a kink within this distance is at the point
+KINK = 1e-3  # of the largest curvature; a probe that changes a slope by more has crossed one
+
+
+def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> bool:
+    y, accuracy = problem.y, problem.accuracy
+    slope, G = player.derivatives(problem, y)
+    if player.integer.any() or not np.isfinite(G.sum()):
+        return False
+    prices, least = signed(prices, problem.lower, problem.upper), accuracy.largest_bound
+    is_tight = (problem.lower == problem.upper) | (np.abs(prices) * (abs(G) @ accuracy.size) > least)
+    prices = prices * is_tight
+    room = slacks(prices, player.row_values(problem, y[:, None])[:, 0], problem.lower, problem.upper)
+    residual = slope + prices @ G
+    is_pressed = np.where(residual > 0, y == player.lb, y == player.ub) & (np.abs(residual) * accuracy.size > least)
+    free = np.flatnonzero(~is_pressed & (player.lb < player.ub))
+    if np.abs(prices) @ room > least or not np.isfinite(residual[free]).all():
+        return False
+    if not len(free):
+        return True
+
+    size = accuracy.size[free]
+    rows = sparse.csr_array(rescale(G[is_tight][:, free], None, size))
+    rows = rescale(rows, 1 / np.maximum(row_max(rows), np.finfo(float).tiny), None)
+
+    def hessian(point: Array) -> Matrix:
+        return rescale(sparse.csr_array(player.hessian(problem, point, prices)[free][:, free]), size, size)
+
+    H, r = hessian(y), residual[free] * size
+    unit = abs(H).max() or accuracy.unit
+    solve = _definite_along(H / unit, rows)
+    if solve is None or _is_at_kink(player, problem, prices, free, unit):
+        return False
+    step = -solve(r / unit)
+    if norm(step) > NEAR or -r @ step / 2 > least:
+        return False
+    # Near an inflection, as of y³ just above zero, the curvature does not last for a few such steps.
+    beyond = y.copy()
+    beyond[free] += 3 * step * size
+    return _definite_along((hessian(player.clip(beyond)) - H / 4) / unit, rows) is not None
+
+
+def _definite_along(H: Matrix, rows: Matrix) -> Solver | None:
+    for stiffness in STIFFNESSES if rows.shape[0] else (0.0,):
+        margin = (LEAST_CURVATURE + 100 * ROUNDING * stiffness) * sparse.eye_array(H.shape[0])
+        if (solve := definite_solver(H + stiffness * (rows.T @ rows) - margin)) is not None:
+            return solve
+    return None
+
+
+def _is_at_kink(player: Player, problem: Problem, prices: Array, free: Array, curvature: float) -> bool:
+    size, shift = problem.accuracy.size, np.zeros(len(problem.y))
+    shift[free] = PROBE * size[free] * np.random.default_rng(0).uniform(1, 2, len(free))
+    ends = (player.derivatives(problem, player.clip(problem.y + sign * shift)) for sign in (1, -1))
+    above, below = (slope + prices @ G for slope, G in ends)
+    return not norm(((above - below) * size)[free]) <= KINK * curvature

@@ -1,0 +1,82 @@
+"""Bounds that no best response exceeds, for the variables that have none. A global solver needs them to prove."""
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array, dense, entries
+from pyomo_gnep.algebra.precision import FARTHEST
+from pyomo_gnep.expressions.boxes import Boxes, can_meet
+from pyomo_gnep.expressions.enclosures import Enclosure
+from pyomo_gnep.subsolvers.scip_range import LARGEST_VALUE
+
+from .player import Player
+from .problem import Problem
+from .quadratic_player import QuadraticPlayer
+from .smooth_player import SmoothPlayer
+
+SMALL = 60  # variables; up to here missing bounds are sought by intervals or from the Hessian
+
+
+def needed_bounds(player: Player, problem: Problem) -> tuple[Array, Array]:
+    """The bounds, with missing ones supplied where the rows or the cost imply them."""
+    if (player.ub - player.lb <= LARGEST_VALUE).all():
+        return player.lb, player.ub
+    ceiling = player.ub
+    can_stay = isinstance(player, QuadraticPlayer) and player.deviation(problem, problem.y) is not None
+    if isinstance(player, QuadraticPlayer) and can_stay:
+        ceiling = np.where(np.isinf(ceiling), _affordable(player, problem), ceiling)
+    if len(player.lb) > SMALL:
+        return player.lb, ceiling
+    hull = player.hull(problem)
+    if not len(hull):
+        return player.lb, player.ub
+    if isinstance(player, SmoothPlayer) and player.has_curved_rows:
+        hull = _shaved(hull, player, problem)
+    lb, ub = hull.low[:, 0], np.minimum(hull.high[:, 0], ceiling)
+    if isinstance(player, QuadraticPlayer) and can_stay:
+        low, high = _level_set(dense(player.Q), problem)
+        lb, ub = np.maximum(lb, np.floor(low)), np.minimum(ub, np.ceil(high))
+    return np.where(lb > -LARGEST_VALUE, lb, player.lb), np.where(ub < LARGEST_VALUE, ub, player.ub)
+
+
+def _affordable(player: QuadraticPlayer, problem: Problem) -> Array:
+    """How large each variable can be in a strategy that does not lose, where no product of two can lower the cost.
+
+    The cost is then at least a sum of parabolas, and none can exceed its own minimum by more than the whole does now.
+    """
+    rows, columns, values = entries(player.Q)
+    curvature, c, (lb, ub) = player.Q.diagonal(), problem.slope - player.Q @ problem.y, (player.lb, player.ub)
+    if ((rows != columns) & ((values < 0) | (lb[rows] < 0))).any() or (curvature < 0).any():
+        return ub
+    lowest = np.clip(np.where(curvature > 0, -c / curvature, np.where(c < 0, np.inf, -np.inf)), lb, ub)
+    lowest = np.where((curvature == 0) & (c == 0), problem.y, lowest)
+    spare = problem.y @ (c + player.Q @ problem.y / 2) - lowest @ (c + curvature * lowest / 2)
+    reach = np.fmin(np.sqrt(2 * spare / curvature), spare / np.abs(c + curvature * lowest))
+    ceiling = np.ceil(lowest + 2 * reach + 1)  # generous, so that rounding error cuts nothing off
+    return np.where(ceiling < LARGEST_VALUE, ceiling, ub)
+
+
+def _level_set(Q: Array, problem: Problem) -> tuple[Array, Array]:
+    """A box around the strategies that do not lose, which for a definite Hessian form an ellipsoid."""
+    curvatures = np.linalg.eigvalsh(Q)
+    if curvatures[0] <= curvatures[-1] / LARGEST_VALUE:
+        return np.full(len(Q), -np.inf), np.full(len(Q), np.inf)
+    inverse = np.linalg.inv(Q)
+    centre = problem.y - inverse @ problem.slope
+    radius = 1 + np.sqrt(problem.slope @ inverse @ problem.slope * inverse.diagonal())
+    return centre - radius, centre + radius
+
+
+def _shaved(hull: Boxes, player: SmoothPlayer, problem: Problem) -> Boxes:
+    """Cut off the far part of each variable's range where intervals show that the curved rows cannot hold."""
+    n, linear, reaches = len(player.lb), player.linear_rows, 4.0 ** np.arange(12)
+    rivals = [Enclosure.constant(value, n) for value in problem.rivals.value[:, None]]
+    low, high = hull.low.copy(), hull.high.copy()
+    for ends, sign in ((high, 1.0), (low, -1.0)):
+        for i in np.flatnonzero(sign * ends[:, 0] > LARGEST_VALUE).tolist():
+            tails = Boxes(low.repeat(len(reaches), axis=1), high.repeat(len(reaches), axis=1), player.integer)
+            tails.low[i], tails.high[i] = np.sort([sign * reaches, np.full(len(reaches), sign * FARTHEST)], axis=0)
+            rows = player.formulas.enclosures(tails.variables(), rivals)[1]
+            broken = ~can_meet(rows, problem.lower[linear:], problem.upper[linear:], tails)
+            if broken.any():
+                ends[i] = sign * reaches[broken.argmax()]
+    return Boxes(low, high, player.integer) if (low <= high).all() else hull

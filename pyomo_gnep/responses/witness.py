@@ -1,0 +1,146 @@
+"""What the routes through a global solver share. Its point is repaired and measured here, and its bound is doubted."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
+from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.subsolvers.solution import MIP_TOLERANCE, Outcome
+
+from .player import Player, better
+from .problem import Problem, Response
+from .quadratic_player import QuadraticPlayer
+from .route import Kind, Route
+
+MAGNIFICATION = 1e3  # of a cost whose bound must be fine: a solver's tolerances are absolute
+WHOLE_GAP = 10 * FEASIBILITY  # of the payoff; the most that a bound may leave open where any gain refutes
+STEEPEST = 1e4  # times the payoff, for a unit move; a penalty that is idle at this rate is idle at any higher one
+DOUBTFUL = 100 * MIP_TOLERANCE  # a rounded point that misses a row by more relied on an integer that was not whole
+SUSPICIOUS = 100.0  # times the tolerance; a smaller gain that a solver reports may be its own slack in the rows
+UNRESOLVED = "{}'s tolerances are too coarse for whole-number gains beside such a payoff. Use smaller coefficients"
+UNREADABLE = "{} cannot take one of its functions or numbers. Rewrite that term, or use fewer variables"
+
+
+class Witness(Route[Kind]):
+    solver: ClassVar[str]
+    _last: tuple[Problem, Response] | None = None
+
+    @abstractmethod
+    def is_called(self, problem: Problem, best: Response | None) -> bool:
+        """Without time for a proof, a solver is still asked where no other route can be expected to find a gain."""
+
+    @abstractmethod
+    def outcome(self, problem: Problem, best: Response | None) -> Outcome:
+        """For the change of cost, in the game's units."""
+
+    def respond(self, problem: Problem, best: Response | None) -> Response | None:
+        if problem.spares_solvers or not self.is_called(problem, best):
+            return None
+        known = self._recalled(problem)
+        if known is not None and (problem.is_settled_by(known) or not problem.seconds):
+            return known
+        best = better(best and best.unproved(best.doubt), known and known.unproved(known.doubt))
+        try:
+            response = self._weighed(problem, best, self.outcome(problem, best))
+        except Unsupported:
+            return best and best.unproved(best.doubt or UNREADABLE.format(problem.solver or self.solver))
+        self._last = (problem, response) if response is not None and np.isfinite(response.gain) else None
+        return response
+
+    def _recalled(self, problem: Problem) -> Response | None:
+        """The last answer, if the rivals have not moved since. So the last turn of a play is its proof."""
+        if self._last is None:
+            return None
+        (before, response), player = self._last, self.player
+        limits, old_limits = np.r_[problem.lower, problem.upper], np.r_[before.lower, before.upper]
+        if not np.allclose(limits, old_limits, SOLVE_ERROR, SOLVE_ERROR):
+            return None
+        if isinstance(player, QuadraticPlayer):
+            moved = problem.slope - before.slope - player.Q @ (problem.y - before.y)
+            terms = np.abs(problem.slope) + abs(player.Q) @ (np.abs(problem.y) + np.abs(before.y))
+            if (np.abs(moved) > problem.accuracy.slope_error + ROUNDING * terms).any():
+                return None
+        elif (problem.rivals.value != before.rivals.value).any():
+            return None
+        found = player.deviation(problem, response.y)
+        if found is None or not np.isfinite(found.gain):
+            return None
+        # The bound was good to a share of the payoff as it was then, which may have been far larger.
+        is_fine = before.accuracy.unit <= self._magnification * problem.accuracy.unit
+        if (
+            not response.proof
+            or not is_fine
+            or (self.is_whole_and_linear and self._is_unresolved(problem, response.gap, found))
+        ):
+            return found.unproved(response.doubt)
+        return replace(response, y=found.y, gain=found.gain)
+
+    @property
+    def _magnification(self) -> float:
+        """By how much the payoff may shrink before the solver's tolerances show in it."""
+        return 2.0
+
+    def _weighed(self, problem: Problem, best: Response | None, outcome: Outcome) -> Response | None:
+        player, accuracy, solver = self.player, problem.accuracy, problem.solver or self.solver
+        proof = f"{solver}'s dual bound"
+        if outcome.bound == np.inf:
+            return replace(problem.no_strategy(proof), is_trusted=True)
+        found = better(best, self.repaired(problem, outcome.x))
+        has_seen_gain = -outcome.value > SUSPICIOUS * max(accuracy.largest_bound, accuracy.tol * accuracy.unit)
+        can_stay = player.deviation(problem, problem.y)
+        if has_seen_gain and (found is None or (found.gain <= 0 and can_stay)):
+            return None  # the solver saw a gain that did not survive the repair, which is not the same as seeing none
+        if np.isfinite(outcome.bound) and (found is None or found.gain < 0):
+            found = better(found, can_stay)
+        if found is None or found.is_empty:
+            return None
+        if not np.isfinite(outcome.bound) or np.isinf(found.gain):
+            return found.unproved(outcome.doubt or found.doubt)
+        gap = -outcome.bound - found.gain
+        if gap < -problem.error(found):
+            return found.unproved(f"{solver}'s bound was below a gain that was found")
+        if self.is_whole_and_linear and self._is_unresolved(problem, gap, found):
+            return found.unproved(UNRESOLVED.format(solver))
+        return replace(found.proved(proof, gap), is_trusted=True)
+
+    @property
+    def is_whole_and_linear(self) -> bool:
+        player = self.player
+        return isinstance(player, QuadraticPlayer) and not player.nonzeros and bool(player.integer.all())
+
+    @staticmethod
+    def _is_unresolved(problem: Problem, gap: float, found: Response) -> bool:
+        return min(gap, gap + found.gain) > WHOLE_GAP * problem.accuracy.unit > abs(found.gain)
+
+    def repaired(self, problem: Problem, x: Array | None) -> Response | None:
+        """A solver's point meets the rows, and is optimal, only to its tolerance: hold its integers and polish it."""
+        if x is None:
+            return None
+        # Behind a big-M, an integer that is within the tolerance of a value may be doing the work of the next one.
+        nearest = np.round(x)
+        further = np.where(self.player.integer, nearest + np.sign(x - nearest) * (np.abs(x - nearest) > SOLVE_ERROR), x)
+        is_in_doubt = not self.player.meets_rows(problem, self.player.clip(x)[:, None], DOUBTFUL)[0]
+        polished = self.table.find(replace(problem, starts=(x, further) if is_in_doubt else (x,)))
+        return better(polished, self.player.deviation(problem, x))
+
+
+def linear_costs(player: QuadraticPlayer, problem: Problem) -> tuple[Array, float]:
+    """c and a constant, such that the change of cost is c'y + ½y'Qy less that constant, or more."""
+    c = problem.slope - player.Q @ problem.y
+    c = np.where(np.abs(c) <= problem.accuracy.slope_error, 0.0, c)
+    if player.deviation(problem, problem.y) is not None:
+        # Lowering the price of leaving a bound at which the player stands relaxes the problem, and tames a penalty.
+        steepest = STEEPEST * problem.accuracy.unit
+        least = np.where(problem.y == player.ub, -steepest, -np.inf)
+        c = np.clip(c, least, np.where(problem.y == player.lb, steepest, np.inf))
+    return c, float(problem.y @ (c + player.Q @ problem.y / 2))
+
+
+def cost_unit(player: Player, problem: Problem) -> float:
+    """For a solver. A point that is not feasible, such as zero, says nothing of the payoff's size."""
+    is_known = player.deviation(problem, problem.y) is not None
+    return problem.accuracy.unit if is_known else max(problem.accuracy.unit, 1.0)

@@ -1,0 +1,62 @@
+"""Source: a game that falls into independent parts, such as separate markets, is solved part by part.
+
+Each player's cost is a sum over the parts, so the equilibria are the combinations of the parts' equilibria.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import product
+
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.certify.feasibility import Infeasible
+from pyomo_gnep.games.parts import part_of
+
+from .candidates import Candidate, Exhausted, Points
+from .driver import Driver
+from .source import Source
+from .state import Search
+from .traits import Traits
+
+MOST_COMBINATIONS = 2000  # that are listed
+
+
+def by_parts(search: Search, choose: Callable[[Traits], list[Source]]) -> Points:
+    """The parts take turns, so that one which is hard cannot hide another that has no equilibrium."""
+    parts = [_Part(search, columns, choose) for columns in search.traits.parts]
+    if not parts:
+        return
+    waiting = list(parts)
+    while waiting:
+        for part in list(waiting):
+            if next(part.steps, None) is None:
+                yield None
+                continue
+            waiting.remove(part)
+            found = part.search.found
+            if found.conflict is not None:
+                raise Infeasible(found.conflict)
+            if found.is_complete and not found.equilibria:
+                yield Exhausted(variational_only=False, decided=True)
+                return
+    findings = [part.search.found for part in parts]
+    choices = [found.equilibria or ([found.best] if found.best else []) for found in findings]
+    for count, chosen in enumerate(product(*choices)):
+        if count == MOST_COMBINATIONS:
+            return
+        x = search.start.copy()
+        for part, point in zip(parts, chosen):
+            x[part.columns] = point.verdict.x
+        yield Candidate(x, finished=True, vouched=search.traits.wants_all)
+    search.found.has_continuum |= any(found.has_continuum for found in findings)
+    if search.traits.wants_all and all(found.is_complete and found.uncertified is None for found in findings):
+        yield Exhausted(variational_only=False, decided=True)
+
+
+class _Part:
+    def __init__(self, whole: Search, columns: Array, choose: Callable[[Traits], list[Source]]) -> None:
+        game, players = part_of(whole.game, columns, whole.start)
+        request = whole.request.for_workers()
+        alpha = None if request.alpha is None else request.alpha[players]
+        request = replace(request, game=game, rosen_weights=request.rosen_weights[players], alpha=alpha)
+        self.columns, self.search = columns, Search(request, whole.clock)
+        self.steps = Driver(self.search).steps(choose(self.search.traits))
