@@ -25,12 +25,15 @@ def values(model):
 
 
 def circles():
-    """Both players need SCIP. The equilibrium is (−1, 0), (0.6, −0.8)."""
+    """Both players need SCIP, since the factor that is 1 on the circle hides the form of the cost.
+
+    The equilibrium is (−1, 0), (0.6, −0.8)."""
     m = pyo.ConcreteModel()
     m.p = pyo.Block([0, 1])
     for p in m.p.values():
         p.x = pyo.Var([0, 1])
         p.circle = pyo.Constraint(expr=p.x[0] ** 2 + p.x[1] ** 2 == 1)
-    m.p[0].goal = pyo.Objective(expr=m.p[0].x[0] ** 3)
-    m.p[1].goal = pyo.Objective(expr=3 * m.p[1].x[0] * m.p[0].x[0] + 4 * m.p[1].x[1])
+    (u, v), (s, t) = (p.x.values() for p in m.p.values())
+    m.p[0].goal = pyo.Objective(expr=(u * (u**2 + v**2)) ** 3)
+    m.p[1].goal = pyo.Objective(expr=(3 * s * u + 4 * t) * (s**2 + t**2))
     return m

@@ -22,7 +22,7 @@ from pyomo_gnep.responses.responders import Responders
 from .challenge import challenged
 from .last_word import LastWord
 from .prices import FirstOrder
-from .tolerance import Gauge, Tolerance
+from .tolerance import ROW_SHARE, Gauge, Tolerance
 from .verdict import Prices, Verdict
 
 LOCAL_SECONDS = 0.5  # for our own global routes, where a local optimum would do
@@ -105,6 +105,7 @@ class Judge:
                 break
         is_proved = bool((verdict.bounds <= verdict.allowed).all()) and not len(verdict.tolerance.drowned)
         if is_proved and not verdict.deviators:
+            self._try_exact_equalities(verdict)
             self._consult_model(verdict)
         elif not stop_at_deviation:
             self._sharpen_gains(verdict)
@@ -141,6 +142,23 @@ class Judge:
                 self.responders[k].player, self._problem_at(verdict, k), prices
             ):
                 verdict.local_optima.append(k)
+
+    def _try_exact_equalities(self, verdict: Verdict) -> None:
+        """An equality that is missed within its room was moved to the point. Meeting it may be worth more than that."""
+        game, tolerance = self.game, verdict.tolerance
+        missed = tolerance.broken_rows(verdict.row_values, FEASIBILITY / ROW_SHARE)
+        missed = missed[game.rows.lower[missed] == game.rows.upper[missed]]
+        if not len(missed):
+            return
+        room = tolerance.room.copy()
+        room[missed] = 0.0
+        for k in np.flatnonzero(game.binds[:, missed].sum(axis=1)).tolist():
+            problem = self.problem(k, verdict.x, verdict.gradient, verdict.row_values, replace(tolerance, room=room))
+            with suppress(OutOfTime):
+                response = self.responders.respond(k, problem)
+                if response is not None and response.gain > verdict.allowed[k]:
+                    verdict.responses[k] = response.unproved("")
+                    self._weigh(verdict, k, response, self._measured(verdict, k, problem, response))
 
     def _consult_model(self, verdict: Verdict) -> None:
         """The model may find the point infeasible, or see a gain that was lost in multiplying its terms out."""

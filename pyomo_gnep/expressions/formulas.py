@@ -83,6 +83,11 @@ class Formulas:
         second = self._priced_hessian
         return assemble(second.rows, second.columns, second(y, p, prices), second.shape, as_dense=False)
 
+    @property
+    def row_mentions(self) -> tuple[Array, Array]:
+        """Each pair of a row and a variable that it depends on."""
+        return self._row_slopes.rows, self._row_slopes.columns
+
     def row_slopes(self, y: Array, p: Array) -> Matrix:
         """Not finite where a derivative does not exist."""
         if not self.row_count:

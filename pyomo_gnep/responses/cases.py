@@ -68,7 +68,9 @@ class Cases(Route[Player]):
             held = table.player
             if len(self._held) < MOST_KEPT:
                 self._held[key] = table
-            answer = table.respond(problem)
+            # A local solve takes far longer to fail than a linear program takes to show why.
+            is_ruled_out = isinstance(held, SmoothPlayer) and held.has_curved_rows and held.has_conflict(problem)
+            answer = None if is_ruled_out else table.respond(problem)
             yield problem.no_strategy(self.proof) if answer is None and held.has_conflict(problem) else answer
 
     @cached_property

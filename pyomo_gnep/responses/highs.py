@@ -71,7 +71,7 @@ class Highs(Witness[QuadraticPlayer]):
     def _by_tangents(
         self, program: MixedProgram, problem: Problem, best: Response | None, c: Array, now: float, unit: float
     ) -> Outcome:
-        player, bound = self.player, -np.inf
+        player, bound, found = self.player, -np.inf, None
         limits = problem.lower, problem.upper, player.lb, player.ub
         relaxed = solve_sparse(sparse.csr_array(player.Q), c, player.A, limits, player.clock)
         if relaxed is None:
@@ -84,13 +84,13 @@ class Highs(Witness[QuadraticPlayer]):
             bound = max(bound, outcome.bound)
             if outcome.x is None:
                 break
-            found = self.repaired(problem, outcome.x)
-            best = better(best, found)
-            points = [outcome.x] if found is None else [outcome.x, found.y]
+            latest = self.repaired(problem, outcome.x)
+            best, found = better(best, latest), latest or found
+            points = [outcome.x] if latest is None else [outcome.x, latest.y]
             self._touched.append(points[-1])
             wanted = 0.0 if player.integer.all() else GAP * problem.accuracy.largest_bound
             enough = max(wanted, program.resolution * unit, problem.accuracy.tol * GAP * (best.gain if best else 0.0))
             if (best is not None and -bound - best.gain <= enough) or player.clock.expired:
                 break
             program.add_tangents(points)
-        return Outcome(None, bound) if best is None else Outcome(best.y, bound, -best.gain)
+        return Outcome(None, bound) if best is None or found is None else Outcome(best.y, bound, -best.gain)

@@ -24,10 +24,15 @@ def descend(player: SmoothPlayer, problem: Problem, start: Array) -> tuple[Respo
 
 def descend_by_ipopt(player: SmoothPlayer, problem: Problem, start: Array) -> tuple[Response | None, Solution | None]:
     y, program, accuracy = player.clip(start), player.program, problem.accuracy
-    unit, is_held = max(accuracy.unit, accuracy.tol * float(accuracy.size @ accuracy.bend)), player.integer
+    unit = max(accuracy.unit, accuracy.tol * float(accuracy.size @ accuracy.bend))
     parameters = np.r_[problem.rivals.value, 1 / unit]
+    lb, ub = player.pinned(problem, y)
+    y, is_held = np.clip(y, lb, ub), lb == ub
     while True:
-        limits = problem.lower, problem.upper, np.where(is_held, y, player.lb), np.where(is_held, y, player.ub)
+        # Ipopt counts an equality over held variables against its degrees of freedom. `deviation` checks those rows.
+        is_moved = player.moved_rows(~is_held)
+        rows = np.where(is_moved, problem.lower, -np.inf), np.where(is_moved, problem.upper, np.inf)
+        limits = *rows, np.where(is_held, y, lb), np.where(is_held, y, ub)
         solution = program.minimise(y, parameters, limits)
         # Ipopt stays a little inside the bounds and scales the cost by its steepest slope. Under a penalty the
         # first is costly and the second hides the other variables, so the penalised ones are held at their bounds.

@@ -15,6 +15,8 @@ from pyomo_gnep.subsolvers.highs import LinearProgram
 from .problem import Problem, Response
 from .single_rows import SingleRows
 
+PINNING_ROUNDS = 6  # each follows a chain of rows one step further
+
 
 class Player(ABC):
     """Its rows are the linear ones, `A @ y`, and then any curved ones. Each column of a matrix Y is a strategy."""
@@ -80,6 +82,7 @@ class Player(ABC):
         room = share * (least + np.abs(continuous @ Y)) + ROUNDING * (abs(self.A) @ np.abs(Y))
         curved = np.abs(values[len(room) :])
         room = np.vstack([room, 8 * ROUNDING * curved if self.integer.all() else share * (1 + curved)])
+        room = np.where(np.isfinite(room), room, 0.0)  # an overflow excuses nothing
         return ((values >= problem.lower[:, None] - room) & (values <= problem.upper[:, None] + room)).all(axis=0)
 
     def clip(self, Y: Array) -> Array:
@@ -109,6 +112,22 @@ class Player(ABC):
         if self.integer.any():
             lb = np.where(self.integer, np.ceil(lb - ROUNDING * np.abs(lb)), lb)
             ub = np.where(self.integer, np.floor(ub + ROUNDING * np.abs(ub)), ub)
+        return lb, ub
+
+    def pinned(self, problem: Problem, y: Array) -> tuple[Array, Array]:
+        """The bounds with the integers held as in y, and with each variable that the rows then pin down held too.
+
+        A plant that is switched off leaves such variables. They give an interior-point solver no interior.
+        """
+        lb, ub = np.where(self.integer, y, self.lb), np.where(self.integer, y, self.ub)
+        for _ in range(PINNING_ROUNDS if self.linear_rows and (lb == ub).any() else 0):
+            rows = SingleRows(self.A, lb < ub)
+            low, high = rows.bounds(np.where(lb == ub, lb, 0.0), problem.lower, problem.upper, lb, ub)
+            is_pinned = (lb < ub) & (np.abs(high - low) <= ROUNDING * np.abs(low)) & np.isfinite(low)
+            if not is_pinned.any():
+                break
+            value = np.clip(low, lb, ub)
+            lb, ub = np.where(is_pinned, value, lb), np.where(is_pinned, value, ub)
         return lb, ub
 
     def has_conflict(self, problem: Problem) -> bool:

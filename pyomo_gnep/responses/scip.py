@@ -5,6 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import DENSE_LIMIT, entries, linked
+from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.subsolvers.scip import GlobalProgram, Term
 from pyomo_gnep.subsolvers.solution import Outcome
 
@@ -12,15 +13,19 @@ from .highs import Highs
 from .intervals import IntervalBranching
 from .needed_bounds import needed_bounds
 from .player import Player
-from .problem import GAP, Problem, Response
+from .problem import GAP, Problem, Response, merged
 from .quadratic_player import QuadraticPlayer
 from .smooth_player import SmoothPlayer
 from .witness import MAGNIFICATION, Witness, cost_unit, linear_costs
+
+ROW_MAGNIFICATION = 256.0  # for a second try, where SCIP's absolute tolerance on the rows was worth too much
 
 
 class Scip(Witness[Player]):
     solver = "SCIP"
     proof = "SCIP's dual bound"
+    _row_factor = 1.0
+    _has_used_slack = False  # the last solve closed its gap, so any that is left comes of missing the rows
 
     @staticmethod
     def takes(player: Player) -> bool:
@@ -31,13 +36,23 @@ class Scip(Witness[Player]):
             return False
         return bool(problem.seconds) or (is_rough(self.player, best) and (best is None or not Highs.takes(self.player)))
 
+    def respond(self, problem: Problem, best: Response | None) -> Response | None:
+        response = super().respond(problem, best)
+        is_loose = response is not None and bool(response.proof) and not problem.is_settled_by(response)
+        if not (is_loose and self._has_used_slack and self._row_factor == 1 and problem.seconds):
+            return response
+        self._row_factor = ROW_MAGNIFICATION
+        return merged(response, super().respond(problem, response), problem.error(response))
+
     def outcome(self, problem: Problem, best: Response | None) -> Outcome:
         player = self.player
         # Where only integers move, any gain refutes the point.
         gap = 0.0 if player.integer.all() else GAP * problem.accuracy.tol
         unit = cost_unit(player, problem) / (MAGNIFICATION if self.is_whole_and_linear else 1.0)
-        program, objective = global_program(player, problem, unit, self.is_whole_and_linear)
-        return program.best_response(objective, gap, problem.seconds, player.clock).scaled(unit)
+        program, objective = global_program(player, problem, unit, self.is_whole_and_linear, self._row_factor)
+        outcome = program.best_response(objective, gap, problem.seconds, player.clock)
+        self._has_used_slack = outcome.value - outcome.bound <= 2 * gap + FEASIBILITY
+        return outcome.scaled(unit)
 
 
 def is_rough(player: Player, best: Response | None) -> bool:
@@ -48,16 +63,19 @@ def is_rough(player: Player, best: Response | None) -> bool:
     return bool(player.integer.any()) or (best is None and len(player.lb) > DENSE_LIMIT // 2)
 
 
-def global_program(player: Player, problem: Problem, unit: float, is_fine: bool) -> tuple[GlobalProgram, Term]:
+def global_program(
+    player: Player, problem: Problem, unit: float, is_fine: bool, row_factor: float = 1.0
+) -> tuple[GlobalProgram, Term]:
     """With the change of cost, in this unit, as its objective."""
     linear = player.linear_rows
     program = GlobalProgram(*needed_bounds(player, problem), player.integer, is_fine)
-    program.require_linear(player.A, problem.lower[:linear], problem.upper[:linear])
+    lower, upper = row_factor * problem.lower, row_factor * problem.upper
+    program.require_linear(row_factor * player.A, lower[:linear], upper[:linear])
     if isinstance(player, QuadraticPlayer):
         return program, _quadratic_change(program, player, problem, unit)
     assert isinstance(player, SmoothPlayer)
     terms, curved = program.replay(player.formulas.tape, [program.x, problem.rivals.value.tolist()])
-    program.require(curved, problem.lower[linear:], problem.upper[linear:])
+    program.require([row_factor * body for body in curved], lower[linear:], upper[linear:])
     now = player.formulas.terms_at(problem.y, problem.rivals.value).sum()
     change = (sum(terms, 0.0) - (float(now) if np.isfinite(now) else 0.0)) * (1 / unit)
     if player.deviation(problem, problem.y) is not None:

@@ -115,6 +115,12 @@ class SmoothPlayer(Player):
         p = problem.rivals.value
         return self.formulas.gradient(y, p), stack([self.A, self.formulas.row_slopes(y, p)])
 
+    def moved_rows(self, is_movable: Array) -> Array:
+        """Which rows mention any of these variables."""
+        rows, columns = self.formulas.row_mentions
+        curved = np.bincount(rows, is_movable[columns], self.formulas.row_count)
+        return np.r_[abs(self.A) @ is_movable, curved] > 0
+
     def hessian(self, problem: Problem, y: Array, prices: Array) -> Matrix:
         return self.formulas.priced_hessian(y, problem.rivals.value, prices[self.linear_rows :])
 
@@ -127,7 +133,7 @@ class SmoothPlayer(Player):
         # The slope of a row that holds the payoff is itself what is left of terms that cancel.
         is_priced = prices[self.linear_rows :].any()
         bend = np.nan_to_num(abs(self.hessian(problem, at.y, prices)) @ problem.accuracy.size) if is_priced else 0.0
-        return convex_gap(problem, at, slope, G, values, prices, (self.lb, self.ub), np.zeros(len(at.y)), bend)
+        return convex_gap(problem, at, slope, G, values, prices, self.pinned(problem, at.y), np.zeros(len(at.y)), bend)
 
     @property
     def program(self) -> NonlinearProgram:

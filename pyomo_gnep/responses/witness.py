@@ -93,7 +93,8 @@ class Witness(Route[Kind]):
         has_seen_gain = -outcome.value > SUSPICIOUS * max(accuracy.largest_bound, accuracy.tol * accuracy.unit)
         can_stay = player.deviation(problem, problem.y)
         if has_seen_gain and (found is None or (found.gain <= 0 and can_stay)):
-            return None  # the solver saw a gain that did not survive the repair, which is not the same as seeing none
+            # That is not the same as seeing no gain.
+            return best and best.unproved(f"{solver} saw a gain at a point that could not be made to meet the rows")
         if np.isfinite(outcome.bound) and (found is None or found.gain < 0):
             found = better(found, can_stay)
         if found is None or found.is_empty:

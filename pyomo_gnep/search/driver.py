@@ -79,6 +79,8 @@ class Driver:
             return
         if found.is_complete:
             self._lower_regret()
+        if found.incumbent is None and found.in_play is not None:
+            examiner.keep(search.judge.begin(found.in_play), "best responses")
         if found.incumbent is None:
             examiner.keep(search.judge.begin(search.start), "start")
         if found.incumbent is None:

@@ -34,6 +34,7 @@ class Findings:
         self.equilibria: list[Found] = []  # of the kind that was asked for
         self.uncertified: Found | None = None  # the first point at which every search for a gain came back empty
         self.incumbent: Found | None = None  # the feasible point of least regret
+        self.in_play: Array | None = None  # where the players stand in their turns, should time run out there
         self.latest: Verdict | None = None  # on the last point that was judged
         self.is_complete = False  # proved: there is no equilibrium but these
         self.is_disputed = False  # an exact search vouched for a point that the judge did not accept

@@ -199,7 +199,10 @@ class GlobalProgram:
     def best_response(self, objective: Term, gap: float, seconds: float, clock: Clock) -> Outcome:
         """Minimise to within the gap or, given no time for a proof, look at the first few nodes only."""
         if not seconds:
-            return replace(self.minimise(objective, clock, absgap=gap, totalnodes=QUICK_NODES), doubt=self.doubt)
+            return replace(
+                self.minimise(objective, clock, clock.remaining / 2, absgap=gap, totalnodes=QUICK_NODES),
+                doubt=self.doubt,
+            )
         with clock.at_most(seconds):
             outcome = self.minimise(objective, clock, absgap=gap, totalnodes=HOPELESS_NODES)
             if outcome.bound > -math.inf and self.can_resume and not clock.expired:

@@ -27,7 +27,7 @@ def test_regrets_match_brute_force(rows, whole):
 
 @pytest.mark.parametrize("rows", [0, 1])
 def test_players_too_large_to_enumerate(rows):
-    """Two independent halves, so that the judge can enumerate. A slack row sends the player to SCIP."""
+    """Two independent halves, so that the judge can enumerate. A slack row ties them, and sends the player to SCIP."""
     halves = [games.nonconvex(2, 9, seed).M[:9, :9] for seed in (0, 1)]
     d = np.random.default_rng(0).normal(size=18)
     Q = np.block([[halves[0], np.zeros((9, 9))], [np.zeros((9, 9)), halves[1]]])
@@ -36,7 +36,7 @@ def test_players_too_large_to_enumerate(rows):
     assert check_equilibrium(game, np.zeros(18)).regret == pytest.approx(-sum(value for _, value in best), rel=1e-6)
     certificate = check_equilibrium(game, np.concatenate([y for y, _ in best]))
     assert certificate.is_equilibrium
-    assert certificate.players[0].proof == ("SCIP's dual bound" if rows else "branch and bound")
+    assert certificate.players[0].proof == ("SCIP's dual bound" if rows else "parts: face enumeration")
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,9 @@ or come from a table of payoffs.
 """
 
 import logging
+from dataclasses import replace
 
+import highspy
 import numpy as np
 import pyomo.environ as pyo
 import pyscipopt
@@ -11,6 +13,12 @@ import pytest
 from pyomo.mpec import Complementarity, complements
 
 from pyomo_gnep import ModelError, QuadraticGame, check_equilibrium, find_equilibria, solve
+from pyomo_gnep.responses.highs import Highs
+from pyomo_gnep.responses.scip import Scip
+from pyomo_gnep.search import schedule
+from pyomo_gnep.subsolvers.highs_mixed import MixedProgram
+from pyomo_gnep.subsolvers.scip import GlobalProgram
+from pyomo_gnep.subsolvers.solution import Outcome
 from tests.helpers import duopoly
 
 
@@ -285,15 +293,23 @@ def spoil_scip(monkeypatch, **methods):
     monkeypatch.setattr(pyscipopt, "Model", type("Spoilt", (pyscipopt.Model,), methods))
 
 
-def test_a_solvers_point_that_misses_a_row_is_repaired(monkeypatch):
-    exact = pyscipopt.Model.getSolVal
-    spoil_scip(monkeypatch, getSolVal=lambda *arguments: exact(*arguments) + 1e-6)
+@pytest.fixture(params=["HiGHS", "SCIP"])
+def spoil(request, monkeypatch):
+    """Sends the responses to one solver, and changes each outcome that it gives."""
+    owner, name = (MixedProgram, "minimise") if request.param == "HiGHS" else (GlobalProgram, "best_response")
+    other, exact = Scip if request.param == "HiGHS" else Highs, getattr(owner, name)
+    monkeypatch.setattr(other, "takes", staticmethod(lambda player: False))
+    return lambda change: monkeypatch.setattr(owner, name, lambda *given, **more: change(exact(*given, **more)))
+
+
+def test_a_solvers_point_that_misses_a_row_is_repaired(spoil):
+    spoil(lambda outcome: replace(outcome, x=outcome.x + 1e-6))
     assert check_equilibrium(lot_sizing()).regret == pytest.approx(540)
 
 
-def test_a_bound_that_a_cheap_search_beats_proves_nothing(monkeypatch):
-    """SCIP says that staying out is optimal."""
-    spoil_scip(monkeypatch, getSolVal=lambda *_: 0.0, getDualbound=lambda _: 0.0)
+def test_a_bound_that_a_cheap_search_beats_proves_nothing(spoil):
+    """The solver says that staying out is optimal."""
+    spoil(lambda outcome: Outcome(0 * outcome.x, 0.0, 0.0))
     first = check_equilibrium(lot_sizing(), time_limit=5).players["a"]
     assert first.deviates and not first.proof
 
@@ -303,6 +319,7 @@ def test_a_search_that_fails_leaves_the_regret_unknown(monkeypatch):
         raise Exception("SCIP: error in LP solver!")
 
     spoil_scip(monkeypatch, optimize=fail)
+    monkeypatch.setattr(highspy.Highs, "run", lambda _: None)
     found = check_equilibrium(lot_sizing(), time_limit=2)
     assert found.is_feasible and found.regret == np.inf and not found.players["a"].deviates
     result = solve(lot_sizing(), time_limit=0.5)
@@ -313,7 +330,8 @@ def test_a_search_that_fails_leaves_the_regret_unknown(monkeypatch):
 def test_scip_proves_nothing_outside_its_range():
     m = players("a")
     m.a.x = pyo.Var(range(7), bounds=(0, 40), initialize=0)
-    maximises(m.a, sum(pyo.cos(x) - pyo.exp(x - 20) * pyo.exp(x / 2) for x in m.a.x.values()))
+    x = m.a.x
+    maximises(m.a, sum(pyo.cos(x[i]) - pyo.exp(x[i] - 20) * pyo.exp(x[i] / 2) - x[i] * x[(i + 1) % 7] for i in x))
     result = solve(m, time_limit=3)
     assert result.status == "uncertified" and "for a: a nonlinear term can exceed 1e+07. Tighten" in result.message
 
@@ -509,3 +527,28 @@ def test_the_curvature_at_the_edge_of_a_root_excuses_no_slope():
     for short in (0.0, 3e-14, 1e-12):
         certificate = check_equilibrium(m, [80.45110915, 97.5 - 80.45110915 - short])
         assert not certificate.is_equilibrium and (certificate.regret > 400 or not short)
+
+
+def test_a_firm_that_stays_out_cannot_gain_from_the_room_on_its_switch(monkeypatch):
+    m = pair(lambda x, y: x * ((340 / (x + y)) ** (2 / 3) - 3.6), lambda x, y: x * ((340 / (x + y)) ** (2 / 3) - 4.7))
+    for firm in (m.a, m.b):
+        firm.x.setlb(0)
+        firm.x.value, firm.open = 40, pyo.Var(within=pyo.Binary, initialize=1)
+        firm.entry = pyo.Constraint(expr=firm.x <= 1e4 * firm.open)
+        firm.payoff.expr -= 28 * firm.open
+    monkeypatch.setattr(schedule, "SCHEDULE", [row for row in schedule.SCHEDULE if row.name == "interval search"])
+    found = find_equilibria(m, time_limit=10)
+    assert [result.x.round(4).tolist() for result in found] == [[9.5795, 1, 0, 0]]
+
+
+def test_an_overflow_does_not_meet_a_row():
+    m = pair(lambda p, r: (p - 5.9) * pyo.exp(5 - p / 3) / (1 + pyo.exp(5 - p / 3)), **whole(None))
+    m.disc = pyo.Constraint(expr=m.a.x**2 + m.b.x**2 <= 125)
+    assert check_equilibrium(m, [2, 11]).is_equilibrium
+
+
+def test_meeting_an_equality_exactly_can_be_a_gain():
+    m = pair(lambda x, y: x * (9300 - x - 2 * y), lambda x, y: x * (x + y - 7200), bounds=(0, 5000))
+    m.balance = pyo.Constraint(expr=m.a.x + m.b.x == 2926)
+    assert check_equilibrium(m, [2926, 9e-5]).players["b"].regret == pytest.approx(9e-5 * 4274, rel=1e-3)
+    assert check_equilibrium(m, [2926, 0]).is_equilibrium

@@ -107,14 +107,15 @@ def test_no_equilibrium_loads_the_least_regret_with_a_warning(caplog):
 
 
 def test_an_uncertified_point_does_not_read_as_optimal():
-    # SCIP has no arctangent, the cost is not convex, and there are too many variables to bisect.
+    # SCIP has no arctangent, the cost is neither convex nor separable, and there are too many variables to bisect.
     m = pyo.ConcreteModel()
     m.a = pyo.Block()
     m.a.x = pyo.Var(range(8), bounds=(-5, 5))
-    m.a.cost = pyo.Objective(expr=sum(pyo.atan((x - 0.5) ** 2) for x in m.a.x.values()))
+    m.a.cost = pyo.Objective(expr=pyo.atan(sum((x - 0.5) ** 2 for x in m.a.x.values())))
     results = solver().solve(m, time_limit=2)
     assert results.game.status == "uncertified" and not pyo.check_optimal_termination(results)
     assert results.game.x == pytest.approx([0.5] * 8) and "for a: SCIP cannot take" in results.game.message
+    assert 'local optimum is shown for a, which proof="local" accepts' in results.game.message
 
 
 def test_running_out_of_time():

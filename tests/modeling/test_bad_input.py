@@ -5,7 +5,6 @@ import pyomo.environ as pyo
 import pytest
 from pyomo import dae, gdp, mpec
 
-from benchmarks import games
 from pyomo_gnep import ModelError, QuadraticGame, add_player, check_equilibrium, solve
 from tests.helpers import duopoly, values
 
@@ -80,10 +79,6 @@ MISTAKES = {
         "culprit",
     ),
     "Disjunction": (lambda m, x, y: add(m, "culprit", gdp.Disjunction(expr=[[x <= 1], [x >= 2]])), "culprit.*gdp.bigm"),
-    "SOS": (
-        lambda m, x, y: add(m, "culprit", pyo.SOSConstraint(var=add(m.player[0], "z", pyo.Var([1, 2])), sos=1)),
-        "culprit",
-    ),
     "logic": (lambda m, x, y: add(m, "culprit", pyo.LogicalConstraint(expr=~add(m, "b", pyo.BooleanVar()))), "culprit"),
     "DerivativeVar": (undiscretised, "culprit.*Discretise"),
 }
@@ -141,5 +136,5 @@ def test_points_that_cannot_be_checked():
 
 
 def test_a_game_too_large_for_the_method_is_refused_with_the_limit():
-    with pytest.raises(ModelError, match="limit .* 1,000 variables"):
-        solve(games.ring(300, 0), method="dc")
+    with pytest.raises(ModelError, match="second derivatives, and the limit is 3,000,000"):
+        solve(QuadraticGame([900, 900], np.ones((1800, 1800)), np.zeros(1800)), method="dc")

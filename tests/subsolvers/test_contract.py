@@ -5,6 +5,7 @@ import pytest
 
 from pyomo_gnep import QuadraticGame
 from pyomo_gnep.clock import Clock
+from pyomo_gnep.reformulation.gap import Quadratic
 from pyomo_gnep.reformulation.programs import make_program
 
 pytestmark = pytest.mark.parametrize("subsolver", ["auto", "highs", "ipopt"])
@@ -12,7 +13,9 @@ pytestmark = pytest.mark.parametrize("subsolver", ["auto", "highs", "ipopt"])
 
 def program(subsolver, Q, **constraints):
     n = len(Q)
-    return make_program(QuadraticGame([n], Q, np.zeros(n), **constraints), Q, subsolver, Clock(30))
+    return make_program(
+        QuadraticGame([n], Q, np.zeros(n), **constraints), Quadratic(Q, np.zeros((0, n))), subsolver, Clock(30)
+    )
 
 
 @pytest.mark.parametrize("scale", [1e-8, 1e-4, 1, 1e6])

@@ -131,10 +131,12 @@ class _Player:
         rows = game.rows_of(k)
         self._rivals, self._A = dense(rivals), dense(game.rows.A[rows[rows < game.rows.A.shape[0]]])
         lower, upper = game.rows.lower[rows], game.rows.upper[rows]
-        self._room = _room(self._A, lower, upper)
-        self._wide = lower - self._room, upper + self._room
-        self._tight = lower + 2 * self._room, upper - 2 * self._room
+        self._limits, room = (lower, upper), _room(self._A, lower, upper)
+        self._wide = lower - room, upper + room
+        self._tight = lower + 2 * room, upper - 2 * room
         self._lb, self._ub, self._integer = game.lb[self._own], game.ub[self._own], game.integer[self._own]
+        # A continuous deviation gets no room on a curved row: where that is flat, a hair would buy a real step.
+        self._curved = [limits[len(self._A) :] for limits in (self._wide if self._integer.all() else self._limits)]
         cells = Boxes.whole(self._lb, self._ub, self._integer).refined(2, GRID)
         self._grid, self._responses = np.hstack([cells.low, cells.high[:, -1:]]), np.zeros((len(self._lb), 0))
 
@@ -185,7 +187,7 @@ class _Player:
         Y = np.clip(Y.T, np.maximum(self._lb, -2 * FARTHEST), np.minimum(self._ub, 2 * FARTHEST)).T
         Y[:, 1:], is_allowed = self._within_linear_rows(Y[:, 1:], boxes)
         terms, curved = self._formulas.values(Y, (self._rivals @ boxes.centre)[:, None])
-        lower, upper = (limits[len(self._A) :] for limits in self._wide)
+        lower, upper = self._curved
         is_allowed &= ((lower[:, None, None] <= curved) & (curved <= upper[:, None, None]))[:, 1:].all(axis=0)
         costs = terms.sum(axis=0)
         trials = np.where(is_allowed & np.isfinite(costs[1:]), costs[1:], np.inf)
@@ -199,18 +201,21 @@ class _Player:
         others = self._A.copy()
         others[:, own] = 0.0
         used = Intervals.image(others, boxes.low, boxes.high)
-        lower = (self._wide[0][: len(others), None] - used.low).astype(float)
-        upper = (self._wide[1][: len(others), None] - used.high).astype(float)
-        for r, row in enumerate(self._A[:, own]):
+        least, most = (limits[: len(others), None] for limits in self._limits)
+        lower, upper = (least - used.low).astype(float), (most - used.high).astype(float)
+        below, above = (ROUNDING * np.abs(end).astype(float) for end in (used.low, used.high))
+        # The second pass removes the first one's rounding error.
+        for r, row in 2 * list(enumerate(self._A[:, own])):
             candidates = np.flatnonzero((row != 0) & ~self._integer)
             i = candidates[-1] if len(candidates) else np.flatnonzero(row)[-1]
-            values, inset = np.tensordot(row, Y, 1), self._room[r] + ROUNDING * used.magnitude.high[r].astype(float)
-            shift = (np.clip(values, lower[r] + inset, upper[r] - inset) - values) / row[i]
+            values = np.tensordot(row, Y, 1)
+            shift = (np.clip(values, lower[r] + below[r], upper[r] - above[r]) - values) / row[i]
             whole = np.sign(shift) * np.ceil(np.abs(shift) - FEASIBILITY)
             Y[i] = np.clip(Y[i] + (whole if self._integer[i] else shift), self._lb[i], self._ub[i])
         for r, row in enumerate(self._A[:, own]):
-            values = np.tensordot(row, Y, 1)
-            is_allowed &= (values >= lower[r]) & (values <= upper[r])
+            # Any absolute room would be a gain for a firm that stays out, and so has no terms to measure it by.
+            values, error = np.tensordot(row, Y, 1), 2 * ROUNDING * np.tensordot(np.abs(row), np.abs(Y), 1)
+            is_allowed &= (values + error >= lower[r] - below[r]) & (values - error <= upper[r] + above[r])
         return Y, is_allowed
 
     def _gains_throughout(
@@ -218,7 +223,7 @@ class _Player:
     ) -> Array:
         after, curved = self._formulas.enclosures([Enclosure.constant(y, self._game.n) for y in Y], rivals)
         is_available = domain_of(after + curved, boxes) <= Domain.EDGE
-        for row, lower, upper in zip(curved, *(limits[len(self._A) :] for limits in self._wide)):
+        for row, lower, upper in zip(curved, *self._curved):
             is_available &= (row.range.low >= lower) & (row.range.high <= upper)
         falls = [before - then for before, then in zip(terms, after) if before.penalty is None]
         falls += [part for before, then in zip(terms, after) if before.penalty is not None for part in (before, -then)]

@@ -92,7 +92,7 @@ def _sweep(search: Search, x: Array, rules: _Rules, seconds: float = 0.0) -> Poi
         problem = judge.problem(k, x, np.nan_to_num(game.costs.gradient(x)), game.rows.values(x), tolerance)
         response = judge.responders.respond(k, replace(problem, seconds=seconds) if seconds else problem)
         if response is not None and rules.moves(problem, response):
-            x[game.slices[k]] = response.y
+            x[game.slices[k]], search.found.in_play = response.y, x
         if not turn % rules.slice:
             yield None
 
