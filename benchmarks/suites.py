@@ -5,12 +5,12 @@ Our time includes building the game and its certificate. A wrong answer of ours 
 
 import multiprocessing
 import resource
-import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from statistics import geometric_mean
 
 import numpy as np
+from pyomo.environ import TransformationFactory
 
 import pyomo_gnep
 from models import paper_examples
@@ -18,25 +18,11 @@ from pyomo_gnep import QuadraticGame, find_equilibria, solve
 from pyomo_gnep.modeling.reader import read_model
 
 from . import games, judges, peers
+from .real_sizes import applications, tenfold
+from .timing import REGRET, confirm, timed
 
-REGRET = 1e-5  # the most that a judge may find at a point that we call an equilibrium
 PEER_REGRET = 1e-3
 SMALL_SIZES = [(2, 2), (3, 3), (2, 6), (3, 5), (4, 4)]
-
-
-def timed(call, repeats=1):
-    """The least time of the repeats, and the last answer."""
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        answer = call()
-        times.append(time.perf_counter() - started)
-    return min(times), answer
-
-
-def confirm(holds, what):
-    if not holds:
-        raise SystemExit(f"The judge disagrees with pyomo_gnep on {what}.")
 
 
 def from_arrays(game, **options):
@@ -194,6 +180,17 @@ def markets(first):
             yield f"{family}({firms})", *times, f"{seconds / building:.1f}", f"{seconds / small:.1f}", f"{memory:.0f}"
 
 
+def sparse_dc(first):
+    """The D.C. method alone on ring(500), which has 5,000 variables: seconds"""
+    yield "the transformation", "dc, auto", "dc, ipopt"
+    times = [timed(partial(TransformationFactory("gnep.nikaido_isoda").apply_to, games.ring(500, first)))[0]]
+    for name in ("auto", "ipopt"):
+        seconds, result = timed(partial(solve, games.ring(500, first), method="dc", subsolver=name, time_limit=120))
+        confirm(judges.ring_regret(*games.ring_data(500, first), result.x) <= REGRET, result)
+        times.append(seconds)
+    yield tuple(f"{seconds:.1f}" for seconds in times)
+
+
 def subsolvers(first):
     """The paper's examples, from the Pyomo model: seconds, best of 3 runs"""
     yield "game", "defaults", "dc, auto", "dc, highs", "dc, ipopt"
@@ -231,5 +228,6 @@ def cores(first):
 
 SUITES = {
     suite.__name__: suite
-    for suite in (monotone, nonmonotone, bimatrix, nonconvex, decisions, planted, markets, subsolvers, cores)
+    for suite in (monotone, nonmonotone, bimatrix, nonconvex, decisions, planted, markets)
+    + (applications, tenfold, subsolvers, sparse_dc, cores)
 }

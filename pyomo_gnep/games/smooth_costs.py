@@ -37,7 +37,8 @@ class SmoothCosts(Costs):
         """The symbols of z, their column, and the function's outputs in them."""
         z = symbols(self.function.nnz_in(0))
         stacked = column(z)
-        return z, stacked, *self.function(stacked)
+        first, second = self.function(stacked)
+        return z, stacked, first, second
 
     @cached_property
     def _slopes(self) -> Compiled:
@@ -140,6 +141,6 @@ class SmoothCosts(Costs):
             ca.Function("costs", [z], outputs), aggregates, self.sizes, self._as_dense, self.offsets / cost_unit
         )
         # Differentiating takes a call for each player, and substituting takes one in all.
-        costs._graph = names, z, *outputs
+        costs._graph = names, z, outputs[0], outputs[1]
         costs._gradient_graph = ca.densify(self._slopes(original) * (unit / cost_unit[self.owner]))
         return costs

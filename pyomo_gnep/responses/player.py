@@ -83,7 +83,8 @@ class Player(ABC):
         curved = np.abs(values[len(room) :])
         room = np.vstack([room, 8 * ROUNDING * curved if self.integer.all() else share * (1 + curved)])
         room = np.where(np.isfinite(room), room, 0.0)  # an overflow excuses nothing
-        return ((values >= problem.lower[:, None] - room) & (values <= problem.upper[:, None] + room)).all(axis=0)
+        is_met = (values >= problem.lower[:, None] - room) & (values <= problem.upper[:, None] + room)
+        return np.asarray(is_met.all(axis=0))
 
     def clip(self, Y: Array) -> Array:
         """The nearest strategies that meet the bounds and integrality."""

@@ -16,9 +16,10 @@ def reason_to_stop(search: Search, can_decide: bool, has_ended: bool = False) ->
     """None to go on. `can_decide` says that an exact search is still running, and `has_ended` that no source is."""
     found, traits, clock = search.found, search.traits, search.clock
     wants_one = not traits.wants_all
-    # A proof that there is no equilibrium leaves the local ones, which get a little longer.
-    may_be_local = traits.is_local and found.conflict is None and not has_ended and not (wants_one and found.equilibria)
-    if found.is_proved and not (may_be_local and not traits.is_convex and clock.work < found.proved_work + PATIENCE):
+    # A proof about the equilibria leaves the local ones, for which the search goes on.
+    is_local = traits.is_local and not traits.is_convex and found.conflict is None
+    has_looked = wants_one if found.equilibria else clock.work >= found.proved_work + DOUBT
+    if found.is_proved and (not is_local or has_looked or has_ended):
         return StopReason.solved if wants_one and found.equilibria else StopReason.proved
     if has_ended and clock.expired:
         return StopReason.interrupted if clock.interrupted else StopReason.time_limit
@@ -39,5 +40,6 @@ def reason_to_stop(search: Search, can_decide: bool, has_ended: bool = False) ->
 
     if can_decide and not found.has_continuum:
         return None
-    has_waited = found.has_exhausted or (not can_decide and clock.work >= DRY_SPELL * latest.work + DOUBT)
+    has_dried_up = not can_decide and clock.work >= DRY_SPELL * latest.work + DOUBT
+    has_waited = has_dried_up or (found.has_exhausted and not is_local)
     return StopReason.exhausted if has_waited or len(found.equilibria) >= MOST_REPRESENTATIVES else None

@@ -75,12 +75,10 @@ def solve_globally(name: str, model: BlockData, variables: list[VarData], second
     except ApplicationError:
         return Outcome(None, -np.inf, doubt=f"{name} did not end normally. Try another solver")
     except Exception as error:  # each of Pyomo's interfaces has its own errors for a model that it cannot take
-        cause = " ".join(str(error).split())[:200]
-        raise ValueError(
-            f"The global solver {name!r} cannot solve a player's problem ({cause}). Name one that takes its kind of "
-            "terms, or leave the option out."
-        ) from None
+        raise _unfit(name, error) from None
     end, bound = results.solver.termination_condition, results.problem.lower_bound
+    if not has_point and end in (ends.error, ends.invalidProblem, ends.licensingProblems, ends.unknown):
+        raise _unfit(name, f"it ended with the status {end}")
     if end == ends.infeasible:
         # A local solver's "infeasible" is no proof, and Pyomo's results do not tell which kind this is.
         return Outcome(None, -np.inf, doubt=f"{name} found no feasible strategy")
@@ -90,6 +88,13 @@ def solve_globally(name: str, model: BlockData, variables: list[VarData], second
     if not is_bound or not np.isfinite(bound):
         return Outcome(x, -np.inf, doubt=f"{name} reported no bound. Name a global solver, or raise time_limit")
     return Outcome(x, float(bound), np.inf if value is None else float(value))
+
+
+def _unfit(name: str, cause: object) -> ValueError:
+    return ValueError(
+        f"The global solver {name!r} cannot solve a player's problem ({' '.join(str(cause).split())[:200]}). "
+        "Name one that takes its kind of terms, or leave the option out."
+    )
 
 
 class Highs:

@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from benchmarks import games, judges
 from models import literature
 from models.paper_examples import PAYOFFS, example_1, example_2, example_3
 from pyomo_gnep import ModelError, QuadraticGame, add_player, check_equilibrium, solve
@@ -189,3 +190,27 @@ def test_a_variational_equilibrium_is_preferred_to_a_start_of_another_kind(metho
     assert certificate.is_equilibrium and not certificate.variational
     result = solve(model, method=method)
     assert result.variational and result.x == pytest.approx([5, 9])
+
+
+@pytest.mark.parametrize("subsolver", ["auto", "ipopt"])
+def test_the_method_alone_solves_a_large_sparse_game(subsolver):
+    result = solve(games.ring(110, 0), method="dc", subsolver=subsolver)
+    assert result.status == "equilibrium" and judges.ring_regret(*games.ring_data(110, 0), result.x) < 1e-8
+
+
+def test_the_sparse_models_are_those_of_the_dense_formulas():
+    model = games.ring(32, 0)
+    pyo.TransformationFactory("gnep.nikaido_isoda").apply_to(model, alpha=1.5)
+    block, y = model.nikaido_isoda, np.random.default_rng(0).uniform(0, 1.4, 320)
+    block.set_point(y)
+    market = ((np.arange(32)[:, None] + np.arange(10)) % 32).ravel()
+    M = (market[:, None] == market) + np.eye(320)
+    x = np.random.default_rng(1).uniform(0, 1, 320)
+    u = M @ x / 3.5  # G = 2I + αI
+    block.linearized.x.set_values(dict(enumerate(x.tolist())))
+    block.linearized.u.set_values(dict(enumerate([*u.tolist(), *np.bincount(market, x).tolist()])))
+    assert max(abs(pyo.value(row.body) - row.ub) for row in block.linearized.links.values()) < 1e-12
+    cost = np.array([c.value for c in block.linearized.cost.values()])
+    assert pyo.value(block.linearized.objective) - cost @ x == pytest.approx(x @ M @ M @ x / 7, rel=1e-4)
+    pyo.SolverFactory("highs").solve(block.linearized)
+    assert block.gap([variable.value for variable in block.linearized.x.values()]) < block.gap(y) / 2

@@ -7,7 +7,8 @@ import pyomo.environ as pyo
 import pytest
 from scipy import sparse
 
-from benchmarks import games, judges
+from benchmarks import applications, games, judges
+from benchmarks.by_hand import Potential
 from models import electricity, literature
 from pyomo_gnep import QuadraticGame, check_equilibrium, find_equilibria, solve
 from tests.helpers import circles, two_players
@@ -148,3 +149,34 @@ def test_logit_pricing_without_an_upper_bound():
     result = solve(m)
     assert result.status == "equilibrium"
     assert result.x == pytest.approx([1 + 1 / (1 - pyo.value(player.share)) for player in m.player.values()])
+
+
+@pytest.mark.parametrize(
+    "build", [lambda: applications.storage_market(4, 24, 0), lambda: applications.capacity_investment(3, 60, 0)]
+)
+def test_a_sparse_game_with_a_potential_reaches_its_minimum(build):
+    result, potential = solve(model := build()), Potential(model)
+    assert result.status == "equilibrium" and result.source == "interior point"
+    assert potential.value(result.x) == pytest.approx(potential.value(potential.minimum()), rel=1e-7)
+
+
+def test_a_sparse_game_without_a_potential():
+    result = solve(applications.storage_market(4, 24, 0), weights=[1, 2, 3, 4])
+    assert result.status == "equilibrium" and result.variational
+    paid = np.array(
+        [[price for row, price in p.multipliers.items() if row.startswith("lines")] for p in result.players]
+    )
+    assert paid.any() and paid * [[1], [2], [3], [4]] == pytest.approx(np.tile(paid[0], (4, 1)), abs=1e-6)
+
+
+def test_a_block_whose_prices_must_clear_the_market():
+    m = pyo.ConcreteModel()
+    m.market, m.seller = pyo.Block(), pyo.Block(range(3))
+    m.market.price = pyo.Var(bounds=(0, None))
+    for cost, seller in enumerate(m.seller.values(), 1):
+        seller.sold = pyo.Var(bounds=(0, 4000))
+        seller.loss = pyo.Objective(expr=(cost / 20 - m.market.price) * seller.sold)
+    m.market.indifferent = pyo.Objective(expr=0)
+    m.market.clears = pyo.Constraint(expr=sum(seller.sold for seller in m.seller.values()) == 10_000)
+    result = solve(m)
+    assert result.source == "interior point" and result.x == pytest.approx([0.15, 4000, 4000, 2000])

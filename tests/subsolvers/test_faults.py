@@ -108,13 +108,16 @@ def test_scip_cannot_cause_a_certificate(monkeypatch, fault):
 
 
 def too_large_for_a_table():
-    """Each of 2×14 items is worth taking, whatever the rival does: one equilibrium among 2^28 profiles."""
+    """Each of 2×14 items is worth taking, whatever the rival does: one equilibrium among 2^28 profiles.
+
+    One player meets the rival's next item, so that the game does not fall into parts.
+    """
     m = pyo.ConcreteModel()
     m.p = pyo.Block([0, 1])
     for p in m.p.values():
         p.x = pyo.Var(range(14), within=pyo.Binary)
     for k, p in m.p.items():
-        p.goal = pyo.Objective(expr=sum(x * (m.p[1 - k].x[i] - 2) for i, x in p.x.items()))
+        p.goal = pyo.Objective(expr=sum(x * (m.p[1 - k].x[(i + k) % 14] - 2) for i, x in p.x.items()))
     return m
 
 
