@@ -294,7 +294,7 @@ class Judge:
         settled = bounds <= HIDDEN_SHARE * verdict.allowed
         if is_large:
             with suppress(OutOfTime):
-                multipliers = game.multipliers(prices, weights)
-                convex = convex | self.responders.above_tangents(x, multipliers, residual, settled & ~convex)
+                multipliers, asked = game.multipliers(prices, weights), settled & ~convex
+                convex = convex | self.responders.above_tangents(x, multipliers, residual, affordable, asked)
         settled &= convex
         verdict.bounds[settled], verdict.is_known[settled] = bounds[settled], True

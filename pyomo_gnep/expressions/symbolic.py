@@ -1,7 +1,7 @@
 """Turns forms into CasADi expressions, for exact derivatives."""
 
 from collections.abc import Collection, Iterable
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 
 from pyomo.core.expr import numeric_expr as nodes
 
@@ -25,12 +25,18 @@ def column(expressions: list[Symbolic]) -> Symbolic:
 
 
 def total(terms: Iterable[Symbolic], constant: float = 0.0) -> Symbolic:
-    return reduce(partial(ca.SX.binary, ca.OP_ADD), terms, ca.SX(constant))
+    return reduce(partial(ca.SX.binary, ca.OP_ADD), terms, _constant(constant))
+
+
+@lru_cache(maxsize=256)
+def _constant(value: float) -> Symbolic:
+    """A rule repeats its coefficients, and making one costs as much as an operation."""
+    return ca.SX(value)
 
 
 def times(weight: float, term: Symbolic) -> Symbolic:
     """CasADi's operators take ten times as long as `binary`, since they try every type of operand."""
-    return term if weight == 1 else ca.SX.binary(ca.OP_MUL, ca.SX(weight), term)
+    return term if weight == 1 else ca.SX.binary(ca.OP_MUL, _constant(weight), term)
 
 
 def additive_terms(expression: Symbolic) -> list[Symbolic]:
@@ -68,6 +74,7 @@ class Translator:
         self._reader = reader
         self._symbols: list[Symbolic] = []
         self._nodes: dict[int, tuple[Node, Symbolic, set[int]]] = {}
+        self._operands: dict[int, tuple[Node, Symbolic, set[int]]] = {}
 
     def symbol(self, index: int) -> Symbolic:
         while len(self._symbols) <= index:
@@ -99,10 +106,19 @@ class Translator:
             mentioned.update(*(columns for _, columns in terms))
         return terms[0][0] if len(terms) == 1 and not form.constant else total((t for t, _ in terms), form.constant)
 
+    def _operand(self, node: Node, mentioned: set[int]) -> Symbolic:
+        """One that many terms share, such as a price, is written once."""
+        if id(node) not in self._operands:
+            columns: set[int] = set()
+            self._operands[id(node)] = node, self.expression(self._reader.read(node), columns), columns
+        _, expression, columns = self._operands[id(node)]
+        mentioned |= columns
+        return expression
+
     def _curved(self, node: Node) -> tuple[Node, Symbolic, set[int]]:
         if id(node) not in self._nodes:
             columns: set[int] = set()
-            operands = [self.expression(self._reader.read(argument), columns) for argument in node.args]
+            operands = [self._operand(argument, columns) for argument in node.args]
             if isinstance(node, nodes.ProductExpression):
                 value = _product(*operands)
             elif isinstance(node, nodes.DivisionExpression):

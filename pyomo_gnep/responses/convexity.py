@@ -48,9 +48,7 @@ def convex_gap(
     """How much a convex player can still gain from `at`, where its rows have the values and the Jacobian A."""
     accuracy = problem.accuracy
     prices = signed(prices, problem.lower, problem.upper)
-    # Not the largest bound: beside an active penalty, its scale can be far above the payoff.
-    unnoticed = max(accuracy.allowance, accuracy.negligible, accuracy.tol * at.gain)
-    affordable = unnoticed / np.maximum(accuracy.size, np.abs(at.y))
+    affordable = problem.affordable(at)
     flat = flat_slopes(slope, accuracy.slope_error, accuracy.bend + row_bend, np.abs(prices) @ abs(A), affordable)
     steps = step_gains(slope + prices @ A, modulus, at.y - box[0], box[1] - at.y, flat)
     return float(steps.sum() + np.abs(prices) @ slacks(prices, values, problem.lower, problem.upper))

@@ -8,7 +8,7 @@ no special case. Each stationary point is affine in the slope and the rows' limi
 
 from collections.abc import Iterator
 from itertools import combinations, product
-from math import prod
+from math import comb, prod
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from pyomo_gnep.algebra.precision import WIDE
 DEFINITE = 1e-14  # on a unit diagonal; a face that is kept in doubt only adds candidates
 STIFF = 1e5  # a face with this condition number loses half of its digits
 REFINEMENTS = 4  # of a stiff table's points, with residuals in extended precision, which win those digits back
-FACE_LIMIT = 6000  # faces examined; past it, branching is quicker than the list
 LEAST_ROOT = 1e-8  # of the largest root of the diagonal; scaling up a smaller one would magnify rounding error
 DEPENDENT = 1e-11  # a singular value of active rows, each of unit size, at which their system is singular
 
@@ -29,10 +28,11 @@ class TooManyFaces(Exception):
 
 class FaceTable:
     def __init__(
-        self, Q: Array, A: Array, lower: Array, upper: Array, lb: Array, ub: Array, integer: Array, most: int
+        self, Q: Array, A: Array, limits: tuple[Array, Array, Array, Array], integer: Array, most: int, most_faces: int
     ) -> None:
-        """Of `lower` and `upper`, only which are finite and which are equal matters. `most` limits its size."""
-        self._Q, self._A = Q, A
+        """Of the rows' limits, only which are finite and which are equal matters. `most` limits its entries."""
+        lower, upper, lb, ub = limits
+        self._Q, self._A, self._most_faces = Q, A, most_faces
         self.lb, self.ub = lb[:, None], ub[:, None]
         n, m = len(lb), len(lower)
         if ((ub - lb)[integer] > most).any():
@@ -87,8 +87,25 @@ class FaceTable:
         without_curvature = np.sqrt(np.abs(self._Q).max() or 1.0)
         root = np.where(root > 0, np.maximum(root, LEAST_ROOT * root.max(initial=0.0)), without_curvature)
         Q, A = self._Q / root / root[:, None], self._A / root
-        level: list[list[int]] = [[]]
+        # The choices of rows are counted before any is tried, so that a list which is too long costs little.
+        choices = []
+        for free, block, deficit in self._nearly_convex(Q, movable):
+            touching = np.flatnonzero(A[:, free].any(axis=1)).tolist() if len(A) else []
+            counts = range(max(deficit, 1), min(len(touching), len(free)) + 1)
+            self._examine(sum(comb(len(touching), count) for count in counts))
+            choices.append((free, block, deficit, touching, counts))
         yield [], []
+        for free, block, deficit, touching, counts in choices:
+            if not deficit:
+                yield free, []
+            for count in counts:
+                for active in map(list, combinations(touching, count)):
+                    if _is_definite_along(block, A[active][:, free]):
+                        yield free, active
+
+    def _nearly_convex(self, Q: Array, movable: list[int]) -> Iterator[tuple[list[int], Array, int]]:
+        """Sets of free variables, their blocks of Q, and how many directions the active rows must remove."""
+        level: list[list[int]] = [[]]
         while level:
             grown = [free + [j] for free in level for j in movable if not free or j > free[-1]]
             self._examine(len(grown))
@@ -98,20 +115,13 @@ class FaceTable:
             curvatures = np.linalg.eigvalsh(blocks)
             deficits = (curvatures <= DEFINITE).sum(axis=1)
             self._is_stiff |= bool(((curvatures > DEFINITE) & (curvatures < 1 / STIFF)).any())
-            level = [free for free, deficit in zip(grown, deficits) if deficit <= len(A)]
-            for free, block, deficit in zip(grown, blocks, deficits.tolist()):
-                if not deficit:
-                    yield free, []
-                touching = np.flatnonzero(A[:, free].any(axis=1)).tolist() if len(A) else []
-                for count in range(max(deficit, 1), min(len(touching), len(free)) + 1):
-                    for active in map(list, combinations(touching, count)):
-                        self._examine(1)
-                        if _is_definite_along(block, A[active][:, free]):
-                            yield free, active
+            kept = [one for one in zip(grown, blocks, deficits.tolist()) if one[2] <= len(self._A)]
+            level = [free for free, _, _ in kept]
+            yield from kept
 
     def _examine(self, count: int) -> None:
         self.examined += count
-        if self.examined > FACE_LIMIT:
+        if self.examined > self._most_faces:
             raise TooManyFaces
 
     def _stationary_points(self, free: list[int], active: list[int]) -> tuple[Array, Array]:

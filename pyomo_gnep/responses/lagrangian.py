@@ -39,13 +39,13 @@ def is_convex(player: SmoothPlayer, problem: Problem, prices: Array) -> bool:
 def separable_gap(player: SmoothPlayer, problem: Problem, at: Response, prices: Array, gap: float) -> float:
     """The bound that follows from the residual's `gap` at this strategy. Infinite if none is shown."""
     try:
-        return _separable_gap(player, problem, at.y, signed(prices, problem.lower, problem.upper), gap)
+        return _separable_gap(player, problem, at, signed(prices, problem.lower, problem.upper), gap)
     except (Unsupported, RecursionError):
         return np.inf
 
 
-def _separable_gap(player: SmoothPlayer, problem: Problem, y: Array, prices: Array, gap: float) -> float:
-    box, n, p = player.box(problem), len(y), problem.rivals.value
+def _separable_gap(player: SmoothPlayer, problem: Problem, at: Response, prices: Array, gap: float) -> float:
+    y, box, n, p = at.y, player.box(problem), len(at.y), problem.rivals.value
     is_movable = box[0] < box[1]
     inputs = [Node("input", i) if is_movable[i] else value for i, value in enumerate(y.tolist())]
     player.clock.work += 3000 + 10 * player.formulas.tape.steps
@@ -59,7 +59,7 @@ def _separable_gap(player: SmoothPlayer, problem: Problem, y: Array, prices: Arr
         lagrangian = Separable(
             parts, np.ones(factors.shape), sparse.eye_array(n, format="csr"), np.zeros(n, int), is_movable, player.clock
         )
-        return bool(lagrangian.is_least(y, box, factors, residual, np.ones(1, bool))[0])
+        return bool(lagrangian.is_least(y, box, factors, residual, problem.affordable(at), np.ones(1, bool))[0])
 
     if is_least(cost):
         return gap

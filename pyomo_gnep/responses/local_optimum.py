@@ -19,6 +19,7 @@ STIFFNESSES = (1e2, 1e5, 1e8)  # the values of ρ, beside a Hessian whose larges
 LEAST_CURVATURE = 1e-9  # of that entry
 NEAR = 1e-5  # of each variable's size; Newton's step to the optimum may be no longer
 PROBE = 1e-7  # of those sizes; a kink within this distance is at the point
+PRESSURE = 0.1  # of a slope that presses on a bound; a probe that changes it by more may have left a kink
 KINK = 1e-3  # of the largest curvature; a probe that changes a slope by more has crossed one
 
 
@@ -33,8 +34,12 @@ def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> 
     room = slacks(prices, player.row_values(problem, y[:, None])[:, 0], problem.lower, problem.upper)
     residual = slope + prices @ G
     is_pressed = np.where(residual > 0, y == player.lb, y == player.ub) & (np.abs(residual) * accuracy.size > least)
+    is_pressed &= player.lb < player.ub
     free = np.flatnonzero(~is_pressed & (player.lb < player.ub))
     if np.abs(prices) @ room > least or not np.isfinite(residual[free]).all():
+        return False
+    above, below = _residuals_nearby(player, problem, prices)
+    if not all(_presses_alike(residual[is_pressed], nearby[is_pressed]) for nearby in (above, below)):
         return False
     if not len(free):
         return True
@@ -49,7 +54,7 @@ def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> 
     H, r = hessian(y), residual[free] * size
     unit = abs(H).max() or accuracy.unit
     solve = _definite_along(H / unit, rows)
-    if solve is None or _is_at_kink(player, problem, prices, free, unit):
+    if solve is None or not norm((above - below)[free] * size) <= KINK * unit:
         return False
     step = -solve(r / unit)
     if norm(step) > NEAR or -r @ step / 2 > least:
@@ -68,9 +73,13 @@ def _definite_along(H: Matrix, rows: Matrix) -> Solver | None:
     return None
 
 
-def _is_at_kink(player: Player, problem: Problem, prices: Array, free: Array, curvature: float) -> bool:
-    size, shift = problem.accuracy.size, np.zeros(len(problem.y))
-    shift[free] = PROBE * size[free] * np.random.default_rng(0).uniform(1, 2, len(free))
+def _residuals_nearby(player: Player, problem: Problem, prices: Array) -> list[Array]:
+    """On either side of the point. At a kink the slope is the mean of two, and differs from both."""
+    shift = PROBE * problem.accuracy.size * np.random.default_rng(0).uniform(1, 2, len(problem.y))
     ends = (player.derivatives(problem, player.clip(problem.y + sign * shift)) for sign in (1, -1))
-    above, below = (slope + prices @ G for slope, G in ends)
-    return not norm(((above - below) * size)[free]) <= KINK * curvature
+    return [slope + prices @ G for slope, G in ends]
+
+
+def _presses_alike(here: Array, nearby: Array) -> bool:
+    """An infinite slope, as of a root at zero, outweighs any kink."""
+    return bool(np.where(np.isinf(here), here * nearby > 0, np.abs(nearby - here) <= PRESSURE * np.abs(here)).all())

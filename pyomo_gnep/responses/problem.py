@@ -98,6 +98,13 @@ class Problem:
         gain = response.gain if response is not None and np.isfinite(response.gain) else 0.0
         return max(self.accuracy.largest_bound, self.accuracy.tol * abs(gain)) / 2
 
+    def affordable(self, at: Response) -> Array:
+        """By variable, the slope at this response that would gain the whole tolerance over the variable's size."""
+        accuracy = self.accuracy
+        # Not the largest bound: beside an active penalty, its scale can be far above the payoff.
+        unnoticed = max(accuracy.allowance, accuracy.negligible, accuracy.tol * at.gain)
+        return unnoticed / np.maximum(accuracy.size, np.abs(at.y))
+
     def no_strategy(self, proof: str) -> Response:
         return Response(self.y, -np.inf, 0.0, proof)
 

@@ -58,13 +58,14 @@ class Responders:
     def _is_continuous(self) -> Array:
         return np.bincount(self.game.owner, self.game.integer, self.game.players) == 0
 
-    def above_tangents(self, x: Array, multipliers: Matrix, residual: Array, asked: Array) -> Array:
+    def above_tangents(self, x: Array, multipliers: Matrix, residual: Array, affordable: Array, asked: Array) -> Array:
         """Which of these players have separable Lagrangians that stay above their tangents at x."""
         game = self.game
         asked = asked & (self._convex_costs[0] if game.costs.is_quadratic else self._is_continuous)
         if not asked.any() or self._separable is None:
             return np.zeros(game.players, bool)
-        return self._separable.is_least(x, (game.lb, game.ub), self._with_costs(multipliers), residual, asked)
+        factors = self._with_costs(multipliers)
+        return self._separable.is_least(x, (game.lb, game.ub), factors, residual, affordable, asked)
 
     def _with_costs(self, by_row: Matrix) -> Matrix:
         """For each player, 1 for its own cost and then its entries for the curved rows."""

@@ -18,6 +18,8 @@ from pyomo_gnep.expressions.intervals import Intervals
 from pyomo_gnep.expressions.jets import Jet, evaluate
 from pyomo_gnep.expressions.terms import Family, Terms
 
+from .convexity import HIDDEN_SHARE
+
 ROUNDS = 14  # of splitting; half of them may go to reaching FARTHEST
 MOST_OPEN = 300  # intervals of one direction; a search that grows past this seldom ends
 MOST_PAIRS = 300_000  # of an interval and a term, at once; bounds the memory
@@ -92,8 +94,13 @@ class Separable:
             chosen = chosen[np.argsort(direction[chosen], kind="stable")]
             self._groups.append(_Group(family, members[chosen], players[chosen], direction[chosen], slopes[chosen]))
 
-    def is_least(self, x: Array, box: tuple[Array, Array], factors: Matrix, residual: Array, asked: Array) -> Array:
-        """For each player k that is asked about, who counts function j `factors[k, j]` times."""
+    def is_least(
+        self, x: Array, box: tuple[Array, Array], factors: Matrix, residual: Array, affordable: Array, asked: Array
+    ) -> Array:
+        """For each player k that is asked about, who counts function j `factors[k, j]` times.
+
+        `affordable` is the slope, by variable, that would gain the whole tolerance over the variable's size.
+        """
         is_least = asked.copy()
         for players, outputs in self._tangled:
             if len(players):
@@ -108,7 +115,9 @@ class Separable:
         z, terms = self._lift @ x, self._terms
         values, sizes = terms.affine @ z + terms.constants, abs(terms.affine) @ np.abs(z) + np.abs(terms.constants)
         parts = [_Part(group, factors, is_least, values, sizes, t) for group in self._groups]
-        lines = _Lines([part for part in parts if len(part.directions)], t, residual, self._clock)
+        flat = np.full(len(t), np.inf)
+        np.minimum.at(flat, self._direction, HIDDEN_SHARE * affordable[self._columns] / np.abs(self._weights))
+        lines = _Lines([part for part in parts if len(part.directions)], t, residual, flat, self._clock)
         failed = lines.falling(low, high, self._direction_owner)
         is_least[self._direction_owner[failed]] = False
         return is_least
@@ -148,8 +157,8 @@ class _Part:
 class _Lines:
     """The functions ψ, one for each direction."""
 
-    def __init__(self, parts: list[_Part], t: Array, residual: Array, clock: Clock) -> None:
-        self._parts, self._t, self._clock = parts, t, clock
+    def __init__(self, parts: list[_Part], t: Array, residual: Array, flat: Array, clock: Clock) -> None:
+        self._parts, self._t, self._flat, self._clock = parts, t, flat, clock
         self._counts = sum((np.bincount(part.directions, minlength=len(t)) for part in parts), np.zeros(len(t), int))
         self._residual = np.r_[residual, np.zeros(len(t) - len(residual))]
 
@@ -196,13 +205,18 @@ class _Lines:
         return np.concatenate([*failed, directions])
 
     def _set_tangents(self, directions: Array) -> None:
-        """Along a variable, ψ is the Lagrangian itself, so a slope that presses on a bound works in its favour."""
+        """Along a variable, ψ is the Lagrangian itself, so a slope that presses on a bound works in its favour.
+
+        Its linear part is the residual less φ's slope. At a kink, or beside a steep root, that is known only roughly.
+        """
         here = self._over(directions, self._t[directions], self._t[directions])
         assert here.slope is not None
-        self._level, self._tilt = np.zeros((2, len(self._t)))
+        self._level, self._tilt, self._doubt = np.zeros((3, len(self._t)))
         tilt = self._residual[directions] - (here.slope.low + here.slope.high) / 2
-        noise = 2 * (here.slope.high - here.slope.low) + SOLVE_ERROR * np.abs(self._residual[directions])
-        self._level[directions], self._tilt[directions] = here.value.high, np.where(np.abs(tilt) <= noise, 0.0, tilt)
+        doubt = 2 * (here.slope.high - here.slope.low) + SOLVE_ERROR * np.abs(self._residual[directions])
+        is_blurred = ~(doubt <= self._flat[directions])
+        self._level[directions], self._doubt[directions] = here.value.high, np.where(is_blurred, doubt, 0.0)
+        self._tilt[directions] = np.where(~is_blurred & (np.abs(tilt) <= doubt), 0.0, tilt)
 
     def _split(self, directions: Array, near: Array, far: Array) -> tuple[Array, Array, Array]:
         """In four, with the parts growing outwards if the interval is long. Past FARTHEST, into samples."""
@@ -220,7 +234,8 @@ class _Lines:
 
     def _test(self, directions: Array, near: Array, far: Array) -> tuple[Array, Array]:
         """Whether ψ keeps its level over each interval if it does so up to there, and whether it is seen to fall."""
-        t, tilt, level, sign = self._t[directions], self._tilt[directions], self._level[directions], np.sign(far - near)
+        t, level, sign = self._t[directions], self._level[directions], np.sign(far - near)
+        tilt = self._tilt[directions] - sign * self._doubt[directions]
         over, start = self._over(directions, near, far), self._over(directions, near, near)
         assert over.slope is not None and over.bend is not None and start.slope is not None
         steps = Intervals(np.minimum(near, far) - t, np.maximum(near, far) - t)

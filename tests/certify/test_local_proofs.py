@@ -61,3 +61,11 @@ def test_the_curvature_of_a_row_counts():
     m.x = pyo.Var([0, 1], initialize={0: 0, 1: 1})
     m.circle, m.cost = pyo.Constraint(expr=m.x[0] ** 2 + m.x[1] ** 2 == 1), pyo.Objective(expr=m.x[1])
     assert solve(m, proof="local").x == pytest.approx([0, -1], abs=1e-6)
+
+
+def test_a_kink_at_a_bound_is_not_taken_for_pressure_on_it():
+    """At zero the mean of the two slopes presses on the bound, but the one within the bounds leads away."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 2), initialize=0)
+    m.profit = pyo.Objective(expr=3 * abs(m.x) - 2 * m.x - 0.1 * m.x**2, sense=pyo.maximize)
+    assert solve(m, proof="local").x == pytest.approx([2])

@@ -133,3 +133,14 @@ def test_the_deeper_of_two_wells_is_proved_in_many_variables():
     cost, slope, _, _ = WELLS["two wells"]
     m = game(1, 30, lambda x, total: sum(map(cost, x)), initialize=-1)
     assert proved(m).x == pytest.approx([brentq(slope, -2, -0.5)] * 30)
+
+
+@pytest.mark.parametrize("players", [2, 12])
+@pytest.mark.parametrize(
+    "spent, start, best",
+    [(lambda q: 4 * pyo.log(1 + q) + abs(q), 0, 20 - 4 * np.log(11)), (lambda q: 4 * q**0.5, 1e-30, 30 - 4 * 10**0.5)],
+)
+def test_a_kink_or_a_steep_root_at_the_point_does_not_hide_the_revenue(players, spent, start, best):
+    m = game(players, 5, lambda x, total: sum(spent(q) - 3 * q for q in x), bounds=(0, 10), initialize=start)
+    certificate = check_equilibrium(m)
+    assert not certificate.is_equilibrium and certificate.regret == pytest.approx(5 * best)

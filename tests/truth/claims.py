@@ -22,6 +22,15 @@ def equilibrium(trial):
             yield f"{answer} is called an equilibrium, but the game has none by construction"
 
 
+def local_equilibrium(trial):
+    if trial.status == "local_equilibrium":
+        yield "solve gives a local equilibrium, which was not asked for"
+    if trial.local is not None and trial.local.status == "local_equilibrium":
+        x = np.asarray(trial.local.x, float)
+        if objection := trial.judge.objection(x, returned=True, nearby=True):
+            yield f"{shown(x)} is called a local equilibrium, but {objection}"
+
+
 def price(trial):
     game = trial.game
     if game.price and trial.status == "equilibrium":
@@ -103,6 +112,7 @@ def _is_missing(trial, x):
 CLAIMS = [
     exception,
     equilibrium,
+    local_equilibrium,
     price,
     no_equilibrium,
     infeasible,

@@ -12,6 +12,7 @@ GRID_SIDE = {1: 301, 2: 31, 3: 11}  # by the number of variables with more than 
 ZOOM_SIDE = {1: 41, 2: 11, 3: 5}
 PEAKS = 3  # how many separate places to zoom in on
 NEAR = 10.0 ** np.arange(-10, 0.1, 0.5)  # steps, as shares of the range
+NEARBY = 1e-3  # of the range; the longest move that counts against a local optimum
 FAR = 10.0 ** np.arange(0.5, 9)  # for a variable with no upper bound
 
 
@@ -98,6 +99,18 @@ def gains_from(game, player, x, most=300):
         distances = (abs(points - x) / game.span).sum(axis=1)
         points = points[np.union1d(np.argsort(-values)[:most], np.argsort(distances)[:most])]
     return measure.gains(game, player, x, points)
+
+
+def gains_nearby(game, player, x):
+    """Of the short continuous moves. One that starts with a loss has crossed a ridge, and does not count."""
+    points = game.clipped(_rays(game, player, x))
+    points = points[(abs(points - x) <= NEARBY * game.span * ~game.integer).all(axis=1)]
+    for share in (1, 1e-1, 1e-2, 1e-3):
+        on_the_way = x + share * (points - x)
+        payoffs = measure.available_payoff(game, player, measure.symbols_near(game, x, player, on_the_way))
+        found = measure.gains(game, player, x, on_the_way)
+        points = points[(payoffs > -np.inf) & (found.gain >= -found.noise)]
+    return measure.gains(game, player, x, np.vstack([x, points]))
 
 
 @cache

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from . import equilibria, measure
-from .deviations import gains_from
+from .deviations import gains_from, gains_nearby
 
 
 def shown(x):
@@ -32,14 +32,14 @@ class Judge:
             self._gains[key] = gains_from(self.game, player, x)
         return self._gains[key]
 
-    def objection(self, x, returned=False):
-        """Why x is not an equilibrium beyond doubt, or None."""
+    def objection(self, x, returned=False, nearby=False):
+        """Why x is not an equilibrium beyond doubt, or None. `nearby` counts short moves only."""
         if flaw := measure.violation(self.game, x, returned=returned):
             return f"it {flaw}"
         if player := measure.undefined_payoff(self.game, x):
             return f"the payoff of {player.name} is undefined"
         for player in self.game.players:
-            found = self.gains(player, x)
+            found = gains_nearby(self.game, player, x) if nearby else self.gains(player, x)
             if (best := found.refutation()) is not None:
                 gain, payoff = float(found.gain[best]), float(found.payoff)
                 return f"{player.name} gains {gain:.3g} on {payoff:.6g} at {shown(found.points[best])}"

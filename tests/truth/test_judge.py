@@ -143,3 +143,9 @@ def test_the_model_and_the_judge_have_the_same_game():
                     continue
                 expected = float(player.sign * player.scale * value.value + player.constant)
                 assert objective == pytest.approx(expected, abs=float(player.scale * value.error), rel=1e-12), seed
+
+
+def test_a_local_equilibrium_allows_a_distant_gain_and_no_other():
+    game = pair(lambda x, y: (x - 4) ** 2)
+    assert not caught(game, local=result([0, 12], "local_equilibrium"))
+    assert caught(game, local=result([3, 12], "local_equilibrium")) == {"local_equilibrium"}

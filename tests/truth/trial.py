@@ -19,6 +19,7 @@ from .probes import probes
 DECIDED = ("equilibrium", "no_equilibrium", "infeasible")
 MOST_LISTED = 8  # of a long list, the entries that are judged
 MOST_CHECKED = 2  # of the judge's equilibria
+LOCAL_SHARE = 4  # one seed in so many is also solved with proof="local"
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Trial:
     solved: object = None
     price: float = np.nan  # in the model, after the solve
     listed: object = None
+    local: object = None  # the result under proof="local"
     checks: list = field(default_factory=list)
     exceptions: list = field(default_factory=list)
     seconds: dict = field(default_factory=dict)  # by call
@@ -64,6 +66,8 @@ class Trial:
 
     def answers(self):
         results = [("solve's", self.solved)] if self.solved is not None and self.solved.x is not None else []
+        if self.local is not None and self.local.status == "equilibrium":
+            results.append(("the local solve's", self.local))
         if self.listed is not None:
             entries = self.listed.equilibria
             most = None if self.game.integer.all() and len(entries) < 4 * MOST_LISTED else MOST_LISTED
@@ -99,6 +103,8 @@ def run_trial(game, seed, limits):
     if game.price and model.price.value is not None:
         trial.price = model.price.value
     trial.listed = trial.call(pyomo_gnep.find_equilibria, build_model(game), time_limit=limits.find)
+    if seed % LOCAL_SHARE == 0 and not game.integer.all():
+        trial.local = trial.call(pyomo_gnep.solve, build_model(game), proof="local", time_limit=limits.find)
 
     claimed = [answer.x for answer in trial.equilibria_claimed()]
     # The search is the judge's main cost, so it goes far only where a denial is at stake.
