@@ -60,8 +60,12 @@ class Judge:
         tolerance = self.gauge.at(x, F)
         flaws = [f"{labels.variables[i]} is outside its domain" for i in outside.tolist()]
         flaws += [f"{labels.rows[r]} is violated" for r in tolerance.broken_rows(values).tolist()]
-        flaws += [f"the payoff of {labels.players[k]} is undefined" for k in game.costs.undefined(x, F).tolist()]
-        return Verdict(x, F, values, tolerance, flaws, prices)
+        undefined = game.costs.undefined(x, F).tolist()
+        overflows = bool(undefined) and not flaws and game.costs.is_out_of_range(x)
+        flaws += [
+            f"the payoff of {labels.players[k]} {'overflows' if overflows else 'is undefined'}" for k in undefined
+        ]
+        return Verdict(x, F, values, tolerance, flaws, prices, overflows=overflows)
 
     def guess_prices(self, verdict: Verdict, weights: Array) -> None:
         """One linear program, which may save a solve for each of many players."""

@@ -30,6 +30,7 @@ class Verdict:
     tolerance: Tolerance
     flaws: list[str]  # why the point is not feasible
     prices: Prices | None = None
+    overflows: bool = False  # the flaws are only that payoffs could not be worked out
     responses: dict[int, Response] = field(default_factory=dict)  # for the players who took a solve
     deviators: list[int] = field(default_factory=list)
     is_equilibrium: bool = False

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_gnep.algebra.late_casadi import Compiled, Symbolic, ca
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble
+from pyomo_gnep.algebra.precision import WIDE
 from pyomo_gnep.errors import ModelError
 
 from .symbolic import column
@@ -14,6 +15,8 @@ from .tape import Tape
 DERIVATIVE_LIMIT = 1_000_000  # second derivatives, each of which is an expression
 REPLAY_LIMIT = 5000  # steps of a function that is worth replaying in Python after an overflow
 LARGE_EXPONENT = 200.0  # a second derivative holds the cube of an exponential
+DOUBLE_EXPONENT, WIDE_EXPONENT = (float(-np.log(np.finfo(kind).tiny)) for kind in (float, WIDE))
+FELT_EXPONENT = 50.0  # a smaller exponential, over one that has overflowed, is next to nothing in a double
 
 
 class Evaluator:
@@ -24,34 +27,39 @@ class Evaluator:
         self.shape = output.shape
         self.rows, self.columns = (np.array(index, int) for index in output.sparsity().get_triplet())
         self._inputs = [np.zeros(symbol.nnz()) for symbol in inputs]
-        self._output = np.zeros(output.nnz())
-        self._buffer, self._run = self._function.buffer()
+        exponents = _exponents_in(self._function)
+        self._output, self._exponents = np.zeros(output.nnz()), np.zeros(len(exponents))
+        self._watched = ca.Function("watched", inputs, [output, column(exponents)]) if exponents else self._function
+        self._buffer, self._run = self._watched.buffer()
         for index, values in enumerate(self._inputs):
             self._buffer.set_arg(index, values.data)
-        self._buffer.set_res(0, self._output.data)
+        for index, values in enumerate([self._output, self._exponents][: self._watched.n_out()]):
+            self._buffer.set_res(index, values.data)
 
     def __call__(self, *arguments: Array) -> Array:
         """The nonzeros of the output."""
         for values, argument in zip(self._inputs, arguments):
             values[:] = argument
         self._run()
-        if not np.isfinite(self._output.sum()) and self._has_overflowed():
+        if len(self._exponents) and self._has_overflowed():
             return self._tape.values(self._inputs, ())[0]
         return self._output.copy()
 
     def _has_overflowed(self) -> bool:
-        """On the way to a value that may itself be ordinary, as in log(1 + exp(900))."""
-        if self._exponents is None:
-            return False
-        return bool((np.abs(self._exponents(*self._inputs).full()) > LARGE_EXPONENT).any())
+        """On the way to a value that may itself be ordinary, as in log(1 + exp(900)).
 
-    @cached_property
-    def _exponents(self) -> "Compiled | None":
-        if self._function.n_instructions() > REPLAY_LIMIT:
-            return None
-        steps = ca.vertsplit(self._function.instructions_sx())
-        exponents = [step.dep(0) for step in steps if step.op() in (ca.OP_EXP, ca.OP_SINH, ca.OP_COSH)]
-        return ca.Function("exponents", self._function.sx_in(), [column(exponents)]) if exponents else None
+        A finite value can be wrong too: exp(705) / exp(710) comes out as zero.
+        """
+        sizes = np.abs(self._exponents)
+        if not sizes.max() > LARGE_EXPONENT:
+            return False
+        is_lost = sizes > DOUBLE_EXPONENT
+        return not np.isfinite(self._output.sum()) or bool(is_lost.any() and (sizes[~is_lost] > FELT_EXPONENT).any())
+
+    def is_out_of_range(self, *arguments: Array) -> bool:
+        """Whether an exponential is past even the wide numbers, so that a value that is not finite says nothing."""
+        self(*arguments)
+        return bool((np.abs(self._exponents) > WIDE_EXPONENT).any())
 
     @cached_property
     def _tape(self) -> Tape:
@@ -61,6 +69,12 @@ class Evaluator:
         """A matrix of derivatives. Those that do not exist, as for √x at 0, are given as zero."""
         values = self(*arguments)
         return assemble(self.rows, self.columns, np.where(np.isfinite(values), values, 0.0), self.shape, as_dense)
+
+
+def _exponents_in(function: Compiled) -> list[Symbolic]:
+    count, growing = function.n_instructions(), (ca.OP_EXP, ca.OP_SINH, ca.OP_COSH)
+    steps = [] if count > REPLAY_LIMIT else [k for k in range(count) if function.instruction_id(k) in growing]
+    return [step.dep(0) for step in ca.vertsplit(function.instructions_sx()[steps])] if steps else []
 
 
 def limited_jacobian(expression: Symbolic, variables: Symbolic) -> Symbolic:

@@ -104,18 +104,17 @@ class Formulas:
     def rounded(self, Y: Rounded, P: Rounded) -> tuple[Rounded, Rounded, bool]:
         """The same with their rounding errors, and whether a NaN may be an overflow and not an undefined term."""
         shape = np.broadcast_shapes(Y.value.shape[1:], P.value.shape[1:])
-        overflows: list[str] = []
+        faults: list[str] = []
         for kind in (float, WIDE):
-            overflows.clear()
+            faults.clear()
             inputs = [[part.astype(kind)[i] for i in range(len(part.value))] for part in (Y, P)]
-            with np.errstate(over="call", call=lambda fault, _: overflows.append(fault)):
+            with np.errstate(over="call", under="call", call=lambda fault, _: faults.append(fault)):
                 outputs = self.tape.run(inputs)
             terms, rows = (stacked(output, shape) for output in outputs)
-            is_unsure = bool(overflows) and not (np.isfinite(terms.value).all() and np.isfinite(rows.value).all())
-            if not is_unsure:
+            if "overflow" not in faults and not (faults and self.tape.can_overflow):
                 break
         # What is still infinite is beyond a double, and so no strategy that anyone would choose.
-        may_be_overflow = is_unsure and bool(np.isnan(terms.value).any() or np.isnan(rows.value).any())
+        may_be_overflow = "overflow" in faults and bool(np.isnan(terms.value).any() or np.isnan(rows.value).any())
         return terms, rows, may_be_overflow
 
     def enclosures(self, y: list[Enclosure], p: list[Enclosure]) -> list[list[Enclosure]]:

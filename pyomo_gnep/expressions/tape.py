@@ -84,8 +84,7 @@ class Tape:
             for array, output in zip(arrays, outputs):
                 for index, term in enumerate(output):
                     array[index] = term
-            may_have_overflowed = bool(faults) and self.can_overflow
-            if not may_have_overflowed or all(np.isfinite(array).all() for array in arrays):
+            if not (faults and self.can_overflow):
                 break
         return [array[..., 0] for array in arrays]
 

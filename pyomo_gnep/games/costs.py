@@ -74,6 +74,10 @@ class Costs(ABC):
         own = jacobian.own_blocks(self.owner)
         return Curvature(own.diagonal(), own, abs(own), abs(jacobian))
 
+    def is_out_of_range(self, x: Array) -> bool:
+        """Whether a cost that has no finite value may merely be too large on the way."""
+        return False
+
     @property
     def slope_constants(self) -> Array | float:
         """The size of the terms in each slope that no variable multiplies, where those are known."""

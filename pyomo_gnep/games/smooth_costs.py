@@ -104,6 +104,9 @@ class SmoothCosts(Costs):
     def undefined(self, x: Array, gradient: Array) -> Array:
         return np.flatnonzero(~np.isfinite(self.parts(x, gradient)[1]))
 
+    def is_out_of_range(self, x: Array) -> bool:
+        return self._parts.is_out_of_range(self._lift(x))
+
     def typical_slopes(self, x: Array, reach: Array, unit: Array) -> Array:
         shifts = np.random.default_rng(0).uniform(-PROBE_REACH, PROBE_REACH, (PROBES, len(x))) * reach
         slopes = np.array([np.abs(self.gradient(x + shift)) for shift in shifts])

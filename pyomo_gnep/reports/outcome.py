@@ -18,6 +18,7 @@ from pyomo_gnep.search.findings import Found
 from pyomo_gnep.search.state import Search
 
 from .messages import doubts, listing_message, solve_message, tolerance_note
+from .tables import listing
 
 OVERTIME = 0.3  # seconds past the limit, to measure the regrets of the point that is returned
 STANDING = (Status.equilibrium, Status.local_equilibrium)
@@ -63,6 +64,9 @@ def certificate(game: Game, judge: Judge, verdict: Verdict, weights: Array, poin
         multipliers = _multipliers(judge, verdict, weights, variational)
     players = _players(judge, verdict, multipliers)
     x = point[game.labels.order]
+    if verdict.overflows:
+        advice = f"An exponential is too large to work out: {listing(verdict.flaws)}. Use larger units in it."
+        return Certificate(False, x, np.inf, players, [], False, advice)
     notes = doubts(verdict) if not verdict.is_equilibrium and not verdict.is_refuted else tolerance_note(verdict)
     return Certificate(verdict.is_equilibrium, x, verdict.regret, players, verdict.flaws, variational, notes)
 
@@ -142,6 +146,8 @@ def _by_player(game: Game, multipliers: Matrix) -> list[dict[str, float]]:
 def _players(judge: Judge, verdict: Verdict, multipliers: Matrix | None) -> Players:
     game, labels, units = judge.game, judge.game.labels, judge.game.units
     x, payoffs = verdict.x * units.variables + 0.0, (judge.payoffs(verdict) + 0.0).tolist()
+    if verdict.overflows:
+        payoffs = np.where(np.isfinite(payoffs), payoffs, np.nan).tolist()
     regrets = np.where(verdict.is_known & (not verdict.flaws), verdict.gains * units.costs, np.inf).tolist()
     bounds, tolerances = (verdict.bounds * units.costs).tolist(), (verdict.allowed * units.costs).tolist()
     by_player = [{} for _ in game.slices] if multipliers is None else _by_player(game, multipliers)

@@ -552,3 +552,18 @@ def test_meeting_an_equality_exactly_can_be_a_gain():
     m.balance = pyo.Constraint(expr=m.a.x + m.b.x == 2926)
     assert check_equilibrium(m, [2926, 9e-5]).players["b"].regret == pytest.approx(9e-5 * 4274, rel=1e-3)
     assert check_equilibrium(m, [2926, 0]).is_equilibrium
+
+
+def test_a_share_survives_an_overflow_in_its_divisor_alone():
+    """Both utilities are near 710, where exp overflows. The first firm's share is then 1/(1 + exp(p + 10))."""
+    model = pair(lambda p, r: (p - 2) * pyo.exp(700 - p) / (pyo.exp(700 - p) + pyo.exp(710 - r)), bounds=(0, 20))
+    firm = check_equilibrium(model, [0, 0]).players["a"]
+    assert firm.deviates and firm.best_response == pytest.approx([3], abs=1e-3)
+    assert firm.regret == pytest.approx(2 / (1 + np.exp(10)) + 1 / (1 + np.exp(13)), rel=1e-5)
+
+
+def test_a_payoff_that_cannot_be_worked_out_is_unknown_and_not_infeasible():
+    model = pair(lambda x, y: 2 * x - pyo.log(1 + pyo.exp(x - 1e6)), bounds=(0, 2e6))
+    certificate = check_equilibrium(model, [2e6, 2e6])
+    assert certificate.is_feasible and not certificate.is_equilibrium and "payoff of a overflows" in certificate.message
+    assert not any(player.deviates for player in certificate.players)

@@ -29,6 +29,8 @@ def _last_bits(player, value):
 
 def payoff(trial):
     for answer, player, report, value in _reports(trial, trial.answers()):
+        if np.isnan(report.payoff) and "overflows" in getattr(answer.result, "message", ""):
+            continue  # the payoff is declared unknown
         stated = (np.longdouble(report.payoff) - player.constant) / (player.sign * player.scale)
         if not abs(stated - value.value) <= FIGURE_SHARE * abs(value.value) + _last_bits(player, value):
             objective = float(player.sign * player.scale * value.value + player.constant)
