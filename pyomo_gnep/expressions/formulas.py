@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_gnep.algebra.late_casadi import Symbolic, ca
 from pyomo_gnep.algebra.matrices import DENSE_ENTRIES, Array, Matrix, assemble, dense, stack
 from pyomo_gnep.algebra.precision import WIDE
+from pyomo_gnep.errors import Unsupported
 
 from .curvature import Shape
 from .enclosures import Enclosure
@@ -47,6 +48,21 @@ class Formulas:
     @property
     def has_kinks(self) -> bool:
         return bool(self.tape.operations & KINKS)
+
+    def has_kink_near(self, y: Array, reach: Array, p: Array) -> bool:
+        """Whether a move within the reach can take the operand of a kink to zero, to first order."""
+        operands: list[Rounded | float] = []
+
+        def inspect(name: str, given: list[Rounded | float], _: object) -> None:
+            operands.extend(given if name in KINKS else ())
+
+        moving = [Rounded(np.float64(value), room) if room else value for value, room in zip(y.tolist(), reach)]
+        try:
+            if self.has_kinks:
+                self.tape.run([moving, p.tolist()], inspect=inspect)
+        except Unsupported:
+            return True
+        return any(isinstance(z, Rounded) and not abs(z.value) > z.error for z in operands)
 
     @cached_property
     def terms_at(self) -> Evaluator:

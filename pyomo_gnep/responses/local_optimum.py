@@ -14,13 +14,13 @@ from pyomo_gnep.algebra.sparse_systems import Solver, definite_solver
 from .convexity import signed, slacks
 from .player import Player
 from .problem import Problem
+from .smooth_player import SmoothPlayer
 
 STIFFNESSES = (1e2, 1e5, 1e8)  # the values of ρ, beside a Hessian whose largest entry is 1
 LEAST_CURVATURE = 1e-9  # of that entry
 NEAR = 1e-5  # of each variable's size; Newton's step to the optimum may be no longer
-PROBE = 1e-7  # of those sizes; a kink within this distance is at the point
-PRESSURE = 0.1  # of a slope that presses on a bound; a probe that changes it by more may have left a kink
-KINK = 1e-3  # of the largest curvature; a probe that changes a slope by more has crossed one
+PROBE = 1e-7  # of those sizes; a jump in a slope within this distance is at the point
+KINK = 1e-3  # of the largest curvature; a probe that changes a slope by more has crossed a jump
 
 
 def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> bool:
@@ -28,18 +28,17 @@ def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> 
     slope, G = player.derivatives(problem, y)
     if player.integer.any() or not np.isfinite(G.sum()):
         return False
+    reach = 4 * NEAR * accuracy.size * (player.lb < player.ub)
+    if isinstance(player, SmoothPlayer) and player.formulas.has_kink_near(y, reach, problem.rivals.value):
+        return False
     prices, least = signed(prices, problem.lower, problem.upper), accuracy.largest_bound
     is_tight = (problem.lower == problem.upper) | (np.abs(prices) * (abs(G) @ accuracy.size) > least)
     prices = prices * is_tight
     room = slacks(prices, player.row_values(problem, y[:, None])[:, 0], problem.lower, problem.upper)
     residual = slope + prices @ G
     is_pressed = np.where(residual > 0, y == player.lb, y == player.ub) & (np.abs(residual) * accuracy.size > least)
-    is_pressed &= player.lb < player.ub
     free = np.flatnonzero(~is_pressed & (player.lb < player.ub))
     if np.abs(prices) @ room > least or not np.isfinite(residual[free]).all():
-        return False
-    above, below = _residuals_nearby(player, problem, prices)
-    if not all(_presses_alike(residual[is_pressed], nearby[is_pressed]) for nearby in (above, below)):
         return False
     if not len(free):
         return True
@@ -54,7 +53,7 @@ def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> 
     H, r = hessian(y), residual[free] * size
     unit = abs(H).max() or accuracy.unit
     solve = _definite_along(H / unit, rows)
-    if solve is None or not norm((above - below)[free] * size) <= KINK * unit:
+    if solve is None or _slope_jumps(player, problem, prices, free, unit):
         return False
     step = -solve(r / unit)
     if norm(step) > NEAR or -r @ step / 2 > least:
@@ -73,13 +72,10 @@ def _definite_along(H: Matrix, rows: Matrix) -> Solver | None:
     return None
 
 
-def _residuals_nearby(player: Player, problem: Problem, prices: Array) -> list[Array]:
-    """On either side of the point. At a kink the slope is the mean of two, and differs from both."""
-    shift = PROBE * problem.accuracy.size * np.random.default_rng(0).uniform(1, 2, len(problem.y))
+def _slope_jumps(player: Player, problem: Problem, prices: Array, free: Array, curvature: float) -> bool:
+    """At a kink that is not written as one, such as that of √(x²)."""
+    size, shift = problem.accuracy.size, np.zeros(len(problem.y))
+    shift[free] = PROBE * size[free] * np.random.default_rng(0).uniform(1, 2, len(free))
     ends = (player.derivatives(problem, player.clip(problem.y + sign * shift)) for sign in (1, -1))
-    return [slope + prices @ G for slope, G in ends]
-
-
-def _presses_alike(here: Array, nearby: Array) -> bool:
-    """An infinite slope, as of a root at zero, outweighs any kink."""
-    return bool(np.where(np.isinf(here), here * nearby > 0, np.abs(nearby - here) <= PRESSURE * np.abs(here)).all())
+    above, below = (slope + prices @ G for slope, G in ends)
+    return not norm(((above - below) * size)[free]) <= KINK * curvature

@@ -45,6 +45,8 @@ def test_a_local_equilibrium_where_there_is_no_other():
         (lambda u, v: u**3 + v**2 + 1 + (u - v) ** 5, 1e-9),
         (lambda u, v: u**2 - abs(u) + v**2, 0),
         (lambda u, v: (u - v) ** 2 - (u + v) ** 4, 0),
+        (lambda u, v: u**2 + 2 * u * abs(u) + v**2, 0),
+        (lambda u, v: u**2 - (u + abs(u)) ** 2 / 2 + v**2, 0),
     ],
 )
 def test_a_stationary_point_that_is_no_minimum_is_left(cost, start):

@@ -144,3 +144,10 @@ def test_a_kink_or_a_steep_root_at_the_point_does_not_hide_the_revenue(players, 
     m = game(players, 5, lambda x, total: sum(spent(q) - 3 * q for q in x), bounds=(0, 10), initialize=start)
     certificate = check_equilibrium(m)
     assert not certificate.is_equilibrium and certificate.regret == pytest.approx(5 * best)
+
+
+def test_a_kink_within_rounding_error_of_the_point():
+    def cost(x, _):
+        return sum(5 * pyo.log(1 + q) + 0.5 * abs(q - 0.3) + 0.13 * q**2 - 3 * q for q in x)
+
+    assert check_equilibrium(game(1, 5, cost, bounds=(0.1 + 0.2, 10), initialize=0.1 + 0.2)).regret > 6.5
