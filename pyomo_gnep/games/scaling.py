@@ -91,7 +91,8 @@ def _variable_sizes(game: Game) -> Array:
     if narrow.all():
         return span
     if isinstance(game.costs, QuadraticCosts):
-        extent = np.where(np.isinf(span), _sizes_from_rows(game, np.where(narrow, span, distance)), span)
+        by_rows = _sizes_from_rows(game, np.where(narrow, span, distance))
+        extent = np.where(np.isinf(span), by_rows, np.where(span > LARGEST_UNIT, np.fmin(by_rows, span), span))
         # A convex variable settles where its curvature balances the largest other term of its gradient.
         M, d = game.costs.M, np.abs(game.costs.d)
         curvature = np.where(M.diagonal() > 0, M.diagonal(), np.nan)

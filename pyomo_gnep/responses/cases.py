@@ -10,6 +10,8 @@ from itertools import product
 
 import numpy as np
 
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.expressions.rounded import Rounded
 
 from .enumeration import MOST_VARIABLES
@@ -19,6 +21,7 @@ from .route import Route, Table
 from .smooth_player import SmoothPlayer
 
 MOST_CASES = 16  # choices of the integers; past this a branching search is quicker
+MOST_LISTED = 1024  # choices, before the rows sift them
 MOST_KINKS = 3  # each doubles the cases
 MOST_KEPT = 256  # cases whose routes are remembered
 
@@ -56,9 +59,21 @@ class Cases(Route[Player]):
         is_trusted = any(answer.is_trusted for answer in known)
         return replace(leader, gap=gap, proof=joined_proof(self.proof, known), is_trusted=is_trusted)
 
+    def _choices(self, problem: Problem) -> Array | None:
+        """Of the integers, less those that a row in them alone rules out, such as one that picks a segment."""
+        player, linear = self.player, self.player.linear_rows
+        choices = player.hull(problem).lattice(MOST_LISTED)
+        if choices is not None and choices.shape[1] > MOST_CASES:
+            rows = np.flatnonzero(abs(player.A) @ ~player.integer == 0)
+            A, whole = player.A[rows][:, player.integer], choices[player.integer]
+            values, room = A @ whole, FEASIBILITY * (1 + abs(A) @ np.abs(whole))
+            lower, upper = problem.lower[:linear][rows, None], problem.upper[:linear][rows, None]
+            choices = choices[:, ((values >= lower - room) & (values <= upper + room)).all(axis=0)]
+        return choices if choices is not None and choices.shape[1] <= MOST_CASES else None
+
     def _by_integers(self, problem: Problem) -> Iterator[Response | None]:
         player = self.player
-        choices = player.hull(problem).lattice(MOST_CASES)
+        choices = self._choices(problem)
         if choices is None:
             return
         for values in choices.T:

@@ -17,6 +17,7 @@ from pyomo_gnep.subsolvers.highs_mixed import MixedProgram
 from pyomo_gnep.subsolvers.piqp import solve_sparse
 from pyomo_gnep.subsolvers.solution import Outcome
 
+from .needed_bounds import needed_bounds
 from .player import Player, better
 from .problem import GAP, Problem, Response
 from .quadratic_player import QuadraticPlayer
@@ -52,11 +53,10 @@ class Highs(Witness[QuadraticPlayer]):
     def outcome(self, problem: Problem, best: Response | None) -> Outcome:
         player, unit = self.player, cost_unit(self.player, problem) / MAGNIFICATION
         c, now = linear_costs(player, problem)
-        A, lower, upper = scip_range.without_big_m(
-            player.A, problem.lower, problem.upper, player.lb, player.ub, player.integer
-        )
+        lb, ub = needed_bounds(player, problem)
+        A, lower, upper = scip_range.without_big_m(player.A, problem.lower, problem.upper, lb, ub, player.integer)
         squares: Matrix = player.squares / np.sqrt(unit)
-        limits = lower, upper, player.lb, player.ub
+        limits = lower, upper, lb, ub
         program = MixedProgram(c / unit, squares, A, limits, player.integer, self.is_whole_and_linear, player.clock)
         best = better(best, player.deviation(problem, problem.y))
         with player.clock.at_most(problem.seconds or np.inf):

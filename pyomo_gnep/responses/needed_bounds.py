@@ -1,4 +1,4 @@
-"""Bounds that no best response exceeds, for the variables that have none. A global solver needs them to prove."""
+"""Bounds that no best response exceeds. A global solver needs them to prove, and they cut a big-M down to size."""
 
 import numpy as np
 
@@ -6,6 +6,8 @@ from pyomo_gnep.algebra.matrices import Array, dense, entries
 from pyomo_gnep.algebra.precision import FARTHEST
 from pyomo_gnep.expressions.boxes import Boxes, can_meet
 from pyomo_gnep.expressions.enclosures import Enclosure
+from pyomo_gnep.games.rows import SHARED, Rows
+from pyomo_gnep.games.scaling import implied_bounds
 from pyomo_gnep.subsolvers.scip_range import LARGEST_VALUE
 
 from .player import Player
@@ -13,18 +15,17 @@ from .problem import Problem
 from .quadratic_player import QuadraticPlayer
 from .smooth_player import SmoothPlayer
 
+PASSES = 2  # of a bound through the rows
 SMALL = 60  # variables; up to here missing bounds are sought by intervals or from the Hessian
 
 
 def needed_bounds(player: Player, problem: Problem) -> tuple[Array, Array]:
-    """The bounds, with missing ones supplied where the rows or the cost imply them."""
-    if (player.ub - player.lb <= LARGEST_VALUE).all():
-        return player.lb, player.ub
+    """The bounds, tightened where the rows or the cost imply it."""
     ceiling = player.ub
     can_stay = isinstance(player, QuadraticPlayer) and player.deviation(problem, problem.y) is not None
     if isinstance(player, QuadraticPlayer) and can_stay:
-        ceiling = np.where(np.isinf(ceiling), _affordable(player, problem), ceiling)
-    if len(player.lb) > SMALL:
+        ceiling = _passed_on(player, problem, np.minimum(ceiling, _affordable(player, problem)))
+    if len(player.lb) > SMALL or (player.ub - player.lb <= LARGEST_VALUE).all():
         return player.lb, ceiling
     hull = player.hull(problem)
     if not len(hull):
@@ -53,6 +54,15 @@ def _affordable(player: QuadraticPlayer, problem: Problem) -> Array:
     reach = np.fmin(np.sqrt(2 * spare / curvature), spare / np.abs(c + curvature * lowest))
     ceiling = np.ceil(lowest + 2 * reach + 1)  # generous, so that rounding error cuts nothing off
     return np.where(ceiling < LARGEST_VALUE, ceiling, ub)
+
+
+def _passed_on(player: QuadraticPlayer, problem: Problem, ceiling: Array) -> Array:
+    """To the variables that cost nothing themselves: a limit on the stock is one on the orders."""
+    rows = Rows(player.A, problem.lower, problem.upper, np.full(player.linear_rows, SHARED))
+    for _ in range(PASSES if (ceiling < player.ub).any() else 0):
+        implied = implied_bounds(rows, np.zeros(len(ceiling), int), player.lb, ceiling)[1]
+        ceiling = np.minimum(ceiling, np.ceil(implied + np.abs(implied) + 1))
+    return ceiling
 
 
 def _level_set(Q: Array, problem: Problem) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """One player's problem at a point, and the answer to it."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -124,7 +125,9 @@ def merged(first: Response | None, second: Response | None, error: float) -> Res
     if not sound:
         contradicted = "a solver's bound was below a gain that was found" if first.proof or second.proof else ""
         return best.unproved(contradicted or second.doubt or first.doubt)
-    tightest = min(sound, key=lambda answer: (answer.is_trusted, answer.bound))
+    # A solver's word is needed only where our own bound is too loose.
+    is_enough = [not answer.is_trusted and answer.bound <= best.gain + 2 * error for answer in sound]
+    tightest = min(list(compress(sound, is_enough)) or sound, key=lambda answer: (answer.bound, answer.is_trusted))
     if tightest is best:
         return best
     return replace(tightest, y=best.y, gain=best.gain, gap=max(tightest.bound - best.gain, 0.0))

@@ -34,7 +34,10 @@ class Scip(Witness[Player]):
     def is_called(self, problem: Problem, best: Response | None) -> bool:
         if problem.solver:
             return False
-        return bool(problem.seconds) or (is_rough(self.player, best) and (best is None or not Highs.takes(self.player)))
+        if best is not None and Highs.takes(self.player):
+            # Where HiGHS has shown that the player moves, the point needs no proof.
+            return bool(problem.seconds) and (best.is_empty or abs(best.gain) <= problem.accuracy.largest_bound)
+        return bool(problem.seconds) or is_rough(self.player, best)
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
         response = super().respond(problem, best)

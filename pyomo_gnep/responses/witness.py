@@ -21,6 +21,7 @@ WHOLE_GAP = 10 * FEASIBILITY  # of the payoff; the most that a bound may leave o
 STEEPEST = 1e4  # times the payoff, for a unit move; a penalty that is idle at this rate is idle at any higher one
 DOUBTFUL = 100 * MIP_TOLERANCE  # a rounded point that misses a row by more relied on an integer that was not whole
 SUSPICIOUS = 100.0  # times the tolerance; a smaller gain that a solver reports may be its own slack in the rows
+VANISHING = 1e-4  # of the game's unit of cost; a smaller payoff is a poor guide to what can be gained
 UNRESOLVED = "{}'s tolerances are too coarse for whole-number gains beside such a payoff. Use smaller coefficients"
 UNREADABLE = "{} cannot take one of its functions or numbers. Rewrite that term, or use fewer variables"
 
@@ -45,11 +46,26 @@ class Witness(Route[Kind]):
             return known
         best = better(best and best.unproved(best.doubt), known and known.unproved(known.doubt))
         try:
-            response = self._weighed(problem, best, self.outcome(problem, best))
+            problem, response = self._solved(problem, best)
         except Unsupported:
             return best and best.unproved(best.doubt or UNREADABLE.format(problem.solver or self.solver))
         self._last = (problem, response) if response is not None and np.isfinite(response.gain) else None
         return response
+
+    def _solved(self, problem: Problem, best: Response | None) -> tuple[Problem, Response | None]:
+        """With the problem as it was put. A gain need be known only to `tol` of itself, which may be far coarser.
+
+        Where the payoff vanishes, as with every plant off, its scale says nothing of the gain, so the game's is tried.
+        """
+        if problem.accuracy.unit < VANISHING and not (best is not None and best.gain > VANISHING):
+            coarse = _with_scale(problem, 1.0)
+            found = self._weighed(coarse, best, self.outcome(coarse, best))
+            if found is not None and abs(found.gain) * self._magnification >= 1:
+                return coarse, found
+            best = better(best, None if found is None or found.is_empty else found.unproved(""))
+        if best is not None and problem.accuracy.unit < best.gain < np.inf:
+            problem = _with_scale(problem, best.gain)
+        return problem, self._weighed(problem, best, self.outcome(problem, best))
 
     def _recalled(self, problem: Problem) -> Response | None:
         """The last answer, if the rivals have not moved since. So the last turn of a play is its proof."""
@@ -127,6 +143,10 @@ class Witness(Route[Kind]):
         is_in_doubt = not self.player.meets_rows(problem, self.player.clip(x)[:, None], DOUBTFUL)[0]
         polished = self.table.find(replace(problem, starts=(x, further) if is_in_doubt else (x,)))
         return better(polished, self.player.deviation(problem, x))
+
+
+def _with_scale(problem: Problem, scale: float) -> Problem:
+    return replace(problem, accuracy=replace(problem.accuracy, scale=scale))
 
 
 def linear_costs(player: QuadraticPlayer, problem: Problem) -> tuple[Array, float]:

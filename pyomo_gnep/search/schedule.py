@@ -145,6 +145,7 @@ SCHEDULE = [
     _heuristic("perturbations", _dc_perturbations, _suits_gap, 0.05, 100 * MS),
     # Searches that can end with a proof.
     _exact("parts", _parts, lambda g: g.is_auto and not g.is_tiny and not g.is_bimatrix, 30, 20 * MS),
+    _exact("parts", _parts, lambda g: g.is_auto and not g.is_bimatrix, 10, 50 * MS),
     _exact("exact search", _common_tree, lambda g: _one_tree(g) and g.wants_all, 16),
     _exact("exact search", _common_tree, lambda g: _one_tree(g) and g.favours_tree, 4, 10 * MS),
     _exact("exact search", _common_tree, _one_tree, 0.1, 10 * MS),

@@ -65,3 +65,13 @@ def test_a_global_solver_that_is_missing_or_unfit_is_named():
         solve(applications.lot_sizing(2, 7, 0), global_solver="absent")
     with pytest.raises(ValueError, match="'highs' cannot solve a player's problem"):
         solve(applications.lot_sizing(2, 7, 0), global_solver="highs", time_limit=2)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e6])
+def test_a_loose_big_m_in_any_units(unit):
+    demand = np.random.default_rng(1).integers(20, 100, 30)
+    model, least = orders((unit * demand).tolist(), setup=300 * unit)
+    for t, row in model.only.items():
+        row.set_value(model.ordered[t] <= max(1e9, 1e6 * unit) * model.placed[t])
+    result = solve(model)
+    assert result.status == "equilibrium" and result.players[0].payoff == pytest.approx(least)
