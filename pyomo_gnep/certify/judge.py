@@ -26,6 +26,7 @@ from .tolerance import ROW_SHARE, Gauge, Tolerance
 from .verdict import Prices, Verdict
 
 LOCAL_SECONDS = 0.5  # for our own global routes, where a local optimum would do
+LOCAL_SHARE = 0.2  # of the time, for global proofs at one point, where another point may need none
 MANY_PLAYERS = 12  # nonlinear ones; from here on it is quicker to examine them together
 
 Spread = Callable[[list[tuple[int, Problem]]], dict[int, Response | None]]
@@ -124,7 +125,8 @@ class Judge:
             return verdict
         self.examine(verdict)
         if set(verdict.deviators) <= set(verdict.local_optima):
-            self.complete(verdict)
+            with self.clock.at_most(self.clock.remaining * (1.0 if self.game.integer.any() else LOCAL_SHARE)):
+                self.complete(verdict)
         is_met = (verdict.bounds <= verdict.allowed) & ~np.isin(np.arange(self.game.players), verdict.deviators)
         is_met[verdict.local_optima] = True
         if is_met.all() and not verdict.is_equilibrium and not len(verdict.tolerance.drowned):

@@ -1,9 +1,11 @@
 """The multipliers at an equilibrium, and whether the players put one price on each shared row."""
 
+from functools import cached_property
+
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries, rescale, row_max
-from pyomo_gnep.algebra.precision import FEASIBILITY
+from pyomo_gnep.algebra.precision import FEASIBILITY, SOLVE_ERROR
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.subsolvers.highs import LinearProgram
@@ -63,20 +65,27 @@ class FirstOrder:
                 return self._game.multipliers(guess, weights)
         return self.own_multipliers()
 
+    @cached_property
+    def _usual_terms(self) -> Array:
+        """By variable, the geometric mean over its owner's conditions.
+
+        That measures a condition with no terms of its own, as of a flow through a node or of a final state.
+        """
+        game, positive = self._game, self._terms > 0
+        count = np.maximum(np.bincount(game.owner, positive, game.players), 1)
+        logarithms = np.bincount(game.owner[positive], np.log(self._terms[positive]), game.players)
+        return np.exp(logarithms / count)[game.owner]
+
     def _holds(self, E: Matrix, prices: Array, share: float) -> bool:
         residual = self._F + prices @ E
         missed = np.abs(residual - np.clip(residual, *self._residual_limits))
         allowed = share * (self._terms + np.abs(prices) @ abs(E)) + self._verdict.tolerance.slope_error
+        allowed += SOLVE_ERROR * self._usual_terms * (self._terms == 0)
         return not self._is_undefined and bool((missed <= allowed).all())
 
     def _fit(self, E: Matrix, lower: Array, upper: Array) -> Array | None:
         """The prices with the least total residual, if each residual is small."""
-        game, positive = self._game, self._terms > 0
-        # A condition with no terms of its own, as of a flow through a node, is measured as its owner's usual one.
-        count = np.maximum(np.bincount(game.owner, positive, game.players), 1)
-        usual = np.exp(np.bincount(game.owner[positive], np.log(self._terms[positive]), game.players) / count)[
-            game.owner
-        ]
+        positive, usual = self._terms > 0, self._usual_terms
         weight = 1 / np.maximum(self._terms, np.where(positive, STATIONARY * usual, usual))
         weighted, F = rescale(E, None, weight), self._F * weight
         size = row_max(weighted)

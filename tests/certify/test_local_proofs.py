@@ -71,3 +71,7 @@ def test_a_kink_at_a_bound_is_not_taken_for_pressure_on_it():
     m.x = pyo.Var(bounds=(0, 2), initialize=0)
     m.profit = pyo.Objective(expr=3 * abs(m.x) - 2 * m.x - 0.1 * m.x**2, sense=pyo.maximize)
     assert solve(m, proof="local").x == pytest.approx([2])
+
+
+def test_a_final_state_that_nothing_depends_on_needs_no_exact_zero_price():
+    assert solve(applications.trajectories(4, 1001), proof="local").status == "local_equilibrium"
