@@ -6,10 +6,14 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
+import pyomo.environ as pyo
 
 from pyomo_gnep import solve
+from pyomo_gnep.clock import Clock
+from pyomo_gnep.subsolvers.pyomo_solvers import model_solver
 
 from . import applications as games
+from . import complementarity
 from .by_hand import Potential, local_regret
 from .timing import REGRET, confirm, timed
 
@@ -103,3 +107,30 @@ def tenfold(first):
     yield "game", "variables", "status", "Pyomo builds, s", "solve, s", "MB"
     for family, size, options in TENFOLD:
         yield _name(family, size, options), *_in_fresh_process(_tenfold, family, size, options, first)
+
+
+def _on_ipopt(model):
+    model.nothing = pyo.Objective(expr=0)
+    pyo.TransformationFactory("mpec.simple_nonlinear").apply_to(model)
+    return model_solver("ipopt", model, Clock(120)).solve()
+
+
+def _clearing(family, size, seed):
+    build = partial(family, size, seed)
+    model, result, building, seconds, memory = _solved(build, {})
+    is_problem = family is complementarity.obstacle
+    miss = complementarity.residual(model) if is_problem else abs(complementarity.excess_supply(model)) / size
+    confirm(result.status == "equilibrium" and miss <= 1e-8, result)
+    again, fresh = timed(build)
+    building, peer = min(building, again), ("", "")
+    if is_problem:
+        theirs, has_solved = timed(partial(_on_ipopt, fresh))
+        peer = f"{theirs:.1f}", f"{complementarity.residual(fresh):.0e}" if has_solved else "failed"
+    return f"{building:.2f}", f"{seconds:.2f}", f"{seconds / building:.1f}", f"{miss:.0e}", f"{memory:.0f}", *peer
+
+
+def clearing(first):
+    """Markets and complementarity: one seed. The peer is mpec.simple_nonlinear on Ipopt, with a limit of 120 s"""
+    yield "problem", "Pyomo builds, s", "solve, s", "solve / build", "residual", "MB", "peer, s", "its residual"
+    for family, size in ((complementarity.price_takers, 5000), (complementarity.obstacle, 20_000)):
+        yield f"{family.__name__}({size})", *_in_fresh_process(_clearing, family, size, first)

@@ -18,7 +18,7 @@ from pyomo_gnep import QuadraticGame, find_equilibria, solve
 from pyomo_gnep.modeling.reader import read_model
 
 from . import games, judges, peers
-from .real_sizes import applications, tenfold
+from .real_sizes import applications, clearing, tenfold
 from .timing import REGRET, confirm, timed
 
 PEER_REGRET = 1e-3
@@ -229,5 +229,5 @@ def cores(first):
 SUITES = {
     suite.__name__: suite
     for suite in (monotone, nonmonotone, bimatrix, nonconvex, decisions, planted, markets)
-    + (applications, tenfold, subsolvers, sparse_dc, cores)
+    + (applications, tenfold, clearing, subsolvers, sparse_dc, cores)
 }

@@ -2,10 +2,12 @@
 
 `generator` is an ordinary model of one firm that takes the prices as given, and it solves alone. In the market the
 same models are the players. What they are paid is pointed at the market's prices, so each sees its effect on them.
+In the competitive version the prices clear the markets instead, and the firms take them as given.
 The data are invented.
 """
 
 import pyomo.environ as pyo
+from pyomo.mpec import Complementarity, complements
 
 import pyomo_gnep  # noqa: F401
 
@@ -49,7 +51,7 @@ def generator(node, capacity, ramp, cost, wear):
     return m
 
 
-def build():
+def build(competitive=False):
     m = pyo.ConcreteModel("Electricity market")
     for name, data in FIRMS.items():
         m.add_component(name, generator(**data))
@@ -57,9 +59,13 @@ def build():
     m.consumed = pyo.Expression(NODES, PERIODS, rule=lambda _, n, t: sum(firm.sales[n, t] for firm in firms))
     m.price = pyo.Var(NODES, PERIODS)
 
-    @m.Constraint(NODES, PERIODS)
     def demand(m, n, t):
         return m.price[n, t] == CHOKE_PRICE[t] - DEMAND_SLOPE[n] * m.consumed[n, t]
+
+    if competitive:
+        m.demand = Complementarity(NODES, PERIODS, rule=lambda m, n, t: complements(demand(m, n, t), m.price[n, t]))
+    else:
+        m.demand = pyo.Constraint(NODES, PERIODS, rule=demand)
 
     @m.Constraint(list(LINE_LIMIT), PERIODS)
     def line(m, name, t):
@@ -79,8 +85,10 @@ if __name__ == "__main__":
     alone = generator(**FIRMS["coal"])
     solver.solve(alone)
     print(f"The coal firm alone, at fixed prices, earns {pyo.value(alone.profit):,.0f}.\n")
-    market = build()
-    print(solver.solve(market).game, end="\n\n")
-    for period in PERIODS:
-        prices = ", ".join(f"{n} {market.price[n, period].value:.1f}" for n in NODES)
-        print(f"{period:8} prices: {prices}; toll on hills-city: {market.dual[market.line['hills-city', period]]:.1f}")
+    for title, market in (("Strategic", build()), ("Competitive", build(competitive=True))):
+        print(title, "firms:", solver.solve(market).game, end="\n\n")
+        for period in PERIODS:
+            prices = ", ".join(f"{n} {market.price[n, period].value:.1f}" for n in NODES)
+            toll = market.dual[market.line["hills-city", period]]
+            print(f"{period:8} prices: {prices}; toll on hills-city: {toll:.1f}")
+        print()

@@ -34,13 +34,14 @@ from .io.python_model import read_python
 from .modeling.declared import add_player
 from .reformulation import transformation as _transformation  # noqa: F401
 from .reports.plot import plot_landscape, plot_regrets, plot_result, plot_search
-from .results import Certificate, Equilibria, GameResult, PlayerResult, Status, StopReason
+from .results import Certificate, Equilibria, GameResult, MarketResult, PlayerResult, Status, StopReason
 from .version import __version__
 
 __all__ = [
     "Certificate",
     "Equilibria",
     "GameResult",
+    "MarketResult",
     "ModelError",
     "PlayerResult",
     "QuadraticGame",

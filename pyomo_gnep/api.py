@@ -18,12 +18,14 @@ from .clock import Clock
 from .errors import ModelError
 from .games.game import Game
 from .games.scaling import normalise
+from .modeling.evaluation import completed
 from .modeling.loading import check_defined_values, load
 from .modeling.reader import Reading, read
 from .options import Options, lists_options
 from .reformulation.gap import checked_alpha, require_gap
 from .reports import outcome
 from .reports.log import Log
+from .reports.tables import listing
 from .results import Certificate, Equilibria, GameResult, StopReason
 from .search.driver import Driver
 from .search.pool import Pool
@@ -143,7 +145,7 @@ def check_equilibrium(
     game_or_model : Pyomo model or game
         A model is left as it is.
     x : array_like, optional
-        The players' free variables, in declaration order. By default, a model's current values.
+        The players' free variables and the markets' prices, in declaration order. By default, a model's current values.
     tol, time_limit, global_solver : optional
         As for `solve`.
 
@@ -170,10 +172,10 @@ def check_equilibrium(
     with numerics():
         game, reading = read(game_or_model)
         point = game.from_user_order(_current_point(game, reading) if x is None else x)
-        point = point if reading is None else reading.completed(point)
+        point = point if reading is None else completed(reading, point)
         scaled = _prepared(game)
         judge, weights = Judge(scaled, options, clock, reading), price_weights(scaled, np.ones(game.players))
-        verdict = judge.begin(point / scaled.units.variables)
+        verdict = judge.begin(point / scaled.units.variables, clears=False)  # the regrets are of use either way
         if x is None and reading is not None:
             verdict.flaws += check_defined_values(reading, point)
         judge.guess_prices(verdict, weights)
@@ -181,6 +183,8 @@ def check_equilibrium(
         # Once a point is refuted, a global solver only sharpens the figures.
         with clock.at_most(outcome.REPORT_SECONDS if verdict.deviators else options.time_limit):
             judge.complete(verdict)
+        verdict.add_uncleared(verdict.tolerance.uncleared(verdict.gradient).tolist())
+        verdict.is_equilibrium &= not verdict.uncleared
         return outcome.certificate(game, judge, verdict, weights, point)
 
 
@@ -213,14 +217,14 @@ def _search(
 
 
 def _weights(game: Game, options: Options) -> Array:
-    weights, names = options.weights, list(game.labels.players)
+    weights, names = options.weights, list(game.labels.players[: game.choosers])
     if isinstance(weights, Mapping):
         if unknown := [name for name in weights if name not in names]:
-            raise ModelError(f"weights names {unknown[0]!r}, which is not a player. Use names such as {names[0]!r}.")
-        return np.array([weights.get(name, 1.0) for name in names])
+            raise ModelError(f"weights names {unknown[0]!r}, which is not a player. The players are {listing(names)}.")
+        weights = [weights.get(name, 1.0) for name in names]
     if weights is not None and len(weights) != len(names):
         raise ModelError(f"weights has {len(weights)} entries. Give one for each of the {len(names)} players.")
-    return np.ones(len(names)) if weights is None else np.array(weights)
+    return np.ones(game.players) if weights is None else np.r_[weights, np.ones(len(game.markets))]
 
 
 def _current_point(game: Game, reading: Reading | None) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import singledispatch
-from typing import Protocol, SupportsIndex, cast, overload
+from typing import Protocol, SupportsIndex, TypeVar, cast, overload
 
 from .algebra.matrices import Array
 
@@ -153,16 +153,55 @@ class PlayerResult:
     multipliers: dict[str, float]
 
 
-class Players(tuple[PlayerResult, ...]):
-    """The players in order. One can also be looked up by its name or its Block."""
+@dataclass(frozen=True, eq=False)
+class MarketResult:
+    """One market's part of a result or a certificate.
+
+    Attributes
+    ----------
+    name : str
+        That of its Complementarity.
+    variable : str
+        The name of its price.
+    price : float
+    imbalance : float
+        Its condition's slack, such as supply less demand. Of an equality, the left side less the right.
+    tolerance : float
+        The imbalance allowed, where the price is not at a limit that excuses it.
+    clears : bool
+
+    Examples
+    --------
+    >>> from pyomo.mpec import Complementarity, complements
+    >>> m = pyo.ConcreteModel()
+    >>> m.price = pyo.Var()
+    >>> m.corn = Complementarity(expr=complements(m.price >= 0, 2 * m.price >= 9 - m.price))
+    >>> market = pyomo_gnep.solve(m).markets["corn"]
+    >>> round(market.price, 6), market.clears
+    (3.0, True)
+    """
+
+    name: str
+    variable: str
+    price: float
+    imbalance: float
+    tolerance: float
+    clears: bool
+
+
+Member = TypeVar("Member", bound=Named)
+
+
+class _ByName(tuple[Member, ...]):
+    """In order. A member can also be looked up by its name or its Pyomo component."""
 
     @overload
-    def __getitem__(self, key: SupportsIndex | str | Named) -> PlayerResult: ...
+    def __getitem__(self, key: SupportsIndex | str | Named) -> Member: ...
 
     @overload
-    def __getitem__(self, key: slice) -> tuple[PlayerResult, ...]: ...
+    def __getitem__(self, key: slice) -> tuple[Member, ...]: ...
 
-    def __getitem__(self, key: SupportsIndex | str | Named | slice) -> PlayerResult | tuple[PlayerResult, ...]:
+    def __getitem__(self, key: SupportsIndex | str | Named | slice) -> Member | tuple[Member, ...]:
         name = getattr(key, "name", key)
         if isinstance(name, str):
             return dict(self.items())[name]
@@ -172,13 +211,21 @@ class Players(tuple[PlayerResult, ...]):
         return getattr(key, "name", key) in self.keys()
 
     def keys(self) -> list[str]:
-        return [player.name for player in self]
+        return [member.name for member in self]
 
-    def values(self) -> list[PlayerResult]:
+    def values(self) -> list[Member]:
         return list(self)
 
-    def items(self) -> list[tuple[str, PlayerResult]]:
-        return [(player.name, player) for player in self]
+    def items(self) -> list[tuple[str, Member]]:
+        return [(member.name, member) for member in self]
+
+
+class Players(_ByName[PlayerResult]):
+    pass
+
+
+class MarketResults(_ByName[MarketResult]):
+    pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,7 +250,7 @@ class GameResult(_Reported):
     message : str
         The same, as a sentence.
     x : ndarray or None
-        The players' free variables in declaration order. None without a point.
+        The players' free variables and the markets' prices, in declaration order. None without a point.
     regret : float
         The largest of the players' regrets, in the objectives' own units.
     players : tuple of PlayerResult
@@ -221,11 +268,13 @@ class GameResult(_Reported):
     equilibrium : str
         The kind that was asked for, which a claim of `no_equilibrium` covers.
     prices : dict of str to float
-        The multipliers, by constraint's name.
+        The multipliers, by constraint's name, and the prices of the markets, by theirs.
     unbounded_player : str or None
         A player whose payoff is unbounded.
     conflict : list of str
         The constraints and bounds that conflict in an infeasible game.
+    markets : tuple of MarketResult
+        Indexed by position, name or Complementarity.
 
     Examples
     --------
@@ -249,6 +298,7 @@ class GameResult(_Reported):
     prices: dict[str, float] = field(default_factory=dict)
     unbounded_player: str | None = None
     conflict: list[str] = field(default_factory=list)
+    markets: MarketResults = field(default_factory=MarketResults)
 
     def __repr__(self) -> str:
         return f"<GameResult: {self.status}, regret {self.regret:.3g}, {len(self.players)} players>"
@@ -274,6 +324,8 @@ class Certificate(_Reported):
         Whether the shared constraints have common prices.
     message : str
         Why a point that is not refuted is not certified, or the ε of a loose `tol`.
+    markets : tuple of MarketResult
+        Indexed by position, name or Complementarity. One that does not clear is among the violations.
 
     Examples
     --------
@@ -290,6 +342,7 @@ class Certificate(_Reported):
     violations: list[str]
     variational: bool
     message: str = ""
+    markets: MarketResults = field(default_factory=MarketResults)
 
     @property
     def is_feasible(self) -> bool:

@@ -9,6 +9,7 @@ from pyomo_gnep.algebra.matrices import Array, Jacobian, dense, entries
 from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.games.game import Game
+from pyomo_gnep.games.markets import Markets
 from pyomo_gnep.games.quadratic_costs import QuadraticCosts
 from pyomo_gnep.games.rows import SHARED, Rows
 from pyomo_gnep.games.scaling import starting_point
@@ -70,7 +71,8 @@ def _search(game: Game, kept: Array, clock: Clock, seconds: float) -> Response |
     )
     zero = sparse.csr_array((game.n, game.n))
     costs = QuadraticCosts(Jacobian(dense(zero) if game.is_dense else zero), np.zeros(game.n), [game.n])
-    judge = Judge(replace(game, sizes=[game.n], costs=costs, rows=rows, rescaling=None), Options(), clock)
+    alone = replace(game, sizes=[game.n], costs=costs, rows=rows, rescaling=None, markets=Markets())
+    judge = Judge(alone, Options(), clock)
     x, responder = starting_point(game), judge.responders[0]
     problem = judge.problem(0, x, costs.d, rows.values(x), judge.gauge.at(x, costs.d))
     answer = responder.player.deviation(problem, x) or responder.respond(problem)

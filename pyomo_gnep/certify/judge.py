@@ -52,13 +52,16 @@ class Judge:
             self.complete(verdict, stop_at_deviation=True)
         return verdict
 
-    def begin(self, point: Array, prices: Prices | None = None) -> Verdict:
-        """A verdict on feasibility alone."""
+    def begin(self, point: Array, prices: Prices | None = None, clears: bool = True) -> Verdict:
+        """A verdict on feasibility alone. That includes the markets, unless `clears` leaves them for later."""
         game, labels = self.game, self.game.labels
         self.clock.work += 300 + game.n
         x, outside = self.gauge.snapped(point)
         F, values = game.costs.gradient(x), game.rows.values(x)
         tolerance = self.gauge.at(x, F)
+        if len(game.markets) and ((rested := self.gauge.rested(x, F, tolerance)) != x).any():
+            x, F, values = rested, game.costs.gradient(rested), game.rows.values(rested)
+            tolerance = self.gauge.at(x, F)
         flaws = [f"{labels.variables[i]} is outside its domain" for i in outside.tolist()]
         flaws += [f"{labels.rows[r]} is violated" for r in tolerance.broken_rows(values).tolist()]
         undefined = game.costs.undefined(x, F).tolist()
@@ -66,7 +69,9 @@ class Judge:
         flaws += [
             f"the payoff of {labels.players[k]} {'overflows' if overflows else 'is undefined'}" for k in undefined
         ]
-        return Verdict(x, F, values, tolerance, flaws, prices, overflows=overflows)
+        verdict = Verdict(x, F, values, tolerance, flaws, prices, overflows=overflows)
+        verdict.add_uncleared(tolerance.uncleared(F).tolist() if clears else ())
+        return verdict
 
     def guess_prices(self, verdict: Verdict, weights: Array) -> None:
         """One linear program, which may save a solve for each of many players."""
@@ -172,6 +177,7 @@ class Judge:
             return
         model, tolerance = LastWord(self._reading, verdict.tolerance), verdict.tolerance
         verdict.flaws += model.flaws()
+        verdict.add_uncleared(model.uncleared())
         verdict.payoffs = model.payoffs
         for k, response in verdict.responses.items():
             is_doubtful = response.gain + verdict.rounding[k] > tolerance.allowance(k, response.y)
@@ -280,7 +286,7 @@ class Judge:
         game, x, F, tolerance = self.game, verdict.x, verdict.gradient, verdict.tolerance
         convex, modulus = self.responders.convexity
         is_large = not game.is_linear_quadratic and (game.players >= MANY_PLAYERS or not game.is_dense)
-        if not convex.any() and not is_large:
+        if not game.choosers or (not convex[: game.choosers].any() and not is_large):
             return
         residual, paid, slack, prices = F, np.zeros(game.n), np.zeros(game.players), np.zeros(len(game.rows))
         weights = np.ones(game.players) if verdict.prices is None else verdict.prices.weights
@@ -298,6 +304,7 @@ class Judge:
         steps = step_gains(residual, modulus, x - game.lb, game.ub - x, flat)
         bounds = np.bincount(game.owner, steps, game.players) + slack
         settled = bounds <= HIDDEN_SHARE * verdict.allowed
+        settled[game.choosers :] = False
         if is_large:
             with suppress(OutOfTime):
                 multipliers, asked = game.multipliers(prices, weights), settled & ~convex

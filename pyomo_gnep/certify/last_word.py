@@ -8,11 +8,13 @@ from pyomo.core.base.constraint import ConstraintData
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
+from pyomo_gnep.expressions.forms import Node
 from pyomo_gnep.expressions.rounded import Rounded, fall
+from pyomo_gnep.modeling.alternatives import Alternatives
 from pyomo_gnep.modeling.evaluation import Evaluation, RoundedEvaluation
 from pyomo_gnep.modeling.reader import Reading, deep_recursion
 
-from .tolerance import FIXED_ROW_SHARE, Tolerance
+from .tolerance import FIXED_ROW_SHARE, ROW_SHARE, Tolerance
 
 
 class LastWord:
@@ -34,11 +36,12 @@ class LastWord:
         rows = [(row, allowed) for row, allowed in zip(reading.constraints, room.tolist()) if row is not None]
         rows += [(equality, 0.0) for equality in reading.definitions]
         flaws = [f"{row.name} is violated" for row, allowed in rows if not self._holds(row, allowed)]
+        flaws += [f"{own.component.name} is violated" for own in reading.layout.alternatives if not self._is_met(own)]
         expected = (
             reading.game.labels.signs * self._tolerance.game.costs.values(self._tolerance.x.value) * self._units.costs
         )
         allowed = self._tolerance.tol * self._tolerance.stake * self._units.costs + SOLVE_ERROR * np.abs(expected)
-        for k in np.flatnonzero(~(np.abs(self.payoffs - expected) <= allowed)).tolist():
+        for k in np.flatnonzero(~(np.abs(self.payoffs - expected) <= allowed)[: reading.game.choosers]).tolist():
             if not abs(self.payoffs[k] - expected[k]) <= allowed[k] + self._payoff_error(k):
                 state = (
                     "undefined"
@@ -55,7 +58,26 @@ class LastWord:
         values = np.array([self._plain.value(objective) for objective in objectives])
         for k in np.flatnonzero(~np.isfinite(values)).tolist():
             values[k] = self._traced.rounded(objectives[k]).value
-        return values
+        return np.r_[values, np.zeros(len(self._reading.game.markets))]
+
+    @deep_recursion()
+    def uncleared(self) -> list[int]:
+        """The markets whose conditions, as written, miss by more than their room or by `tol` of their terms."""
+        game, markets, value = self._tolerance.game, self._reading.layout.markets, self._plain.value
+        signs, x = game.labels.signs[game.choosers :], self._tolerance.x.value[game.prices]
+        room = self._tolerance.clearing * self._units.costs[game.choosers :] / self._units.variables[game.prices]
+
+        def excess(imbalances: Array) -> Array:
+            return np.abs(game.markets.excess(signs * imbalances, x, game.lb[game.prices], game.ub[game.prices]))
+
+        imbalances = np.array([value(market.imbalance[0]) - value(market.imbalance[1]) for market in markets])
+        allowed = np.minimum(room, self._tolerance.tol)
+        for j in np.flatnonzero(~(excess(imbalances) <= allowed)).tolist():
+            first, second = (self._traced.terms(side) for side in markets[j].imbalance)
+            size = np.abs(first.value).sum() + np.abs(second.value).sum()
+            imbalances[j] = first.value.sum() - second.value.sum()
+            allowed[j] = min(room[j] + ROUNDING * size, self._tolerance.tol * max(size, 1.0))
+        return np.flatnonzero(~(excess(imbalances) <= allowed)).tolist()
 
     @deep_recursion()
     def gain(self, k: int, y: Array) -> Rounded:
@@ -77,6 +99,15 @@ class LastWord:
         traced = self._traced.rounded(body)
         allowed += 2 * np.nan_to_num(traced.error)
         return bool(lower - allowed <= traced.value <= upper + allowed)
+
+    def _is_met(self, own: Alternatives) -> bool:
+        """One of each pair is not positive, to a share of its terms or of the user's unit."""
+
+        def is_held(quantity: Node) -> bool:
+            value = self._plain.value(quantity)
+            return value <= ROW_SHARE or value <= ROW_SHARE * np.abs(self._traced.terms(quantity).value).sum()
+
+        return all(is_held(one) or is_held(other) for one, other in own.pairs)
 
     def _payoff_error(self, k: int) -> float:
         """As it is written, and as it was multiplied out."""

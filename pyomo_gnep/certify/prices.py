@@ -111,6 +111,7 @@ def price_weights(game: Game, rosen_weights: Array) -> Array:
     if not game.is_shared.any():
         return np.ones(game.players)
     weights = 1 / (rosen_weights * game.units.costs)
+    weights[game.choosers :] = weights[: game.choosers].max()
     return weights / weights.max()
 
 

@@ -21,6 +21,7 @@ from pyomo_gnep.responses.problem import Accuracy
 from pyomo_gnep.responses.single_rows import SingleRows
 
 EXACT = 1e-10  # of the scale; a smaller regret is as good as the arithmetic allows
+PRECISELY_CLEARED = 1e-5  # of a market's room; the same for its condition
 
 SINGULAR = 1e3  # a vanishing payoff's allowance stops at this many times tol², since curvature explodes near a pole
 POSITION_ERROR = 4 * ROUNDING  # relative; the last digits of a variable's value
@@ -56,6 +57,7 @@ class Tolerance:
     scale: Array  # for a solver's bound: that part or, where it vanishes, the least effect of a variable
     negligible: Array  # where the payoff vanishes, the cost of missing the best response by `tol` of its size
     room: Array  # by which each row may be missed
+    clearing: Array  # by which each market's condition may be missed
     drowned: Array  # the variables in which rounding error can hide a gain, so that no claim is made
 
     def accuracy(self, k: int) -> Accuracy:
@@ -80,7 +82,7 @@ class Tolerance:
         """What the deviation to y may gain, besides rounding error, without refuting the point."""
         own = self.game.slices[k]
         step = np.abs(y - self.x.value[own])
-        if step[self.game.integer[own]].any() and self.tol <= DEFAULT_TOL:
+        if step[(self.game.integer & self.game.labels.is_declared)[own]].any() and self.tol <= DEFAULT_TOL:
             return 0.0
         is_short = (step <= 2 * self.tol * self.size[own]).all()
         return float(max(self.tol * self.stake[k], self.negligible[k] if is_short else 0.0))
@@ -88,6 +90,12 @@ class Tolerance:
     def relative(self, gains: Array) -> float:
         scale = np.maximum(self.scale, self.negligible / self.tol)
         return float(np.where(gains > 0, gains / scale, 0.0).max())
+
+    def uncleared(self, gradient: Array, share: float = 1.0) -> Array:
+        """The markets that miss by more than this share of their room, or are undefined."""
+        if not len(self.clearing):
+            return np.zeros(0, int)
+        return np.flatnonzero(~(np.abs(self.game.excess(self.x.value, gradient)) <= share * self.clearing))
 
     def broken_rows(self, values: Array, share: float = 1.0, least: float = 0.0) -> Array:
         """Those that are missed by more than this share of their room, and by more than `least`."""
@@ -121,6 +129,18 @@ class Gauge:
             x = np.where(np.abs(met - x) <= FEASIBILITY * self._one, met, x)
         return x, outside
 
+    def rested(self, x: Array, gradient: Array, tolerance: Tolerance) -> Array:
+        """The point, with a price put on the limit that it is pushed against if it is as near as solvers leave it."""
+        game, columns = self.game, self.game.prices.start + tolerance.uncleared(gradient)
+        rests = np.where(gradient[game.prices] > 0, game.markets.rests_low, game.markets.rests_high)
+        limits = np.where(gradient > 0, game.lb, game.ub)[columns]
+        is_near = rests[columns - game.prices.start] & (
+            np.abs(x[columns] - limits) <= ROW_SHARE * tolerance.size[columns]
+        )
+        rested = x.copy()
+        rested[columns[is_near]] = limits[is_near]
+        return rested
+
     def at(self, x: Array, gradient: Array) -> Tolerance:
         game, F = self.game, np.where(np.isfinite(gradient), gradient, 0.0)
         size = np.minimum(self.span, np.maximum(np.abs(x), self._one))
@@ -139,12 +159,14 @@ class Gauge:
         negligible = np.where(stake <= negligible, negligible, 0.0)
         # A move is too short to count, and a slope's error is harmless, only if the curvature soon stops the gain.
         is_excused = (negligible > 0) | (self._by_player(slope_error * size) > self.tol * stake)
+        is_excused[game.choosers :] = False
         is_unsteady = self._is_unsteady(is_excused, x, curvature, size)
         negligible[is_unsteady], slope_error[is_unsteady[game.owner]] = 0.0, 0.0
         effects = np.maximum(np.where(np.abs(F) > slope_error + SOLVE_ERROR * bend, np.abs(F), 0.0), firm_bend) * size
         is_drowned = self._is_beyond_horizon(x, payoffs, np.abs(F) * is_inside + bend)
         own_error = EPSILON * (second.own_sizes @ np.abs(x))
-        is_drowned |= self._is_blurred(second, x, (slope_error + own_error) * is_inside, size, self.tol * stake)
+        blur = (slope_error + own_error) * (is_inside & ~game.is_price)
+        is_drowned |= self._is_blurred(second, x, blur, size, self.tol * stake)
         return Tolerance(
             game=game,
             tol=self.tol,
@@ -157,6 +179,7 @@ class Gauge:
             scale=self._scales(self._stakes(payoffs, x, F, curvature, all_sizes), effects),
             negligible=negligible,
             room=self._room(x, size, is_inside),
+            clearing=self._clearing(all_sizes, x, size * is_inside),
             drowned=np.flatnonzero(is_drowned),
         )
 
@@ -271,6 +294,17 @@ class Gauge:
         rounding = 2 * ROUNDING * (sizes @ np.abs(x) + self._limits)
         return ROW_SHARE * scale + rounding + FIXED_TERM_SHARE * game.rows.from_fixed
 
+    def _clearing(self, slopes: Jacobian, x: Array, size: Array) -> Array:
+        """What a move of `tol` of each free variable's size could mend. So a condition that only tends to zero fails.
+
+        Near a pole that is too much, so the last word also holds a condition to `tol` of its terms.
+        """
+        game = self.game
+        if not len(game.markets):
+            return np.zeros(0)
+        rounding = 2 * ROUNDING * (slopes @ np.abs(x) + game.costs.slope_constants)
+        return (self.tol * (slopes @ size) + rounding)[game.prices]
+
     @cached_property
     def _linear_sizes(self) -> Matrix:
         return abs(self.game.rows.A)
@@ -290,6 +324,7 @@ class Gauge:
         error = tolerance.slope_error + POSITION_ERROR * tolerance.bend
         is_pushed = (
             ~game.integer
+            & ~game.is_price
             & (self.span > FAR * self._one)
             & np.where(F > 0, x > game.lb, x < game.ub)
             & (np.abs(F) > error)

@@ -1,5 +1,6 @@
 """What is known about one point."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,7 +10,7 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.responses.problem import Response
 
-from .tolerance import EXACT, ROW_SHARE, Tolerance
+from .tolerance import EXACT, PRECISELY_CLEARED, ROW_SHARE, Tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class Verdict:
     is_equilibrium: bool = False
     is_local_equilibrium: bool = False  # each player is proved, or is among the local optima
     local_optima: list[int] = field(default_factory=list)  # players at strict ones, if that was asked
+    uncleared: list[int] = field(default_factory=list)  # markets, each of which is among the flaws
     payoffs: Array | None = None  # from the user's own expressions, in the user's units
 
     def __post_init__(self) -> None:
@@ -45,6 +47,14 @@ class Verdict:
         self.bounds = np.full(players, np.inf)  # proved, on any gain
         self.allowed = self.tolerance.tol * self.tolerance.stake  # what the bounds must not exceed
         self.is_known = np.zeros(players, bool)  # whether a search for a gain succeeded
+        markets = slice(self.tolerance.game.choosers, None)  # they have no gain: a point is flawed unless they clear
+        self.bounds[markets], self.is_known[markets] = 0.0, True
+
+    def add_uncleared(self, markets: Iterable[int]) -> None:
+        game, known = self.tolerance.game, set(self.uncleared)
+        added = [market for market in markets if market not in known]
+        self.uncleared += added
+        self.flaws += dict.fromkeys(f"{game.labels.players[game.choosers + market]} does not clear" for market in added)
 
     @property
     def is_refuted(self) -> bool:
@@ -73,5 +83,7 @@ class Verdict:
     def is_exact(self) -> bool:
         """An equilibrium to full precision, and not merely within the tolerance."""
         if not self.is_equilibrium or self.relative_gain > EXACT:
+            return False
+        if len(self.tolerance.uncleared(self.gradient, PRECISELY_CLEARED)):
             return False
         return not len(self.tolerance.broken_rows(self.row_values, FEASIBILITY / ROW_SHARE, least=FEASIBILITY))

@@ -23,13 +23,13 @@ class Evaluator:
     """Calls a CasADi function on NumPy buffers, which is many times faster than converting its matrices."""
 
     def __init__(self, inputs: list[Symbolic], output: Symbolic) -> None:
-        self._function = ca.Function("evaluate", inputs, [output])
+        self.function = ca.Function("evaluate", inputs, [output])
         self.shape = output.shape
         self.rows, self.columns = (np.array(index, int) for index in output.sparsity().get_triplet())
         self._inputs = [np.zeros(symbol.nnz()) for symbol in inputs]
-        exponents = _exponents_in(self._function)
+        exponents = _exponents_in(self.function)
         self._output, self._exponents = np.zeros(output.nnz()), np.zeros(len(exponents))
-        self._watched = ca.Function("watched", inputs, [output, column(exponents)]) if exponents else self._function
+        self._watched = ca.Function("watched", inputs, [output, column(exponents)]) if exponents else self.function
         self._buffer, self._run = self._watched.buffer()
         for index, values in enumerate(self._inputs):
             self._buffer.set_arg(index, values.data)
@@ -63,7 +63,7 @@ class Evaluator:
 
     @cached_property
     def _tape(self) -> Tape:
-        return Tape(self._function)
+        return Tape(self.function)
 
     def matrix(self, *arguments: Array, as_dense: bool) -> Matrix:
         """A matrix of derivatives. Those that do not exist, as for √x at 0, are given as zero."""

@@ -128,7 +128,7 @@ class FormReader:
     def aggregate_matrix(self) -> Matrix:
         return assemble(*flatten(self.aggregates), (len(self.aggregates), self.size), as_dense=False)
 
-    def _expanded(self, linear: dict[int, float]) -> dict[int, float]:
+    def expanded(self, linear: dict[int, float]) -> dict[int, float]:
         """Linear coefficients with the aggregates written out."""
         if not self.aggregates or max(linear, default=0) < self.size:
             return linear
@@ -142,7 +142,7 @@ class FormReader:
     def compressed(self, form: Form) -> Form:
         """The form, with its linear terms as one new aggregate if they are many."""
         if len(form.linear) >= AGGREGATE_TERMS and min(form.linear) >= 0:
-            self.aggregates.append(self._expanded(form.linear))
+            self.aggregates.append(self.expanded(form.linear))
             form.linear = {self.size + len(self.aggregates) - 1: 1.0}
         return form
 
@@ -344,7 +344,7 @@ class FormReader:
         """Of two affine forms, if they are proportional."""
         if not first.is_affine or not second.is_affine:
             return None
-        terms = [self._expanded(form.linear) | {self.size: form.constant} for form in (first, second)]
+        terms = [self.expanded(form.linear) | {self.size: form.constant} for form in (first, second)]
         above, below = (np.array([side.get(key, 0.0) for key in terms[0] | terms[1]]) for side in terms)
         ratio = float(above @ below / (below @ below)) if below.any() else 0.0
         return ratio if np.allclose(above, ratio * below, rtol=SOLVE_ERROR, atol=0.0) else None

@@ -1,6 +1,8 @@
 """One player's cost, term by term, and its curved rows, as functions of its variables y and parameters p."""
 
 from functools import cached_property
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,14 @@ from .tape import Tape
 from .views import OwnView
 
 KINKS = {"abs", "hinge"}
+MOST_SWITCHES = 2  # binaries in one row, each of which doubles its cases
+
+
+class Switched(NamedTuple):
+    row: int
+    binaries: list[int]
+    settings: list[tuple[float, ...]]
+    tape: Tape  # gives the row under each setting
 
 
 class Formulas:
@@ -157,6 +167,20 @@ class Formulas:
         weight = ca.SX.sym("weight")
         rows = ca.vertcat(casadi_matrix(A) @ self._y, self._rows)
         return self._y, ca.vertcat(self._p, weight), weight * self._cost, rows
+
+    def switched(self, is_binary: Array) -> "tuple[Formulas, list[Switched]]":
+        """Without the rows that are affine once a few binaries are set, and those rows for each setting."""
+        rows, columns = self.row_mentions
+        kept, cases = ca.vertsplit(self._rows), []
+        for row in np.unique(rows[is_binary[columns]]).tolist():
+            binaries = columns[(rows == row) & is_binary[columns]].tolist()
+            settings = list(product((0.0, 1.0), repeat=len(binaries))) if len(binaries) <= MOST_SWITCHES else []
+            bodies = [ca.substitute(kept[row], self._y[binaries], ca.SX(ca.DM(values))) for values in settings]
+            if bodies and all(ca.is_linear(body, self._y) for body in bodies):
+                tape = Tape(ca.Function("switched", [self._y, self._p], [column(bodies)]))
+                cases.append(Switched(row, binaries, settings, tape))
+                kept[row] = ca.SX(0.0)
+        return Formulas(self._y, self._p, self._cost, column(kept)) if cases else self, cases
 
     @cached_property
     def by_pieces(self) -> tuple["Formulas", int]:

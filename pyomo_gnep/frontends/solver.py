@@ -187,7 +187,7 @@ class LegacySolver:
         result, reading, options = _run(model, _flattened(self._options) | given)
         results = SolverResults()
         results.problem.name = model.name
-        results.problem.number_of_objectives = reading.game.players
+        results.problem.number_of_objectives = reading.game.choosers
         results.problem.number_of_variables = reading.game.n
         results.problem.number_of_constraints = len(reading.game.rows)
         results.solver.name = NAME

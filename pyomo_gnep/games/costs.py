@@ -51,6 +51,10 @@ class Costs(ABC):
         """The terms that the player moves, as it sees them."""
 
     @abstractmethod
+    def slope_view(self, column: int) -> OwnView:
+        """One entry of F, such as a market's condition, as a function of its own variable and the others."""
+
+    @abstractmethod
     def typical_slopes(self, x: Array, reach: Array, unit: Array) -> Array:
         """The size of each slope within this reach of x, where each variable's typical move is its unit."""
 

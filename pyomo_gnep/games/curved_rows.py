@@ -1,11 +1,10 @@
 """Nonlinear constraints, with exact derivatives. They are stored as a CasADi function, which pickles."""
 
-from functools import cached_property
-
+import numpy as np
 from scipy import sparse
 
 from pyomo_gnep.algebra.late_casadi import Compiled, Symbolic, ca
-from pyomo_gnep.algebra.matrices import Array, Matrix
+from pyomo_gnep.algebra.matrices import Array, Matrix, assemble
 from pyomo_gnep.expressions.evaluator import Evaluator, limited_jacobian
 from pyomo_gnep.expressions.symbolic import casadi_matrix, column, symbols
 from pyomo_gnep.expressions.views import OwnView, own_view
@@ -23,6 +22,7 @@ class CurvedRows:
         self.values = Evaluator([x], self._bodies)
         self._jacobian = Evaluator([x], self._jacobian_graph)
         self.mentions = self._jacobian.rows, self._jacobian.columns
+        self._hessians: dict[bytes, Evaluator] = {}
 
     @classmethod
     def from_lifted(cls, z: Symbolic, bodies: Symbolic, aggregates: Matrix) -> "CurvedRows":
@@ -36,15 +36,19 @@ class CurvedRows:
     def jacobian(self, x: Array, as_dense: bool) -> Matrix:
         return self._jacobian.matrix(x, as_dense=as_dense)
 
-    @cached_property
-    def _hessian(self) -> Evaluator:
-        x, prices = column(self._x), ca.SX.sym("prices", self._jacobian_graph.nnz())
-        priced = ca.SX(self._jacobian_graph.sparsity(), prices) * self._jacobian_graph
-        return Evaluator([x, prices], limited_jacobian(ca.sum1(priced).T, x))
+    def hessian(self, x: Array, is_priced: Array, prices: Array, as_dense: bool) -> Matrix:
+        """The derivative of Σ_r price_ri·∂g_r/∂x_i, given a price for each pair (r, i) of `mentions` that is priced.
 
-    def hessian(self, x: Array, prices: Array, as_dense: bool) -> Matrix:
-        """The derivative of Σ_r price_ri·∂g_r/∂x_i, given a price for each pair (r, i) of `mentions`."""
-        return self._hessian.matrix(x, prices, as_dense=as_dense)
+        The others are left out of the graph: a market price in thousands of budgets would give it a dense row.
+        """
+        if (key := is_priced.tobytes()) not in self._hessians:
+            variables, paid = column(self._x), ca.SX.sym("prices", int(is_priced.sum()))
+            slopes = self._jacobian_graph.nz[np.flatnonzero(is_priced).tolist()] if paid.numel() else paid
+            columns = self.mentions[1][is_priced]
+            gathering = assemble(columns, np.arange(len(columns)), np.ones(len(columns)), (len(x), len(columns)), False)
+            priced = casadi_matrix(gathering) @ (ca.vec(slopes) * paid)
+            self._hessians[key] = Evaluator([variables, paid], limited_jacobian(priced, variables))
+        return self._hessians[key].matrix(x, prices, as_dense=as_dense)
 
     def own_view(self, rows: Array, own: slice) -> OwnView:
         bodies = column([self._bodies[int(row)] for row in rows])

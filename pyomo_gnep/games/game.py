@@ -1,7 +1,7 @@
 """The game itself: who owns which variables, what each player minimises, and which constraints bind whom."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.errors import ModelError
 
 from .costs import Costs
+from .markets import Markets
 from .quadratic_costs import QuadraticCosts
 from .rows import SHARED, Rows
 
@@ -23,7 +24,7 @@ class Labels:
     players: Sequence[str]
     variables: Sequence[str]
     rows: Sequence[str]
-    signs: Array  # payoff = sign * cost, so -1 for a player who maximises
+    signs: Array  # payoff = sign * cost, so -1 for a player who maximises; a market's imbalance is sign * F
     order: Array  # x[order] lists the variables as the user declared them, which leaves out those that we added
 
     @cached_property
@@ -53,6 +54,7 @@ class Game:
     labels: Labels
     start: Array  # NaN where the user gave no value
     rescaling: Units | None = None
+    markets: Markets = field(default_factory=Markets)  # the last players, with one variable each
 
     def __post_init__(self) -> None:
         self.n = len(self.lb)
@@ -60,6 +62,9 @@ class Game:
         ends = np.cumsum(self.sizes).tolist()
         self.slices = [slice(end - size, end) for end, size in zip(ends, self.sizes)]
         self.owner = np.repeat(np.arange(self.players), self.sizes)
+        self.choosers = self.players - len(self.markets)  # the players who are not markets
+        self.prices = slice(self.n - len(self.markets), self.n)
+        self.is_price = self.owner >= self.choosers
         self.units = self.rescaling or Units(np.ones(self.n), np.ones(self.players), np.ones(len(self.rows)))
 
     def __repr__(self) -> str:
@@ -81,8 +86,11 @@ class Game:
     @cached_property
     def _own_mentions(self) -> Array:
         """Which of `rows.mentions` are by a player whom the row binds."""
-        rows, columns = self.rows.mentions
-        return (self.rows.owner[rows] == SHARED) | (self.rows.owner[rows] == self.owner[columns])
+        return self._is_bound(*self.rows.mentions)
+
+    def _is_bound(self, rows: Array, columns: Array) -> Array:
+        owner = self.rows.owner[rows]
+        return ((owner == SHARED) & ~self.is_price[columns]) | (owner == self.owner[columns])
 
     @cached_property
     def binds(self) -> Matrix:
@@ -120,18 +128,17 @@ class Game:
         if self.has_common_set and is_dense(jacobian):
             return jacobian * np.where(self.is_shared[:, None], weights[self.owner], 1.0)
         rows, columns, values = entries(jacobian)
-        player, row_owner = self.owner[columns], self.rows.owner[rows]
-        is_bound = (row_owner == SHARED) | (row_owner == player)
-        factor = np.where(self.is_shared[rows], weights[player], is_bound.astype(float))
+        factor = np.where(self.is_shared[rows], weights[self.owner[columns]], 1.0) * self._is_bound(rows, columns)
         return assemble(rows, columns, values * factor, jacobian.shape, is_dense(jacobian))
 
     def price_curvature(self, x: Array, prices: Array, weights: Array, as_dense: bool) -> Matrix:
         """The derivative of E'λ in x, which the curved rows give."""
         curved = self.rows.curved
         assert curved is not None
-        rows, player = curved.mentions[0] + self.rows.A.shape[0], self.owner[curved.mentions[1]]
-        binds = (self.rows.owner[rows] == SHARED) | (self.rows.owner[rows] == player)
-        return curved.hessian(x, prices[rows] * np.where(self.is_shared[rows], weights[player], 1.0 * binds), as_dense)
+        rows, columns = curved.mentions[0] + self.rows.A.shape[0], curved.mentions[1]
+        is_bound = self._is_bound(rows, columns)
+        paid = prices[rows] * np.where(self.is_shared[rows], weights[self.owner[columns]], 1.0)
+        return curved.hessian(x, is_bound, paid[is_bound], as_dense)
 
     def multipliers(self, prices: Array, weights: Array) -> Matrix:
         """What each player pays on each row, by the rule of `price_matrix`."""
@@ -150,6 +157,10 @@ class Game:
         x = np.zeros(self.n)
         x[self.labels.order] = given
         return x
+
+    def excess(self, x: Array, gradient: Array) -> Array:
+        """By how much each market fails to clear; NaN where its condition is undefined."""
+        return self.markets.excess(*(values[self.prices] for values in (gradient, x, self.lb, self.ub)))
 
     def faces(self, x: Array) -> Array:
         """The bound that each continuous variable is at (-1, 0 or 1), and the value of each integer."""

@@ -11,7 +11,9 @@ MOST_PARTS = 1000  # each gets a search of its own; the smallest are put togethe
 
 
 def independent_parts(game: Game) -> list[Array]:
-    """The variables of each, if there are several."""
+    """The variables of each, if there are several. A game with markets is kept whole."""
+    if len(game.markets):
+        return []
     (first, second), (rows, columns) = game.costs.links(), game.rows.mentions
     nodes = max(game.n, first.max(initial=0) + 1, second.max(initial=0) + 1)
     label = linked(nodes + len(game.rows), np.r_[first, nodes + rows], np.r_[second, columns])[: game.n]

@@ -91,6 +91,13 @@ class QuadraticCosts(Costs):
         is_rivals = self.owner != player
         return OwnView(ca.Function("own", [y, p], [ca.densify(cost)]), rescale(rows, None, is_rivals.astype(float)))
 
+    def slope_view(self, column: int) -> OwnView:
+        n = len(self.d)
+        y, p = ca.SX.sym("y"), ca.SX.sym("p", n)
+        row = np.eye(1, n, column)[0] @ self.M
+        own, row[column] = row[column], 0.0
+        return OwnView(ca.Function("slope", [y, p], [own * y + ca.dot(row, p) + self.d[column]]), np.eye(n))
+
     def links(self) -> tuple[Array, Array]:
         return self.M.links()
 

@@ -1,6 +1,9 @@
 """Puts a game on a common scale. Every factor is a power of two, so the rescaled game is exactly the same game."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, entries, group_max, rescale, row_max
 from pyomo_gnep.algebra.precision import FEASIBILITY
@@ -32,9 +35,31 @@ def normalise(game: Game) -> Game:
         game.rows.curved and game.rows.curved.rescaled(unit, row_unit[linear:]),
         game.rows.from_fixed / row_unit,
     )
-    costs = game.costs.rescaled(unit, cost_unit)
+    costs, units = game.costs.rescaled(unit, cost_unit), Units(unit, cost_unit, row_unit)
     lb, ub, start = game.lb / unit, game.ub / unit, game.start / unit
-    return Game(game.sizes, costs, lb, ub, game.integer, rows, game.labels, start, Units(unit, cost_unit, row_unit))
+    return _oriented(Game(game.sizes, costs, lb, ub, game.integer, rows, game.labels, start, units, game.markets))
+
+
+def _oriented(game: Game) -> Game:
+    """An equality may be written either way round. A search within bounds needs the one that rises with its price."""
+    markets, prices = game.markets, game.prices
+    is_open = ~markets.rests_low & ~markets.rests_high & (np.isfinite(game.lb) | np.isfinite(game.ub))[prices]
+    if not is_open.any():
+        return game
+    J = game.costs.jacobian(interior_point(game))
+    direct = sparse.csr_array(J.direct)
+    row, column = direct[prices], direct[:, prices].T
+    if J.left is not None:
+        row, column = row + J.left[prices] @ J.right, column + (J.left @ J.right[:, prices]).T
+    is_chosen = 1.0 * ~game.is_price
+    # By the price itself; else by the players who respond to it; else it enters budgets, so the quantities are demands.
+    effects = np.array([J.diagonal()[prices], -row.multiply(column) @ is_chosen, -(row @ is_chosen)])
+    first = effects[(effects != 0).argmax(axis=0), np.arange(len(markets))]
+    signs = np.r_[np.ones(game.choosers), np.where(is_open & (first < 0), -1.0, 1.0)]
+    if (signs > 0).all():
+        return game
+    labels = replace(game.labels, signs=game.labels.signs * signs)
+    return replace(game, costs=game.costs.rescaled(np.ones(game.n), signs), labels=labels)
 
 
 def interior_point(game: Game, size: Array | float = 1.0) -> Array:

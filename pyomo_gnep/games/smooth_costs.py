@@ -19,18 +19,30 @@ PROBE_REACH = 0.9  # of the distance to the nearest bound, at which a cost may b
 
 
 class SmoothCosts(Costs):
-    """`function(z)`, at z = (x, aggregates @ x), gives the terms of each cost that its player moves, and the rest."""
+    """`function(z)`, at z = (x, aggregates @ x), gives the terms of each cost that its player moves, and the rest.
+
+    Both are zero for a market, whose slope is given instead, by `conditions(z)`.
+    """
 
     is_quadratic = False
 
     def __init__(
-        self, function: Compiled, aggregates: Matrix, sizes: Sequence[int], as_dense: bool, offsets: Array | float = 0.0
+        self,
+        function: Compiled,
+        aggregates: Matrix,
+        sizes: Sequence[int],
+        as_dense: bool,
+        offsets: Array | float = 0.0,
+        conditions: "Compiled | None" = None,
     ) -> None:
         super().__init__(sizes, offsets)
         self.function, self.aggregates, self._as_dense = function, sparse.csr_array(aggregates), as_dense
+        self._conditions, self._markets = conditions, 0 if conditions is None else conditions.nnz_out(0)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return SmoothCosts, (self.function, self.aggregates, self.sizes, self._as_dense, self.offsets)
+        slopes = self._gradient_graph[-self._markets :] if self._markets else None
+        conditions = None if slopes is None else ca.Function("conditions", [self._graph[1]], [slopes])
+        return SmoothCosts, (self.function, self.aggregates, self.sizes, self._as_dense, self.offsets, conditions)
 
     @cached_property
     def _graph(self) -> tuple[list[Symbolic], Symbolic, Symbolic, Symbolic]:
@@ -41,19 +53,22 @@ class SmoothCosts(Costs):
         return z, stacked, first, second
 
     @cached_property
-    def _slopes(self) -> Compiled:
-        """F as a function of z. Each cost is differentiated in its own columns alone; the chain rule does the rest."""
+    def _gradient_graph(self) -> Symbolic:
+        """F in terms of z. Each cost is differentiated in its own columns alone; the chain rule does the rest."""
         z, stacked, moved, _ = self._graph
         n, ends = self.aggregates.shape[1], np.cumsum(self.sizes).tolist()
         partials, keys = [], []
-        for player, cost in enumerate(ca.vertsplit(moved)):
+        for player, cost in enumerate(ca.vertsplit(moved[: len(self.sizes) - self._markets, 0])):
             used = [i for i in columns_in(cost) if i >= n or ends[player] - self.sizes[player] <= i < ends[player]]
             if used:
                 partials.append(ca.gradient(cost, ca.vcat([z[index] for index in used])))
                 keys += [(player, index) for index in used]
         players, columns = np.array(keys, int).reshape(-1, 2).T
         chain = own_parts(sparse.eye_array(len(z), format="csr")[columns], players, self.lift, self.owner)
-        return ca.Function("slopes", [stacked], [ca.densify(casadi_matrix(chain.T) @ column(partials))])
+        slopes = ca.densify(casadi_matrix(chain.T) @ column(partials))
+        if self._conditions is None:
+            return slopes
+        return ca.vertcat(slopes[: n - self._markets, 0], self._conditions(stacked))
 
     @property
     def moved(self) -> Compiled:
@@ -66,17 +81,15 @@ class SmoothCosts(Costs):
         return stack([sparse.eye_array(self.aggregates.shape[1]), self.aggregates])
 
     @cached_property
-    def _gradient_graph(self) -> Symbolic:
-        return self._slopes(self._graph[1])
-
-    @cached_property
     def _gradient(self) -> Evaluator:
         return Evaluator([self._graph[1]], self._gradient_graph)
 
     @cached_property
     def _second_derivatives(self) -> Evaluator:
-        z = self._graph[1]
-        return Evaluator([z], limited_jacobian(self._gradient_graph, z))
+        z, slopes, chosen = self._graph[1], self._gradient_graph, len(self.owner) - self._markets
+        # A price and its condition make a dense column and a dense row, which together take a sweep for each variable.
+        parts = [slopes[:chosen, 0], slopes[chosen:, 0]] if self._markets and chosen else [slopes]
+        return Evaluator([z], ca.vcat([limited_jacobian(part, z) for part in parts]))
 
     def _lift(self, x: Array) -> Array:
         return np.concatenate([x, self.aggregates @ x]) if self.aggregates.shape[0] else x
@@ -116,6 +129,9 @@ class SmoothCosts(Costs):
         z, _, moved, _ = self._graph
         return own_view(moved[player], z, self.aggregates, own)
 
+    def slope_view(self, column: int) -> OwnView:
+        return own_view(self._gradient_graph[column], self._graph[0], self.aggregates, slice(column, column + 1))
+
     def links(self) -> tuple[Array, Array]:
         """Each term links its columns. Second derivatives would not do, since those of a kink vanish."""
         z, _, moved, _ = self._graph
@@ -145,5 +161,6 @@ class SmoothCosts(Costs):
         )
         # Differentiating takes a call for each player, and substituting takes one in all.
         costs._graph = names, z, outputs[0], outputs[1]
-        costs._gradient_graph = ca.densify(self._slopes(original) * (unit / cost_unit[self.owner]))
+        costs._gradient_graph = ca.densify(self._gradient.function(original) * (unit / cost_unit[self.owner]))
+        costs._markets = self._markets
         return costs

@@ -19,7 +19,9 @@ DOUBTFUL = 200 * ROUNDING  # a strategy that misses a row by less is kept, for a
 def simplex_vertices(game: Game) -> Array | None:
     """If this is a bimatrix game, the value that each variable takes when it is played alone."""
     rows = game.rows
-    if game.players != 2 or len(rows) != 2 or not game.is_linear_quadratic or game.integer.any() or game.lb.any():
+    if game.choosers != 2 or game.players != 2 or len(rows) != 2:
+        return None
+    if not game.is_linear_quadratic or game.integer.any() or game.lb.any():
         return None
     A = dense(rows.A)
     if (rows.lower != rows.upper).any() or not min(game.sizes) or not (game.is_dense or game.n <= DENSE_LIMIT):
@@ -35,7 +37,7 @@ def simplex_vertices(game: Game) -> Array | None:
 
 def strategy_sets(game: Game) -> list[Array] | None:
     """Each player's strategies as columns, if the game is finite and small enough."""
-    if game.n > MOST_VARIABLES or not (game.integer | (game.lb == game.ub)).all():
+    if game.n > MOST_VARIABLES or len(game.markets) or not (game.integer | (game.lb == game.ub)).all():
         return None
     A, lower, upper = dense(game.rows.A), game.rows.lower, game.rows.upper
     sets = []

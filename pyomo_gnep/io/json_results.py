@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.results import Certificate, Equilibria, GameResult, Players
+from pyomo_gnep.results import Certificate, Equilibria, GameResult, MarketResults, Players
 
 from .text import FilePath, error_at, quoted, read_text
 
@@ -25,7 +25,8 @@ def _fields(answer: GameResult | Certificate | Equilibria | Exception) -> dict[s
         return {"status": "error", "message": str(answer)}
     if isinstance(answer, Equilibria):
         return _list_fields(answer)
-    point = _attributes(answer, "x", "regret", "variational") | {"players": _players(answer.players)}
+    point = _attributes(answer, "x", "regret", "variational") | {"players": _by_name(answer.players)}
+    point["markets"] = _by_name(answer.markets)
     if isinstance(answer, Certificate):
         verdict = _attributes(answer, "is_equilibrium", "violations", "message")
         return {"status": _check_status(answer)} | verdict | point
@@ -40,7 +41,7 @@ def _list_fields(found: Equilibria) -> dict[str, object]:
         first = _fields(found.equilibria[0])
     else:
         status = "no_equilibrium" if found.complete else "not_found"
-        first = {"status": status, "x": None, "regret": None, "players": {}}
+        first = {"status": status, "x": None, "regret": None, "players": {}, "markets": {}}
     summary = _attributes(found, "message", "stop_reason", "complete", "continuum")
     return first | summary | {"equilibria": [_fields(result) for result in found]}
 
@@ -57,8 +58,8 @@ def _attributes(answer: object, *names: str) -> dict[str, object]:
     return {name: getattr(answer, name) for name in names}
 
 
-def _players(players: Players) -> dict[str, object]:
-    return {player.name: asdict(player) for player in players}
+def _by_name(members: Players | MarketResults) -> dict[str, object]:
+    return {name: asdict(member) for name, member in members.items()}
 
 
 def _plain(value: object) -> object:
@@ -80,12 +81,13 @@ def read_point(path: FilePath, game: Game) -> Array:
     except RecursionError:
         raise error_at(path, 1, "the JSON is nested too deeply") from None
     names = [game.labels.variables[column] for column in game.labels.order]
+    prices = set(game.labels.variables[game.prices])
     if isinstance(stored, dict) and ("format_version" in stored or isinstance(stored.get("x"), list)):
         if stored.get("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
             raise ModelError(f"{path} has format version {stored['format_version']}. Upgrade pyomo-gnep to read it.")
         if stored.get("x") is None:
             raise ModelError(f"{path} holds no point: its status is {stored.get('status')}.")
-        _check_names(path, stored.get("players"), names)
+        _check_names(path, stored.get("players"), [name for name in names if name not in prices])
         stored = stored["x"]
     elif isinstance(stored, dict):
         if odd := sorted(set(names) ^ set(stored)):

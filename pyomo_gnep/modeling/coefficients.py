@@ -18,6 +18,7 @@ from pyomo_gnep.games.smooth_costs import SmoothCosts
 from .definitions import blaming
 
 ENTRY_LIMIT = 10_000_000  # coefficients of the linear constraints, with their sums written out; bounds the memory
+LONG_SUM = 50  # terms of a condition; as an aggregate they cost one symbol, and the Newton system one more unknown
 
 
 def linear_matrix(rows: list[dict[int, float]], reader: FormReader, as_dense: bool) -> Matrix:
@@ -32,6 +33,22 @@ def linear_matrix(rows: list[dict[int, float]], reader: FormReader, as_dense: bo
     matrix = lifted[:, :n] + lifted[:, n:] @ aggregates
     matrix.sort_indices()
     return dense(matrix) if as_dense else matrix
+
+
+def as_costs(conditions: list[Form], reader: FormReader) -> list[Form]:
+    """For each affine condition F of a price p, the quadratic p·F − ½p²·∂F/∂p, whose slope in p is F."""
+    costs = []
+    for price, condition in enumerate(conditions, reader.size - len(conditions)):
+        cost, linear = Form(), condition.linear
+        through_sums = (
+            value * reader.aggregates[i - reader.size].get(price, 0.0)
+            for i, value in linear.items()
+            if i >= reader.size
+        )
+        cost.linear[price], cost.quadratic = condition.constant, {(price, i): value for i, value in linear.items()}
+        cost.quadratic[price, price] = (linear.get(price, 0.0) - sum(through_sums)) / 2
+        costs.append(cost)
+    return costs
 
 
 def quadratic_costs(forms: list[Form], W: Matrix, sizes: list[int], signs: Array, as_dense: bool) -> QuadraticCosts:
@@ -71,6 +88,7 @@ def _offsets(forms: list[Form], signs: Array) -> Array:
 
 def smooth_parts(
     objectives: list[tuple[ObjectiveData, Form]],
+    conditions: list[tuple[ComponentData, Form]],
     rows: list[tuple[ComponentData, Form]],
     reader: FormReader,
     sizes: list[int],
@@ -78,7 +96,7 @@ def smooth_parts(
     as_dense: bool,
 ) -> "tuple[SmoothCosts | None, CurvedRows | None]":
     """The costs, unless they are all quadratic, and the nonlinear rows less their constants, if there are any."""
-    quadratic = not any(form.curved for _, form in objectives)
+    quadratic = not any(form.curved for _, form in objectives) and all(form.is_affine for _, form in conditions)
     if quadratic and not rows:
         return None, None
 
@@ -90,6 +108,10 @@ def smooth_parts(
 
     bodies = column([total(term for term, _ in terms(*row)) for row in rows])
     costs = [] if quadratic else [terms(*objective) for objective in objectives]
+    slopes = []
+    for component, form in [] if quadratic else conditions:
+        form = reader.compressed(form) if len(form.linear) >= LONG_SUM else form
+        slopes.append(total((term for term, _ in terms(component, form)), form.constant))
     z, W = translator.lifted(), reader.aggregate_matrix()
     curved = CurvedRows.from_lifted(z, bodies, W) if rows else None
     if quadratic:
@@ -102,5 +124,10 @@ def smooth_parts(
         own = [any(k in movers[index] for index in columns) for _, columns in costs[k]]
         moved.append(total(term for (term, _), mine in zip(costs[k], own) if mine))
         rest.append(total((term for (term, _), mine in zip(costs[k], own) if not mine), form.from_products))
-    function = ca.Function("costs", [z], [column(moved) * signs, column(rest) * signs])
-    return SmoothCosts(function, W, sizes, as_dense, _offsets([form for _, form in objectives], signs)), curved
+    nothing, chosen = ca.SX.zeros(len(slopes)), len(objectives)
+    function = ca.Function(
+        "costs", [z], [ca.densify(ca.vertcat(column(part), nothing) * signs) for part in (moved, rest)]
+    )
+    offsets = np.r_[_offsets([form for _, form in objectives], signs[:chosen]), np.zeros(len(slopes))]
+    markets = ca.Function("conditions", [z], [ca.densify(column(slopes) * signs[chosen:])]) if slopes else None
+    return SmoothCosts(function, W, sizes, as_dense, offsets, markets), curved

@@ -38,8 +38,8 @@ def add_player(model: BlockData, name: str, objective: Part, variables: Parts, c
         One objective, to be minimised or maximised.
     variables : Var, member, slice or list of these
         What the player chooses. A slice is written as `m.q["a", :]`.
-    constraints : Constraint, member, slice or list of these, optional
-        These bind this player alone. Constraints that no player lists are shared.
+    constraints : Constraint, Complementarity, member, slice or list of these, optional
+        These bind this player alone. A Constraint that no player lists is shared, and a Complementarity is a market.
 
     Raises
     ------
@@ -89,7 +89,10 @@ def _components(model: BlockData, player: str, argument: str, given: Part, ctype
     if not is_component and isinstance(given, Iterable) and not isinstance(given, str):
         items = given.values() if isinstance(given, dict) else given
         return [component for item in items for component in _components(model, player, argument, item, ctype)]
-    if not is_component or not issubclass(given.ctype, ctype):
+    is_condition = (
+        ctype is pyo.Constraint and is_component and hasattr(given.parent_component(), "_complementarity_rule")
+    )
+    if not is_condition and (not is_component or not issubclass(given.ctype, ctype)):
         raise ModelError(
             f"Player {player!r} is given {given} in `{argument}`. Give {ctype.__name__} components of the model."
         )

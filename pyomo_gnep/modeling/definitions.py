@@ -197,6 +197,8 @@ def _no_owner(variable: VarData, layout: Layout) -> ModelError:
         first, second = layout.claims[id(variable)][:2]
         return ModelError(f"The variable {variable.name} has two owners, {first} and {second}. Give it to one only.")
     return ModelError(
-        f"The variable {variable.name} has no owner. Declare it in a player's Block, list it in add_player, fix it, or "
-        "(if it is continuous) define it by an equality outside the players that can be solved for it."
+        f"The variable {variable.name} has no owner. Declare it in a player's Block, list it in add_player, or fix it. "
+        "If it is a price that players anticipate, define it by an equality outside them that can be solved for it. "
+        "If they take it as given, pair it with its market's condition outside them: "
+        f"Complementarity(expr=complements({variable.name} >= 0, supply >= demand))."
     )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -135,6 +136,26 @@ class RoundedEvaluation(Evaluation):
 
     def _power(self, base: Value, exponent: Value) -> Value:
         return Rounded.of(base) ** exponent
+
+
+def completed(reading: Reading, x: Array) -> Array:
+    """The point, with the variables that we added put to suit the others."""
+    x, columns, layout = (
+        reading.game.clip(x) * ~reading.game.labels.is_declared + x,
+        reading.reader.columns,
+        reading.layout,
+    )
+    levels = [(market, after) for market, after in pairwise(layout.markets) if market.is_level]
+    if not (levels or layout.ordered_sets or layout.alternatives):
+        return x
+    value = Evaluation.at(reading, x).value
+    for chosen in (chosen for chosen in layout.ordered_sets if chosen.switches):
+        x[[columns[id(s)] for s in chosen.switches]] = chosen.switch_values(np.array([*map(value, chosen.members)]))
+    for own in layout.alternatives:
+        x[[columns[id(switch)] for switch in own.switches]] = own.switch_values(value)
+    for market, after in levels:
+        x[columns[id(market.price)]] = np.clip(np.nan_to_num(value(after.imbalance[0])), *market.limits)
+    return x
 
 
 def _plain(value: Value) -> float:

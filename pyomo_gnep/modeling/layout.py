@@ -18,7 +18,10 @@ from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.rows import SHARED
 
+from .alternatives import Alternatives
+from .conditions import Condition, is_condition, is_equality, is_marked
 from .declared import Declaration, declarations, members
+from .markets import Market, can_pair, pair_conditions, pair_equalities
 from .ordered_sets import OrderedSet
 
 logger = logging.getLogger("pyomo_gnep")
@@ -28,15 +31,12 @@ GENERATED = "_gnep_generated"  # marks the block that the transformation adds
 # Components that put no condition on the variables by themselves.
 _INERT = {"Param", "Set", "RangeSet", "SetOf", "ContinuousSet", "Expression", "Suffix", "BuildAction", "BuildCheck"}
 _INERT |= {"ExternalFunction", "BooleanVar", "Port", "Connector"}
-# mpec.nl and mpec.standard_form leave half of each condition as a private mark on a plain row.
-_COMPLEMENTARITY_MARKS = ("_complementarity", "_complementarity_type")
 _REMEDIES = {
     "Disjunction": "Apply the transformation gdp.bigm or gdp.hull first",
     "Disjunct": "Apply the transformation gdp.bigm or gdp.hull first",
     "LogicalConstraint": "Apply the transformation core.logical_to_linear first",
     "DerivativeVar": "Discretise it first, with dae.finite_difference or dae.collocation",
     "Integral": "Discretise it first, with dae.finite_difference or dae.collocation",
-    "Complementarity": "Write it with constraints, for example by the transformation mpec.simple_nonlinear",
     "Arc": "Apply the transformation network.expand_arcs first",
 }
 
@@ -51,11 +51,14 @@ class Player:
 @dataclass(eq=False)
 class Layout:
     players: list[Player]
-    variables: list[VarData]  # the players' free variables, in declaration order
-    outsiders: list[VarData]  # free variables that no player owns
+    variables: list[VarData]  # the players' free variables and the markets' prices, in declaration order
+    outsiders: list[VarData]  # the other free variables, which equalities must define
     constraints: list[tuple[ConstraintData, int]]  # each with its owner
     claims: dict[int, list[str]]  # for an outsider that several players refer to, their names
     ordered_sets: list[OrderedSet] = field(default_factory=list)
+    alternatives: list[Alternatives] = field(default_factory=list)  # the players' own complementarity conditions
+    markets: list[Market] = field(default_factory=list)
+    auxiliaries: list[ConstraintData] = field(default_factory=list)  # v == expression, left by an mpec transformation
 
 
 @dataclass(eq=False)
@@ -66,6 +69,7 @@ class _Inventory:
     constraints: list[tuple[ConstraintData, BlockData]] = field(default_factory=list)
     objectives: list[tuple[ObjectiveData, BlockData]] = field(default_factory=list)
     ordered_sets: list[tuple[SOSConstraintData, BlockData]] = field(default_factory=list)
+    conditions: list[tuple[BlockData, BlockData]] = field(default_factory=list)
     references: list[tuple[ComponentData, BlockData]] = field(default_factory=list)
     blocks: list[tuple[BlockData, BlockData | None]] = field(default_factory=list)
     dormant: set[int] = field(default_factory=set)  # variables of deactivated blocks
@@ -76,7 +80,9 @@ class _Inventory:
         children = []
         for component in block.component_objects(descend_into=False):
             ctype, live = component.ctype, active and component.active
-            if isinstance(component, pyo.Block) and (ctype is pyo.Block or not _has_active_member(component, live)):
+            if isinstance(component, pyo.Block) and ctype.__name__ == "Complementarity":
+                self.conditions += [(member, block) for member in component.values() if live and member.active]
+            elif isinstance(component, pyo.Block) and (ctype is pyo.Block or not _has_active_member(component, live)):
                 if not component.is_reference():
                     children += [child for child in component.values() if not hasattr(child, GENERATED)]
             elif ctype in (pyo.Var, pyo.Constraint, pyo.Objective):
@@ -91,7 +97,11 @@ class _Inventory:
         if active:
             self.declared += [player for player in declarations(block) if player.objective.active]
         for child in children:
-            self.visit(child, block, active and child.active)
+            is_live = active and child.active and child.parent_component().active
+            if is_condition(child) and (is_marked(child) or is_equality(child)):
+                self.conditions += [(child, block)] if is_live else []
+            else:
+                self.visit(child, block, active and child.active)
 
     def _collect(self, component: Component, block: BlockData, live: bool) -> None:
         if component.ctype is pyo.Var:
@@ -102,12 +112,6 @@ class _Inventory:
                 self.dormant.update(id(member) for member, _ in found)
         else:
             found = [(member, block) for member in component.values() if live and member.active]
-            if found and any(getattr(component, mark, 0) for mark in _COMPLEMENTARITY_MARKS):
-                raise ModelError(
-                    f"{component.name} is marked as half of a complementarity condition, which only an NL solver "
-                    "reads. Instead of mpec.nl or mpec.standard_form, apply mpec.simple_nonlinear or "
-                    "mpec.simple_disjunction."
-                )
             kept = self.constraints if component.ctype is pyo.Constraint else self.objectives
         if not component.is_reference():
             kept += found
@@ -153,7 +157,7 @@ def find_layout(model: BlockData) -> Layout:
         for member in {id(member): member for member in members(declared.variables + declared.constraints)}:
             listed[member].append(len(players))
         players.append(Player(declared.name, declared.objective))
-    if not players:
+    if not players and not inventory.conditions:
         raise ModelError(
             f"The model {model.name!r} has no player. Give each player a Block with one active Objective, "
             "or call add_player."
@@ -170,9 +174,59 @@ def find_layout(model: BlockData) -> Layout:
         if not owners:
             owners = referred.get(id(constraint)) or [SHARED]
         layout.constraints += [(constraint, owner) for owner in owners]
-    _assign_variables(layout, inventory, block_owner, listed, referred)
+    outside = _add_own_conditions(layout, inventory, block_owner, listed)
+    _assign_variables(layout, inventory, block_owner, listed, referred, outside)
     _add_ordered_sets(layout, inventory, block_owner)
+    for own in layout.alternatives:
+        players[own.owner].variables += own.switches
+    if outside:
+        _add_markets(layout, inventory, outside)
     return layout
+
+
+def _add_own_conditions(
+    layout: Layout, inventory: _Inventory, block_owner: dict[int, int], listed: dict[int, list[int]]
+) -> list[Condition]:
+    """Returns the others, which lie outside every player."""
+    outside = []
+    for component, block in inventory.conditions:
+        condition = Condition.of(component)
+        owners = ([] if block_owner[id(block)] == SHARED else [block_owner[id(block)]]) + listed.get(id(component), [])
+        if component.ctype is pyo.Block:
+            layout.auxiliaries += [c for name in ("ve", "bc", "e") if (c := component.component(name)) is not None]
+            if owners and condition.first.is_equality:
+                layout.constraints += [(c, owner) for c in _active_constraints(component) for owner in owners]
+                continue
+        layout.alternatives += [Alternatives.of(condition, owner) for owner in owners]
+        outside += [] if owners else [condition]
+    return outside
+
+
+def _active_constraints(block: BlockData) -> list[ConstraintData]:
+    return list(block.component_data_objects(pyo.Constraint, active=True))
+
+
+def _add_markets(layout: Layout, inventory: _Inventory, outside: list[Condition]) -> None:
+    free, conditions = {id(variable) for variable in layout.outsiders}, []
+    for condition in outside:
+        if condition.component.ctype is pyo.Block and condition.first.is_equality and not can_pair(condition, free):
+            # A transformation has made it a plain equality, and among the players' variables it is no more than that.
+            layout.constraints += [(c, SHARED) for c in _active_constraints(condition.component)]
+        else:
+            conditions.append(condition)
+    context = [player.objective.expr for player in layout.players]
+    context += [c.expr for c, owner in layout.constraints if owner != SHARED]
+    layout.markets = pair_conditions(conditions, layout.outsiders, context)
+    if not layout.players:
+        left = free - {id(market.price) for market in layout.markets}
+        equalities = [c for c, _ in layout.constraints if c.equality]
+        layout.markets += pair_equalities(equalities, [v for v in layout.outsiders if id(v) in left])
+        paired = {id(market.component) for market in layout.markets}
+        layout.constraints = [(c, owner) for c, owner in layout.constraints if id(c) not in paired]
+    prices = {id(market.price) for market in layout.markets}
+    declared = prices | {id(variable) for variable in layout.variables}
+    layout.variables = [variable for variable, _ in inventory.variables if id(variable) in declared]
+    layout.outsiders = [variable for variable in layout.outsiders if id(variable) not in prices]
 
 
 def _add_ordered_sets(layout: Layout, inventory: _Inventory, block_owner: dict[int, int]) -> None:
@@ -251,14 +305,17 @@ def _assign_variables(
     block_owner: dict[int, int],
     listed: dict[int, list[int]],
     referred: dict[int, list[int]],
+    outside: list[Condition],
 ) -> None:
     unused = set(inventory.dormant)
     if unused:
         expressions = [player.objective.expr for player in layout.players] + [c.expr for c, _ in layout.constraints]
+        expressions += [side for component, _ in inventory.conditions for side in component._args]
         unused -= {id(variable) for expression in expressions for variable in identify_variables(expression)}
     defined, declaring = set(), set()
     if referred:
         equalities = [c.expr for c, owner in layout.constraints if owner == SHARED and c.equality]
+        equalities += [side.body for condition in outside for side in (condition.first, condition.second)]
         defined = {id(variable) for expression in equalities for variable in identify_variables(expression)}
         declaring = {block_owner[id(block)] for _, block in inventory.variables}
     for variable, block in inventory.variables:

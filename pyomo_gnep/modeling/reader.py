@@ -2,11 +2,11 @@
 
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from itertools import chain
+from itertools import chain, takewhile
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
@@ -22,13 +22,15 @@ from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Form, FormReader, Node
 from pyomo_gnep.games.curved_rows import CurvedRows
 from pyomo_gnep.games.game import Game, Labels
+from pyomo_gnep.games.markets import Markets
 from pyomo_gnep.games.rows import SHARED, Rows
 from pyomo_gnep.games.scaling import implied_bounds
 
-from .coefficients import linear_matrix, quadratic_costs, smooth_parts
+from .coefficients import as_costs, linear_matrix, quadratic_costs, smooth_parts
 from .definitions import blaming, define_outsiders
 from .layout import Layout, find_layout, names
-from .ordered_sets import OrderedSet
+from .markets import Market
+from .ordered_sets import Bounded
 
 RECURSION_LIMIT = 15_000  # a state that is carried through the periods as an expression nests deeply
 PROPAGATIONS = 3  # rounds in which rows pass bounds on
@@ -46,20 +48,12 @@ class Reading:
     defined: list[tuple[VarData, Form]]
     definitions: list[ConstraintData]  # the equalities that define those variables
     reader: FormReader
-    ordered_sets: list[OrderedSet]
-
-    def completed(self, x: Array) -> Array:
-        """The point, with the switches of the ordered sets put to suit their members."""
-        x, columns = x.copy(), self.reader.columns
-        for chosen in (chosen for chosen in self.ordered_sets if chosen.switches):
-            values = np.array([x[columns[id(v)]] if id(v) in columns else v.value for v in chosen.members], float)
-            x[[columns[id(switch)] for switch in chosen.switches]] = chosen.switch_values(values)
-        return x
+    layout: Layout
 
 
 @dataclass(frozen=True, eq=False)
 class _Row:
-    component: ConstraintData | VarData
+    component: ComponentData
     form: Form
     lower: float
     upper: float
@@ -94,6 +88,7 @@ def read_model(model: BlockData) -> Reading:
 def _read_model(model: BlockData) -> Reading:
     layout = find_layout(model)
     variables = [variable for player in layout.players for variable in player.variables]
+    variables += [market.price for market in layout.markets]
     reader = FormReader({id(variable): column for column, variable in enumerate(variables)}, _stranger)
     made = define_outsiders(layout, reader)
     objectives = []
@@ -107,20 +102,28 @@ def _read_model(model: BlockData) -> Reading:
     rows += [_Row(c, _form(c, root, reader), 0.0, math.inf, SHARED, is_written=False) for c, root in made.conditions]
     rows = [row for row in rows if row.lower > -math.inf or row.upper < math.inf]
     lb, ub, integer, start = _domains(variables)
-    n, sizes = len(variables), [len(player.variables) for player in layout.players]
-    if layout.ordered_sets:
-        rows += _rows_of_sets(layout, [row for row in rows if row.form.is_affine], reader, lb, ub)
+    markets = _limit_prices(layout.markets, lb, ub)
+    n, sizes = len(variables), [len(player.variables) for player in layout.players] + [1] * len(markets)
+    rows += [
+        row for own in layout.alternatives for row in _added_rows(own.component, own.owner, own.plain_rows, reader)
+    ]
+    if layout.ordered_sets or layout.alternatives:
+        rows += _switched_rows(layout, [row for row in rows if row.form.is_affine], reader, sizes, lb, ub)
     linear = [row for row in rows if row.form.is_affine]
     curved = [row for row in rows if not row.form.is_affine]
     rows = linear + curved
 
-    signs = np.array([float(player.objective.sense) for player in layout.players])
-    if objectives[-1].curved:
+    signs = np.array([float(player.objective.sense) for player in layout.players] + [m.sign for m in layout.markets])
+    conditions = list(takewhile(lambda form: form.is_affine, (_condition(m, reader) for m in layout.markets)))
+    if any(form.curved for form in objectives) or len(conditions) < len(markets):
         reader.keep_products()
         objectives = [_form(player.objective, player.objective.expr, reader) for player in layout.players]
-    as_dense = n <= SMALL or sum(len(form.quadratic) for form in objectives) >= DENSE_SHARE * n * n
+        conditions += [_condition(market, reader) for market in layout.markets[len(conditions) :]]
+    terms = sum(len(form.quadratic) for form in objectives) + sum(len(form.linear) for form in conditions)
+    as_dense = n <= SMALL or terms >= DENSE_SHARE * n * n
     smooth_costs, curved_rows = smooth_parts(
         [(player.objective, form) for player, form in zip(layout.players, objectives)],
+        [(market.component, form) for market, form in zip(layout.markets, conditions)],
         [(row.component, row.form) for row in curved],
         reader,
         sizes,
@@ -128,8 +131,11 @@ def _read_model(model: BlockData) -> Reading:
         as_dense,
     )
     constraints = _constraints(rows, reader, as_dense, curved_rows)
-    costs = smooth_costs or quadratic_costs(objectives, reader.aggregate_matrix(), sizes, signs, as_dense)
-    game = Game(sizes, costs, lb, ub, integer, constraints, _labels(layout, variables, rows, signs, reader), start)
+    costs = smooth_costs or quadratic_costs(
+        objectives + as_costs(conditions, reader), reader.aggregate_matrix(), sizes, signs, as_dense
+    )
+    labels = _labels(layout, variables, rows, signs, reader)
+    game = Game(sizes, costs, lb, ub, integer, constraints, labels, start, markets=markets)
     return Reading(
         game,
         variables,
@@ -138,7 +144,7 @@ def _read_model(model: BlockData) -> Reading:
         defined,
         [c for c, _ in layout.constraints if id(c) in made.used],
         reader,
-        layout.ordered_sets,
+        layout,
     )
 
 
@@ -154,18 +160,49 @@ def _constraints(rows: list[_Row], reader: FormReader, as_dense: bool, curved: C
     )
 
 
-def _rows_of_sets(layout: Layout, linear: list[_Row], reader: FormReader, lb: Array, ub: Array) -> list[_Row]:
-    """A switch needs its member's bounds, which the linear rows often imply, as those of a Piecewise do."""
-    owner = np.repeat(np.arange(len(layout.players)), [len(player.variables) for player in layout.players])
-    constraints = _constraints(linear, reader, as_dense=False)
+def _limit_prices(markets: list[Market], lb: Array, ub: Array) -> Markets:
+    """Narrows the bounds of the prices, which are the last variables, in place."""
+    low, high, least, most = np.array([market.limits + market.bounds for market in markets]).reshape(-1, 4).T
+    prices = slice(len(lb) - len(markets), len(lb))
+    lb[prices], ub[prices] = np.max([lb[prices], low, least], axis=0), np.min([ub[prices], high, most], axis=0)
+    return Markets(np.isfinite(low) & (lb[prices] == low), np.isfinite(high) & (ub[prices] == high))
+
+
+def _condition(market: Market, reader: FormReader) -> Form:
+    form = _form(market.component, market.imbalance[0], reader)
+    form.add(_form(market.component, market.imbalance[1], reader), -1.0)
+    return form
+
+
+def _added_rows(component: ComponentData, owner: int, rows: Iterable[Bounded], reader: FormReader) -> list[_Row]:
+    return [_Row(component, _form(component, body, reader), low, high, owner, False) for body, low, high in rows]
+
+
+def _switched_rows(
+    layout: Layout, linear: list[_Row], reader: FormReader, sizes: list[int], lb: Array, ub: Array
+) -> list[_Row]:
+    """A switch needs the range of what it switches, which the linear rows often imply, as those of a Piecewise do."""
+    owner, constraints = np.repeat(np.arange(len(sizes)), sizes), _constraints(linear, reader, as_dense=False)
     for _ in range(PROPAGATIONS):
         lb, ub = implied_bounds(constraints, owner, lb, ub)
     bounds = {key: (float(lb[column]), float(ub[column])) for key, column in reader.columns.items()}
-    return [
-        _Row(chosen.component, _form(chosen.component, body, reader), lower, upper, chosen.owner, is_written=False)
-        for chosen in layout.ordered_sets
-        for body, lower, upper in chosen.rows(bounds)
-    ]
+
+    def largest(quantity: Node) -> float:
+        form = reader.read(quantity)
+        ends = (value * (ub if value > 0 else lb)[i] for i, value in reader.expanded(form.linear).items() if value)
+        return float(form.constant + sum(ends)) if form.is_affine else math.inf
+
+    rows = []
+    for chosen in layout.ordered_sets:
+        rows += _added_rows(chosen.component, chosen.owner, chosen.rows(bounds), reader)
+    # Big-M rows suit HiGHS, and products suit the cases into which any other player is split.
+    objectives = {own.owner: layout.players[own.owner].objective for own in layout.alternatives}
+    costs = {k: _form(objective, objective.expr, reader) for k, objective in objectives.items()}
+    is_simple = {k: not cost.curved and all(i == j for i, j in cost.quadratic) for k, cost in costs.items()}
+    for own in layout.alternatives:
+        switched = own.switched_rows(largest if is_simple[own.owner] else lambda _: math.inf)
+        rows += _added_rows(own.component, own.owner, switched, reader)
+    return rows
 
 
 def _stranger(variable: VarData) -> ModelError:
@@ -231,7 +268,7 @@ def _domains(variables: list[VarData]) -> tuple[Array, Array, Array, Array]:
 
 def _labels(layout: Layout, variables: list[VarData], rows: list[_Row], signs: Array, reader: FormReader) -> Labels:
     return Labels(
-        players=[player.name for player in layout.players],
+        players=[player.name for player in layout.players] + names([market.component for market in layout.markets]),
         variables=names(variables),
         rows=names([row.component for row in rows]),
         signs=signs,

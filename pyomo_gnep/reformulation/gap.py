@@ -98,9 +98,11 @@ def require_gap(game: Game) -> None:
 def checked_alpha(game: Game, alpha: float | Sequence[float]) -> Array:
     """The user's α for each player of a game in the user's units, refused unless it makes G positive definite."""
     values = np.asarray(alpha, float)
+    if values.shape == (game.choosers,) and game.choosers:
+        values = np.r_[values, np.full(len(game.markets), values.max())]
     if values.shape not in ((), (game.players,)):
         raise ModelError(
-            f"alpha has {values.size} entries. Give one number, or one for each of {game.players} players."
+            f"alpha has {values.size} entries. Give one number, or one for each of {game.choosers} players."
         )
     if game.costs.is_quadratic and max(game.sizes) > DENSE_LIMIT:
         raise ModelError(f"alpha cannot be checked for a player with over {DENSE_LIMIT:,} variables. Leave it out.")

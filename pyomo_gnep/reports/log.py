@@ -37,7 +37,8 @@ class Log:
             print(line, file=stream, flush=True)
 
     def begin(self, game: Game, sources: list[str]) -> None:
-        self.write(f"gnep_dc: {game.players} players, {game.n} variables, {len(game.rows)} constraints")
+        markets = f"{len(game.markets)} markets, " if len(game.markets) else ""
+        self.write(f"gnep_dc: {game.choosers} players, {markets}{game.n} variables, {len(game.rows)} constraints")
         self.write(f"sources: {', '.join(dict.fromkeys(sources))}")
         self.write(f"{'iter':>6} {'seconds':>8} {'gap':>10} {'regret':>10}  source")
 

@@ -19,6 +19,8 @@ def solve_message(search: Search, stop: StopReason, status: Status, best: Found 
     if status in (Status.equilibrium, Status.local_equilibrium) and best is not None:
         kind = " It is variational." if best.variational else " It is not variational."
         claim = tolerance_note(best.verdict) or _local_claim(best.verdict) or "No player can gain by deviating."
+        if search.traits.has_markets:
+            claim = f"Every market clears. {claim}" if search.traits.has_choosers else "Every condition holds."
         return claim + kind if search.traits.has_shared_rows else claim
     if status == Status.infeasible:
         return _infeasible(found.conflict or [])
@@ -27,7 +29,7 @@ def solve_message(search: Search, stop: StopReason, status: Status, best: Found 
             f"No gain was found. {doubts(best.verdict)} {_local_advice(best.verdict, search.traits.is_local)}".strip()
         )
     if status == Status.not_found:
-        return f"No {_kind(search)}equilibrium was found. {_stopped(stop)} {_about(best)}"
+        return f"No {_kind(search)}equilibrium was found. {_stopped(stop)} {_about(search, best)}"
     if found.runaway is not None:
         name = listing([search.game.labels.players[found.runaway.player]])
         if found.runaway.is_unbounded:
@@ -35,7 +37,7 @@ def solve_message(search: Search, stop: StopReason, status: Status, best: Found 
         return f"Whatever the others do, {name} gains by going further for ever, so there is no equilibrium."
     if _kind(search):
         return "It is proved that there is no variational equilibrium. The claim does not cover other kinds."
-    return f"It is proved that there is no equilibrium{_reach(search)}. {_about(best)}"
+    return f"It is proved that there is no equilibrium{_reach(search)}. {_about(search, best)}"
 
 
 def _local_claim(verdict: Verdict) -> str:
@@ -115,7 +117,9 @@ def _kind(search: Search) -> str:
     return "variational " if search.traits.has_shared_rows and not search.traits.allows_other_prices else ""
 
 
-def _about(best: Found | None) -> str:
+def _about(search: Search, best: Found | None) -> str:
+    if best is None and search.traits.has_markets:
+        return "No point was seen at which every market clears."
     if best is None:
         return "No feasible point was found either."
     return _unknown(best.verdict) or f"This is the point of least regret seen. {_too_large(best.verdict)}".strip()

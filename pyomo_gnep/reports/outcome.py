@@ -12,7 +12,17 @@ from pyomo_gnep.certify.prices import FirstOrder, is_variational
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.responses.residual import Residual
-from pyomo_gnep.results import Certificate, Equilibria, GameResult, PlayerResult, Players, Status, StopReason
+from pyomo_gnep.results import (
+    Certificate,
+    Equilibria,
+    GameResult,
+    MarketResult,
+    MarketResults,
+    PlayerResult,
+    Players,
+    Status,
+    StopReason,
+)
 from pyomo_gnep.search.driver import Driver
 from pyomo_gnep.search.findings import Found
 from pyomo_gnep.search.state import Search
@@ -68,7 +78,9 @@ def certificate(game: Game, judge: Judge, verdict: Verdict, weights: Array, poin
         advice = f"An exponential is too large to work out: {listing(verdict.flaws)}. Use larger units in it."
         return Certificate(False, x, np.inf, players, [], False, advice)
     notes = doubts(verdict) if not verdict.is_equilibrium and not verdict.is_refuted else tolerance_note(verdict)
-    return Certificate(verdict.is_equilibrium, x, verdict.regret, players, verdict.flaws, variational, notes)
+    return Certificate(
+        verdict.is_equilibrium, x, verdict.regret, players, verdict.flaws, variational, notes, _markets(verdict)
+    )
 
 
 def _result(game: Game, search: Search, stop: StopReason, status: Status, best: Found | None) -> GameResult:
@@ -97,6 +109,7 @@ def _result(game: Game, search: Search, stop: StopReason, status: Status, best: 
         multipliers = _multipliers(search.judge, verdict, search.weights, best.variational)
     if multipliers is not None:
         prices = _prices(search.game, multipliers, search.request.rosen_weights, best.variational)
+    markets = _markets(verdict)
     return replace(
         without_point,
         x=(verdict.x * search.game.units.variables)[game.labels.order] + 0.0,
@@ -104,7 +117,8 @@ def _result(game: Game, search: Search, stop: StopReason, status: Status, best: 
         players=_players(search.judge, verdict, multipliers),
         variational=best.variational and status in STANDING,
         source=best.source,
-        prices=prices,
+        prices=prices | {market.name: market.price for market in markets},
+        markets=markets,
         seconds=search.clock.elapsed,
     )
 
@@ -143,16 +157,36 @@ def _by_player(game: Game, multipliers: Matrix) -> list[dict[str, float]]:
     return [dict(zip(names[start:end], values[start:end])) for start, end in pairwise(ends)]
 
 
+def _markets(verdict: Verdict) -> MarketResults:
+    """Where one condition has become two markets, the second has its price."""
+    game, labels, units = verdict.tolerance.game, verdict.tolerance.game.labels, verdict.tolerance.game.units
+    unit, names = units.costs[game.choosers :] / units.variables[game.prices], labels.players[game.choosers :]
+    figures = (
+        (verdict.x * units.variables)[game.prices] + 0.0,
+        labels.signs[game.choosers :] * verdict.gradient[game.prices] * unit + 0.0,
+        verdict.tolerance.clearing * unit,
+    )
+    uncleared = {names[market] for market in verdict.uncleared}
+    by_name = {
+        name: MarketResult(name, variable, price, imbalance, tolerance, name not in uncleared)
+        for name, variable, price, imbalance, tolerance in zip(
+            names, labels.variables[game.prices], *(column.tolist() for column in figures)
+        )
+    }
+    return MarketResults(by_name.values())
+
+
 def _players(judge: Judge, verdict: Verdict, multipliers: Matrix | None) -> Players:
     game, labels, units = judge.game, judge.game.labels, judge.game.units
     x, payoffs = verdict.x * units.variables + 0.0, (judge.payoffs(verdict) + 0.0).tolist()
     if verdict.overflows:
         payoffs = np.where(np.isfinite(payoffs), payoffs, np.nan).tolist()
-    regrets = np.where(verdict.is_known & (not verdict.flaws), verdict.gains * units.costs, np.inf).tolist()
+    is_judged = not verdict.flaws or bool(verdict.uncleared)
+    regrets = np.where(verdict.is_known & is_judged, verdict.gains * units.costs, np.inf).tolist()
     bounds, tolerances = (verdict.bounds * units.costs).tolist(), (verdict.allowed * units.costs).tolist()
     by_player = [{} for _ in game.slices] if multipliers is None else _by_player(game, multipliers)
     players, deviators = [], set(verdict.deviators)
-    for k, own in enumerate(game.slices):
+    for k, own in enumerate(game.slices[: game.choosers]):
         response, shown = verdict.responses.get(k), labels.is_declared[own]
         route = Residual.proof if response is None else response.proof
         player = PlayerResult(

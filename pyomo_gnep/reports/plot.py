@@ -69,6 +69,7 @@ def plot_result(result: GameResult, game_or_model: Game | BlockData | None = Non
     ['Search: equilibrium', 'Regret by player']
     """
     scalar = game_or_model is not None and [len(player.x) for player in result.players] == [1, 1]
+    scalar &= not result.markets
     figure = _figure((11, 5) if scalar else (10, 3.8))
     axes = figure.subplot_mosaic("LS;LR" if scalar else "SR")
     plot_search(result, game_or_model, axes["S"])
@@ -175,7 +176,7 @@ def plot_regrets(result: GameResult | Certificate, ax: Axes | None = None) -> Fi
     tightest = tolerances[tolerances > 0].min(initial=largest)
     # A decade more on the right holds the labels, and two on the left set the tolerances apart from zero.
     _log_scale_with_zero(ax, "x", 10 * largest, tightest / 100)
-    ax.set(xlabel="gain from deviating", title=title, ylim=(len(players) - 0.5, -0.5))
+    ax.set(xlabel="gain from deviating", title=title, ylim=(max(len(players), 1) - 0.5, -0.5))
     ax.legend(loc="center right" if len(players) == 2 else "lower right")
     return cast("Figure", ax.figure)
 
@@ -210,7 +211,7 @@ def plot_landscape(result: GameResult, game_or_model: Game | BlockData, ax: Axes
     """
     with numerics():
         game = read(game_or_model)[0]
-        if list(game.sizes) != [1, 1] or result.x is None:
+        if list(game.sizes) != [1, 1] or len(game.markets) or result.x is None:
             raise ModelError("The landscape needs two players with one variable each, and a point. Use plot_search.")
         ax = ax or _figure((6.5, 5.5)).subplots()
         end = game.from_user_order(result.x)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.precision import FEASIBILITY
-from pyomo_gnep.results import Certificate, Equilibria, GameResult, PlayerResult, report
+from pyomo_gnep.results import Certificate, Equilibria, GameResult, MarketResult, PlayerResult, report
 
 # These keep a report to about a screen, and a list of equilibria to a few.
 MOST_ROWS = 12
@@ -28,28 +28,36 @@ _ADVICE = {
 }
 
 
+Table = list[list[str]]  # the first row is the header
+
+
 @dataclass(frozen=True)
 class Report:
     headline: str
-    rows: list[list[str]]  # the first is the header
+    tables: list[Table]
     notes: list[str]
 
     def text(self) -> str:
-        widths = [max(map(len, column)) for column in zip(*self.rows)]
-        table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in self.rows]
-        return "\n\n".join("\n".join(part) for part in ([self.headline], table, self.notes) if part)
+        return "\n\n".join("\n".join(part) for part in ([self.headline], *map(_lines, self.tables), self.notes) if part)
 
     def html(self) -> str:
-        def line(cells: list[str], tag: str) -> str:
-            return (
-                "<tr>" + "".join(f'<{tag} style="text-align:left">{escape(cell)}</{tag}>' for cell in cells) + "</tr>"
-            )
-
-        table = "".join(line(row, "td" if index else "th") for index, row in enumerate(self.rows))
+        tables = "".join(f"<table>{_cells(table)}</table>" for table in self.tables if table)
         notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
         # The classes keep MathJax from reading a dollar sign in a name as mathematics.
         opening = '<div class="tex2jax_ignore mathjax_ignore">'
-        return f"{opening}<p><b>{escape(self.headline)}</b></p><table>{table}</table>{notes}</div>"
+        return f"{opening}<p><b>{escape(self.headline)}</b></p>{tables}{notes}</div>"
+
+
+def _lines(table: Table) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+
+
+def _cells(table: Table) -> str:
+    def line(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f'<{tag} style="text-align:left">{escape(cell)}</{tag}>' for cell in cells) + "</tr>"
+
+    return "".join(line(row, "td" if index else "th") for index, row in enumerate(table))
 
 
 def plain(name: str) -> str:
@@ -70,9 +78,13 @@ def result_report(result: GameResult) -> Report:
         notes.append(f"Next: bound the variables of {plain(result.unbounded_player)}, or check its objective's sense.")
     elif result.status == "no_equilibrium" and result.equilibrium == "variational":
         notes.append("Next: solve with equilibrium='any'.")
+    elif result.status == "no_equilibrium" and result.x is None:
+        notes.append("Next: check the constraints, and each market's limits and direction.")
     elif result.status in _ADVICE:
         notes.append(_ADVICE[result.status])
-    return Report(f"{result.status}: {result.message}", _player_rows(result.players), notes)
+    return Report(
+        f"{result.status}: {result.message}", [_player_rows(result.players), _market_rows(result.markets)], notes
+    )
 
 
 @report.register
@@ -90,7 +102,7 @@ def certificate_report(certificate: Certificate) -> Report:
     notes = _deviations(certificate.players)
     if certificate.message:
         notes.append(certificate.message)
-    return Report(headline, _player_rows(certificate.players), notes)
+    return Report(headline, [_player_rows(certificate.players), _market_rows(certificate.markets)], notes)
 
 
 @report.register
@@ -100,8 +112,10 @@ def equilibria_report(found: Equilibria) -> Report:
         for index, player in enumerate(result.players[:MOST_ROWS]):
             strategy = ", ".join(_assignments(player, player.x))
             rows.append(["" if index else str(number), plain(player.name), f"{player.payoff:.6g}", strategy])
+        if prices := [f"{plain(market.variable)} = {_figure(market.price)}" for market in result.markets]:
+            rows.append(["" if result.players else str(number), "markets", "", listing(prices, MOST_VARIABLES)])
     hidden = len(found) - MOST_EQUILIBRIA
-    return Report(found.message, rows, [f"... and {hidden} more."] if hidden > 0 else [])
+    return Report(found.message, [rows], [f"... and {hidden} more."] if hidden > 0 else [])
 
 
 def _player_rows(players: Sequence[PlayerResult]) -> list[list[str]]:
@@ -118,6 +132,20 @@ def _player_rows(players: Sequence[PlayerResult]) -> list[list[str]]:
     if len(players) > len(shown):
         rows.append([f"... {len(players) - len(shown)} more", "", "", ""])
     return rows
+
+
+def _market_rows(markets: Sequence[MarketResult]) -> Table:
+    """A long table keeps those that do not clear. An imbalance within its tolerance is shown as none."""
+    if not markets:
+        return []
+    rows = [["market", "price", "imbalance"]]
+    for market in (
+        markets[j] for j in sorted(sorted(range(len(markets)), key=lambda j: markets[j].clears)[:MOST_ROWS])
+    ):
+        imbalance = "0" if market.clears and abs(market.imbalance) <= market.tolerance else _figure(market.imbalance)
+        price = f"{plain(market.variable)} = {_figure(market.price)}"
+        rows.append([plain(market.name), price, imbalance if market.clears else f"{imbalance}, not cleared"])
+    return rows + ([[f"... {len(markets) - MOST_ROWS} more", "", ""]] if len(markets) > MOST_ROWS else [])
 
 
 def _figure(value: float) -> str:

@@ -18,12 +18,21 @@ from .enumeration import MOST_VARIABLES
 from .player import Player, better
 from .problem import Problem, Response, joined_proof
 from .route import Route, Table
+from .settings import feasible_settings
 from .smooth_player import SmoothPlayer
 
 MOST_CASES = 16  # choices of the integers; past this a branching search is quicker
 MOST_LISTED = 1024  # choices, before the rows sift them
+MOST_SETTINGS = 400  # of switches, for a proof: each is usually convex, where the whole is not
+MOST_ENTRIES = 10_000  # of the linear rows
 MOST_KINKS = 3  # each doubles the cases
-MOST_KEPT = 256  # cases whose routes are remembered
+MOST_KEPT = 400  # cases whose routes are remembered
+
+
+def _has_switches(player: Player) -> bool:
+    """Whether its integers are all binary, and some turn rows on and off through products."""
+    is_binary = (player.lb >= 0) & (player.ub <= 1)
+    return isinstance(player, SmoothPlayer) and bool(is_binary[player.integer].all() and player.switched[1])
 
 
 class Cases(Route[Player]):
@@ -36,7 +45,8 @@ class Cases(Route[Player]):
     @staticmethod
     def takes(player: Player) -> bool:
         if player.integer.any():
-            is_small = player.integer.sum() <= MOST_VARIABLES and player.linear_rows * len(player.lb) <= 10_000
+            is_small = player.linear_rows * len(player.lb) <= MOST_ENTRIES
+            is_small = is_small and (player.integer.sum() <= MOST_VARIABLES or _has_switches(player))
             return bool(is_small and not player.integer.all())
         if not isinstance(player, SmoothPlayer) or not player.formulas.has_kinks or (player.lb < player.ub).sum() < 2:
             return False
@@ -62,6 +72,8 @@ class Cases(Route[Player]):
     def _choices(self, problem: Problem) -> Array | None:
         """Of the integers, less those that a row in them alone rules out, such as one that picks a segment."""
         player, linear = self.player, self.player.linear_rows
+        if _has_switches(player) and isinstance(player, SmoothPlayer):
+            return feasible_settings(player, problem, MOST_SETTINGS if problem.seconds else MOST_CASES)
         choices = player.hull(problem).lattice(MOST_LISTED)
         if choices is not None and choices.shape[1] > MOST_CASES:
             rows = np.flatnonzero(abs(player.A) @ ~player.integer == 0)

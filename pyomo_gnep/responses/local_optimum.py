@@ -20,6 +20,7 @@ STIFFNESSES = (1e2, 1e5, 1e8)  # the values of ρ, beside a Hessian whose larges
 LEAST_CURVATURE = 1e-9  # of that entry
 NEAR = 1e-5  # of each variable's size; Newton's step to the optimum may be no longer
 PROBE = 1e-7  # of those sizes; a jump in a slope within this distance is at the point
+RELEASE = 0.1  # of the force that a bound or the rows bear; Newton's step may change it by no more
 KINK = 1e-3  # of the largest curvature; a probe that changes a slope by more has crossed a jump
 
 
@@ -57,6 +58,12 @@ def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> 
         return False
     step = -solve(r / unit)
     if norm(step) > NEAR or -r @ step / 2 > least:
+        return False
+    # Behind a stiff penalty even so short a step can release a bound or a row, and open a valley.
+    pushes = player.hessian(problem, y, prices)[:, free] @ (step * size)
+    held = np.where(is_pressed, np.abs(residual), np.abs(prices) @ abs(G))
+    is_released = np.abs(np.where(is_pressed, 0.0, residual) + pushes) > RELEASE * held + least / accuracy.size
+    if (is_released & (player.lb < player.ub)).any():
         return False
     # Near an inflection, as of y³ just above zero, the curvature does not last for a few such steps.
     beyond = y.copy()

@@ -40,14 +40,14 @@ class Responders:
 
     @cached_property
     def convexity(self) -> tuple[Array, Array]:
-        """Which players are convex quadratics over linear rows, and their moduli."""
-        game = self.game
+        """Which players are convex quadratics over linear rows, and their moduli. A market counts as one."""
+        game, is_market = self.game, np.arange(self.game.players) >= self.game.choosers
         if not game.costs.is_quadratic:
-            return np.zeros(game.players, bool), np.zeros(game.n)
+            return is_market, np.zeros(game.n)
         convex, modulus = self._convex_costs
         if game.rows.curved is not None:
             convex = convex & (game.binds[:, game.rows.A.shape[0] :].sum(axis=1) == 0)
-        return convex, modulus * convex[game.owner]
+        return convex | is_market, modulus * convex[game.owner]
 
     @cached_property
     def _convex_costs(self) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import DENSE_LIMIT, entries, linked
 from pyomo_gnep.algebra.precision import FEASIBILITY
+from pyomo_gnep.expressions.formulas import Switched
 from pyomo_gnep.subsolvers.scip import GlobalProgram, Term
 from pyomo_gnep.subsolvers.solution import Outcome
 
@@ -77,13 +78,29 @@ def global_program(
     if isinstance(player, QuadraticPlayer):
         return program, _quadratic_change(program, player, problem, unit)
     assert isinstance(player, SmoothPlayer)
-    terms, curved = program.replay(player.formulas.tape, [program.x, problem.rivals.value.tolist()])
+    (formulas, switched), inputs = player.switched, [program.x, problem.rivals.value.tolist()]
+    terms, curved = program.replay(formulas.tape, inputs)
+    for case in switched:
+        limits = float(lower[linear + case.row]), float(upper[linear + case.row])
+        _require_by_cases(program, case, [row_factor * body for body in case.tape.run(inputs)[0]], *limits)
+        lower[linear + case.row], upper[linear + case.row] = -np.inf, np.inf
     program.require([row_factor * body for body in curved], lower[linear:], upper[linear:])
     now = player.formulas.terms_at(problem.y, problem.rivals.value).sum()
     change = (sum(terms, 0.0) - (float(now) if np.isfinite(now) else 0.0)) * (1 / unit)
     if player.deviation(problem, problem.y) is not None:
         program.confine(change)
     return program, program.bounding(change)
+
+
+def _require_by_cases(program: GlobalProgram, case: Switched, bodies: list[Term], lower: float, upper: float) -> None:
+    """As indicator constraints, which need no bounds on the variables, where a product with a binary would."""
+    for values, body in zip(case.settings, bodies):
+        differences = [program.x[i] if value else 1 - program.x[i] for i, value in zip(case.binaries, values)]
+        for excess in [body - upper] * (upper < np.inf) + [lower - body] * (lower > -np.inf):
+            if not isinstance(excess, float):
+                program.require_any([*differences, excess])
+            elif excess > FEASIBILITY:
+                program.require_any(differences)
 
 
 def _quadratic_change(program: GlobalProgram, player: QuadraticPlayer, problem: Problem, unit: float) -> Term:

@@ -9,7 +9,7 @@ from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.curvature import Shape
-from pyomo_gnep.expressions.formulas import Formulas
+from pyomo_gnep.expressions.formulas import Formulas, Switched
 from pyomo_gnep.expressions.rounded import Rounded, fall
 from pyomo_gnep.subsolvers.ipopt import NonlinearProgram
 
@@ -134,6 +134,10 @@ class SmoothPlayer(Player):
         is_priced = prices[self.linear_rows :].any()
         bend = np.nan_to_num(abs(self.hessian(problem, at.y, prices)) @ problem.accuracy.size) if is_priced else 0.0
         return convex_gap(problem, at, slope, G, values, prices, self.pinned(problem, at.y), np.zeros(len(at.y)), bend)
+
+    @cached_property
+    def switched(self) -> tuple[Formulas, list[Switched]]:
+        return self.formulas.switched(self.integer & (self.lb == 0) & (self.ub == 1))
 
     @property
     def program(self) -> NonlinearProgram:

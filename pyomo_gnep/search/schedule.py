@@ -14,11 +14,12 @@ from .exact.tree_search import exact_search
 from .first_order.interior import interior_points, interior_restarts
 from .first_order.lemke import lemke
 from .first_order.lemke_howson import lemke_howson
+from .first_order.relaxation import relaxed_markets
 from .first_order.splitting import splitting
 from .parts import by_parts
 from .play.crowd import crowd
 from .play.descent import regret_descent
-from .play.path import improvement_path
+from .play.path import improvement_path, market_paths
 from .play.turn_taking import best_responses
 from .source import ALL, OPENING, Source
 from .starts import feasible_start, given_start, restarts
@@ -63,8 +64,13 @@ def _suits_pivoting(g: Traits) -> bool:
     return g.is_auto and g.is_linear_quadratic and g.is_continuous and g.size <= PIVOT_LIMIT
 
 
+def _is_played(g: Traits) -> bool:
+    """Whether the players' responses alone can lead to an equilibrium: they never move a market's price."""
+    return g.is_auto and not g.has_markets
+
+
 def _suits_crowd(g: Traits) -> bool:
-    return g.is_auto and g.is_linear_quadratic and not g.is_convex and g.size <= DENSE_LIMIT
+    return _is_played(g) and g.is_linear_quadratic and not g.is_convex and g.size <= DENSE_LIMIT
 
 
 def _crowd_leads(g: Traits) -> bool:
@@ -90,7 +96,7 @@ def _suits_boxes(g: Traits) -> bool:
 
 def _suits_master(g: Traits) -> bool:
     is_beyond_tree = not (g.is_continuous and g.is_linear_quadratic)
-    return g.is_auto and is_beyond_tree and not _suits_boxes(g) and not g.has_table and g.variables <= MASTER_LIMIT
+    return _is_played(g) and is_beyond_tree and not _suits_boxes(g) and not g.has_table and g.variables <= MASTER_LIMIT
 
 
 _dc_start, _dc_responses = with_local_search(given_start), with_local_search(best_responses)
@@ -117,16 +123,18 @@ SCHEDULE = [
     Source("splitting", splitting, _suits_splitting, ALL, OPENING),
     Source("interior point", interior_points, _suits_first_order, ALL, OPENING),
     Source("best responses", improvement_path, lambda g: g.is_auto and g.is_alone, ALL, OPENING),
+    Source("relaxation", relaxed_markets, lambda g: g.is_auto and g.has_markets and not g.is_continuous, ALL, OPENING),
     # A bimatrix game gets a head start of pivots. Zero-sum games have long paths, but they are monotone.
     Source("pivoting", lemke_howson, lambda g: g.is_auto and g.is_bimatrix, 16, -5 * MS),
     Source("interior point", interior_points, lambda g: g.is_auto and g.is_bimatrix, ALL),
     Source("feasible point", feasible_start, lambda g: g.is_dc, ALL, 20 * MS),
     Source("feasible point", feasible_start, lambda g: True, ALL),
     # Heuristics.
-    Source("best responses", _dc_responses, lambda g: g.is_dc),
-    _heuristic("best responses", best_responses, lambda g: g.is_auto and g.is_convex, 0.1, 20 * MS),
-    _heuristic("best responses", best_responses, lambda g: g.is_auto and g.is_linear_quadratic, 0.5),
-    _heuristic("best responses", best_responses, lambda g: g.is_auto),
+    Source("best responses", _dc_responses, lambda g: g.is_dc and g.has_choosers),
+    _heuristic("best responses", best_responses, lambda g: _is_played(g) and g.is_convex, 0.1, 20 * MS),
+    _heuristic("best responses", best_responses, lambda g: _is_played(g) and g.is_linear_quadratic, 0.5),
+    _heuristic("best responses", best_responses, _is_played),
+    _heuristic("best responses", market_paths, lambda g: g.is_auto and g.has_markets and not g.is_convex),
     _heuristic("pivoting", lemke, lambda g: _suits_pivoting(g) and g.is_convex, 4),
     _heuristic("pivoting", lemke, _suits_pivoting, 0.05, 50 * MS),
     _heuristic("crowd", crowd, _crowd_leads, 12, 5 * MS),
@@ -161,6 +169,6 @@ SCHEDULE = [
     _exact("cutting planes", cutting_planes, lambda g: _suits_master(g) and g.is_integer, 4, 10 * MS),
     Source("cutting planes", cutting_planes, _suits_master, 1, 100 * MS),
     # Last resorts.
-    Source("regret descent", regret_descent, lambda g: g.is_auto and not g.is_integer, 0.05, 100 * MS),
+    Source("regret descent", regret_descent, lambda g: _is_played(g) and not g.is_integer, 0.05, 100 * MS),
     Source("restarts on workers", _workers, lambda g: g.has_executor and g.variables > 0, 1, 20 * MS),
 ]

@@ -48,6 +48,8 @@ class Traits:
     is_integer: bool
     has_costly_responses: bool  # some player has too many integers to list, beside its continuous variables
     is_alone: bool  # there is one player
+    has_markets: bool
+    has_choosers: bool  # a complementarity problem has markets alone
     is_tiny: bool  # for a search over boxes
     is_stiff: bool
     has_start: bool
@@ -106,7 +108,9 @@ def traits_of(game: Game, options: Options, wants_all: bool, responders: Respond
         is_continuous=not game.integer.any(),
         is_integer=is_integer,
         has_costly_responses=has_many_integers and (game.players == 1 or not is_integer),
-        is_alone=game.players == 1,
+        is_alone=game.players == game.choosers == 1,
+        has_markets=len(game.markets) > 0,
+        has_choosers=game.choosers > 0,
         is_tiny=is_tiny,
         is_stiff=is_tiny and game.is_linear_quadratic and _is_stiff(game),
         has_start=not np.isnan(game.start).all(),

@@ -12,7 +12,7 @@ import pyscipopt
 import pytest
 from pyomo.mpec import Complementarity, complements
 
-from pyomo_gnep import ModelError, QuadraticGame, check_equilibrium, find_equilibria, solve
+from pyomo_gnep import QuadraticGame, check_equilibrium, find_equilibria, solve
 from pyomo_gnep.responses.highs import Highs
 from pyomo_gnep.responses.scip import Scip
 from pyomo_gnep.search import schedule
@@ -264,14 +264,13 @@ def leader():
 
 
 @pytest.mark.parametrize("transformation", ["mpec.nl", "mpec.standard_form"])
-def test_a_marked_complementarity_is_refused(transformation):
+def test_a_marked_complementarity_is_not_dropped(transformation):
     m = leader()
     pyo.TransformationFactory(transformation).apply_to(m)
-    with pytest.raises(ModelError, match=r"follower.*mpec\.simple_nonlinear"):
-        solve(m)
+    assert equilibrium(m) == pytest.approx([4, 1])
 
 
-def test_the_remedy_for_a_complementarity_works():
+def test_a_complementarity_that_is_written_as_a_product():
     m = leader()
     pyo.TransformationFactory("mpec.simple_nonlinear").apply_to(m)
     assert equilibrium(m)[:2] == pytest.approx([4, 1], abs=1e-3)

@@ -75,3 +75,13 @@ def test_a_kink_at_a_bound_is_not_taken_for_pressure_on_it():
 
 def test_a_final_state_that_nothing_depends_on_needs_no_exact_zero_price():
     assert solve(applications.trajectories(4, 1001), proof="local").status == "local_equilibrium"
+
+
+def test_a_stiff_tie_at_the_bounds_opens_a_valley():
+    """Each variable alone is held, one by its bound and one by the penalty. Together they gain."""
+    m = pyo.ConcreteModel()
+    m.sold, m.made = pyo.Var(bounds=(0, 10), initialize=0), pyo.Var(bounds=(0, 10), initialize=0)
+    profit = 16 * m.sold - m.sold**2 - 0.36 * m.made - 1e12 * (m.sold - m.made) ** 2 + pyo.exp(-m.made)
+    m.profit = pyo.Objective(expr=profit, sense=pyo.maximize)
+    result = solve(m, proof="local", time_limit=2)
+    assert result.status not in ("equilibrium", "local_equilibrium") or result.x[0] > 7

@@ -4,12 +4,14 @@ import argparse
 import logging
 import sys
 from collections import Counter
+from itertools import count, islice
 
 from .claims import false_claims
 from .grammar import generate
 from .judge import shown
+from .markets import is_market
 from .trial import DECIDED, Limits, run_trial
-from .workers import outcomes
+from .workers import game_of, outcome, outcomes
 
 LEAST_DECIDED = 0.97
 
@@ -19,6 +21,7 @@ def main():
     parser.add_argument("--first", type=int, default=1_000_000, help="first seed; develop on those below 100000")
     parser.add_argument("--count", type=int, default=5000)
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--markets", action="store_true", help="only the seeds that give markets")
     parser.add_argument("--show", type=int, metavar="SEED", help="print one game and the answers in full")
     for call in "solve", "find", "check":
         parser.add_argument(f"--{call}-limit", type=float, default=getattr(Limits, call), metavar="SECONDS")
@@ -29,7 +32,8 @@ def main():
     if options.show is not None:
         return show(options.show, limits)
     results = []
-    for result in outcomes(range(options.first, options.first + options.count), limits, options.workers):
+    seeds = islice(filter(lambda seed: is_market(seed) or not options.markets, count(options.first)), options.count)
+    for result in outcomes(list(seeds), limits, options.workers):
         results.append(result)
         report(result)
     return summarise(results)
@@ -37,6 +41,9 @@ def main():
 
 def show(seed, limits):
     logging.disable(logging.WARNING)
+    if is_market(seed):
+        print(game_of(seed).description, found := outcome(seed, limits), sep="\n")
+        return bool(found.faults)
     game = generate(seed)
     print(game.in_full(), flush=True)
     trial = run_trial(game, seed, limits)
@@ -52,7 +59,7 @@ def show(seed, limits):
 
 def report(result):
     if result.faults or result.status not in DECIDED:
-        print(f"{'FALSE' if result.faults else 'UNDECIDED'} {result.seed}: {generate(result.seed).description}")
+        print(f"{'FALSE' if result.faults else 'UNDECIDED'} {result.seed}: {game_of(result.seed).description}")
         for kind, fault in result.faults.items():
             print(f"    [{kind}] {fault}")
         print(f"    solve: {result.status}. {result.message}", flush=True)
@@ -61,7 +68,7 @@ def report(result):
 def summarise(results):
     families, seconds = {}, Counter()
     for result in results:
-        families.setdefault(generate(result.seed).family, []).append(result)
+        families.setdefault(game_of(result.seed).family, []).append(result)
         seconds.update(result.seconds)
     print(f"\n{'family':16}{'games':>7}{'false':>7}{'undecided':>11}")
     for family, members in [*sorted(families.items()), ("all", results)]:
@@ -78,7 +85,7 @@ def summarise(results):
 
 
 def _counts(names):
-    return ", ".join(f"{name} {count}" for name, count in Counter(names).most_common())
+    return ", ".join(f"{name} {times}" for name, times in Counter(names).most_common())
 
 
 if __name__ == "__main__":

@@ -2,11 +2,10 @@
 
 import pytest
 
-from .grammar import generate
 from .trial import Limits
-from .workers import outcome
+from .workers import game_of, outcome
 
 
 @pytest.mark.parametrize("seed", range(60))
 def test_no_claim_is_false(seed):
-    assert not outcome(seed, Limits(solve=1, find=0.2, check=0.2)).faults, generate(seed).description
+    assert not outcome(seed, Limits(solve=1, find=0.2, check=0.2)).faults, game_of(seed).description

@@ -10,6 +10,7 @@ from multiprocessing.connection import wait
 
 from .claims import false_claims
 from .grammar import generate
+from .markets import generate_market, is_market, try_market
 from .trial import run_trial
 
 GRACE_SECONDS = 60  # beyond all of a trial's time limits
@@ -24,8 +25,15 @@ class Outcome:
     seconds: dict = field(default_factory=dict)
 
 
+def game_of(seed):
+    return generate_market(seed) if is_market(seed) else generate(seed)
+
+
 def outcome(seed, limits):
     started = time.perf_counter()
+    if is_market(seed):
+        result, faults = try_market(generate_market(seed), limits)
+        return Outcome(seed, str(result.status), result.message, faults, {"markets": time.perf_counter() - started})
     trial = run_trial(generate(seed), seed, limits)
     faults = false_claims(trial)
     seconds = trial.seconds | {"judge": time.perf_counter() - started - sum(trial.seconds.values())}

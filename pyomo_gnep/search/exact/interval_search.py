@@ -19,6 +19,8 @@ from pyomo_gnep.search.candidates import Candidate, Exhausted, Points
 from pyomo_gnep.search.findings import DISTINCT, NEIGHBOUR
 from pyomo_gnep.search.state import Search
 
+from .interval_markets import IntervalMarket
+
 PARTS = 4  # of a box at each cut
 BATCH = 64  # boxes that are split in one step
 FEW_BOXES = 200  # so few cost no more than one, so they are cut finer
@@ -45,7 +47,8 @@ class _Search:
     def __init__(self, search: Search) -> None:
         game = search.game
         self._search, self._game, self._A = search, game, dense(game.rows.A)
-        self._players = [_Player(search, k) for k in range(game.players) if game.sizes[k]]
+        self._players = [_Player(search, k) for k in range(game.choosers) if game.sizes[k]]
+        self._markets = [IntervalMarket(search, market) for market in range(len(game.markets))]
         self._retried: set[bytes] = set()
         self._stuck = 0
 
@@ -76,11 +79,11 @@ class _Search:
         lower, upper = game.rows.lower[:linear], game.rows.upper[:linear]
         parts, regrets = parts.narrowed(self._A, lower, upper), np.zeros(len(parts))
         kept = parts.exist
-        for player in self._players:
+        for narrow in [one.narrow for one in self._markets] + [one.narrow for one in self._players]:
             parts, trial, regrets = parts[kept], trial[kept], regrets[kept]
             if not len(parts):
                 return parts
-            parts, gains, kept = player.narrow(parts)
+            parts, gains, kept = narrow(parts)
             regrets = np.fmax(regrets, gains)
         parts, trial, regrets = parts[kept], trial[kept], regrets[kept]
         # Among cuts that leave the same share, the one across the widest side.

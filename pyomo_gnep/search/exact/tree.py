@@ -73,7 +73,9 @@ class Tree:
         states = np.select([unpriced | (self._lower == self._upper), endless], [FIXED, INACTIVE], OPEN)
         self.root = Node(states.astype(np.int8), game.lb, ub)
 
-        self._curvature = self._M.diagonal()
+        self._curvature = self._M.diagonal() * ~game.is_price  # a market has no second-order condition
+        self._rests = [np.ones(len(states), bool), np.ones(len(states), bool)]
+        self._rests[0][game.prices], self._rests[1][game.prices] = game.markets.rests_low, game.markets.rests_high
         self._influence = np.abs(self._M)
         self._unrestricted = ~dense(E).any(axis=0)
         # A concave variable stays at a bound only if its slope there outweighs the curvature up to the other.
@@ -85,7 +87,9 @@ class Tree:
         self._program = LinearProgram(matrix, lower, upper, lb, ub, search.clock)
         self._cells = Cells(search, self._program, self.doubts)
         self._search, self._clock = search, search.clock
-        self._is_monotone = variational and is_strongly_monotone(search)
+        # Newton's method lets a condition push against any bound, so its point may be no solution where one is hard.
+        is_hard = (np.isfinite([self._lower, self._upper]) & ~np.array(self._rests)).any()
+        self._is_monotone = variational and not is_hard and is_strongly_monotone(search)
 
     def visit(self, stack: list[Node]) -> list[Candidate]:
         """Replace the last node by its children, and return the points met on the way."""
@@ -119,8 +123,8 @@ class Tree:
         lower, upper = np.concatenate([node.lb, self._lower[n:]]), np.concatenate([node.ub, self._upper[n:]])
         at_lower, at_upper = states == LOWER, states == UPPER
         unsure, fixed = states == OPEN, states == FIXED
-        pushes_down = np.where(at_lower | fixed | (unsure & (lower > -np.inf)), np.inf, 0.0)
-        pushes_up = np.where(at_upper | fixed | (unsure & (upper < np.inf)), np.inf, 0.0)
+        pushes_down = np.where((at_lower | fixed | (unsure & (lower > -np.inf))) & self._rests[0], np.inf, 0.0)
+        pushes_up = np.where((at_upper | fixed | (unsure & (upper < np.inf))) & self._rests[1], np.inf, 0.0)
         lower, upper = np.where(at_upper, upper, lower), np.where(at_lower, lower, upper)
         least = np.where(at_lower[:n], self._least_multiplier, -pushes_up[:n])
         most = np.where(at_upper[:n], -self._least_multiplier, pushes_down[:n])
@@ -198,7 +202,7 @@ class Tree:
 def _needed_upper_bounds(game: Game) -> Array:
     """An upper bound that the rows and the lower bounds imply would only double the leaves."""
     _, implied = implied_bounds(game.rows, game.owner, game.lb, np.full(game.n, np.inf))
-    redundant = ~game.integer & (implied <= game.ub) & (game.lb < game.ub)
+    redundant = ~game.integer & ~game.is_price & (implied <= game.ub) & (game.lb < game.ub)
     return np.where(redundant, np.inf, game.ub)
 
 

@@ -55,9 +55,12 @@ def interior_restarts(search: Search) -> Points:
 
 def interior_run(search: Search, x: Array, weights: Array, depth: float = SHALLOW) -> Points:
     """One run from x, with the integers held where they are."""
-    path = _Path(Conditions(search.game, weights, search.clock), x, depth)
-    end = yield from path.follow()
+    end = yield from interior_path(Conditions(search.game, weights, search.clock), x, depth)
     yield end
+
+
+def interior_path(conditions: Conditions, x: Array, depth: float) -> Generator[None, None, Candidate | None]:
+    return _Path(conditions, x, depth).follow()
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, assemble, norm
+from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, assemble, entries, norm
 from pyomo_gnep.algebra.sparse_systems import Elimination, Solver, factored, iterated
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.games.game import Game
@@ -41,10 +41,23 @@ def _slack_prices(game: Game) -> Matrix:
     rows, columns = game.rows.mentions
     is_bound = np.bincount(columns, game.binds[game.owner[columns], rows], game.n) > 0
     x = game.clip(np.random.default_rng(0).uniform(1, 2, game.n))
-    idle = np.flatnonzero((game.costs.gradient(x) == 0) & ~is_bound & ~game.integer & (game.lb < game.ub))
+    idle = np.flatnonzero(
+        (game.costs.gradient(x) == 0) & ~is_bound & ~game.integer & ~game.is_price & (game.lb < game.ub)
+    )
     loose = np.flatnonzero((game.binds.sum(axis=0) == 0) & (game.rows.lower == game.rows.upper))
     count = min(len(idle), len(loose))
     return assemble(loose[:count], idle[:count], np.ones(count), game.rows.A.shape, game.is_dense)
+
+
+def _normalising_prices(game: Game) -> Matrix | None:
+    """A row in market prices alone, such as Σp = 1, gets a multiplier in their conditions, to square the system.
+
+    By Walras's law it comes out as zero. If it does not, the markets do not clear, which the judge will see.
+    """
+    rows, columns, values = entries(game.rows.A)
+    is_kept = game.is_price[columns] & (game.binds.sum(axis=0) == 0)[rows]
+    shape = len(game.rows), game.n
+    return assemble(rows[is_kept], columns[is_kept], values[is_kept], shape, game.is_dense) if is_kept.any() else None
 
 
 class Conditions:
@@ -53,12 +66,14 @@ class Conditions:
         self._E = game.price_matrix(game.rows.A, weights) if game.rows.curved is None else None
         if self._E is not None and not game.has_common_set:
             self._E = self._E + _slack_prices(game)
+        self._normalising = _normalising_prices(game) if len(game.markets) else None
         self._constant_matrix: tuple[Matrix, Elimination] | None = None
 
     def at(self, x: Array, prices: Array) -> Residuals:
         game = self.game
         G = game.rows.jacobian(x)
         E = game.price_matrix(G, self.weights) if self._E is None else self._E
+        E = E if self._normalising is None else E + self._normalising
         self.clock.work += 50 + game.n / 10
         return Residuals(game.costs.gradient(x) + prices @ E, game.rows.values(x), G, E)
 

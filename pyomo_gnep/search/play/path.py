@@ -19,10 +19,21 @@ MOVES = 100  # for each player; a longer path is left to the sources that restar
 
 
 def improvement_path(search: Search) -> Points:
-    game, found, x = search.game, search.found, search.start.copy()
+    yield from _path_from(search, search.start.copy())
+
+
+def market_paths(search: Search) -> Points:
+    """Taking turns would never move a price, so a game with markets is played along such paths instead."""
+    yield from improvement_path(search)
+    while True:
+        yield from _path_from(search, search.random_point())
+
+
+def _path_from(search: Search, x: Array) -> Points:
+    game, found = search.game, search.found
     yield from first_turns(search, x)
     visits: Counter[bytes] = Counter()
-    for _ in range(MOVES * game.players):
+    for _ in range(MOVES * game.choosers):
         found.latest = None
         yield from _offer(search, x)
         verdict = found.latest

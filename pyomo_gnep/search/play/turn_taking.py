@@ -87,7 +87,7 @@ def _sweep(search: Search, x: Array, rules: _Rules, seconds: float = 0.0) -> Poi
     """Every player responds once, in random order. Changes x in place."""
     game, judge = search.game, search.judge
     tolerance = judge.gauge.at(x, game.costs.gradient(x))
-    for turn, k in enumerate(search.rng.permutation(game.players).tolist(), 1):
+    for turn, k in enumerate(search.rng.permutation(game.choosers).tolist(), 1):
         search.clock.work += 60 + game.n / 10
         problem = judge.problem(k, x, np.nan_to_num(game.costs.gradient(x)), game.rows.values(x), tolerance)
         response = judge.responders.respond(k, replace(problem, seconds=seconds) if seconds else problem)
