@@ -45,7 +45,8 @@ def runaway(judge: Judge, verdict: Verdict) -> Runaway | None:
 
 def _is_isolated(judge: Judge, k: int) -> bool:
     game, rows = judge.game, judge.responders.rows(k)
-    return not judge.responders.formulas(k)[1].shape[0] and not (game.is_shared | game.mentions_rivals)[rows].any()
+    has_rivals = abs(judge.responders.formulas(k)[1]).sum() > 0
+    return not has_rivals and not (game.is_shared | game.mentions_rivals)[rows].any()
 
 
 def _falls_everywhere(judge: Judge, k: int, player: QuadraticPlayer, ray: Array) -> bool:

@@ -16,14 +16,17 @@ WIDE = 1e2  # a wider range may only stand for "no bound", so other evidence is 
 SMALLEST_UNIT = 1e-6  # a guess below this is likelier to be noise in the data
 LARGEST_UNIT = 2e4  # and one above this, a stand-in for infinity
 LONGEST_CHAIN = 100  # of equalities, along which a size is passed on
+EXPLOSION = 1e8  # a start at which conditions are this much larger is far up an exponential, and no guide to size
 PENALTY = 1e5  # an effect this many times another is taken for a penalty
 
 
 def normalise(game: Game) -> Game:
     """The game in units where typical moves, their effects on each cost, and the rows' coefficients are near 1."""
-    unit = _power_of_two(np.where(game.integer, 1.0, _variable_sizes(game)))
-    x = interior_point(game, unit)
-    slopes = game.costs.typical_slopes(x, np.minimum((game.ub - game.lb) / 2, unit), unit)
+    unit, x, slopes = _probed(game)
+    if len(game.markets) and not game.costs.is_quadratic and (np.abs(game.start) > 1).any():
+        without_start = _probed(replace(game, start=np.full(game.n, np.nan)))
+        if np.median(slopes) > EXPLOSION * np.median(without_start[2]) > 0:
+            unit, x, slopes = without_start
     cost_unit = _power_of_two(_cost_sizes(game, unit * slopes))
     row_unit = _power_of_two(_row_sizes(game, game.rows.jacobian(x), unit))
     linear = game.rows.A.shape[0]
@@ -38,6 +41,13 @@ def normalise(game: Game) -> Game:
     costs, units = game.costs.rescaled(unit, cost_unit), Units(unit, cost_unit, row_unit)
     lb, ub, start = game.lb / unit, game.ub / unit, game.start / unit
     return _oriented(Game(game.sizes, costs, lb, ub, game.integer, rows, game.labels, start, units, game.markets))
+
+
+def _probed(game: Game) -> tuple[Array, Array, Array]:
+    """The variables' units, a point of that size, and the slopes around it."""
+    unit = _power_of_two(np.where(game.integer, 1.0, _variable_sizes(game)))
+    x = interior_point(game, unit)
+    return unit, x, game.costs.typical_slopes(x, np.minimum((game.ub - game.lb) / 2, unit), unit)
 
 
 def _oriented(game: Game) -> Game:

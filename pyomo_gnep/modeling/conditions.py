@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import Component
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
 from pyomo_gnep.errors import ModelError
@@ -49,6 +51,12 @@ class Condition:
         if arguments is None:
             raise ModelError(f"{component.name} is empty. Give it complements(..., ...), or delete it.")
         first, second = _side(arguments[0], component), _side(arguments[1], component)
+        if isinstance(arguments[1], RangedExpression) and not first.limits:
+            first, second = second, first
+        if any(isinstance(side, RangedExpression) for side in arguments) and first.limits < 2 and not second.limits:
+            # Where a limit of the range is infinite, the free side can never take the sign that it would allow.
+            signs = None if first.upper is not None else 0.0, None if first.lower is not None else 0.0
+            second = Side(second.body, *signs, is_equality=not first.limits)
         if second.is_equality or (second.limits == 2 and not first.is_equality):
             first, second = second, first
         if second.is_equality or not (first.is_equality or first.limits + second.limits == 2):
@@ -64,13 +72,32 @@ def is_condition(block: BlockData) -> bool:
     return hasattr(type(block), "to_standard_form")
 
 
-def is_marked(block: BlockData) -> bool:
+def is_marked(row: Component | None) -> bool:
     """The other transformations state the whole condition as constraints, and remove the mark."""
-    return any(hasattr(block.component("c"), mark) for mark in _MARKS)
+    return any(hasattr(row, mark) for mark in _MARKS)
 
 
 def is_equality(block: BlockData) -> bool:
     return any(isinstance(side, EqualityExpression) for side in getattr(block, "_args", ()))
+
+
+def auxiliaries(block: BlockData) -> list[tuple[VarData, Node]]:
+    """The variables that a transformation added to a condition, with their expressions. Its rows must be as made."""
+    found = []
+    for row in block.component_data_objects(pyo.Constraint, descend_into=False):
+        is_definition = row.local_name in ("ve", "bc", "e")
+        sides = sorted(row.expr.args, key=lambda side: not _is_variable_of(side, block)) if is_definition else []
+        if not row.active or (is_definition and not _is_variable_of(sides[0], block)):
+            raise ModelError(
+                f"{row.name} has been changed or deactivated since {block.name} was transformed. "
+                "Make the change before that transformation, or leave the transformation out."
+            )
+        found += [(sides[0], sides[1])] if is_definition else []
+    return found
+
+
+def _is_variable_of(node: Node, block: BlockData) -> bool:
+    return isinstance(node, VarData) and node.parent_block() is block
 
 
 def is_data(node: Node) -> bool:

@@ -16,10 +16,11 @@ from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.errors import ModelError
+from pyomo_gnep.expressions.forms import Node
 from pyomo_gnep.games.rows import SHARED
 
 from .alternatives import Alternatives
-from .conditions import Condition, is_condition, is_equality, is_marked
+from .conditions import Condition, auxiliaries, is_condition, is_equality, is_marked
 from .declared import Declaration, declarations, members
 from .markets import Market, can_pair, pair_conditions, pair_equalities
 from .ordered_sets import OrderedSet
@@ -58,7 +59,7 @@ class Layout:
     ordered_sets: list[OrderedSet] = field(default_factory=list)
     alternatives: list[Alternatives] = field(default_factory=list)  # the players' own complementarity conditions
     markets: list[Market] = field(default_factory=list)
-    auxiliaries: list[ConstraintData] = field(default_factory=list)  # v == expression, left by an mpec transformation
+    auxiliaries: list[tuple[VarData, Node]] = field(default_factory=list)  # that an mpec transformation defined
 
 
 @dataclass(eq=False)
@@ -70,6 +71,7 @@ class _Inventory:
     objectives: list[tuple[ObjectiveData, BlockData]] = field(default_factory=list)
     ordered_sets: list[tuple[SOSConstraintData, BlockData]] = field(default_factory=list)
     conditions: list[tuple[BlockData, BlockData]] = field(default_factory=list)
+    lent_conditions: list[tuple[BlockData, BlockData]] = field(default_factory=list)  # through a Reference
     references: list[tuple[ComponentData, BlockData]] = field(default_factory=list)
     blocks: list[tuple[BlockData, BlockData | None]] = field(default_factory=list)
     dormant: set[int] = field(default_factory=set)  # variables of deactivated blocks
@@ -81,7 +83,8 @@ class _Inventory:
         for component in block.component_objects(descend_into=False):
             ctype, live = component.ctype, active and component.active
             if isinstance(component, pyo.Block) and ctype.__name__ == "Complementarity":
-                self.conditions += [(member, block) for member in component.values() if live and member.active]
+                found = self.lent_conditions if component.is_reference() else self.conditions
+                found += [(member, block) for member in component.values() if live and member.active]
             elif isinstance(component, pyo.Block) and (ctype is pyo.Block or not _has_active_member(component, live)):
                 if not component.is_reference():
                     children += [child for child in component.values() if not hasattr(child, GENERATED)]
@@ -98,8 +101,8 @@ class _Inventory:
             self.declared += [player for player in declarations(block) if player.objective.active]
         for child in children:
             is_live = active and child.active and child.parent_component().active
-            if is_condition(child) and (is_marked(child) or is_equality(child)):
-                self.conditions += [(child, block)] if is_live else []
+            if is_condition(child) and (is_marked(child.component("c")) or is_equality(child)):
+                self.conditions += [(child, block)] if is_live and _active_constraints(child) else []
             else:
                 self.visit(child, block, active and child.active)
 
@@ -112,6 +115,11 @@ class _Inventory:
                 self.dormant.update(id(member) for member, _ in found)
         else:
             found = [(member, block) for member in component.values() if live and member.active]
+            if found and is_marked(component):
+                raise ModelError(
+                    f"{component.name} is marked as half of a complementarity condition, but has been taken out of "
+                    "its Complementarity. Solve the model as it was before that."
+                )
             kept = self.constraints if component.ctype is pyo.Constraint else self.objectives
         if not component.is_reference():
             kept += found
@@ -174,6 +182,11 @@ def find_layout(model: BlockData) -> Layout:
         if not owners:
             owners = referred.get(id(constraint)) or [SHARED]
         layout.constraints += [(constraint, owner) for owner in owners]
+    if inventory.conditions and hasattr(model, "component_scaling_factor_map"):
+        raise ModelError(
+            f"core.scale_model leaves the variables in {inventory.conditions[0][0].name} unscaled. "
+            "Solve the model as it was: it is rescaled here anyway."
+        )
     outside = _add_own_conditions(layout, inventory, block_owner, listed)
     _assign_variables(layout, inventory, block_owner, listed, referred, outside)
     _add_ordered_sets(layout, inventory, block_owner)
@@ -188,12 +201,16 @@ def _add_own_conditions(
     layout: Layout, inventory: _Inventory, block_owner: dict[int, int], listed: dict[int, list[int]]
 ) -> list[Condition]:
     """Returns the others, which lie outside every player."""
-    outside = []
+    outside: list[Condition] = []
+    lent: dict[int, set[int]] = defaultdict(set)
+    for component, block in inventory.lent_conditions:
+        lent[id(component)] |= {block_owner[id(block)]} - {SHARED}
     for component, block in inventory.conditions:
         condition = Condition.of(component)
         owners = ([] if block_owner[id(block)] == SHARED else [block_owner[id(block)]]) + listed.get(id(component), [])
+        owners = owners or sorted(lent.get(id(component), ()))
         if component.ctype is pyo.Block:
-            layout.auxiliaries += [c for name in ("ve", "bc", "e") if (c := component.component(name)) is not None]
+            layout.auxiliaries += auxiliaries(component)
             if owners and condition.first.is_equality:
                 layout.constraints += [(c, owner) for c in _active_constraints(component) for owner in owners]
                 continue
@@ -214,12 +231,10 @@ def _add_markets(layout: Layout, inventory: _Inventory, outside: list[Condition]
             layout.constraints += [(c, SHARED) for c in _active_constraints(condition.component)]
         else:
             conditions.append(condition)
-    context = [player.objective.expr for player in layout.players]
-    context += [c.expr for c, owner in layout.constraints if owner != SHARED]
-    layout.markets = pair_conditions(conditions, layout.outsiders, context)
+    equalities = [c for c, owner in layout.constraints if owner == SHARED and c.equality]
+    layout.markets = pair_conditions(conditions, layout.outsiders, equalities, bool(layout.players))
     if not layout.players:
         left = free - {id(market.price) for market in layout.markets}
-        equalities = [c for c, _ in layout.constraints if c.equality]
         layout.markets += pair_equalities(equalities, [v for v in layout.outsiders if id(v) in left])
         paired = {id(market.component) for market in layout.markets}
         layout.constraints = [(c, owner) for c, owner in layout.constraints if id(c) not in paired]

@@ -10,7 +10,6 @@ from pyomo.core.base.var import VarData
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.expressions.evaluator import Evaluator
-from pyomo_gnep.expressions.forms import Node
 from pyomo_gnep.expressions.symbolic import Translator, column
 from pyomo_gnep.results import GameResult
 
@@ -69,18 +68,13 @@ def load(model: BlockData, reading: Reading, result: GameResult) -> None:
         return
     for variable, value in variable_values(reading, result.x):
         variable.set_value(value, skip_validation=True)
-    for equality in reading.layout.auxiliaries:
-        variable, expression = sorted(equality.expr.args, key=lambda side: not _lies_on(side, equality.parent_block()))
+    for variable, expression in reading.layout.auxiliaries:
         variable.set_value(pyo.value(expression, exception=False), skip_validation=True)
     duals = dual_values(reading, result)
     for suffix in model.component_objects(pyo.Suffix, active=True):
         if suffix.local_name == "dual" and suffix.import_enabled():
             suffix.clear()
             suffix.update((row, price) for row, price in duals if _lies_in(row, suffix.parent_block()))
-
-
-def _lies_on(node: Node, block: BlockData) -> bool:
-    return isinstance(node, VarData) and node.parent_block() is block
 
 
 def _lies_in(component: ComponentData, block: BlockData) -> bool:

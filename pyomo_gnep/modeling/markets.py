@@ -6,21 +6,21 @@ from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
-import pyomo.environ as pyo
 from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData
-from pyomo.core.base.var import VarData
+from pyomo.core.base.var import ScalarVar, VarData
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from pyomo_gnep.errors import ModelError
-from pyomo_gnep.expressions.forms import Node
 
 from .conditions import Condition, Difference, Side, is_data, number
 
 EVERYWHERE = (-math.inf, math.inf)
+# How readily a variable is taken for the price, where both sides of a condition have one.
+IN_NO_EQUALITY, FIXED, IN_AN_EQUALITY, DEFINED = range(4)
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -50,15 +50,17 @@ class _Choice:
         return (value - self.constant) / self.slope + 0.0
 
 
-def pair_conditions(conditions: list[Condition], outsiders: list[VarData], context: list[Node]) -> list[Market]:
-    """`context` holds the players' objectives and constraints. Where either side would do, their prices come first."""
+def pair_conditions(
+    conditions: list[Condition], outsiders: list[VarData], equalities: list[ConstraintData], has_players: bool
+) -> list[Market]:
+    """Where either side would do, the other's variable is left to the equalities. Only to players does that matter."""
     free = {id(variable) for variable in outsiders}
     choices = [_choices(condition, free) for condition in conditions]
     for condition, options in zip(conditions, choices):
         if not options:
             raise _unpaired(condition)
     markets: list[Market] = []
-    for condition, choice in zip(conditions, _chosen(conditions, choices, context)):
+    for condition, choice in zip(conditions, _chosen(conditions, choices, equalities, has_players)):
         if not choice.variable.fixed and not choice.variable.is_continuous():
             raise ModelError(
                 f"{choice.variable.name}, the price of {condition.component.name}, is not continuous. "
@@ -96,13 +98,13 @@ def _choices(condition: Condition, free: set[int]) -> list[_Choice]:
     """A side that is plainly a variable is taken before any other is looked into."""
     first, second = condition.first, condition.second
     sides = [(second, first)] if first.is_equality else [(first, second), (second, first)]
+    kept: list[_Choice] = []
     for read in (_plain, _affine):
         found = [choice for side, other in sides if (choice := read(side, other, condition)) is not None]
-        if held := [choice for choice in found if choice.variable.fixed]:
-            return held[:1]
-        if kept := [choice for choice in found if id(choice.variable) in free]:
-            return kept
-    return []
+        kept += [choice for choice in found if choice.variable.fixed or id(choice.variable) in free]
+        if any(not choice.variable.fixed for choice in kept):
+            break
+    return kept
 
 
 def _plain(side: Side, other: Side, _: Condition) -> _Choice | None:
@@ -114,8 +116,12 @@ def _plain(side: Side, other: Side, _: Condition) -> _Choice | None:
 def _affine(side: Side, other: Side, condition: Condition) -> _Choice | None:
     if side.limits == 1:
         side = Side(side.slack[0] - side.slack[1], 0.0)
-    if is_data(side.body) or len(list(islice(identify_variables(side.body, include_fixed=False), 2))) != 1:
+    if is_data(side.body) or len(list(islice(identify_variables(side.body, include_fixed=False), 2))) > 1:
         return None
+    if side.body.is_fixed():
+        held = _hidden(str(side.body), number(side.body, 0.0, condition.component))
+        held.fix()
+        return _Choice(side, other, held, 1.0, 0.0)
     try:
         form = generate_standard_repn(side.body, quadratic=False)
     except (ValueError, TypeError, ArithmeticError):
@@ -125,11 +131,19 @@ def _affine(side: Side, other: Side, condition: Condition) -> _Choice | None:
     return _Choice(side, other, form.linear_vars[0], float(form.linear_coefs[0]), float(form.constant))
 
 
-def _chosen(conditions: list[Condition], choices: list[list[_Choice]], context: list[Node]) -> list[_Choice]:
+def _chosen(
+    conditions: list[Condition], choices: list[list[_Choice]], equalities: list[ConstraintData], has_players: bool
+) -> list[_Choice]:
     """One for each condition, with no variable twice."""
+    ranks: dict[int, int] = {}
     if any(len(options) > 1 for options in choices):
-        used = {id(variable) for expression in context for variable in identify_variables(expression)}
-        choices = [sorted(options, key=lambda choice: id(choice.variable) not in used) for options in choices]
+        ranks = {id(variable): IN_AN_EQUALITY for c in equalities for variable in identify_variables(c.expr)}
+        ranks |= {id(side): DEFINED for c in equalities for side in c.expr.args if isinstance(side, VarData)}
+
+    def rank(choice: _Choice) -> int:
+        return FIXED if choice.variable.fixed else ranks.get(id(choice.variable), IN_NO_EQUALITY)
+
+    choices = [sorted(options, key=rank) if len(options) > 1 else options for options in choices]
     taken: dict[int, int] = {}
     chosen = [options[0] for options in choices]
 
@@ -139,16 +153,24 @@ def _chosen(conditions: list[Condition], choices: list[list[_Choice]], context: 
             if key in tried:
                 continue
             tried.add(key)
-            if key not in taken or place(taken[key], tried):
+            if choice.variable.fixed or key not in taken or place(taken[key], tried):
                 taken[key], chosen[index] = index, choice
                 return True
         return False
 
     for index in sorted(range(len(choices)), key=lambda index: len(choices[index])):
         variable = chosen[index].variable
-        if not variable.fixed and not place(index, set()):
+        if not place(index, set()):
             first, second = (conditions[i].component.name for i in sorted([taken[id(variable)], index]))
             raise ModelError(f"{variable.name} is paired twice, by {first} and {second}. Give each its own variable.")
+    for condition, options, choice in zip(conditions, choices, chosen) if ranks and has_players else ():
+        for other in options:
+            if id(other.variable) not in taken and rank(other) == rank(choice) > FIXED:
+                raise ModelError(
+                    f"Either {choice.variable.name} or {other.variable.name} could be the price of "
+                    f"{condition.component.name}, and the players would anticipate the other. Write the equality "
+                    "that defines that one with it alone on one side, or put its expression into the condition."
+                )
     return chosen
 
 
@@ -175,8 +197,15 @@ def _markets(condition: Condition, choice: _Choice) -> Iterator[Market]:
         yield Market(component, price, (other.body, 0.0), math.copysign(1.0, choice.slope), limits, bounds)
 
 
+class _Hidden(ScalarVar):
+    """A variable of ours, on no model. Pyomo would quote a name with an index in it."""
+
+    def getname(self, *_: object, **__: object) -> str:
+        return str(self._name)
+
+
 def _hidden(name: str, value: float | None) -> VarData:
-    variable = pyo.Var(name=name, initialize=value)
+    variable = _Hidden(name=name, initialize=value)
     variable.construct()
     return variable
 

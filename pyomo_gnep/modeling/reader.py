@@ -27,6 +27,7 @@ from pyomo_gnep.games.rows import SHARED, Rows
 from pyomo_gnep.games.scaling import implied_bounds
 
 from .coefficients import as_costs, linear_matrix, quadratic_costs, smooth_parts
+from .conditions import is_data, number
 from .definitions import blaming, define_outsiders
 from .layout import Layout, find_layout, names
 from .markets import Market
@@ -98,7 +99,7 @@ def _read_model(model: BlockData) -> Reading:
             break  # they are all read again below, as they are written
     defined = [(variable, reader.definitions[id(variable)]) for variable in layout.outsiders]
     rows = [_row(c, owner, reader) for c, owner in layout.constraints if id(c) not in made.used]
-    rows += [replace(_row(variable, SHARED, reader), is_written=False) for variable in layout.outsiders]
+    rows += _bounds_of_defined(layout, reader)
     rows += [_Row(c, _form(c, root, reader), 0.0, math.inf, SHARED, is_written=False) for c, root in made.conditions]
     rows = [row for row in rows if row.lower > -math.inf or row.upper < math.inf]
     lb, ub, integer, start = _domains(variables)
@@ -158,6 +159,26 @@ def _constraints(rows: list[_Row], reader: FormReader, as_dense: bool, curved: C
         curved,
         np.array([row.form.from_fixed for row in rows]),
     )
+
+
+def _bounds_of_defined(layout: Layout, reader: FormReader) -> list[_Row]:
+    """They bind the players. So one that only repeats a market's condition, as that of a surplus does, is left out."""
+    rows = {id(variable): replace(_row(variable, SHARED, reader), is_written=False) for variable in layout.outsiders}
+    for market in layout.markets if rows else ():
+        (first, second), (low, high) = market.imbalance, market.limits
+        # The imbalance can be below zero only at an upper limit, and above it only at a lower one.
+        can_fall, can_rise = (high < math.inf, low > -math.inf)[:: int(market.sign)]
+        for variable, limit, is_above, is_below in (
+            (first, second, not can_fall, not can_rise),
+            (second, first, not can_rise, not can_fall),
+        ):
+            if id(variable) in rows and is_data(limit):
+                row, value = rows[id(variable)], number(limit, 0.0, market.component)
+                lower = -math.inf if is_above and row.lower <= value else row.lower
+                rows[id(variable)] = replace(
+                    row, lower=lower, upper=math.inf if is_below and row.upper >= value else row.upper
+                )
+    return list(rows.values())
 
 
 def _limit_prices(markets: list[Market], lb: Array, ub: Array) -> Markets:

@@ -28,7 +28,7 @@ from .problem import Problem, Response
 
 TABLE_VARIABLES = 40  # with more, even listing the faces takes too long
 MOST_FACES = 6000  # that are examined; past it, branching is quicker than the list
-MOST_CONVEX_FACES = 500  # where only the integers make the problem hard, branching on them is quicker much sooner
+MOST_CONVEX_FACES = 500  # where only integers, or nothing, make the problem hard, other routes are quicker much sooner
 TABLE_ENTRIES = 2_000_000  # numbers in one player's table of faces
 ALL_TABLE_ENTRIES = 30_000_000  # of all players together: 240 MB
 LARGEST_BLOCK = 30  # variables that a Hessian ties together; tangents approximate a larger block poorly
@@ -146,7 +146,9 @@ class QuadraticPlayer(Player):
         if len(lb) > TABLE_VARIABLES:
             return None
         most = min(TABLE_ENTRIES, ALL_TABLE_ENTRIES // self.players)
-        most_faces = MOST_CONVEX_FACES if self.integer.any() and self.squares is not None else MOST_FACES
+        most_faces = (
+            MOST_CONVEX_FACES if self.is_convex or (self.integer.any() and self.squares is not None) else MOST_FACES
+        )
         try:
             table = FaceTable(dense(self.Q), dense(self.A), (lower, upper, lb, ub), integer, most, most_faces)
         except (TooManyFaces, np.linalg.LinAlgError):

@@ -60,22 +60,34 @@ class SmoothPlayer(Player):
         return Rounded(float(gain.value), float(gain.error))
 
     def deviation(self, problem: Problem, y: Array) -> Response | None:
-        """Missing a flat row such as y² ≤ 0 by 1e-9 buys a step of 3e-5, which Newton's method takes back."""
+        """Newton's method takes back what missing a curved row by a hair has bought.
+
+        On a flat row such as y² ≤ 0 that is a step of 3e-5. Beside a price of 1e90 it is the whole gain.
+        """
         found = super().deviation(problem, y)
         for _ in range(MOST_RETREATS if self.has_curved_rows else 0):
             if found is None:
-                break
-            step = self._step_to_curved_rows(problem, found.y)
+                return None
+            step = self._step_to_curved_rows(problem, found.y, ROUNDING)
             if (np.abs(step) <= HARMLESS_STEP * problem.accuracy.size).all():
-                break
+                if not self._is_bought(problem, found):
+                    return found
+                step = self._step_to_curved_rows(problem, found.y, 0.0)
             found = super().deviation(problem, found.y + step)
-        return found
+        return None if found is not None and self._is_bought(problem, found) else found
 
-    def _step_to_curved_rows(self, problem: Problem, y: Array) -> Array:
-        """Along the slopes of those that y misses by more than rounding error."""
+    def _is_bought(self, problem: Problem, found: Response) -> bool:
+        """Whether the step back to the curved rows would cost much of a gain that counts."""
+        if not self.has_curved_rows or not problem.accuracy.largest_bound < found.gain < np.inf:
+            return False
+        step = self._step_to_curved_rows(problem, found.y, 0.0)
+        return bool(np.nan_to_num(self.formulas.gradient(found.y, problem.rivals.value)) @ step > found.gain / 10)
+
+    def _step_to_curved_rows(self, problem: Problem, y: Array, share: float) -> Array:
+        """Along the slopes of those that y misses by more than this share."""
         values, linear = self.formulas.rows_at(y, problem.rivals.value), self.linear_rows
         shortfall = np.clip(values, problem.lower[linear:], problem.upper[linear:]) - values
-        is_missed = np.abs(shortfall) > ROUNDING * (1 + np.abs(values))
+        is_missed = np.abs(shortfall) > share * (1 + np.abs(values))
         if not is_missed.any():
             return np.zeros(len(y))
         slopes = rescale(self.formulas.row_slopes(y, problem.rivals.value)[is_missed], None, 1.0 * ~self.integer)

@@ -71,12 +71,13 @@ def test_plain_equalities_settle_the_other_variables():
 
 def test_a_slack_variable_is_not_taken_for_the_price():
     m = pyo.ConcreteModel()
-    m.surplus, m.price, m.firm = pyo.Var(), pyo.Var(), pyo.Block()
+    m.surplus, m.price, m.firm = pyo.Var(within=pyo.NonNegativeReals), pyo.Var(), pyo.Block()
     m.firm.q = pyo.Var()
     m.firm.profit = pyo.Objective(expr=m.price * m.firm.q - m.firm.q**2 / 2, sense=pyo.maximize)
     m.define = pyo.Constraint(expr=m.surplus == m.firm.q - 12 + m.price)
     m.market = Complementarity(expr=complements(m.surplus >= 0, m.price >= 0))
-    assert solve(m).x == pytest.approx([6, 6])
+    found = find_equilibria(m)
+    assert found.complete and [one.x.round(9).tolist() for one in found] == [[6, 6]]
 
 
 def leader(followers, capacity=10, size=40):
@@ -146,3 +147,78 @@ def test_a_deactivated_condition_is_absent():
     m = priced(lambda p, x, y: (p >= 0, p >= x), lambda p, x, y: (p >= 0, p >= 2 * x))
     m.c[0].deactivate()
     assert solve(m).x == pytest.approx([8, 4, 4])
+
+
+def test_a_start_far_up_an_exponential():
+    def conditions(*x):
+        return [2 * x[i] - x[i - 1] + 1e-3 * (pyo.exp(x[i]) - 2 - i) for i in range(len(x))]
+
+    assert solve(m := classics.nonnegative(conditions, [50] * 30)).status == "equilibrium"
+    assert classics.residual(m) < 1e-8
+
+
+def with_imports(demand):
+    """Imports enter at a price of 7, which the duopoly stays below."""
+    m, x, y = duopoly()
+    m.price, m.imports = pyo.Var(), pyo.Var()
+    m.player[0].goal.expr, m.player[1].goal.expr = m.price * x, m.price * y
+    m.demand = pyo.Constraint(expr=demand(m.price, x + y + m.imports))
+    m.entry = Complementarity(expr=complements(m.imports >= 0, m.price <= 7))
+    return m
+
+
+def test_a_price_that_is_written_as_defined_stays_anticipated():
+    assert solve(with_imports(lambda price, total: price == 12 - total)).x == pytest.approx([0, 4, 4])
+    with pytest.raises(ModelError, match="Either imports or price could be the price of entry"):
+        solve(with_imports(lambda price, total: price + total == 12))
+
+
+def test_a_fixed_variable_on_the_other_side():
+    m = classics.nonnegative(lambda activity, price: [3 - price, activity - 5], [0, 0])
+    m.x[1].fix(3)
+    assert solve(m).x == pytest.approx([5])
+
+
+def test_a_limit_that_is_infinite():
+    m = pyo.ConcreteModel()
+    m.p, m.cap = pyo.Var(), pyo.Param(initialize=np.inf, mutable=True)
+    m.c = Complementarity(expr=complements(pyo.inequality(0, m.p, m.cap), m.p - 7))
+    assert solve(m).x == pytest.approx([7])
+    m.cap = 5
+    assert solve(m).x == pytest.approx([5])
+
+
+def test_a_reference_lends_a_condition_and_does_not_repeat_it():
+    m = pyo.ConcreteModel()
+    firm = m.leader = pyo.Block()
+    firm.x, firm.y = pyo.Var(bounds=(0, None)), pyo.Var()
+    m.reply = Complementarity(expr=complements(firm.y >= 0, 2 * firm.y + firm.x >= 12))
+    firm.reply, m.again = pyo.Reference(m.reply), pyo.Reference(m.reply)
+    firm.profit = pyo.Objective(expr=(12 - firm.x - firm.y) * firm.x, sense=pyo.maximize)
+    assert solve(m).x == pytest.approx([6, 3])
+
+
+def test_a_hair_of_demand_at_an_enormous_price_is_no_gain():
+    m = pyo.ConcreteModel()
+    m.p, m.q = pyo.Var(bounds=(0, None)), pyo.Var()
+    m.demand = Complementarity(expr=complements(m.q >= 0, m.p >= 10 - m.q**2))
+    m.profit = pyo.Objective(expr=(m.p - 1) * m.q, sense=pyo.maximize)
+    assert not check_equilibrium(m, [7, 3**0.5], time_limit=1).players[0].deviates
+
+
+def test_a_leader_who_gains_without_bound():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, None)), pyo.Var()
+    m.reply = Complementarity(expr=complements(m.y >= 0, m.y >= m.x - 1))
+    m.gain = pyo.Objective(expr=m.y, sense=pyo.maximize)
+    assert solve(m).unbounded_player == "gain"
+
+
+def test_rows_that_change_after_a_transformation_are_not_passed_over():
+    m = transformed(classics.nonnegative(classics.billups, [0]), "mpec.standard_form")
+    for rename, message in ((False, r"core\.scale_model leaves"), (True, "marked as half")):
+        with pytest.raises(ModelError, match=message):
+            solve(pyo.TransformationFactory("core.scale_model").create_using(m, rename=rename))
+    m.holds[0].ve.deactivate()
+    with pytest.raises(ModelError, match=r"holds\[0\]\.ve has been changed or deactivated"):
+        solve(m)

@@ -46,6 +46,9 @@ def interior_points(search: Search) -> Points:
     yield from interior_run(search, search.start, search.weights, DEEP)
     if not search.game.is_linear_quadratic:
         yield from interior_run(search, search.start, search.weights, SHALLOW)
+    if not search.game.is_linear_quadratic and search.traits.has_start:
+        # Newton's method comes down an exponential by one unit a step, so a far start is worse than none.
+        yield from interior_run(search, search.game.clip(np.zeros(search.game.n)), search.weights, DEPTHS[-1])
 
 
 def interior_restarts(search: Search) -> Points:
