@@ -15,6 +15,7 @@ from pyomo_gnep.expressions.views import OwnView, own_view
 from .costs import Costs
 
 PROBES = 5  # a nonlinear cost may be flat or undefined at any one point, so its slopes are sampled at this many
+MANY_PLAYERS, FEW_AGGREGATES = 100, 3  # a call for each player then costs more than a sweep for each aggregate
 PROBE_REACH = 0.9  # of the distance to the nearest bound, at which a cost may be undefined
 
 
@@ -54,21 +55,41 @@ class SmoothCosts(Costs):
 
     @cached_property
     def _gradient_graph(self) -> Symbolic:
-        """F in terms of z. Each cost is differentiated in its own columns alone; the chain rule does the rest."""
+        """F in terms of z: the partial derivatives of each cost that its player needs, and then the chain rule."""
         z, stacked, moved, _ = self._graph
-        n, ends = self.aggregates.shape[1], np.cumsum(self.sizes).tolist()
+        costs = moved[: len(self.sizes) - self._markets, 0]
+        partials, players, columns = self._partials_together(costs) or self._partials_one_by_one(costs)
+        chain = own_parts(sparse.eye_array(len(z), format="csr")[columns], players, self.lift, self.owner)
+        slopes = ca.densify(casadi_matrix(chain.T) @ partials)
+        if self._conditions is None:
+            return slopes
+        return ca.vertcat(slopes[: len(self.owner) - self._markets, 0], self._conditions(stacked))
+
+    def _partials_one_by_one(self, costs: Symbolic) -> tuple[Symbolic, Array, Array]:
+        """With the player and the column of each."""
+        z, n, ends = self._graph[0], len(self.owner), np.cumsum(self.sizes).tolist()
         partials, keys = [], []
-        for player, cost in enumerate(ca.vertsplit(moved[: len(self.sizes) - self._markets, 0])):
+        for player, cost in enumerate(ca.vertsplit(costs)):
             used = [i for i in columns_in(cost) if i >= n or ends[player] - self.sizes[player] <= i < ends[player]]
             if used:
                 partials.append(ca.gradient(cost, ca.vcat([z[index] for index in used])))
                 keys += [(player, index) for index in used]
         players, columns = np.array(keys, int).reshape(-1, 2).T
-        chain = own_parts(sparse.eye_array(len(z), format="csr")[columns], players, self.lift, self.owner)
-        slopes = ca.densify(casadi_matrix(chain.T) @ column(partials))
-        if self._conditions is None:
-            return slopes
-        return ca.vertcat(slopes[: n - self._markets, 0], self._conditions(stacked))
+        return column(partials), players, columns
+
+    def _partials_together(self, costs: Symbolic) -> tuple[Symbolic, Array, Array] | None:
+        """Where many players meet only through prices and a few aggregates, a few sweeps serve them all."""
+        stacked, n = self._graph[1], len(self.owner)
+        if costs.numel() < MANY_PLAYERS or self.aggregates.shape[0] > FEW_AGGREGATES:
+            return None
+        chosen = stacked[: n - self._markets, 0]
+        players, columns = ca.jacobian_sparsity(costs, chosen).get_triplet()
+        if (self.owner[columns] != players).any():
+            return None
+        by_aggregates = ca.jacobian(costs, stacked[n:, 0])
+        players, aggregates = (np.array(index, int) for index in by_aggregates.sparsity().get_triplet())
+        partials = ca.vertcat(ca.densify(ca.gradient(ca.sum1(costs), chosen)), ca.vec(by_aggregates.nz[:]))
+        return partials, np.r_[self.owner[: chosen.numel()], players], np.r_[np.arange(chosen.numel()), n + aggregates]
 
     @property
     def moved(self) -> Compiled:
