@@ -1,45 +1,26 @@
 """Finds the players of a model, and who owns each variable and constraint."""
 
-import logging
-import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import Component, ComponentData
+from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.objective import ObjectiveData
-from pyomo.core.base.sos import SOSConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.visitor import identify_variables
 
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Node
 from pyomo_gnep.games.rows import SHARED
 
 from .alternatives import Alternatives
-from .conditions import Condition, auxiliaries, is_condition, is_equality, is_marked
-from .declared import Declaration, declarations, members
+from .conditions import Condition, auxiliaries
+from .declared import members
+from .inventory import Inventory, active_constraints, adopt_referenced_strangers
 from .markets import Market, can_pair, pair_conditions, pair_equalities
 from .ordered_sets import OrderedSet
-
-logger = logging.getLogger("pyomo_gnep")
-
-GENERATED = "_gnep_generated"  # marks the block that the transformation adds
-
-# Components that put no condition on the variables by themselves.
-_INERT = {"Param", "Set", "RangeSet", "SetOf", "ContinuousSet", "Expression", "Suffix", "BuildAction", "BuildCheck"}
-_INERT |= {"ExternalFunction", "BooleanVar", "Port", "Connector"}
-_REMEDIES = {
-    "Disjunction": "Apply the transformation gdp.bigm or gdp.hull first",
-    "Disjunct": "Apply the transformation gdp.bigm or gdp.hull first",
-    "LogicalConstraint": "Apply the transformation core.logical_to_linear first",
-    "DerivativeVar": "Discretise it first, with dae.finite_difference or dae.collocation",
-    "Integral": "Discretise it first, with dae.finite_difference or dae.collocation",
-    "Arc": "Apply the transformation network.expand_arcs first",
-}
 
 
 @dataclass(eq=False)
@@ -62,103 +43,14 @@ class Layout:
     auxiliaries: list[tuple[VarData, Node]] = field(default_factory=list)  # that an mpec transformation defined
 
 
-@dataclass(eq=False)
-class _Inventory:
-    """Pairs of a component and the block that holds it."""
-
-    variables: list[tuple[VarData, BlockData]] = field(default_factory=list)
-    constraints: list[tuple[ConstraintData, BlockData]] = field(default_factory=list)
-    objectives: list[tuple[ObjectiveData, BlockData]] = field(default_factory=list)
-    ordered_sets: list[tuple[SOSConstraintData, BlockData]] = field(default_factory=list)
-    conditions: list[tuple[BlockData, BlockData]] = field(default_factory=list)
-    lent_conditions: list[tuple[BlockData, BlockData]] = field(default_factory=list)  # through a Reference
-    references: list[tuple[ComponentData, BlockData]] = field(default_factory=list)
-    blocks: list[tuple[BlockData, BlockData | None]] = field(default_factory=list)
-    dormant: set[int] = field(default_factory=set)  # variables of deactivated blocks
-    declared: list[Declaration] = field(default_factory=list)
-
-    def visit(self, block: BlockData, parent: BlockData | None, active: bool) -> None:
-        self.blocks.append((block, parent))
-        children = []
-        for component in block.component_objects(descend_into=False):
-            ctype, live = component.ctype, active and component.active
-            if isinstance(component, pyo.Block) and ctype.__name__ == "Complementarity":
-                found = self.lent_conditions if component.is_reference() else self.conditions
-                found += [(member, block) for member in component.values() if live and member.active]
-            elif isinstance(component, pyo.Block) and (ctype is pyo.Block or not _has_active_member(component, live)):
-                if not component.is_reference():
-                    children += [child for child in component.values() if not hasattr(child, GENERATED)]
-            elif ctype in (pyo.Var, pyo.Constraint, pyo.Objective):
-                self._collect(component, block, live)
-            elif ctype is pyo.SOSConstraint:
-                self.ordered_sets += [(member, block) for member in component.values() if live and member.active]
-            elif ctype.__name__ not in _INERT and _has_active_member(component, live):
-                remedy = _REMEDIES.get(
-                    ctype.__name__, "Rewrite it with Var and Constraint components, or deactivate it"
-                )
-                raise ModelError(f"{component.name} is a {ctype.__name__}, which is not understood. {remedy}.")
-        if active:
-            self.declared += [player for player in declarations(block) if player.objective.active]
-        for child in children:
-            is_live = active and child.active and child.parent_component().active
-            if is_condition(child) and (is_marked(child.component("c")) or is_equality(child)):
-                self.conditions += [(child, block)] if is_live and _active_constraints(child) else []
-            else:
-                self.visit(child, block, active and child.active)
-
-    def _collect(self, component: Component, block: BlockData, live: bool) -> None:
-        if component.ctype is pyo.Var:
-            found, kept = [(member, block) for member in component.values() if not member.fixed], self.variables
-            if live and len(found) < len(component) and not component.is_reference():
-                _warn_of_bad_fixing(component)
-            if not live and not component.is_reference():
-                self.dormant.update(id(member) for member, _ in found)
-        else:
-            found = [(member, block) for member in component.values() if live and member.active]
-            if found and is_marked(component):
-                raise ModelError(
-                    f"{component.name} is marked as half of a complementarity condition, but has been taken out of "
-                    "its Complementarity. Solve the model as it was before that."
-                )
-            kept = self.constraints if component.ctype is pyo.Constraint else self.objectives
-        if not component.is_reference():
-            kept += found
-        elif live:
-            self.references += found
-
-
-def _warn_of_bad_fixing(component: pyo.Var) -> None:
-    """A fixed variable is data, so its own domain no longer holds it."""
-    for variable in component.values():
-        if not variable.fixed or variable.value is None:
-            continue
-        value = variable.value
-        lower, upper = (pyo.value(bound, exception=False) for bound in (variable.lower, variable.upper))
-        low = -math.inf if lower is None else lower
-        high = math.inf if upper is None else upper
-        nearest = min(max(value, low), high)
-        if not math.isclose(value, nearest, rel_tol=FEASIBILITY):
-            fault = f"outside its bounds ({lower}, {upper})"
-        elif variable.is_integer() and math.isfinite(value) and abs(value - round(value)) > FEASIBILITY:
-            fault = "though it is an integer"
-        else:
-            continue
-        logger.warning("%s is fixed at %g, %s. The value is used as it is.", variable.name, value, fault)
-        return
-
-
-def _has_active_member(component: Component, live: bool) -> bool:
-    return live and any(getattr(member, "active", True) for member in members([component]))
-
-
 def find_layout(model: BlockData) -> Layout:
     if not isinstance(model, BlockData):
         raise ModelError(f"Got a {type(model).__name__}. Give a Pyomo ConcreteModel or a QuadraticGame.")
     if not model.parent_component().is_constructed():
         raise ModelError(f"The AbstractModel {model.name!r} has no data yet. Call create_instance() and solve that.")
-    inventory = _Inventory()
+    inventory = Inventory()
     inventory.visit(model, parent=None, active=True)
-    _adopt_referenced_strangers(inventory)
+    adopt_referenced_strangers(inventory)
     players, block_owner = _block_players(model, inventory)
     listed: dict[int, list[int]] = defaultdict(list)
     for declared in inventory.declared:
@@ -198,7 +90,7 @@ def find_layout(model: BlockData) -> Layout:
 
 
 def _add_own_conditions(
-    layout: Layout, inventory: _Inventory, block_owner: dict[int, int], listed: dict[int, list[int]]
+    layout: Layout, inventory: Inventory, block_owner: dict[int, int], listed: dict[int, list[int]]
 ) -> list[Condition]:
     """Returns the others, which lie outside every player."""
     outside: list[Condition] = []
@@ -212,23 +104,19 @@ def _add_own_conditions(
         if component.ctype is pyo.Block:
             layout.auxiliaries += auxiliaries(component)
             if owners and condition.first.is_equality:
-                layout.constraints += [(c, owner) for c in _active_constraints(component) for owner in owners]
+                layout.constraints += [(c, owner) for c in active_constraints(component) for owner in owners]
                 continue
         layout.alternatives += [Alternatives.of(condition, owner) for owner in owners]
         outside += [] if owners else [condition]
     return outside
 
 
-def _active_constraints(block: BlockData) -> list[ConstraintData]:
-    return list(block.component_data_objects(pyo.Constraint, active=True))
-
-
-def _add_markets(layout: Layout, inventory: _Inventory, outside: list[Condition]) -> None:
+def _add_markets(layout: Layout, inventory: Inventory, outside: list[Condition]) -> None:
     free, conditions = {id(variable) for variable in layout.outsiders}, []
     for condition in outside:
         if condition.component.ctype is pyo.Block and condition.first.is_equality and not can_pair(condition, free):
             # A transformation has made it a plain equality, and among the players' variables it is no more than that.
-            layout.constraints += [(c, SHARED) for c in _active_constraints(condition.component)]
+            layout.constraints += [(c, SHARED) for c in active_constraints(condition.component)]
         else:
             conditions.append(condition)
     equalities = [c for c, owner in layout.constraints if owner == SHARED and c.equality]
@@ -244,7 +132,7 @@ def _add_markets(layout: Layout, inventory: _Inventory, outside: list[Condition]
     layout.outsiders = [variable for variable in layout.outsiders if id(variable) not in prices]
 
 
-def _add_ordered_sets(layout: Layout, inventory: _Inventory, block_owner: dict[int, int]) -> None:
+def _add_ordered_sets(layout: Layout, inventory: Inventory, block_owner: dict[int, int]) -> None:
     if not inventory.ordered_sets:
         return
     owner_of = {id(variable): k for k, player in enumerate(layout.players) for variable in player.variables}
@@ -257,19 +145,7 @@ def _add_ordered_sets(layout: Layout, inventory: _Inventory, block_owner: dict[i
             layout.players[owners.pop()].variables += layout.ordered_sets[-1].switches
 
 
-def _adopt_referenced_strangers(inventory: _Inventory) -> None:
-    """A component of another model that is reached only through a Reference counts as declared there."""
-    if not inventory.references:
-        return
-    homes = {pyo.Var: inventory.variables, pyo.Constraint: inventory.constraints, pyo.Objective: inventory.objectives}
-    known = {id(member) for found in homes.values() for member, _ in found}
-    for member, block in inventory.references:
-        if id(member) not in known:
-            known.add(id(member))
-            homes[member.ctype].append((member, block))
-
-
-def _block_players(model: BlockData, inventory: _Inventory) -> tuple[list[Player], dict[int, int]]:
+def _block_players(model: BlockData, inventory: Inventory) -> tuple[list[Player], dict[int, int]]:
     """The players that are blocks, and for every block the player that it lies in."""
     taken = {id(player.objective): player for player in inventory.declared}
     for player in inventory.declared:
@@ -316,7 +192,7 @@ def _block_players(model: BlockData, inventory: _Inventory) -> tuple[list[Player
 
 def _assign_variables(
     layout: Layout,
-    inventory: _Inventory,
+    inventory: Inventory,
     block_owner: dict[int, int],
     listed: dict[int, list[int]],
     referred: dict[int, list[int]],

@@ -11,7 +11,7 @@ from pyomo_gnep.algebra.numerics import numerics
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.scaling import starting_point
-from pyomo_gnep.modeling.layout import GENERATED
+from pyomo_gnep.modeling.inventory import GENERATED
 from pyomo_gnep.modeling.reader import read_model
 
 from .gap import Gap, GapPoint, checked_alpha, require_gap
