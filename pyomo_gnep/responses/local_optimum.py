@@ -65,10 +65,14 @@ def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> 
     is_released = np.abs(np.where(is_pressed, 0.0, residual) + pushes) > RELEASE * held + least / accuracy.size
     if (is_released & (player.lb < player.ub)).any():
         return False
-    # Near an inflection, as of y³ just above zero, the curvature does not last for a few such steps.
-    beyond = y.copy()
-    beyond[free] += 3 * step * size
-    return _definite_along((hessian(player.clip(beyond)) - H / 4) / unit, rows) is not None
+    # Near an inflection, as of y³ just above zero, the curvature does not last for a few such steps, or a short move.
+    aside = NEAR * np.random.default_rng(0).uniform(1, 2, len(free))
+    for move in (3 * step, aside, -aside):
+        beyond = y.copy()
+        beyond[free] += move * size
+        if _definite_along((hessian(player.clip(beyond)) - H / 4) / unit, rows) is None:
+            return False
+    return True
 
 
 def _definite_along(H: Matrix, rows: Matrix) -> Solver | None:

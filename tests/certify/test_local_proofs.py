@@ -46,6 +46,7 @@ def test_a_local_equilibrium_where_there_is_no_other():
         (lambda u, v: u**2 - abs(u) + v**2, 0),
         (lambda u, v: (u - v) ** 2 - (u + v) ** 4, 0),
         (lambda u, v: u**2 + 2 * u * abs(u) + v**2, 0),
+        (lambda u, v: u**2 + 1e9 * u**3 + v**2, 0),
         (lambda u, v: u**2 - (u + abs(u)) ** 2 / 2 + v**2, 0),
     ],
 )

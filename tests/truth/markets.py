@@ -99,6 +99,8 @@ class Market:
         wanted = self.demand(price)
         for ranges in product(*(firm.best(price, TIE) for firm in self.firms)):
             least, most = (sum(ends) for ends in zip(*ranges))
+            if least > FARTHEST**1.5:  # some firm's profit is unbounded
+                continue
             is_enough = most >= wanted - 1e-9 * self.size or price == self.cap
             if is_enough and (least <= wanted + 1e-9 * self.size or price == self.floor):
                 return (
