@@ -155,6 +155,11 @@ def gains(game, player, x, points):
         is_short = abs(points - x).max(axis=1) < LEAST_STEP * max(1, *abs(x[own]))
         is_short &= ~moves[:, game.integer].any(axis=1)
         allowed[is_short & _vanishes(before, gain)] = np.inf
+    # Under a root, the last bits by which a deviation may pass a row are a gain of their own.
+    is_hair = (moves & (abs(points - x) < 100 * LAST_BITS * game.span)).any(axis=1)
+    for row in (row for row in game.rows if row.binds(player)) if is_hair.any() else ():
+        excess = row.excess(row.difference.at(symbols_near(game, x, player, points), PLAIN))
+        allowed[is_hair & (excess > 0)] = np.inf
     return Gains(points, gain, noise, allowed, before.value)
 
 
