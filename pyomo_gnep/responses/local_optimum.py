@@ -41,6 +41,10 @@ def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> 
     free = np.flatnonzero(~is_pressed & (player.lb < player.ub))
     if np.abs(prices) @ room > least or not np.isfinite(residual[free]).all():
         return False
+    if not _stays_pressed(
+        player, problem, prices, np.where(is_pressed & (player.lb < player.ub), np.sign(residual), 0.0)
+    ):
+        return False
     if not len(free):
         return True
 
@@ -73,6 +77,12 @@ def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> 
         if _definite_along((hessian(player.clip(beyond)) - H / 4) / unit, rows) is None:
             return False
     return True
+
+
+def _stays_pressed(player: Player, problem: Problem, prices: Array, inwards: Array) -> bool:
+    """Whether the slopes that hold variables at their bounds last for a short move away from those."""
+    slope, G = player.derivatives(problem, player.clip(problem.y + NEAR * problem.accuracy.size * inwards))
+    return bool(((slope + prices @ G) * inwards > 0)[inwards != 0].all())
 
 
 def _definite_along(H: Matrix, rows: Matrix) -> Solver | None:

@@ -72,6 +72,8 @@ def _step(player: SmoothPlayer, problem: Problem, y: Array, slopes: Array, free:
         np.maximum(np.abs(H.diagonal()), np.where(least > 0, least, problem.accuracy.unit / size[free] ** 2))
     )
     H = H / root / root[:, None]
+    if not np.isfinite(H).all():  # so far out that a slope or a size has left the range of a double
+        return None
     np.fill_diagonal(H, np.where(np.abs(H.diagonal()) < 1 - FEASIBILITY, 1.0, H.diagonal()))
     curvatures, axes = np.linalg.eigh(H)
     along = np.abs(axes.T @ (slope / root)) / (LONGEST_STEP * np.abs(axes.T) @ (size[free] * root))

@@ -78,6 +78,13 @@ def test_a_final_state_that_nothing_depends_on_needs_no_exact_zero_price():
     assert solve(applications.trajectories(4, 1001), proof="local").status == "local_equilibrium"
 
 
+def test_a_faint_slope_does_not_hold_a_variable_that_gains_by_any_real_move():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 2), initialize=0)
+    m.profit = pyo.Objective(expr=m.x**2 - 1e-6 * pyo.exp(m.x), sense=pyo.maximize)
+    assert solve(m, proof="local").x == pytest.approx([2])
+
+
 def test_a_stiff_tie_at_the_bounds_opens_a_valley():
     """Each variable alone is held, one by its bound and one by the penalty. Together they gain."""
     m = pyo.ConcreteModel()
