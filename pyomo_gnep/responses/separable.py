@@ -23,6 +23,7 @@ from .convexity import HIDDEN_SHARE
 ROUNDS = 14  # of splitting; half of them may go to reaching FARTHEST
 MOST_OPEN = 300  # intervals of one direction; a search that grows past this seldom ends
 MOST_PAIRS = 300_000  # of an interval and a term, at once; bounds the memory
+FIRST_PAIRS = MOST_PAIRS // 30  # in one batch of directions, which leaves room for splitting
 OUTSIDE = FARTHEST ** np.arange(2, 10)  # distances that are only sampled
 DIGITS = 13  # to which two linear functions must be proportional
 
@@ -187,10 +188,18 @@ class _Lines:
         assert whole.bend is not None
         is_convex = (whole.bend.low >= 0) & ~np.asarray(whole.is_broken)
         is_open = ~np.tile(is_convex, 2) & (far != t[directions])
-        directions, near, far = directions[is_open], t[directions[is_open]], far[is_open]
-        failed = [directions[:0]]
-        if len(directions):
-            self._set_tangents(np.unique(directions))
+        directions, far = directions[is_open], far[is_open]
+        if not len(directions):
+            return directions
+        self._set_tangents(np.unique(directions))
+        batch = np.cumsum(self._counts[directions]) // FIRST_PAIRS
+        return np.concatenate(
+            [self._search(directions[batch == one], far[batch == one], owner) for one in np.unique(batch)]
+        )
+
+    def _search(self, directions: Array, far: Array, owner: Array) -> Array:
+        """From the point to the far end in each of these directions. Returns those in which ψ may fall."""
+        t, near, failed = self._t, self._t[directions], [directions[:0]]
         for _ in range(ROUNDS):
             if not len(directions):
                 break

@@ -151,3 +151,10 @@ def test_a_kink_within_rounding_error_of_the_point():
         return sum(5 * pyo.log(1 + q) + 0.5 * abs(q - 0.3) + 0.13 * q**2 - 3 * q for q in x)
 
     assert check_equilibrium(game(1, 5, cost, bounds=(0.1 + 0.2, 10), initialize=0.1 + 0.2)).regret > 6.5
+
+
+def test_players_past_the_size_of_one_batch(monkeypatch):
+    monkeypatch.setattr("pyomo_gnep.responses.separable.MOST_PAIRS", 900)
+    monkeypatch.setattr("pyomo_gnep.responses.separable.FIRST_PAIRS", 30)
+    monkeypatch.setattr("pyomo_gnep.responses.table.ROUTES", ())  # so that only the batches can prove
+    assert solve(applications.isoelastic_cournot(120, 0), time_limit=10).status == "equilibrium"
