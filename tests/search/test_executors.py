@@ -33,17 +33,23 @@ def process_pool():
     return ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
 
 
+def warmed(pool):
+    """On a busy machine, starting a worker can take all of a test's time limit."""
+    list(pool.map(solve, [games.nonconvex(3, 3, seed) for seed in range(8)]))
+    return pool
+
+
 @pytest.fixture(scope="module", params=["threads", "processes", "dask"])
 def executor(request):
     if request.param != "dask":
         with ThreadPoolExecutor(2) if request.param == "threads" else process_pool() as pool:
-            yield pool
+            yield warmed(pool)
         return
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
-        yield client.get_executor()
+        yield warmed(client.get_executor())
 
 
 def test_the_exact_search_is_spread(executor):
