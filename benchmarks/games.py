@@ -52,6 +52,54 @@ def monotone(players, size, seed):
     return rebuilt(game, M=game.M + shift * np.eye(game.n), d=10 * game.d, A=A, b=rng.uniform(0.1, 1, len(A)))
 
 
+def knapsack_data(players, items, seed, signed=False):
+    """Profits, what each rival adds by taking the same item, weights and capacities.
+
+    The ranges are those of Dragotto and Scatamacchia (2023) or, with weights of either sign, of Carvalho et al. (2022).
+    """
+    rng = np.random.default_rng(seed)
+    profit = rng.integers(*((-50, 51) if signed else (1, 101)), (players, items))
+    weight = rng.integers(-100 if signed else 1, 101, (players, items))
+    effect = rng.integers(-100, 101, (players, players, items)) * (1 - np.eye(players, dtype=int))[:, :, None]
+    return profit, effect, weight, np.maximum(weight.sum(axis=1) * (2, 5, 8)[seed % 3] // 10, 0)
+
+
+def knapsack(profit, effect, weight, capacity):
+    m = pyo.ConcreteModel()
+    m.player = pyo.Block(range(len(profit)))
+    for player in m.player.values():
+        player.x = pyo.Var(range(profit.shape[1]), within=pyo.Binary)
+    x = np.array([list(player.x.values()) for player in m.player.values()])
+    for k, player in m.player.items():
+        player.room = pyo.Constraint(expr=weight[k] @ x[k] <= capacity[k])
+        player.payoff = pyo.Objective(expr=(profit[k] + (effect[k] * x).sum(axis=0)) @ x[k], sense=pyo.maximize)
+    return m
+
+
+def on_lattice(game, reach=5):
+    """An array game with whole variables from -reach to reach."""
+    m = rebuilt(game, lb=-reach, ub=reach, d=reach * game.d / 2, b=reach * (game.b + 0.5)).to_pyomo()
+    for variable in m.component_data_objects(pyo.Var):
+        variable.domain = pyo.Integers
+    return m
+
+
+def payoff_tables(shape, seed, has_pure=None):
+    """Uniform random ones; on request, the first draw that has a pure equilibrium, or that has none."""
+    rng = np.random.default_rng(seed)
+    while True:
+        tables = rng.random((len(shape), *shape))
+        is_stable = np.all([table == table.max(axis=k, keepdims=True) for k, table in enumerate(tables)], axis=0)
+        if has_pure in (None, is_stable.any()):
+            return list(tables)
+
+
+def nfg_text(tables):
+    shape, payoffs = tables[0].shape, np.array([table.ravel(order="F") for table in tables]).T.ravel()
+    names = " ".join(f'"p{k}"' for k in range(len(shape)))
+    return f'NFG 1 R "" {{ {names} }} {{ {" ".join(map(str, shape))} }} ' + " ".join(map(repr, payoffs.tolist()))
+
+
 def unit_costs(firms, seed):
     return np.random.default_rng(seed).uniform(1, 5, firms)
 

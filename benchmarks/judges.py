@@ -96,6 +96,38 @@ def normal_form_regret(payoffs, point):
     return max(gains)
 
 
+def mixed_box_regret(game, players):
+    """A quadratic cost depends on the rivals' mixtures through their means."""
+    means, gains = np.concatenate([player.probabilities @ player.support for player in players]), []
+    for own, player in zip(game.slices, players):
+        if np.abs(player.support).max() > 1 or not _is_distribution(player.probabilities):
+            return np.inf
+        Q = game.M[own, own]
+        c = game.M[own] @ means + game.d[own] - Q @ means[own]
+        gains.append(((player.support @ Q / 2 + c) * player.support).sum(axis=1).max() - box_minimum(Q, c)[1])
+    return max(gains)
+
+
+def _is_distribution(probabilities):
+    return probabilities.min() >= 0 and abs(probabilities.sum() - 1) < 1e-9
+
+
+def knapsack_regret(data, supports, probabilities):
+    """Of a mixed profile, by the textbook table over the total weight."""
+    (profit, effect, weight, capacity), gains = data, []
+    means = np.array([p @ support for p, support in zip(probabilities, supports)])
+    for k, support in enumerate(supports):
+        is_binary = np.isin(support, (0, 1)).all()
+        if not is_binary or (support @ weight[k]).max() > capacity[k] or not _is_distribution(probabilities[k]):
+            return np.inf
+        values, zero = profit[k] + (effect[k] * means).sum(axis=0), np.abs(weight[k]).sum()
+        best = np.where(np.arange(2 * zero + 1) == zero, 0.0, -np.inf)
+        for value, size in zip(values, weight[k]):
+            best = np.maximum(best, np.roll(best, size) + value)
+        gains.append(best[: zero + capacity[k] + 1].max() - (support @ values).min())
+    return max(gains)
+
+
 def cournot_regret(costs, q):
     firms = len(q)
     if q.min() < 0 or q.max() > 10 or q.sum() > 4 * firms + FEASIBLE:

@@ -18,6 +18,7 @@ from pyomo_gnep import QuadraticGame, find_equilibria, solve
 from pyomo_gnep.modeling.reader import read_model
 
 from . import games, judges, peers
+from .finite import integers, mixtures, tables
 from .real_sizes import applications, clearing, tenfold
 from .timing import REGRET, confirm, timed
 
@@ -122,18 +123,21 @@ def nonconvex(first):
 
 
 def decisions(first):
-    """Nonconvex games of 20 variables, 8 seeds of each size, with the default limit of 60 s"""
-    yield "players×variables", "equilibrium", "no_equilibrium", "undecided", "slowest, s"
-    for players, size in ((4, 5), (5, 4)):
-        runs = []
-        for game in (games.nonconvex(players, size, seed) for seed in range(first, first + 8)):
-            seconds, result = timed(partial(from_arrays, game))
-            if result.status == "equilibrium":
-                confirm(judges.nonconvex_regret(game, result.x) <= REGRET, result)
-            confirm(result.status != "no_equilibrium" or not judges.box_equilibria(game), result)
+    """Nonconvex games of 20 to 30 variables, 6 seeds of each size, with a limit of 120 s"""
+    yield "players×variables", "equilibrium", "no_equilibrium", "undecided", "slowest, s", "listing all, slowest, s"
+    for players, size in ((4, 5), (5, 5), (5, 6), (6, 5), (3, 10)):
+        runs, listings = [], []
+        for game in (games.nonconvex(players, size, seed) for seed in range(first, first + 6)):
+            seconds, result = timed(partial(from_arrays, game, time_limit=120))
+            confirm(result.status != "equilibrium" or judges.nonconvex_regret(game, result.x) <= REGRET, result)
             runs.append((seconds, result.status))
+            if game.n <= 25:
+                seconds, found = timed(partial(find_equilibria, game))
+                confirm(found.complete and (len(found) > 0) == (result.status == "equilibrium"), found)
+                confirm(game.n > 20 or len(found) == len(judges.box_equilibria(game)), found)
+                listings.append(seconds)
         counts = [sum(status == kind for _, status in runs) for kind in ("equilibrium", "no_equilibrium", "not_found")]
-        yield f"{players}×{size}", *counts, f"{max(runs)[0]:.1f}"
+        yield f"{players}×{size}", *counts, f"{max(runs)[0]:.1f}", f"{max(listings):.1f}" if listings else ""
 
 
 def planted(first):
@@ -208,10 +212,10 @@ def subsolvers(first):
 def cores(first):
     """Two worker processes, started beforehand, against none"""
     yield "task", "alone, s", "process pool, s", "speed-up"
-    listed = [games.nonconvex(4, 5, seed) for seed in range(first, first + 3)]
+    listed = [games.nonconvex(5, 5, seed) for seed in range(first, first + 3)]
     searched = [games.planted(20, 5, seed) for seed in range(first, first + 20)]
     tasks = {
-        "list all equilibria of three 4×5 games": lambda **options: [
+        "list all equilibria of three 5×5 games": lambda **options: [
             len(find_equilibria(g, **options)) for g in listed
         ],
         "solve twenty planted 20×5 games, 10 s at most": lambda **options: [
@@ -228,6 +232,6 @@ def cores(first):
 
 SUITES = {
     suite.__name__: suite
-    for suite in (monotone, nonmonotone, bimatrix, nonconvex, decisions, planted, markets)
+    for suite in (monotone, nonmonotone, bimatrix, nonconvex, decisions, planted, mixtures, integers, tables, markets)
     + (applications, tenfold, clearing, subsolvers, sparse_dc, cores)
 }

@@ -24,7 +24,7 @@ Each Block with an objective is a player.
 equilibrium 3.0
 """
 
-from .api import check_equilibrium, find_equilibria, solve
+from .api import check_equilibrium, find_equilibria, find_mixed_equilibrium, solve
 from .errors import ModelError
 from .frontends import solver as _solver  # noqa: F401
 from .games.arrays import QuadraticGame
@@ -35,6 +35,7 @@ from .modeling.declared import add_player
 from .reformulation import transformation as _transformation  # noqa: F401
 from .reports.plot import plot_landscape, plot_regrets, plot_result, plot_search
 from .results import Certificate, Equilibria, GameResult, MarketResult, PlayerResult, Status, StopReason
+from .study_results import MixedPlayer, MixedResult
 from .version import __version__
 
 __all__ = [
@@ -42,6 +43,8 @@ __all__ = [
     "Equilibria",
     "GameResult",
     "MarketResult",
+    "MixedPlayer",
+    "MixedResult",
     "ModelError",
     "PlayerResult",
     "QuadraticGame",
@@ -51,6 +54,7 @@ __all__ = [
     "add_player",
     "check_equilibrium",
     "find_equilibria",
+    "find_mixed_equilibrium",
     "plot_landscape",
     "plot_regrets",
     "plot_result",

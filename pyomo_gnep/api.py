@@ -1,8 +1,9 @@
 """The pipeline: model, game, search, certificate, result, model."""
 
 import logging
-from collections.abc import Mapping
-from contextlib import ExitStack, closing
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from .certify.tolerance import with_fixed_errors_allowed
 from .clock import Clock
 from .errors import ModelError
 from .games.game import Game
+from .games.normal_form import in_pure_strategies
 from .games.scaling import normalise
 from .modeling.evaluation import completed
 from .modeling.loading import check_defined_values, load
@@ -25,12 +27,16 @@ from .options import Options, lists_options
 from .reformulation.gap import checked_alpha, require_gap
 from .reports import outcome
 from .reports.log import Log
+from .reports.mixed_outcome import mixed_result
 from .reports.tables import listing
 from .results import Certificate, Equilibria, GameResult, StopReason
 from .search.driver import Driver
 from .search.pool import Pool
 from .search.schedule import sources
 from .search.state import Request, Search
+from .studies.mixed.sampling import Sampling
+from .studies.mixed.search import mixed_sources, require_mixable, run_mixed
+from .study_results import MixedResult
 
 logger = logging.getLogger("pyomo_gnep")
 
@@ -130,6 +136,55 @@ def find_equilibria(game_or_model: Game | BlockData, **options: object) -> Equil
     return found
 
 
+@lists_options
+def find_mixed_equilibrium(game_or_model: Game | BlockData, **options: object) -> MixedResult:
+    """Search for an equilibrium in which each player draws from a few strategies, and certify it.
+
+    Parameters
+    ----------
+    game_or_model : Pyomo model or game
+        No constraint may couple its players. A model is left as it is.
+    **options
+        Those below, as for `solve`, but not `pure`, `proof` or `method`. None stands for the default.
+
+    Returns
+    -------
+    MixedResult
+        Its `status` says what is known. A pure equilibrium is returned as one with a single strategy for each player.
+
+    Other Parameters
+    ----------------
+    {options}
+
+    Raises
+    ------
+    ModelError, ValueError
+        As for `solve`, and if a constraint or a market couples the players.
+
+    Examples
+    --------
+    One player chases another along [0, 1].
+
+    >>> pursuit = pyomo_gnep.QuadraticGame([1, 1], M=[[2, -2], [2, -2]], d=[0, 0], lb=0, ub=1)
+    >>> result = pyomo_gnep.find_mixed_equilibrium(pursuit)
+    >>> print(result.status, [len(player.support) for player in result.players])
+    equilibrium [1, 2]
+    """
+    parsed = Options.parse(options)
+    clock = Clock(parsed.time_limit)
+    with numerics(), Log(parsed) as log:
+        game, reading = read(game_or_model)
+        require_mixable(game, parsed)
+        with _driver(game, reading, replace(parsed, equilibrium="any", weights=None), clock, log) as driver:
+            sampling = Sampling(driver.search)
+            chosen = mixed_sources(driver.search.traits, sampling)
+            log.begin(game, [source.name for source in chosen])
+            reason = run_mixed(driver, chosen, sampling)
+        result = mixed_result(game, driver, sampling, reason)
+        log.write(f"{result.status}: {result.message}")
+    return result
+
+
 def check_equilibrium(
     game_or_model: Game | BlockData,
     x: ArrayLike | None = None,
@@ -195,6 +250,17 @@ def _prepared(game: Game) -> Game:
 def _search(
     game: Game, reading: Reading | None, options: Options, clock: Clock, log: Log, wants_all: bool
 ) -> tuple[Driver, StopReason]:
+    with _driver(game, reading, options, clock, log, wants_all) as driver:
+        chosen = sources(driver.search.traits)
+        log.begin(game, [source.name for source in chosen])
+        return driver, driver.run(chosen)
+
+
+@contextmanager
+def _driver(
+    game: Game, reading: Reading | None, options: Options, clock: Clock, log: Log, wants_all: bool = False
+) -> Iterator[Driver]:
+    game = in_pure_strategies(game) if options.pure else game
     if options.method == "dc":
         require_gap(game)
     alpha = None if options.alpha is None else checked_alpha(game, options.alpha)
@@ -209,11 +275,9 @@ def _search(
         if options.executor is not None:
             start_worker = partial(Search, request.for_workers())
             pool = stack.enter_context(closing(Pool(options.executor, start_worker, clock)))
-        search = Search(request, clock, reading, pool)
-        driver, chosen = Driver(search, log), sources(search.traits)
-        log.begin(game, [source.name for source in chosen])
+        driver = Driver(Search(request, clock, reading, pool), log)
         stack.enter_context(clock.stopped_by_ctrl_c())
-        return driver, driver.run(chosen)
+        yield driver
 
 
 def _weights(game: Game, options: Options) -> Array:

@@ -137,6 +137,7 @@ class Options:
     global_solver: str | None = _option(
         None, _global_solver, "a Pyomo solver's name, for the best responses that need a global solver"
     )
+    pure: bool = _option(False, _flag, "for a game from payoff tables: pure equilibria only")
 
     @classmethod
     def parse(cls, given: Mapping[str, object]) -> "Options":

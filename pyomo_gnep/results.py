@@ -28,7 +28,7 @@ class Named(Protocol):
     def name(self) -> str: ...
 
 
-class _Reported:
+class Reported:
     """Prints as its report, and renders as it in a notebook."""
 
     def __str__(self) -> str:
@@ -192,7 +192,7 @@ class MarketResult:
 Member = TypeVar("Member", bound=Named)
 
 
-class _ByName(tuple[Member, ...]):
+class ByName(tuple[Member, ...]):
     """In order. A member can also be looked up by its name or its Pyomo component."""
 
     @overload
@@ -220,11 +220,11 @@ class _ByName(tuple[Member, ...]):
         return [(member.name, member) for member in self]
 
 
-class Players(_ByName[PlayerResult]):
+class Players(ByName[PlayerResult]):
     pass
 
 
-class MarketResults(_ByName[MarketResult]):
+class MarketResults(ByName[MarketResult]):
     pass
 
 
@@ -240,7 +240,7 @@ class Step:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GameResult(_Reported):
+class GameResult(Reported):
     """The answer of `solve`, which prints as a table.
 
     Attributes
@@ -305,7 +305,7 @@ class GameResult(_Reported):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Certificate(_Reported):
+class Certificate(Reported):
     """The verdict of `check_equilibrium`, which prints as a table. It is true if `is_equilibrium` is.
 
     Attributes
@@ -357,7 +357,7 @@ class Certificate(_Reported):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Equilibria(_Reported):
+class Equilibria(Reported):
     """The answer of `find_equilibria`. It has a length, iterates over the equilibria, and prints as a table.
 
     Attributes

@@ -36,10 +36,19 @@ class Judge:
     """Judges points of one rescaled game. If that was read from a model, the model has the last word."""
 
     def __init__(
-        self, game: Game, options: Options, clock: Clock, reading: Reading | None = None, spread: Spread | None = None
+        self,
+        game: Game,
+        options: Options,
+        clock: Clock,
+        reading: Reading | None = None,
+        spread: Spread | None = None,
+        subject: int | None = None,
     ) -> None:
-        """`spread` runs the costly routes side by side. It may return only some of the responses."""
-        self.game, self.clock, self._reading = game, clock, reading
+        """`spread` runs the costly routes side by side. It may return only some of the responses.
+
+        With a `subject`, only that player is judged, and the other variables merely describe what it plays against.
+        """
+        self.game, self.clock, self.reading, self.subject = game, clock, reading, subject
         self.gauge, self.responders = Gauge(game, options.tol), Responders(game, clock, options.global_solver or "")
         self._spread = spread
         self.first_asked = 0  # usually the last player who deviated
@@ -70,6 +79,8 @@ class Judge:
             f"the payoff of {labels.players[k]} {'overflows' if overflows else 'is undefined'}" for k in undefined
         ]
         verdict = Verdict(x, F, values, tolerance, flaws, prices, overflows=overflows)
+        if self.subject is not None:
+            verdict.narrow_to(self.subject)
         verdict.add_uncleared(tolerance.uncleared(F).tolist() if clears else ())
         return verdict
 
@@ -120,6 +131,14 @@ class Judge:
         elif not stop_at_deviation:
             self._sharpen_gains(verdict)
         verdict.is_equilibrium = is_proved and not verdict.is_refuted
+
+    def adopt(self, verdict: Verdict, k: int, response: Response | None) -> None:
+        """Take over a proof that was made against the same rivals, where the player stood elsewhere."""
+        if response is None or not response.proof or response.is_trusted or verdict.flaws:
+            return
+        problem = self._problem_at(verdict, k)
+        if np.isfinite(response.gain + (gain := self.responders[k].player.gain(problem, response.y))):
+            self._record(verdict, k, problem, replace(response, gain=gain))
 
     def judge_locally(self, x: Array, prices: Prices | None, cutoff: float) -> Verdict:
         """As `judge`, where a player who is at a strict local optimum needs no proof, and may have a distant gain."""
@@ -173,12 +192,13 @@ class Judge:
 
     def _consult_model(self, verdict: Verdict) -> None:
         """The model may find the point infeasible, or see a gain that was lost in multiplying its terms out."""
-        if self._reading is None:
+        if self.reading is None:
             return
-        model, tolerance = LastWord(self._reading, verdict.tolerance), verdict.tolerance
-        verdict.flaws += model.flaws()
-        verdict.add_uncleared(model.uncleared())
-        verdict.payoffs = model.payoffs
+        model, tolerance = LastWord(self.reading, verdict.tolerance), verdict.tolerance
+        if self.subject is None:
+            verdict.flaws += model.flaws()
+            verdict.add_uncleared(model.uncleared())
+            verdict.payoffs = model.payoffs
         for k, response in verdict.responses.items():
             is_doubtful = response.gain + verdict.rounding[k] > tolerance.allowance(k, response.y)
             has_moved = (response.y != verdict.x[self.game.slices[k]]).any()
@@ -188,19 +208,27 @@ class Judge:
     def _sharpen_gains(self, verdict: Verdict) -> None:
         """A stiff penalty that is multiplied out blurs the figure of a gain, which the model gives as written."""
         blurred = [k for k in verdict.deviators if verdict.rounding[k] > self.gauge.tol * verdict.gains[k]]
-        if self._reading is None or not blurred:
+        if self.reading is None or not blurred:
             return
-        model = LastWord(self._reading, verdict.tolerance)
+        model = LastWord(self.reading, verdict.tolerance)
         for k in blurred:
             gain = model.gain(k, verdict.responses[k].y)
             if gain.error < abs(gain.value - verdict.gains[k]) <= verdict.rounding[k]:
                 verdict.gains[k] = gain.value
 
     def payoffs(self, verdict: Verdict) -> Array:
+        return self.payoffs_at(verdict.x) if verdict.payoffs is None else verdict.payoffs
+
+    def payoffs_at(self, x: Array) -> Array:
         """In the user's units and senses. A model gives them itself, since its terms are not multiplied out."""
-        if self._reading is None:
-            return self.game.labels.signs * self.game.costs.values(verdict.x) * self.game.units.costs
-        return LastWord(self._reading, verdict.tolerance).payoffs if verdict.payoffs is None else verdict.payoffs
+        if self.reading is None:
+            return self.game.labels.signs * self.game.costs.values(x) * self.game.units.costs
+        return LastWord(self.reading, self.gauge.at(x, self.game.costs.gradient(x))).payoffs
+
+    def flaws_at(self, x: Array) -> list[str]:
+        """Why the point is not feasible, by the game or by the user's model."""
+        verdict = self.begin(x)
+        return verdict.flaws or ([] if self.reading is None else LastWord(self.reading, verdict.tolerance).flaws())
 
     def problem(self, k: int, x: Array, F: Array, values: Array, tolerance: Tolerance) -> Problem:
         """The tolerance may be that of a point nearby."""

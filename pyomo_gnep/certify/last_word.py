@@ -10,6 +10,7 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
 from pyomo_gnep.expressions.forms import Node
 from pyomo_gnep.expressions.rounded import Rounded, fall
+from pyomo_gnep.games.scaling import condition_units
 from pyomo_gnep.modeling.alternatives import Alternatives
 from pyomo_gnep.modeling.evaluation import Evaluation, RoundedEvaluation
 from pyomo_gnep.modeling.reader import Reading, deep_recursion
@@ -65,7 +66,7 @@ class LastWord:
         """The markets whose conditions, as written, miss by more than their room or by `tol` of their terms."""
         game, markets, value = self._tolerance.game, self._reading.layout.markets, self._plain.value
         signs, x = game.labels.signs[game.choosers :], self._tolerance.x.value[game.prices]
-        room = self._tolerance.clearing * self._units.costs[game.choosers :] / self._units.variables[game.prices]
+        room = self._tolerance.clearing * condition_units(game)
 
         def excess(imbalances: Array) -> Array:
             return np.abs(game.markets.excess(signs * imbalances, x, game.lb[game.prices], game.ub[game.prices]))

@@ -314,8 +314,8 @@ class Gauge:
         limits = np.abs([self.game.rows.lower, self.game.rows.upper])
         return np.where(np.isfinite(limits), limits, 0.0).max(axis=0)
 
-    def is_adrift(self, tolerance: Tolerance) -> bool:
-        """Whether a player would still move a variable that has a wide range.
+    def is_adrift(self, tolerance: Tolerance, subject: int | None = None) -> bool:
+        """Whether a player, or this one, would still move a variable that has a wide range.
 
         Where players outbid each other for ever, each step gains about the same while the payoffs grow. Some point is
         then within any tolerance, though it is near no equilibrium.
@@ -324,7 +324,7 @@ class Gauge:
         error = tolerance.slope_error + POSITION_ERROR * tolerance.bend
         is_pushed = (
             ~game.integer
-            & ~game.is_price
+            & (~game.is_price if subject is None else game.owner == subject)
             & (self.span > FAR * self._one)
             & np.where(F > 0, x > game.lb, x < game.ub)
             & (np.abs(F) > error)

@@ -1,7 +1,7 @@
 """What is known about one point."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -49,6 +49,13 @@ class Verdict:
         self.is_known = np.zeros(players, bool)  # whether a search for a gain succeeded
         markets = slice(self.tolerance.game.choosers, None)  # they have no gain: a point is flawed unless they clear
         self.bounds[markets], self.is_known[markets] = 0.0, True
+
+    def narrow_to(self, subject: int) -> None:
+        """Take every other player as settled."""
+        game, drowned = self.tolerance.game, self.tolerance.drowned
+        others = np.arange(game.players) != subject
+        self.bounds[others], self.is_known[others] = 0.0, True
+        self.tolerance = replace(self.tolerance, drowned=drowned[game.owner[drowned] == subject])
 
     def add_uncleared(self, markets: Iterable[int]) -> None:
         game, known = self.tolerance.game, set(self.uncleared)

@@ -123,6 +123,21 @@ class Formulas:
             slopes.rows, slopes.columns, slopes(y, p), slopes.shape, self.row_count * len(y) <= DENSE_ENTRIES
         )
 
+    def linear_slopes(self, is_two_valued: Array) -> Evaluator | None:
+        """The cost's slopes, from (low, p, high), if it is linear on strategies within those bounds.
+
+        That holds if each term is linear, or depends on one variable with two values, as in a congestion game.
+        """
+        is_curved = np.array(ca.which_depends(self._terms, self._y, 2, True), bool)
+        straight, curved = (self._terms[np.flatnonzero(is_so).tolist(), 0] for is_so in (~is_curved, is_curved))
+        terms, columns = (np.array(index, int) for index in ca.jacobian_sparsity(curved, self._y).get_triplet())
+        if len(np.unique(terms)) < len(terms) or not is_two_valued[columns].all():
+            return None
+        high, shape = ca.SX.sym("high", self._y.numel()), (self._y.numel(), curved.numel())
+        gathering = casadi_matrix(assemble(columns, terms, np.ones(len(terms)), shape, as_dense=False))
+        rises = gathering @ (ca.substitute(curved, self._y, high) - curved)
+        return Evaluator([self._y, self._p, high], ca.densify(ca.gradient(ca.sum1(straight), self._y) + rises))
+
     def values(self, Y: Array, P: Array) -> list[Array]:
         """The terms and the rows. Past their first axes, Y and P broadcast."""
         return self.tape.values([Y, P], np.broadcast_shapes(Y.shape[1:], P.shape[1:]))

@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 from numpy.typing import ArrayLike
 from pyomo.core.base.block import BlockData
 
-from pyomo_gnep.api import check_equilibrium, find_equilibria, solve
+from pyomo_gnep.api import check_equilibrium, find_equilibria, find_mixed_equilibrium, solve
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.io.csv_tables import read_csv
@@ -27,6 +27,7 @@ from pyomo_gnep.options import Options
 from pyomo_gnep.reports import plot
 from pyomo_gnep.reports.outcome import STANDING
 from pyomo_gnep.results import Certificate, Equilibria, GameResult
+from pyomo_gnep.study_results import MixedResult
 from pyomo_gnep.version import __version__
 
 CERTIFIED = 0
@@ -65,11 +66,13 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--decimal", choices=".,", metavar="MARK", help="the decimal mark of a CSV file")
     for option in _SOLVE_OPTIONS:
         flag = "--" + option.name.replace("_", "-")
-        action = "store_true" if option.name == "tee" else "store"
+        action = "store_true" if option.name in ("tee", "pure") else "store"
         solving.add_argument(flag, action=action, help=option.metadata["help"])
         if option.name in _CHECK_OPTIONS:
             checking.add_argument(flag, action=action, help=option.metadata["help"])
-    solving.add_argument("--all", action="store_true", help="list all equilibria")
+    wanted = solving.add_mutually_exclusive_group()
+    wanted.add_argument("--all", action="store_true", help="list all equilibria")
+    wanted.add_argument("--mixed", action="store_true", help="find an equilibrium in mixed strategies")
     solving.add_argument("--plot", metavar="FILE", help="save plots of the search, as .png, .svg or .pdf")
     checking.add_argument("--point", help="a JSON file, or numbers such as 1,1/4; by default the model's own values")
     return parser
@@ -98,7 +101,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("pyomo-gnep: interrupted", file=sys.stderr)
         return INTERRUPTED
-    certified = answer.status in STANDING if isinstance(answer, GameResult) else bool(answer)
+    certified = answer.status in STANDING if isinstance(answer, GameResult | MixedResult) else bool(answer)
     return CERTIFIED if certified else NONE_FOUND
 
 
@@ -117,12 +120,16 @@ def _output_to_stderr() -> Iterator[None]:
         os.close(saved)
 
 
-def _solve(arguments: argparse.Namespace) -> GameResult | Equilibria:
+def _solve(arguments: argparse.Namespace) -> GameResult | Equilibria | MixedResult:
     options = {option.name: getattr(arguments, option.name) for option in _SOLVE_OPTIONS}
     Options.parse(options)  # refuse a bad option before a long read
     if arguments.plot:
         plot.check_target(arguments.plot)
+    if arguments.plot and arguments.mixed:
+        raise ValueError("--plot shows the search for a point, so it cannot go with --mixed. Leave one out.")
     game = _load(arguments.files, arguments)
+    if arguments.mixed:
+        return find_mixed_equilibrium(game, **options)
     answer = find_equilibria(game, **options) if arguments.all else solve(game, load_solutions=False, **options)
     if arguments.plot:
         results = list(answer) if isinstance(answer, Equilibria) else [answer]

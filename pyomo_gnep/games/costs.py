@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix
+from pyomo_gnep.expressions.polynomials import Polynomial
 from pyomo_gnep.expressions.views import OwnView
 
 
@@ -25,6 +26,7 @@ class Costs(ABC):
     """A cost is `varying(x) + offsets`, where the offset is the constant that the user added to it."""
 
     is_quadratic: ClassVar[bool]
+    is_linear_for_each: ClassVar[bool] = False  # known to be so in each player's own variables, without being quadratic
 
     def __init__(self, sizes: Sequence[int], offsets: Array | float) -> None:
         self.sizes, self.offsets = sizes, offsets
@@ -69,6 +71,10 @@ class Costs(ABC):
     @abstractmethod
     def restricted(self, columns: Array, x: Array, as_dense: bool) -> "Costs":
         """Of the owners of these variables, which nothing links to the others. Those are as in x."""
+
+    @abstractmethod
+    def multilinear(self, lb: Array, ub: Array) -> list[Polynomial]:
+        """The terms that each player moves, where every variable is binary or held. May raise `Unsupported`."""
 
     def values(self, x: Array) -> Array:
         return self.parts(x, self.gradient(x))[1] + self.offsets

@@ -5,16 +5,18 @@ from collections import Counter
 
 import numpy as np
 
-from pyomo_gnep.algebra.late_casadi import ca
-from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.matrices import Array, assemble
+from pyomo_gnep.errors import ModelError
 
 from .arrays import BIMATRIX_LIMIT, QuadraticGame, StandaloneGame
-from .game import Labels
+from .costs import Costs
+from .game import Game, Labels
 from .rows import SHARED, Rows
-from .smooth_costs import SmoothCosts
+from .structure import simplex_vertices
+from .table_costs import DENSE_STRATEGIES, Table, TableCosts
 
 PLAYER_LIMIT = 16  # a table has an axis for each player, and grows exponentially with them
-PAYOFF_LIMIT = 100_000  # for three players or more, whose expected payoffs are polynomials
+PAYOFF_LIMIT = 100_000  # for three players or more; the homotopy is known to cope with so many
 
 
 def size_problem(counts: list[int]) -> str | None:
@@ -49,32 +51,33 @@ def _distinct(names: list[str], prefix: str) -> list[str]:
 
 
 def _multilinear(payoffs: list[Array], labels: Labels) -> StandaloneGame:
-    sizes = list(payoffs[0].shape)
-    n, count = sum(sizes), len(sizes)
-    x = ca.SX.sym("x", n)
-    mixes = ca.vertsplit(x, [0, *np.cumsum(sizes).tolist()])
+    tables, floors = [], []
+    for k, table in enumerate(payoffs):
+        rivals, table = tuple(j for j in range(len(payoffs)) if j != k), np.moveaxis(table, k, 0)
+        # What a player gets whatever it does is set apart, so that a large constant cannot hide a regret.
+        floor = table.min(axis=0, keepdims=True)
+        tables.append(Table(k, rivals, floor - table))
+        floors.append(Table(k, rivals, -floor))
+    return on_simplices(TableCosts(tables, list(payoffs[0].shape), floors), labels)
 
-    def expected(table: Array) -> ca.SX:
-        value = ca.SX(ca.DM(table.ravel(order="F")))
-        for mix in mixes[::-1]:
-            value = ca.reshape(value, -1, mix.shape[0]) @ mix
-        return value
 
-    # What a player gets whatever it does is set apart, so that a large constant cannot hide a regret.
-    floors = [table.min(axis=k, keepdims=True) for k, table in enumerate(payoffs)]
-    moved = ca.vertcat(*(expected(floor - table) for floor, table in zip(floors, payoffs)))
-    rest = ca.vertcat(*(expected(-np.broadcast_to(floor, sizes)) for floor in floors))
-    function = ca.Function("costs", [x], [ca.densify(moved), ca.densify(rest)])
-    costs = SmoothCosts(function, np.zeros((0, n)), sizes, True)
-    totals = np.repeat(np.eye(count), sizes, axis=1)
+def on_simplices(costs: Costs, labels: Labels) -> StandaloneGame:
+    """The game in which each player's variables are probabilities."""
+    n, count = len(costs.owner), len(costs.sizes)
+    totals = assemble(costs.owner, np.arange(n), np.ones(n), (count, n), as_dense=n <= DENSE_STRATEGIES)
     rows = Rows(totals, np.ones(count), np.ones(count), np.full(count, SHARED))
-    return StandaloneGame(
-        sizes,
-        costs,
-        lb=np.zeros(n),
-        ub=np.ones(n),
-        integer=np.zeros(n, bool),
-        rows=rows,
-        labels=labels,
-        start=np.full(n, np.nan),
+    lb, ub, integer, start = np.zeros(n), np.ones(n), np.zeros(n, bool), np.full(n, np.nan)
+    return StandaloneGame(costs.sizes, costs, lb, ub, integer, rows, labels, start)
+
+
+def in_pure_strategies(game: Game) -> Game:
+    """The game from payoff tables, with every probability 0 or 1."""
+    vertices = simplex_vertices(game)
+    if not isinstance(game.costs, TableCosts) and (vertices is None or (vertices != 1).any()):
+        raise ModelError(
+            "pure=True is for a game from payoff tables, and this is not one. Leave it out: any other game is solved "
+            "in pure strategies already. If its variables are probabilities, make them Binary."
+        )
+    return Game(
+        game.sizes, game.costs, game.lb, np.ones(game.n), np.ones(game.n, bool), game.rows, game.labels, game.start
     )

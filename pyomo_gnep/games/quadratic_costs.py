@@ -1,5 +1,6 @@
 """Quadratic costs, as matrices."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,6 +9,7 @@ import numpy as np
 
 from pyomo_gnep.algebra.late_casadi import ca
 from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, entries, rescale
+from pyomo_gnep.expressions.polynomials import Polynomial, substituted
 from pyomo_gnep.expressions.symbolic import casadi_matrix
 from pyomo_gnep.expressions.views import OwnView
 
@@ -97,6 +99,21 @@ class QuadraticCosts(Costs):
         row = np.eye(1, n, column)[0] @ self.M
         own, row[column] = row[column], 0.0
         return OwnView(ca.Function("slope", [y, p], [own * y + ca.dot(row, p) + self.d[column]]), np.eye(n))
+
+    def multilinear(self, lb: Array, ub: Array) -> list[Polynomial]:
+        M, owner = self.M, self.owner.tolist()
+        costs: list[Polynomial] = [defaultdict(float) for _ in self.sizes]
+        for i, value in enumerate(self.d.tolist()):
+            costs[owner[i]][(i,)] += value
+        for i, j, value in zip(
+            *(part.tolist() for part in entries(M.direct if M.left is None else M.direct + M.left @ M.right))
+        ):
+            is_square = i == j and lb[i] < ub[i]
+            costs[owner[i]][(i,) if is_square else (min(i, j), max(i, j))] += (
+                value / 2 if owner[i] == owner[j] else value
+            )
+        held = {i: float(lb[i]) for i in np.flatnonzero(lb == ub).tolist()}
+        return [substituted(cost, held) for cost in costs]
 
     def links(self) -> tuple[Array, Array]:
         return self.M.links()

@@ -72,6 +72,11 @@ def _oriented(game: Game) -> Game:
     return replace(game, costs=game.costs.rescaled(np.ones(game.n), signs), labels=labels)
 
 
+def condition_units(game: Game) -> Array:
+    """What 1 stands for in each market's condition."""
+    return game.units.costs[game.choosers :] / game.units.variables[game.prices]
+
+
 def interior_point(game: Game, size: Array | float = 1.0) -> Array:
     """A point well inside the bounds, where nonlinear terms are most likely to be defined."""
     margin = np.minimum((game.ub - game.lb) / 2, size)

@@ -1,6 +1,6 @@
 """Nonlinear costs, with exact derivatives. They are stored as a CasADi function, which pickles."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import sparse
 from pyomo_gnep.algebra.late_casadi import Compiled, Symbolic, ca
 from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, entries, own_parts, rescale, stack
 from pyomo_gnep.expressions.evaluator import Evaluator, limited_jacobian
+from pyomo_gnep.expressions.polynomials import Polynomial, multilinear
 from pyomo_gnep.expressions.symbolic import additive_terms, casadi_matrix, column, columns_in, symbols, total
 from pyomo_gnep.expressions.views import OwnView, own_view
 
@@ -29,16 +30,21 @@ class SmoothCosts(Costs):
 
     def __init__(
         self,
-        function: Compiled,
+        function: "Compiled | Callable[[], Compiled]",
         aggregates: Matrix,
         sizes: Sequence[int],
         as_dense: bool,
         offsets: Array | float = 0.0,
         conditions: "Compiled | None" = None,
     ) -> None:
+        """`function` may be a way to make it, which is then called on first use."""
         super().__init__(sizes, offsets)
-        self.function, self.aggregates, self._as_dense = function, sparse.csr_array(aggregates), as_dense
+        self._function, self.aggregates, self._as_dense = function, sparse.csr_array(aggregates), as_dense
         self._conditions, self._markets = conditions, 0 if conditions is None else conditions.nnz_out(0)
+
+    @cached_property
+    def function(self) -> Compiled:
+        return self._function if isinstance(self._function, ca.Function) else self._function()
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         slopes = self._gradient_graph[-self._markets :] if self._markets else None
@@ -152,6 +158,9 @@ class SmoothCosts(Costs):
 
     def slope_view(self, column: int) -> OwnView:
         return own_view(self._gradient_graph[column], self._graph[0], self.aggregates, slice(column, column + 1))
+
+    def multilinear(self, lb: Array, ub: Array) -> list[Polynomial]:
+        return [multilinear(cost, self._graph[1], self.lift, lb, ub) for cost in ca.vertsplit(self._graph[2])]
 
     def links(self) -> tuple[Array, Array]:
         """Each term links its columns. Second derivatives would not do, since those of a kink vanish."""

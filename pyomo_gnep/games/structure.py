@@ -9,6 +9,7 @@ from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.expressions.boxes import Boxes
 
 from .game import Game
+from .table_costs import Table, TableCosts
 
 MOST_VARIABLES = 40  # with more, even binary ones, the profiles are far too many to list
 MOST_STRATEGIES = 200_000  # of one player, before its rows have ruled any out; they are all held at once
@@ -21,7 +22,7 @@ def simplex_vertices(game: Game) -> Array | None:
     rows = game.rows
     if game.choosers != 2 or game.players != 2 or len(rows) != 2:
         return None
-    if not game.is_linear_quadratic or game.integer.any() or game.lb.any():
+    if not game.is_linear_quadratic or game.lb.any():
         return None
     A = dense(rows.A)
     if (rows.lower != rows.upper).any() or not min(game.sizes) or not (game.is_dense or game.n <= DENSE_LIMIT):
@@ -31,8 +32,24 @@ def simplex_vertices(game: Game) -> Array | None:
         if ((A[row_of_player] != 0) == owns).all():
             vertices = rows.upper[row_of_player][game.owner] / A.sum(axis=0)
             linear = not any(dense(game.quadratic.M.block(own)).any() for own in game.slices)
-            return vertices if linear and ((vertices > 0) & (vertices <= game.ub)).all() else None
+            is_playable = (vertices > 0) & (vertices <= game.ub) & (~game.integer | (vertices == 1))
+            is_of_one_kind = game.integer.all() or not game.integer.any()
+            return vertices if linear and is_playable.all() and is_of_one_kind else None
     return None
+
+
+def cost_tables(game: Game, vertices: Array | None) -> list[Table]:
+    """Of a game from tables, or of a bimatrix game with these vertices. Those of the second kind are copies."""
+    if isinstance(game.costs, TableCosts):
+        return game.costs.tables
+    assert vertices is not None
+    M, d, tables = game.quadratic.M.dense(), game.quadratic.d, []
+    for k, (own, rival) in enumerate((game.slices, game.slices[::-1])):
+        costs = M[own, rival] * vertices[rival]
+        costs += d[own, None]
+        costs *= vertices[own, None]
+        tables.append(Table(k, (1 - k,), costs))
+    return tables
 
 
 def strategy_sets(game: Game) -> list[Array] | None:

@@ -10,21 +10,27 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.results import Certificate, Equilibria, GameResult, MarketResults, Players
+from pyomo_gnep.study_results import MixedPlayers, MixedResult
 
 from .text import FilePath, error_at, quoted, read_text
 
 FORMAT_VERSION = 1
 
+Answer = GameResult | Certificate | Equilibria | MixedResult
 
-def to_json(answer: GameResult | Certificate | Equilibria | Exception) -> str:
+
+def to_json(answer: Answer | Exception) -> str:
     return json.dumps(_plain({"format_version": FORMAT_VERSION, **_fields(answer)}), allow_nan=False)
 
 
-def _fields(answer: GameResult | Certificate | Equilibria | Exception) -> dict[str, object]:
+def _fields(answer: Answer | Exception) -> dict[str, object]:
     if isinstance(answer, Exception):
         return {"status": "error", "message": str(answer)}
     if isinstance(answer, Equilibria):
         return _list_fields(answer)
+    if isinstance(answer, MixedResult):
+        summary = _attributes(answer, "status", "message", "regret", "stop_reason", "seconds")
+        return summary | {"mixed": True, "x": None, "players": _by_name(answer.players)}
     point = _attributes(answer, "x", "regret", "variational") | {"players": _by_name(answer.players)}
     point["markets"] = _by_name(answer.markets)
     if isinstance(answer, Certificate):
@@ -58,7 +64,7 @@ def _attributes(answer: object, *names: str) -> dict[str, object]:
     return {name: getattr(answer, name) for name in names}
 
 
-def _by_name(members: Players | MarketResults) -> dict[str, object]:
+def _by_name(members: Players | MarketResults | MixedPlayers) -> dict[str, object]:
     return {name: asdict(member) for name, member in members.items()}
 
 
@@ -85,6 +91,8 @@ def read_point(path: FilePath, game: Game) -> Array:
     if isinstance(stored, dict) and ("format_version" in stored or isinstance(stored.get("x"), list)):
         if stored.get("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
             raise ModelError(f"{path} has format version {stored['format_version']}. Upgrade pyomo-gnep to read it.")
+        if stored.get("mixed") is True:
+            raise ModelError(f"{path} holds mixed strategies, and only a point can be checked. Solve without --mixed.")
         if stored.get("x") is None:
             raise ModelError(f"{path} holds no point: its status is {stored.get('status')}.")
         _check_names(path, stored.get("players"), [name for name in names if name not in prices])

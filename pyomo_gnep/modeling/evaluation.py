@@ -140,11 +140,8 @@ class RoundedEvaluation(Evaluation):
 
 def completed(reading: Reading, x: Array) -> Array:
     """The point, with the variables that we added put to suit the others."""
-    x, columns, layout = (
-        reading.game.clip(x) * ~reading.game.labels.is_declared + x,
-        reading.reader.columns,
-        reading.layout,
-    )
+    columns, layout = reading.reader.columns, reading.layout
+    x = np.where(reading.game.labels.is_declared, x, reading.game.clip(x))
     levels = [(market, after) for market, after in pairwise(layout.markets) if market.is_level]
     if not (levels or layout.ordered_sets or layout.alternatives):
         return x

@@ -10,6 +10,7 @@ from pyomo_gnep.options import DEFAULT_TOL
 from pyomo_gnep.results import Status, StopReason
 from pyomo_gnep.search.findings import Found
 from pyomo_gnep.search.state import Search
+from pyomo_gnep.studies.mixed.mixtures import coupling
 
 from .tables import listing
 
@@ -29,15 +30,24 @@ def solve_message(search: Search, stop: StopReason, status: Status, best: Found 
             f"No gain was found. {doubts(best.verdict)} {_local_advice(best.verdict, search.traits.is_local)}".strip()
         )
     if status == Status.not_found:
-        return f"No {_kind(search)}equilibrium was found. {_stopped(stop)} {_about(search, best)}"
+        return f"No {_kind(search)}equilibrium was found. {stopped(stop)} {_about(search, best)}{_mixing(search)}"
     if found.runaway is not None:
         name = listing([search.game.labels.players[found.runaway.player]])
         if found.runaway.is_unbounded:
             return f"The problem of {name} is unbounded whatever the others do, so there is no equilibrium."
         return f"Whatever the others do, {name} gains by going further for ever, so there is no equilibrium."
-    if _kind(search):
+    if _kind(search) == "variational ":
         return "It is proved that there is no variational equilibrium. The claim does not cover other kinds."
-    return f"It is proved that there is no equilibrium{_reach(search)}. {_about(search, best)}"
+    claim = f"It is proved that there is no {_kind(search)}equilibrium{_reach(search)}."
+    return f"{claim} {_about(search, best)}{_mixing(search)}"
+
+
+def _mixing(search: Search) -> str:
+    if search.options.pure:
+        return " There is a mixed one: leave out pure=True, or --pure."
+    if search.traits.is_convex or coupling(search.game) is not None:
+        return ""
+    return " For one in mixed strategies, call find_mixed_equilibrium, or pass --mixed."
 
 
 def _local_claim(verdict: Verdict) -> str:
@@ -75,11 +85,8 @@ def listing_message(search: Search, stop: StopReason, complete: bool) -> str:
         message += f" to within tol={search.options.tol:g} (ε-equilibria)"
     if found.has_continuum:
         return f"{message}. The game has a continuum of equilibria, and these are representatives."
-    return (
-        f"{message}, and proved that there is no other."
-        if complete
-        else f"{message}; there may be more. {_stopped(stop)}"
-    )
+    ending = ", and proved that there is no other." if complete else f"; there may be more. {stopped(stop)}"
+    return message + ending + ("" if count or found.runaway else _mixing(search))
 
 
 def tolerance_note(verdict: Verdict) -> str:
@@ -114,6 +121,8 @@ def _too_large(verdict: Verdict) -> str:
 
 def _kind(search: Search) -> str:
     """Of the equilibria that were sought, as a word that precedes them."""
+    if search.options.pure:
+        return "pure "
     return "variational " if search.traits.has_shared_rows and not search.traits.allows_other_prices else ""
 
 
@@ -136,6 +145,6 @@ def _infeasible(conflict: list[str]) -> str:
     return f"No point meets the constraints. These conflict: {listing(conflict, 12)}."
 
 
-def _stopped(stop: StopReason) -> str:
+def stopped(stop: StopReason) -> str:
     causes = {StopReason.time_limit: "Time ran out.", StopReason.interrupted: "The search was interrupted."}
     return causes.get(stop, "The search had nothing more to try.")

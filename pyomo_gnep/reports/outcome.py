@@ -11,6 +11,7 @@ from pyomo_gnep.certify.judge import Judge
 from pyomo_gnep.certify.prices import FirstOrder, is_variational
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.games.game import Game
+from pyomo_gnep.games.scaling import condition_units
 from pyomo_gnep.responses.residual import Residual
 from pyomo_gnep.results import (
     Certificate,
@@ -75,8 +76,10 @@ def certificate(game: Game, judge: Judge, verdict: Verdict, weights: Array, poin
     players = _players(judge, verdict, multipliers)
     x = point[game.labels.order]
     if verdict.overflows:
-        advice = f"An exponential is too large to work out: {listing(verdict.flaws)}. Use larger units in it."
-        return Certificate(False, x, np.inf, players, [], False, advice)
+        overflows = [flaw for flaw in verdict.flaws if flaw.endswith("overflows")]
+        advice = f"An exponential is too large to work out: {listing(overflows)}. Use larger units in it."
+        others = [flaw for flaw in verdict.flaws if flaw not in overflows]
+        return Certificate(False, x, np.inf, players, others, False, advice, _markets(verdict))
     notes = doubts(verdict) if not verdict.is_equilibrium and not verdict.is_refuted else tolerance_note(verdict)
     return Certificate(
         verdict.is_equilibrium, x, verdict.regret, players, verdict.flaws, variational, notes, _markets(verdict)
@@ -160,7 +163,7 @@ def _by_player(game: Game, multipliers: Matrix) -> list[dict[str, float]]:
 def _markets(verdict: Verdict) -> MarketResults:
     """Where one condition has become two markets, the second has its price."""
     game, labels, units = verdict.tolerance.game, verdict.tolerance.game.labels, verdict.tolerance.game.units
-    unit, names = units.costs[game.choosers :] / units.variables[game.prices], labels.players[game.choosers :]
+    unit, names = condition_units(game), labels.players[game.choosers :]
     figures = (
         (verdict.x * units.variables)[game.prices] + 0.0,
         labels.signs[game.choosers :] * verdict.gradient[game.prices] * unit + 0.0,

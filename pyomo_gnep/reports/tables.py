@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.results import Certificate, Equilibria, GameResult, MarketResult, PlayerResult, report
+from pyomo_gnep.study_results import MixedPlayer, MixedResult
 
 # These keep a report to about a screen, and a list of equilibria to a few.
 MOST_ROWS = 12
@@ -21,7 +22,7 @@ LONGEST_NAME = 48
 LEAST_MOVE = FEASIBILITY  # relative; a smaller change in a best response is the subsolver's noise, and is not shown
 
 _ADVICE = {
-    "no_equilibrium": "Next: use this point as an approximate equilibrium, or model mixed strategies.",
+    "no_equilibrium": "Next: use this point as an approximate equilibrium.",
     "uncertified": "Next: raise time_limit or tol, or give the unproved players' variables finite bounds.",
     "not_found": "Next: raise time_limit, try another seed, or start from a better point.",
     "infeasible": "Next: relax or remove one of these.",
@@ -118,6 +119,26 @@ def equilibria_report(found: Equilibria) -> Report:
     return Report(found.message, [rows], [f"... and {hidden} more."] if hidden > 0 else [])
 
 
+@report.register
+def mixed_report(result: MixedResult) -> Report:
+    rows = [["player", "payoff", "regret", "probability", "strategy"]] if result.players else []
+    for player in result.players[:MOST_ROWS]:
+        figures = [plain(player.name), _figure(player.payoff), _regret(player)]
+        # In a long strategy, only the variables in which the support differs tell its members apart.
+        differing = np.flatnonzero(np.ptp(player.support, axis=0))
+        among = differing if len(differing) and len(player.variables) > MOST_VARIABLES else None
+        for strategy, probability in zip(player.support[:MOST_ROWS], player.probabilities):
+            rows.append([*figures, _figure(probability), ", ".join(_assignments(player, strategy, among))])
+            figures = ["", "", ""]
+        rows += [[*figures, "", f"... {len(player.support) - MOST_ROWS} more"]] * (len(player.support) > MOST_ROWS)
+    rows += [[f"... {len(result.players) - MOST_ROWS} more", "", "", "", ""]] * (len(result.players) > MOST_ROWS)
+    notes = [f"{plain(p.name)} would gain {p.regret:.6g}." for p in result.players if p.deviates][:MOST_DEVIATORS]
+    if any(len(p.variables) > MOST_VARIABLES and len(p.support) > 1 for p in result.players):
+        notes.append("A long strategy is shown where the player's strategies differ. `support` holds all of it.")
+    advice = [_ADVICE[result.status]] if result.status in ("uncertified", "not_found", "infeasible") else []
+    return Report(f"{result.status}: {result.message}", [rows], notes + advice)
+
+
 def _player_rows(players: Sequence[PlayerResult]) -> list[list[str]]:
     if not players:
         return []
@@ -152,16 +173,16 @@ def _figure(value: float) -> str:
     return f"{value + 0.0:.6g}"  # adding zero turns -0 into 0
 
 
-def _regret(player: PlayerResult) -> str:
+def _regret(player: PlayerResult | MixedPlayer) -> str:
     if np.isinf(player.regret):
         return "inf" if player.deviates else "unknown"
     return f"{player.regret:.3g}" if player.proof else f">= {player.regret:.3g}"
 
 
-def _assignments(player: PlayerResult, values: Array, among: Array | None = None) -> list[str]:
+def _assignments(player: PlayerResult | MixedPlayer, values: Array, among: Array | None = None) -> list[str]:
     indices = np.arange(len(values)) if among is None else among
-    skips_zeros = among is None and len(values) > MOST_VARIABLES
-    candidates = np.flatnonzero(values) if skips_zeros else indices
+    skips_zeros = len(indices) > MOST_VARIABLES and (among is None or isinstance(player, MixedPlayer))
+    candidates = indices[values[indices] != 0] if skips_zeros else indices
     shown = candidates[:MOST_VARIABLES]
     lines = [f"{plain(player.variables[i].removeprefix(player.name + '.'))} = {_figure(values[i])}" for i in shown]
     if hidden := len(indices) - len(shown):

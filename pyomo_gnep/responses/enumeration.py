@@ -1,11 +1,17 @@
-"""Route: try every strategy of a small finite set, whatever the functions."""
+"""Routes: try every strategy of a small finite set, whatever the functions."""
+
+from functools import cached_property
 
 import numpy as np
 
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.precision import ROUNDING
+from pyomo_gnep.expressions.boxes import Boxes
 from pyomo_gnep.expressions.rounded import Rounded, fall
 
 from .player import Player
 from .problem import Problem, Response
+from .quadratic_player import ALL_TABLE_ENTRIES, TABLE_ENTRIES, QuadraticPlayer
 from .route import Route
 from .smooth_player import SmoothPlayer
 
@@ -14,8 +20,6 @@ MOST_OPERATIONS = 2_000_000  # strategies times the steps of evaluating one; som
 
 
 class Enumeration(Route[SmoothPlayer]):
-    """A quadratic player's strategies are listed by its table of faces instead."""
-
     proof = "enumeration"
 
     @staticmethod
@@ -41,3 +45,44 @@ class Enumeration(Route[SmoothPlayer]):
         y = Y[:, defined[np.nan_to_num(advances.value - advances.error).argmax()]]
         response = Response(y, player.gain(problem, y))
         return response if is_unsure else response.proved(self.proof)
+
+
+class QuadraticEnumeration(Route[QuadraticPlayer]):
+    """The strategies are listed once, with their quadratic terms, so that a response costs one product."""
+
+    proof = "enumeration"
+    _feasible: tuple[bytes, Array, Array] | None = None  # for the last limits on the rows
+
+    @staticmethod
+    def takes(player: Player) -> bool:
+        if not isinstance(player, QuadraticPlayer) or not player.integer.all() or (player.lb > player.ub).any():
+            return False
+        most = min(TABLE_ENTRIES, ALL_TABLE_ENTRIES // player.players)
+        return bool(np.prod(player.ub - player.lb + 1) * max(len(player.lb), player.linear_rows / 4) <= most)
+
+    @cached_property
+    def _table(self) -> tuple[Array, Array]:
+        player = self.player
+        Y = Boxes.whole(player.lb, player.ub, player.integer).lattice(TABLE_ENTRIES)
+        assert Y is not None
+        player.clock.work += Y.size / 20
+        return Y, (Y * (player.Q @ Y)).sum(axis=0) / 2
+
+    def respond(self, problem: Problem, best: Response | None) -> Response | None:
+        player, key = self.player, problem.lower.tobytes() + problem.upper.tobytes()
+        if self._feasible is None or self._feasible[0] != key:
+            Y, squares = self._table
+            player.clock.work += Y.shape[1] * player.linear_rows / 40
+            is_feasible = player.meets_rows(problem, Y)
+            self._feasible = key, Y.compress(is_feasible, axis=1), squares[is_feasible]
+        _, Y, squares = self._feasible
+        if not len(squares):
+            return problem.no_strategy(self.proof)
+        player.clock.work += 50 + Y.size / 1000
+        costs = (problem.slope - player.Q @ problem.y) @ Y + squares
+        # Those sums may cancel, so the strategies that come near the least are compared again from where it stands.
+        reach = np.maximum(np.maximum(-player.lb, player.ub), np.abs(problem.y))
+        error = len(reach) * ROUNDING * reach @ (np.abs(problem.slope) + 2 * abs(player.Q) @ reach)
+        near = Y.compress(costs <= costs.min() + 2 * error, axis=1)
+        y = near[:, player.costs(problem, near).argmin()].copy()
+        return Response(y, player.gain(problem, y), 0.0, self.proof)

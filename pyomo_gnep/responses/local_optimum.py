@@ -29,7 +29,8 @@ def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> 
     slope, G = player.derivatives(problem, y)
     if player.integer.any() or not np.isfinite(G.sum()):
         return False
-    reach = 4 * NEAR * accuracy.size * (player.lb < player.ub)
+    can_move = player.lb < player.ub
+    reach = 4 * NEAR * accuracy.size * can_move
     if isinstance(player, SmoothPlayer) and player.formulas.has_kink_near(y, reach, problem.rivals.value):
         return False
     prices, least = signed(prices, problem.lower, problem.upper), accuracy.largest_bound
@@ -38,12 +39,10 @@ def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> 
     room = slacks(prices, player.row_values(problem, y[:, None])[:, 0], problem.lower, problem.upper)
     residual = slope + prices @ G
     is_pressed = np.where(residual > 0, y == player.lb, y == player.ub) & (np.abs(residual) * accuracy.size > least)
-    free = np.flatnonzero(~is_pressed & (player.lb < player.ub))
+    free = np.flatnonzero(~is_pressed & can_move)
     if np.abs(prices) @ room > least or not np.isfinite(residual[free]).all():
         return False
-    if not _stays_pressed(
-        player, problem, prices, np.where(is_pressed & (player.lb < player.ub), np.sign(residual), 0.0)
-    ):
+    if not _stays_pressed(player, problem, prices, np.where(is_pressed & can_move, np.sign(residual), 0.0)):
         return False
     if not len(free):
         return True
@@ -52,10 +51,11 @@ def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> 
     rows = sparse.csr_array(rescale(G[is_tight][:, free], None, size))
     rows = rescale(rows, 1 / np.maximum(row_max(rows), np.finfo(float).tiny), None)
 
-    def hessian(point: Array) -> Matrix:
-        return rescale(sparse.csr_array(player.hessian(problem, point, prices)[free][:, free]), size, size)
+    def on_free(hessian: Matrix) -> Matrix:
+        return rescale(sparse.csr_array(hessian[free][:, free]), size, size)
 
-    H, r = hessian(y), residual[free] * size
+    whole = player.hessian(problem, y, prices)
+    H, r = on_free(whole), residual[free] * size
     unit = abs(H).max() or accuracy.unit
     solve = _definite_along(H / unit, rows)
     if solve is None or _slope_jumps(player, problem, prices, free, unit):
@@ -64,17 +64,20 @@ def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> 
     if norm(step) > NEAR or -r @ step / 2 > least:
         return False
     # Behind a stiff penalty even so short a step can release a bound or a row, and open a valley.
-    pushes = player.hessian(problem, y, prices)[:, free] @ (step * size)
+    pushes = whole[:, free] @ (step * size)
     held = np.where(is_pressed, np.abs(residual), np.abs(prices) @ abs(G))
     is_released = np.abs(np.where(is_pressed, 0.0, residual) + pushes) > RELEASE * held + least / accuracy.size
-    if (is_released & (player.lb < player.ub)).any():
+    if (is_released & can_move).any():
         return False
     # Near an inflection, as of y³ just above zero, the curvature does not last for a few such steps, or a short move.
     aside = NEAR * np.random.default_rng(0).uniform(1, 2, len(free))
     for move in (3 * step, aside, -aside):
         beyond = y.copy()
         beyond[free] += move * size
-        if _definite_along((hessian(player.clip(beyond)) - H / 4) / unit, rows) is None:
+        if (
+            _definite_along((on_free(player.hessian(problem, player.clip(beyond), prices)) - H / 4) / unit, rows)
+            is None
+        ):
             return False
     return True
 

@@ -1,11 +1,13 @@
 """Route: a nonlinear player whose problem is a quadratic program once the rivals are fixed."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, dense
+from pyomo_gnep.algebra.matrices import SMALL, Array, Matrix, assemble, dense
 from pyomo_gnep.algebra.precision import SOLVE_ERROR
+from pyomo_gnep.expressions.evaluator import Evaluator
 
 from .player import Player
 from .problem import Problem, Response
@@ -14,6 +16,8 @@ from .route import Route, Table
 from .smooth_player import SmoothPlayer
 
 DIGITS = 14  # to which two rows must be proportional
+
+_Program = tuple[Table, Array, Array, Array]  # its routes, its slope, and the limits of its rows
 
 
 class Reduction(Route[SmoothPlayer]):
@@ -25,6 +29,38 @@ class Reduction(Route[SmoothPlayer]):
         return isinstance(player, SmoothPlayer)
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
+        y = self.player.clip(problem.y)
+        program = self._as_linear(problem, y) or self._by_shapes(problem, y)
+        if program is None:
+            return None
+        table, slope, lower, upper = program
+        response = table.respond(replace(problem, y=y, slope=slope, lower=lower, upper=upper, prices=None, known=None))
+        if response is None or np.isinf(response.gain):
+            return response
+        # The rules of curvature simplify x/x, so the strategy may be one at which the true cost is undefined.
+        gain = self.player.gain(problem, response.y)
+        return None if np.isnan(gain) else replace(response, gain=gain)
+
+    @cached_property
+    def _linear_slopes(self) -> Evaluator | None:
+        player = self.player
+        if player.has_curved_rows or not player.integer.any():
+            return None
+        return player.formulas.linear_slopes(player.integer & (player.ub - player.lb <= 1))
+
+    def _as_linear(self, problem: Problem, y: Array) -> _Program | None:
+        """Far quicker than the rules of curvature, for a player with thousands of binaries."""
+        player = self.player
+        if self._linear_slopes is None:
+            return None
+        low, high = np.where(np.isfinite([player.lb, player.ub]), [player.lb, player.ub], y)
+        slope = self._linear_slopes(low, problem.rivals.value, high)
+        if not np.isfinite(slope).all():
+            return None
+        Q = assemble([], [], [], (len(y), len(y)), as_dense=len(y) <= SMALL)
+        return self._table(b"linear", Q, player.A, problem.lower, problem.upper), slope, problem.lower, problem.upper
+
+    def _by_shapes(self, problem: Problem, y: Array) -> _Program | None:
         player = self.player
         shapes = player.shapes(problem)
         if shapes is None or not shapes[0].is_quadratic or not all(row.is_affine for row in shapes[1:]):
@@ -38,21 +74,17 @@ class Reduction(Route[SmoothPlayer]):
             return None
         if player.has_curved_rows:
             A, lower, upper = _merged(A, lower, upper)
-        key = Q.tobytes() + A.tobytes() + np.isinf([lower, upper]).tobytes() + (lower == upper).tobytes()
+        return self._table(Q.tobytes() + A.tobytes(), Q, A, lower, upper), shapes[0].gradient(y), lower, upper
+
+    def _table(self, key: bytes, Q: Matrix, A: Matrix, lower: Array, upper: Array) -> Table:
+        """The routes are kept for as long as the program's matrices stay the same."""
+        player, key = self.player, key + np.isinf([lower, upper]).tobytes() + (lower == upper).tobytes()
         if self._kept is None or self._kept[0] != key:
-            domain = player.lb, player.ub, player.integer
-            self._kept = (
-                key,
-                self.table.of(QuadraticPlayer(Q, A, (lower, upper), *domain, player.clock, player.players)),
+            reduced = QuadraticPlayer(
+                Q, A, (lower, upper), player.lb, player.ub, player.integer, player.clock, player.players
             )
-        y = player.clip(problem.y)
-        reduced = replace(problem, y=y, slope=shapes[0].gradient(y), lower=lower, upper=upper, prices=None, known=None)
-        response = self._kept[1].respond(reduced)
-        if response is None or np.isinf(response.gain):
-            return response
-        # The rules of curvature simplify x/x, so the strategy may be one at which the true cost is undefined.
-        gain = player.gain(problem, response.y)
-        return None if np.isnan(gain) else replace(response, gain=gain)
+            self._kept = key, self.table.of(reduced)
+        return self._kept[1]
 
 
 def _merged(A: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:

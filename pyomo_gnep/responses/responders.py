@@ -43,7 +43,7 @@ class Responders:
         """Which players are convex quadratics over linear rows, and their moduli. A market counts as one."""
         game, is_market = self.game, np.arange(self.game.players) >= self.game.choosers
         if not game.costs.is_quadratic:
-            return is_market, np.zeros(game.n)
+            return is_market | (game.costs.is_linear_for_each & self._is_continuous), np.zeros(game.n)
         convex, modulus = self._convex_costs
         if game.rows.curved is not None:
             convex = convex & (game.binds[:, game.rows.A.shape[0] :].sum(axis=1) == 0)
@@ -115,10 +115,10 @@ class Responders:
         game, own, rows = self.game, self.game.slices[k], self.rows(k)
         linear = rows[rows < game.rows.A.shape[0]]
         A, domain = game.rows.A[linear][:, own], (game.lb[own], game.ub[own], game.integer[own])
-        if not game.costs.is_quadratic or len(linear) < len(rows):
+        if not (game.costs.is_quadratic or game.costs.is_linear_for_each) or len(linear) < len(rows):
             A = dense(A) if game.sizes[k] * len(linear) <= DENSE_ENTRIES else A
             return SmoothPlayer(self.formulas(k)[0], A, *domain, self._clock, game.players)
-        Q = game.quadratic.M.block(own)
+        Q = game.quadratic.M.block(own) if game.costs.is_quadratic else sparse.csr_array((game.sizes[k],) * 2)
         if game.sizes[k] * (game.sizes[k] + len(rows)) <= DENSE_ENTRIES:
             Q, A = dense(Q), dense(A)
         return QuadraticPlayer(Q, A, (game.rows.lower[rows], game.rows.upper[rows]), *domain, self._clock, game.players)

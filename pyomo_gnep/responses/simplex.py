@@ -17,12 +17,13 @@ class Simplex(Route[QuadraticPlayer]):
     @staticmethod
     def takes(player: Player) -> bool:
         is_linear = isinstance(player, QuadraticPlayer) and not player.nonzeros
-        return is_linear and player.linear_rows == 1 and not player.integer.any() and not player.lb.any()
+        return is_linear and player.linear_rows == 1 and not player.lb.any()
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
         player = self.player
         vertices = problem.upper[0] / dense(player.A)[0]
         reachable = (vertices > 0) & np.isfinite(vertices) & (vertices * (1 - SOLVE_ERROR) <= player.ub)
+        reachable &= ~player.integer | (vertices == np.round(vertices))
         if problem.lower[0] != problem.upper[0] or not reachable.all():
             return None
         chosen = np.arange(len(vertices)) == (problem.slope * vertices).argmin()

@@ -8,10 +8,11 @@ from .convex_nonlinear import ConvexNonlinear
 from .convex_quadratic import ConvexQuadratic
 from .coordinates import Coordinates
 from .duality import Duality
-from .enumeration import Enumeration
+from .enumeration import Enumeration, QuadraticEnumeration
 from .faces import Faces
 from .highs import Highs
 from .intervals import IntervalBranching
+from .knapsack import Knapsack
 from .local_solves import LocalSolves
 from .named_solver import NamedSolver
 from .parts import Parts
@@ -24,16 +25,20 @@ from .route import Route
 from .scan import Scan
 from .scip import Scip
 from .simplex import Simplex
+from .whole_vertex import WholeVertex
 
 ROUTES: tuple[type[Route[Any]], ...] = (
     # Exact and quick.
     Coordinates,
     Simplex,
+    Knapsack,
+    QuadraticEnumeration,
     Enumeration,
     Reduction,
     Residual,
     ConvexQuadratic,
     ConvexNonlinear,
+    WholeVertex,
     Faces,
     Cases,
     Parts,

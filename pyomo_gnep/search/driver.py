@@ -5,7 +5,7 @@ offers only the points that pass its test. Step 1, the local search from a test 
 is the rule for stopping, which looks at regrets and not at the gap.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Protocol
 
@@ -19,9 +19,11 @@ from .examiner import Examiner
 from .play.descent import regret_descent
 from .source import Source, Turns
 from .state import Search
-from .stopping import reason_to_stop
+from .stopping import cause_of_end, reason_to_stop
 
 LAST_DESCENT = 15 * MS  # spent on the point that is returned after a proof that there is no equilibrium
+
+Rule = Callable[[StopReason | None], StopReason | None]
 
 
 class Observer(Protocol):
@@ -35,10 +37,11 @@ class Driver:
         self.search, self._found, self._observer = search, search.found, observer
         self._examiner = Examiner(search) if observer is None else Examiner(search, observer.step)
 
-    def run(self, sources: list[Source]) -> StopReason:
+    def run(self, sources: list[Source], overrule: Rule = lambda reason: reason) -> StopReason:
+        """A study may have its own rule for stopping, which is given the usual one's verdict."""
         search, clock, found = self.search, self.search.clock, self._found
         try:
-            for reason in self.steps(sources):
+            for reason in map(overrule, self.steps(sources)):
                 if reason is not None:
                     return reason
                 if self._observer is not None:
@@ -47,7 +50,7 @@ class Driver:
             clock.interrupt()
         except OutOfTime:
             pass
-        return _last_reason(search)
+        return overrule(_last_reason(search)) or cause_of_end(clock)
 
     def steps(self, sources: list[Source]) -> Iterator[StopReason | None]:
         """One for each test point, until there is a reason to stop."""

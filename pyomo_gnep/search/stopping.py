@@ -1,6 +1,6 @@
 """The rule for stopping a search."""
 
-from pyomo_gnep.clock import MS
+from pyomo_gnep.clock import MS, Clock
 from pyomo_gnep.results import StopReason
 
 from .state import Search
@@ -10,6 +10,13 @@ CONVEX_PATIENCE = 3000 * MS  # the same where a variational one is likely to exi
 DOUBT = 2000 * MS  # spent looking for a certificate once a point without one is known, or for a further equilibrium
 DRY_SPELL = 3  # a list that cannot be proved complete ends at this multiple of the work that its last entry took
 MOST_REPRESENTATIVES = 200  # of a list that will not be complete
+
+
+def cause_of_end(clock: Clock) -> StopReason:
+    """Of a search that has neither found nor proved what was asked."""
+    if not clock.expired:
+        return StopReason.exhausted
+    return StopReason.interrupted if clock.interrupted else StopReason.time_limit
 
 
 def reason_to_stop(search: Search, can_decide: bool, has_ended: bool = False) -> StopReason | None:
@@ -22,7 +29,7 @@ def reason_to_stop(search: Search, can_decide: bool, has_ended: bool = False) ->
     if found.is_proved and (not is_local or has_looked or has_ended):
         return StopReason.solved if wants_one and found.equilibria else StopReason.proved
     if has_ended and clock.expired:
-        return StopReason.interrupted if clock.interrupted else StopReason.time_limit
+        return cause_of_end(clock)
 
     if not found.equilibria:
         has_doubted_enough = (

@@ -11,16 +11,18 @@ from pyomo_gnep.certify.prices import has_common_prices
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.parts import independent_parts
 from pyomo_gnep.games.structure import simplex_vertices, strategy_sets
+from pyomo_gnep.games.table_costs import TableCosts
 from pyomo_gnep.options import Options
 from pyomo_gnep.reformulation.gap import obstacle
 from pyomo_gnep.responses.quadratic_player import QuadraticPlayer
 from pyomo_gnep.responses.responders import Responders
 
-DECIDABLE = 24  # variables; up to here the exact search of a nonconvex game can be expected to finish
+DECIDABLE = 32  # variables; up to here the exact search of a nonconvex game can be expected to finish
 TREE_LIMIT = 300  # variables and rows; past it one node of the exact search costs too much
 GAP_LIMIT = 300  # variables; past it the D.C. search runs only when it is asked for
 FEW_VARIABLES = 6  # that can move, binaries aside; the number of boxes grows exponentially with them
 FEW_BINARIES = 4  # each doubles them once
+FEW_VALUES = 64  # of an integer that the master of branch and cut spells out in binaries
 FEW_INTEGERS = 6  # of one player; more usually need a solver
 STIFF = 1e6  # a term this many times another in one first-order condition is more than a linear program resolves
 
@@ -46,6 +48,8 @@ class Traits:
     is_convex: bool  # every player is known to be, so that the first-order conditions suffice
     is_continuous: bool
     is_integer: bool
+    has_few_values: bool  # every variable is an integer with a short range, and the rows are linear
+    is_binary: bool
     has_costly_responses: bool  # some player has too many integers to list, beside its continuous variables
     is_alone: bool  # there is one player
     has_markets: bool
@@ -58,6 +62,7 @@ class Traits:
     has_shared_rows: bool
     has_common_set: bool
     has_common_prices: bool
+    has_tensors: bool  # it came from the payoff tables of three players or more
     simplex_vertices: Array | None  # of a bimatrix game
     strategy_sets: list[Array] | None  # of a small finite game
     find_parts: Callable[[], list[Array]]
@@ -69,7 +74,11 @@ class Traits:
 
     @property
     def is_bimatrix(self) -> bool:
-        return self.simplex_vertices is not None
+        return self.simplex_vertices is not None and self.is_continuous
+
+    @property
+    def is_normal_form(self) -> bool:
+        return self.simplex_vertices is not None or self.has_tensors
 
     @property
     def has_table(self) -> bool:
@@ -82,13 +91,16 @@ class Traits:
     @property
     def favours_tree(self) -> bool:
         """Whether the exact search of a linear-quadratic game is the best use of the time."""
-        return self.is_auto and self.has_tree and (self.wants_all or (self.is_decidable and not self.is_convex))
+        is_promising = self.wants_all or (self.is_decidable and not self.is_convex)
+        return self.is_auto and self.has_tree and is_promising and not self.is_binary
 
 
 def traits_of(game: Game, options: Options, wants_all: bool, responders: Responders) -> Traits:
     size, has_shared_rows, is_tiny = game.n + len(game.rows), bool(game.is_shared.any()), _is_tiny(game)
     is_integer, names_subsolver = bool(game.integer.all()), options.subsolver != "auto"
-    is_finite = is_integer and bool(np.isfinite(game.ub - game.lb).all())
+    vertices, has_tensors = simplex_vertices(game), isinstance(game.costs, TableCosts)
+    tables = strategy_sets(game) if game.n and vertices is None and not has_tensors else None
+    values = game.ub - game.lb + 1
     has_many_integers = np.bincount(game.owner, game.integer & (game.lb < game.ub), game.players).max() > FEW_INTEGERS
     return Traits(
         is_auto=game.n > 0 and options.method == "auto",
@@ -107,6 +119,8 @@ def traits_of(game: Game, options: Options, wants_all: bool, responders: Respond
         is_convex=_is_convex(game, responders),
         is_continuous=not game.integer.any(),
         is_integer=is_integer,
+        has_few_values=is_integer and bool((values <= FEW_VALUES).all()) and game.rows.curved is None,
+        is_binary=is_integer and bool((values <= 2).all()),
         has_costly_responses=has_many_integers and (game.players == 1 or not is_integer),
         is_alone=game.players == game.choosers == 1,
         has_markets=len(game.markets) > 0,
@@ -115,12 +129,13 @@ def traits_of(game: Game, options: Options, wants_all: bool, responders: Respond
         is_stiff=is_tiny and game.is_linear_quadratic and _is_stiff(game),
         has_start=not np.isnan(game.start).all(),
         has_gap=(names_subsolver or game.n <= GAP_LIMIT) and obstacle(game) is None,
-        has_tree=game.is_linear_quadratic and not is_finite and size <= TREE_LIMIT,
+        has_tree=game.is_linear_quadratic and tables is None and size <= TREE_LIMIT,
         has_shared_rows=has_shared_rows,
         has_common_set=game.has_common_set,
         has_common_prices=has_common_prices(game),
-        simplex_vertices=simplex_vertices(game),
-        strategy_sets=strategy_sets(game) if game.n else None,
+        has_tensors=has_tensors,
+        simplex_vertices=vertices,
+        strategy_sets=tables,
         find_parts=partial(independent_parts, game),
     )
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_gnep.algebra import farkas
 from pyomo_gnep.algebra.matrices import Array, Matrix, entries, norm, rescale, row_max, stack
 from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.clock import Clock
@@ -12,9 +13,7 @@ from .solution import Limits, Solution
 
 PRESOLVE_COLUMNS = 2000  # a smaller program is solved in less time than presolving takes
 SMALLEST_COEFFICIENT = 1e-12  # HiGHS drops smaller ones, and this is the least that it allows
-SMALLEST_WEIGHT = FEASIBILITY / 1000  # of the largest in a Farkas ray; a smaller one is rounding error
-FARKAS_NOISE = FEASIBILITY / 10  # below the solver's tolerance, so that what it finds infeasible can pass the check
-LEAST_DESCENT = 10 * FEASIBILITY  # above it, so that a ray does not fall by breaking its rows
+LEAST_DESCENT = 10 * FEASIBILITY  # above the solver's tolerance, so that a ray does not fall by breaking its rows
 
 
 class LinearProgram:
@@ -101,18 +100,8 @@ class LinearProgram:
         if not found or not 0 < norm(ray) < np.inf:
             broken = (row_max(self.A) == 0) & ((self.lower > FEASIBILITY) | (self.upper < -FEASIBILITY))
             return broken.astype(float) if broken.any() else None
-        # Any weights will do, so the rounding error that HiGHS leaves on a row's open side is simply dropped.
-        ray = np.where(np.isfinite(np.where(ray > 0, self.lower, self.upper)), ray / norm(ray), 0.0)
-        ray[np.abs(ray) < SMALLEST_WEIGHT] = 0.0
-        combined = ray @ self.A
-        endless = np.isinf(np.where(combined > 0, self.ub, self.lb)) & (combined != 0)
-        if endless.any():
-            noise = FARKAS_NOISE * np.minimum(np.ones(len(ray)) @ abs(self.A), 1.0)
-            combined[endless & (np.abs(combined) <= noise)] = 0.0
-        # The rows keep ray'Ax at or above `least`, and the bounds keep it at or below `most`.
-        least = ray[ray > 0] @ self.lower[ray > 0] + ray[ray < 0] @ self.upper[ray < 0]
-        most = combined[combined > 0] @ self.ub[combined > 0] + combined[combined < 0] @ self.lb[combined < 0]
-        return ray if least - most > FARKAS_NOISE else None
+        weights, missed_by = farkas.checked(ray, self.A, self.lower, self.upper, self.lb, self.ub)
+        return weights if missed_by > farkas.NOISE else None
 
     def basis(self) -> Array:
         """Which columns, and then which rows, are basic."""

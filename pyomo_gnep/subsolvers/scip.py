@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,6 +21,7 @@ Term: TypeAlias = Any  # a float or one of PySCIPOpt's expressions, whose operat
 
 QUICK_NODES = 200  # enough to find a good point, if not to prove it
 HOPELESS_NODES = 3000  # with no finite bound by now, an unbounded domain will never give one
+LOOSE = 10 * MIP_TOLERANCE  # on the rows, when a program is solved again to confirm that it is infeasible
 LARGEST_NUMBER = 1e15  # SCIP takes 1e20 for infinity, and fails well before
 
 
@@ -48,10 +48,10 @@ class GlobalProgram:
             for low, high, whole in zip(self.lb.tolist(), self.ub.tolist(), integer.tolist())
         ]
         self._positions = {variable.ptr(): i for i, variable in enumerate(self.x)}
-        self._expressions: list[Term] = []
+        self._expressions: list[Term] = []  # these two wait for the check of their range
         self._replays: list[tuple[Tape, Sequence[Sequence[Term]]]] = []
-        self.nodes = 0
-        self._contradiction = False
+        self.nodes, self.is_cautious = 0, False
+        self._contradiction, self._doubt = False, ""
 
     def products(self, matrix: Matrix, x: Sequence[Term]) -> list[Term]:
         """matrix @ x, where x may mix numbers and expressions."""
@@ -139,21 +139,19 @@ class GlobalProgram:
                 self.model.chgVarLb(self.x[i], self.lb[i])
                 self.model.chgVarUb(self.x[i], self.ub[i])
 
-    @cached_property
+    @property
     def doubt(self) -> str:
-        """Why SCIP's bound on the finished program would prove nothing; empty if it lies in the trusted range."""
-        box = self.lb, self.ub
-        for expression in self._expressions:
+        """Why SCIP's bound on the program so far would prove nothing; empty if it lies in the trusted range."""
+        while self._expressions and not self._doubt:
+            expression = self._expressions.pop()
             if isinstance(expression, self.scip.Expr):
-                reason = scip_range.of_polynomial(self._monomials(expression), *box, self._integer)
+                self._doubt = scip_range.of_polynomial(self._monomials(expression), self.lb, self.ub, self._integer)
             else:
-                reason = scip_range.of_coefficients(_coefficients(expression))
-            if reason:
-                return reason
-        for tape, inputs in self._replays:
-            if reason := scip_range.of_tape(tape, [[self._range(term) for term in terms] for terms in inputs]):
-                return reason
-        return ""
+                self._doubt = scip_range.of_coefficients(_coefficients(expression))
+        while self._replays and not self._doubt:
+            tape, inputs = self._replays.pop()
+            self._doubt = scip_range.of_tape(tape, [[self._range(term) for term in terms] for terms in inputs])
+        return self._doubt
 
     def _monomials(self, polynomial: Term) -> Monomials:
         """Each by the positions of its variables in `x`, where -1 stands for any other."""
@@ -178,7 +176,7 @@ class GlobalProgram:
         except Exception:  # PySCIPOpt reports numerical failures as a bare Exception
             return Outcome(None, -math.inf)
         status, nodes = model.getStatus(), model.getNTotalNodes()
-        clock.work += 20_000 + 1000 * max(nodes - self.nodes, 0)
+        clock.work += self._work(max(nodes - self.nodes, 0))
         self.nodes = nodes
         if status == "userinterrupt":
             clock.interrupt()
@@ -191,6 +189,21 @@ class GlobalProgram:
         )
         bound = bound if proved else -math.inf
         return Outcome(x, bound, model.getObjVal()) if x is not None and np.isfinite(x).all() else Outcome(None, bound)
+
+    def _work(self, nodes: int) -> float:
+        return 20_000 + 1000 * nodes
+
+    def reopen(self) -> None:
+        """Drop the search so far, so that constraints can be added."""
+        self.model.setParam("misc/transsolsorig", False)
+        self.model.freeTransform()
+        self.nodes = 0
+
+    def be_cautious(self) -> None:
+        """From now on, solve without presolve and with a looser tolerance."""
+        self.model.setPresolve(self.scip.SCIP_PARAMSETTING.OFF)
+        self.model.setParam("numerics/feastol", LOOSE)
+        self.is_cautious = True
 
     @property
     def can_resume(self) -> bool:

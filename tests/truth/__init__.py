@@ -6,7 +6,7 @@ Run `python -m tests.truth --help`. Only `trial.py` and `markets.py` call the pa
     grammar, bases, extras, rows    from a seed to a game
     arithmetic, measure             values with their rounding error; what is feasible, and what is a gain
     deviations, equilibria, slopes  the judge's searches
-    claims, player_claims           one function for each kind of claim
+    claims, player_claims, mixtures one function for each kind of claim
     markets                         one seed in eight: a market with one price, its judge and its trial
     probes, trial, workers          the points to check, one game's trial, and many at once
 """

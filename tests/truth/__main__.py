@@ -47,7 +47,7 @@ def show(seed, limits):
     game = generate(seed)
     print(game.in_full(), flush=True)
     trial = run_trial(game, seed, limits)
-    print(f"\n--- solve\n{trial.solved}\n\n--- find_equilibria\n{trial.listed}")
+    print(f"\n--- solve\n{trial.solved}\n\n--- find_equilibria\n{trial.listed}\n\n--- mixed\n{trial.mixed}")
     for answer in trial.checks:
         print(f"\n--- {answer}\n{answer.result}")
     print("\n--- the judge's equilibria:", ", ".join(map(shown, trial.judge.equilibria)) or "none known")
@@ -77,6 +77,7 @@ def summarise(results):
     slowest = sorted(results, key=lambda r: -sum(r.seconds.values()))[:5]
     decided = sum(r.status in DECIDED for r in results) / len(results)
     print("\nstatuses:", _counts(r.status for r in results))
+    print("mixed, where there is no pure one:", _counts(r.mixed for r in results if r.mixed))
     print("false claims:", _counts(kind for r in results for kind in r.faults) or "none")
     print("seconds a game:", ", ".join(f"{call} {spent / len(results):.2f}" for call, spent in seconds.items()))
     print("slowest:", ", ".join(f"{r.seed} ({sum(r.seconds.values()):.1f} s)" for r in slowest))

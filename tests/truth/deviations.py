@@ -48,15 +48,21 @@ def with_edges(game, points, formulas, variables):
     return game.clipped(np.concatenate(found))
 
 
-def deviations(game, player, x, precision=1e-5):
-    """Available deviations from x, among them the best that the search finds, and their payoffs."""
+def deviations(game, player, x, precision=1e-5, draws=None):
+    """Available deviations from x, among them the best that the search finds, and their payoffs.
+
+    With `draws`, pairs of a probability and a point, the payoffs are expected values.
+    """
     own = game.columns(player)
     edges = [row.difference for row in game.rows if row.binds(player)] + player.creases
     movable = [variable for variable in player.variables if variable.reach > 1 or not variable.integer]
 
     def tried(points):
         points = with_edges(game, points, edges, movable)
-        values = measure.available_payoff(game, player, measure.symbols_near(game, x, player, points))
+        values = sum(
+            chance * measure.available_payoff(game, player, measure.symbols_near(game, drawn, player, points))
+            for chance, drawn in draws or [(1, x)]
+        )
         return points[values > -np.inf], values[values > -np.inf]
 
     if is_enumerable(player.variables, MOST_ENUMERATED):

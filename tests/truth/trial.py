@@ -1,4 +1,4 @@
-"""One game's trial: the package's three calls, beside what the judge knows."""
+"""One game's trial: the package's calls, beside what the judge knows."""
 
 import time
 import traceback
@@ -13,6 +13,7 @@ from .deviations import is_enumerable
 from .equilibria import MOST_CELLS
 from .game import Game
 from .judge import Judge, shown
+from .mixtures import is_uncoupled
 from .model import build_model
 from .probes import probes
 
@@ -56,6 +57,7 @@ class Trial:
     price: float = np.nan  # in the model, after the solve
     listed: object = None
     local: object = None  # the result under proof="local"
+    mixed: object = None  # the result of find_mixed_equilibrium
     checks: list = field(default_factory=list)
     exceptions: list = field(default_factory=list)
     seconds: dict = field(default_factory=dict)  # by call
@@ -105,6 +107,8 @@ def run_trial(game, seed, limits):
     trial.listed = trial.call(pyomo_gnep.find_equilibria, build_model(game), time_limit=limits.find)
     if seed % LOCAL_SHARE == 0 and not game.integer.all():
         trial.local = trial.call(pyomo_gnep.solve, build_model(game), proof="local", time_limit=limits.find)
+    if trial.status != "equilibrium" and is_uncoupled(game):
+        trial.mixed = trial.call(pyomo_gnep.find_mixed_equilibrium, build_model(game), time_limit=limits.solve / 2)
 
     claimed = [answer.x for answer in trial.equilibria_claimed()]
     # The search is the judge's main cost, so it goes far only where a denial is at stake.

@@ -23,6 +23,7 @@ class Outcome:
     message: str = ""
     faults: dict = field(default_factory=dict)
     seconds: dict = field(default_factory=dict)
+    mixed: str = ""  # the status of the search for mixtures, if there was one
 
 
 def game_of(seed):
@@ -37,7 +38,8 @@ def outcome(seed, limits):
     trial = run_trial(generate(seed), seed, limits)
     faults = false_claims(trial)
     seconds = trial.seconds | {"judge": time.perf_counter() - started - sum(trial.seconds.values())}
-    return Outcome(seed, trial.status, trial.solved.message if trial.solved is not None else "", faults, seconds)
+    message, mixed = trial.solved.message if trial.solved else "", str(trial.mixed.status) if trial.mixed else ""
+    return Outcome(seed, trial.status, message, faults, seconds, mixed)
 
 
 def outcomes(seeds, limits, workers):

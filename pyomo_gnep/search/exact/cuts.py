@@ -9,6 +9,7 @@ starts has reached no equilibrium that the master missed.
 """
 
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -31,16 +32,26 @@ from .cells import clearly_refuted
 
 CUT_SLACK = 100 * MIP_TOLERANCE  # a cut is tight at the equilibrium whose response made it, so it needs ample room
 INFEASIBLE_BY = MIP_TOLERANCE  # a deviation that breaks a row by less counts as feasible
-LOOSE = 10 * MIP_TOLERANCE  # a master is infeasible only if it is so at this tolerance too
-CHALLENGES = 8  # runs of best-response play
+CHALLENGES, CHALLENGE_TURNS = 8, 12  # runs of best-response play, which soon settles if it ever does
+BUILDING_WORK = 1000.0  # for each variable
 NODES = 300  # between returns to the driver
 
 
 def cutting_planes(search: Search) -> Points:
+    search.clock.work += BUILDING_WORK * search.game.n  # paid in advance, so that the other sources go first
+    yield None
     try:
         yield from _Master(search).points()
     except Unsupported:
         return
+
+
+def challenged_end(search: Search, met: set[bytes], is_exact: bool = True) -> Points:
+    """After a master has run out. `met` holds the integers of each point that it reached."""
+    for _ in range(CHALLENGES if is_exact else 0):
+        yield from islice(take_turns(search, search.random_point()), CHALLENGE_TURNS)
+    known = ((found.verdict.x[search.game.integer] + 0.0).tobytes() for found in search.found.equilibria)
+    yield Exhausted(variational_only=False, decided=is_exact and met.issuperset(known))
 
 
 class _Master:
@@ -48,8 +59,8 @@ class _Master:
         self._search, self._game = search, search.game
         game = search.game
         self._formulas = [search.judge.responders.formulas(k) for k in range(game.players)]
-        self._cuts: list[tuple[int, Array, float]] = []
-        self._excluded: list[Array] = []
+        self._cuts: list[tuple[int, Array]] = []
+        self._excluded: set[bytes] = set()
         # Whether a deviation is feasible changes abruptly with a rival's continuous variable, so a cut with any
         # margin could remove an equilibrium.
         rows, columns = game.rows.mentions
@@ -57,26 +68,32 @@ class _Master:
         self._is_exact = bool(game.integer[columns[self._is_coupled[rows]]].all())
         self._is_monotone = not search.traits.allows_other_prices and is_strongly_monotone(search)
 
+        self._program = program = GlobalProgram(game.lb, game.ub, game.integer)
+        linear = game.rows.A.shape[0]
+        program.require_linear(game.rows.A, game.rows.lower[:linear], game.rows.upper[:linear])
+        if game.rows.curved is not None:
+            bodies = program.replay(Tape(game.rows.curved.function), [program.x])[0]
+            program.require(bodies, game.rows.lower[linear:], game.rows.upper[linear:])
+        self._rivals = [program.products(matrix, program.x) for _, matrix in self._formulas]
+        self._costs: dict[int, Term] = {}
+
     def points(self) -> Points:
-        search, clock, confirming = self._search, self._search.clock, False
+        search, clock, program = self._search, self._search.clock, self._program
         while True:
-            program = self._build()
-            if confirming:
-                program.model.setPresolve(program.scip.SCIP_PARAMSETTING.OFF)
-                program.model.setParam("numerics/feastol", LOOSE)
             outcome = program.minimise(None, clock, clock.remaining / 4, solutions=1, totalnodes=NODES)
             while outcome.x is None and program.can_resume:
                 yield None
                 outcome = program.minimise(None, clock, clock.remaining / 4, totalnodes=program.nodes + NODES)
+            program.reopen()
             if outcome.x is None:
                 if outcome.bound < np.inf or not (self._cuts or self._excluded):
                     return
-                if confirming:
-                    yield from self._challenge()
+                if program.is_cautious:
+                    yield from challenged_end(search, self._excluded, self._is_exact)
                     return
-                confirming = True  # the claim is made only if it also holds without presolve
+                program.be_cautious()  # the claim is made only if it also holds so
                 continue
-            confirming, x = False, self._game.clip(outcome.x)
+            x = self._game.clip(outcome.x)
             only = Candidate(x, finished=True) if self._game.integer.all() else None
             if only is None and self._is_monotone:
                 only = first_order_point(search, x)
@@ -88,25 +105,15 @@ class _Master:
             if not progress:
                 return
 
-    def _challenge(self) -> Points:
-        search = self._search
-        for _ in range(CHALLENGES if self._is_exact else 0):
-            yield from take_turns(search, search.random_point())
-        met = {integers.tobytes() for integers in self._excluded}
-        has_met_all = all(
-            (found.verdict.x[self._game.integer] + 0.0).tobytes() in met for found in search.found.equilibria
-        )
-        yield Exhausted(variational_only=False, decided=self._is_exact and has_met_all)
-
     def _add_cuts(self, verdict: Verdict) -> bool:
         """False if none of them cuts the point off."""
         progress = False
         for k in verdict.deviators:
             response, slack = verdict.responses[k], CUT_SLACK * max(verdict.tolerance.scale[k], 1.0)
             y = np.where(self._game.integer[self._game.slices[k]], np.round(response.y), response.y)
-            known = any(k == player and np.abs(y - other).max() < FEASIBILITY for player, other, _ in self._cuts)
+            known = any(k == player and np.abs(y - other).max() < FEASIBILITY for player, other in self._cuts)
             if not known and (y == response.y).all() and np.abs(y).max() < LARGEST_COEFFICIENT:
-                self._cuts.append((k, y, slack))
+                self._add_cut(k, y, slack)
                 self._is_exact &= self._is_always_defined(k, y)
                 progress |= bool(response.gain > 2 * slack)
         return progress
@@ -127,35 +134,25 @@ class _Master:
         search, integers = self._search, verdict.x[self._game.integer] + 0.0
         infeasible = bool(verdict.flaws and self._game.integer.all())
         self._is_exact &= verdict.is_equilibrium or infeasible or clearly_refuted(search.judge, verdict)
-        self._excluded.append(integers)
-        return not any((integers == known).all() for known in self._excluded[:-1])
+        if integers.tobytes() in self._excluded:
+            return False
+        self._excluded.add(integers.tobytes())
+        game, x, differences = self._game, self._program.x, []
+        for i, value in zip(np.flatnonzero(game.integer).tolist(), integers.tolist()):
+            differences += [x[i] - value + 1] if value > game.lb[i] else []
+            differences += [value + 1 - x[i]] if value < game.ub[i] else []
+        self._program.require_any(differences)
+        return True
 
-    def _build(self) -> GlobalProgram:
-        game = self._game
-        program, linear = GlobalProgram(game.lb, game.ub, game.integer), game.rows.A.shape[0]
-        x, costs = program.x, {}
-        program.require_linear(game.rows.A, game.rows.lower[:linear], game.rows.upper[:linear])
-        if game.rows.curved is not None:
-            bodies = program.replay(Tape(game.rows.curved.function), [x])[0]
-            program.require(bodies, game.rows.lower[linear:], game.rows.upper[linear:])
-        rivals = [program.products(matrix, x) for _, matrix in self._formulas]
-        for k, y, slack in self._cuts:
-            self._search.clock.work += 500 + 20 * game.n
-            self._search.clock.check()
-            tape = self._formulas[k][0].tape
-            if k not in costs:
-                costs[k] = program.bounding(sum(program.replay(tape, [x[game.slices[k]], rivals[k]])[0]))
-            terms, curved = program.replay(tape, [y.tolist(), rivals[k]])
-            program.require_any([costs[k] - sum(terms) - slack, *self._escapes(program, k, y, curved)])
-        for point in self._excluded:
-            differences = []
-            for i, value in zip(np.flatnonzero(game.integer).tolist(), point.tolist()):
-                if value > game.lb[i]:
-                    differences.append(x[i] - value + 1)
-                if value < game.ub[i]:
-                    differences.append(value + 1 - x[i])
-            program.require_any(differences)
-        return program
+    def _add_cut(self, k: int, y: Array, slack: float) -> None:
+        program, tape = self._program, self._formulas[k][0].tape
+        self._cuts.append((k, y))
+        self._search.clock.work += 500 + 20 * self._game.n
+        if k not in self._costs:
+            own = program.x[self._game.slices[k]]
+            self._costs[k] = program.bounding(sum(program.replay(tape, [own, self._rivals[k]])[0]))
+        terms, curved = program.replay(tape, [y.tolist(), self._rivals[k]])
+        program.require_any([self._costs[k] - sum(terms) - slack, *self._escapes(program, k, y, curved)])
 
     def _escapes(self, program: GlobalProgram, k: int, y: Array, curved: list[Term]) -> list[Term]:
         """Expressions that are at most zero where the rivals make y infeasible."""

@@ -2,19 +2,22 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from pyomo_gnep.search.candidates import Candidate, Exhausted, Points
 from pyomo_gnep.search.pool import TASK_SECONDS, Pool, Task
 from pyomo_gnep.search.state import Search
 
-from .tree import Node, Tree
+from .nodes import Leaf, Stack
+from .tree import Tree
 
-LOCAL_NODES = 100  # a tree this small is not worth sending
+LOCAL_VISITS = 30  # a tree this small is not worth sending
 TASKS_PER_WORKER = 2  # so that one is waiting when another ends
 
 
 def exact_search(search: Search, variational: bool) -> Points:
     tree = search.part(Tree, variational)
-    stack = [tree.root]
+    stack: Stack = [tree.root]
     if search.pool is not None and search.traits.favours_tree:
         yield from _on_workers(search, search.pool, tree, stack)
     while stack:
@@ -23,21 +26,20 @@ def exact_search(search: Search, variational: bool) -> Points:
     yield Exhausted(variational_only=variational and search.traits.has_shared_rows, decided=not tree.doubts.undecided)
 
 
-def _on_workers(search: Search, pool: Pool[Search], tree: Tree, stack: list[Node]) -> Points:
+def _on_workers(search: Search, pool: Pool[Search], tree: Tree, stack: Stack) -> Points:
     """Work on the stack until it is empty or the executor has failed. What is left stays on the stack."""
     tasks: list[Task] = []
-    for _ in range(LOCAL_NODES):
+    for _ in range(LOCAL_VISITS):
         if stack:
             yield from tree.visit(stack)
         yield None
     while tasks or (stack and not pool.has_failed):
         while stack and len(tasks) < TASKS_PER_WORKER * pool.width:
-            # The bottom of the stack holds the largest parts.
-            stride = TASKS_PER_WORKER * pool.width - len(tasks) + 1
-            task = pool.submit(_explore, (tree.variational, stack[::stride]))
+            share, rest = _divided(stack, TASKS_PER_WORKER * pool.width - len(tasks))
+            task = pool.submit(_explore, (tree.variational, share))
             if task is None:
                 break
-            del stack[::stride]
+            stack[:] = rest
             tasks.append(task)
         for task, answer in pool.collect(tasks):
             if answer is None:
@@ -50,19 +52,33 @@ def _on_workers(search: Search, pool: Pool[Search], tree: Tree, stack: list[Node
         yield None
 
 
+def _divided(stack: Stack, shares: int) -> tuple[Stack, Stack]:
+    """One of so many shares, and the rest. Each has nodes of every level, since those at the bottom are the largest."""
+    share: Stack = []
+    rest: Stack = []
+    for position, entry in enumerate(stack):
+        if isinstance(entry, Leaf):
+            (rest if position % shares else share).append(entry)
+        else:
+            is_taken = np.arange(len(entry)) % shares == 0
+            share.append(entry[is_taken].bare())
+            rest += [] if is_taken.all() else [entry[~is_taken]]
+    return share, rest
+
+
 @dataclass(frozen=True)
 class _Explored:
-    nodes: list[Node]  # that are still open
+    nodes: Stack  # that are still open
     points: list[Candidate]
     is_undecided: bool
     has_continuum: bool
 
 
-def _explore(search: Search, variational: bool, stack: list[Node]) -> _Explored:
+def _explore(search: Search, variational: bool, stack: Stack) -> _Explored:
     """Runs on a worker."""
     tree = search.part(Tree, variational)
     points: list[Candidate] = []
     until = search.clock.elapsed + TASK_SECONDS
     while stack and search.clock.elapsed < until:
         points += tree.visit(stack)
-    return _Explored(stack, points, tree.doubts.undecided, search.found.has_continuum)
+    return _Explored(_divided(stack, 1)[0], points, tree.doubts.undecided, search.found.has_continuum)

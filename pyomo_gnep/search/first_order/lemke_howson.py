@@ -10,6 +10,7 @@ from itertools import count
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.games.structure import cost_tables
 from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.state import Search
 
@@ -23,13 +24,7 @@ CHECK_EVERY = 256  # pivots between looks at the clock
 def lemke_howson(search: Search) -> Points:
     game, vertices = search.game, search.traits.simplex_vertices
     assert vertices is not None
-    M, d = game.quadratic.M.dense(), game.quadratic.d
-    costs = []
-    for own, rival in (game.slices, game.slices[::-1]):
-        table = M[own, rival] * vertices[rival]
-        table += d[own, None]
-        table *= vertices[own, None]
-        costs.append(table)
+    costs = [table.costs for table in cost_tables(game, vertices)]
     row_replies, column_replies = costs[0].argmin(axis=0), costs[1].argmin(axis=0)
     mutual = np.flatnonzero(column_replies[row_replies] == np.arange(len(row_replies)))
     if len(mutual):

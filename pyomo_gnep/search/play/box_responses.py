@@ -24,7 +24,7 @@ class BoxResponses:
     """A face table, rearranged for speed. It proves nothing, so single precision will do."""
 
     def __init__(self, table: FaceTable, Q: Array) -> None:
-        n = len(Q)
+        n, self.size = len(Q), table.size
         self._base = table.base.T
         self._maps = table.maps.reshape(n, -1, n).transpose(1, 0, 2)
         self._face = np.repeat(np.arange(len(table.counts)), table.counts)

@@ -20,6 +20,7 @@ from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.state import Search
 
 from .box_responses import BoxResponses
+from .knapsack_responses import KnapsackResponses
 from .turn_taking import RUNAWAY
 
 MOST_RUNS = 512  # more are no cheaper for each run
@@ -149,15 +150,21 @@ def _judge_without_shared_rows(search: Search) -> Judge:
     return Judge(replace(game, rows=own_rows, rescaling=units), search.options, search.clock)
 
 
+def _batch_responses(judge: Judge, k: int, player: QuadraticPlayer) -> BoxResponses | KnapsackResponses | None:
+    game, rows = judge.game, judge.responders.rows(k)
+    if len(rows):
+        return None if game.mentions_rivals[rows].any() else KnapsackResponses.of(player, game.units.rows[rows])
+    is_box = len(player.lb) > 0 and np.isfinite(player.ub - player.lb).all()
+    return BoxResponses(player.faces, player.Q) if is_box and player.faces is not None else None
+
+
 def _responder(judge: Judge, k: int) -> tuple[Responder, float]:
     """How the player answers all runs, and the work for each run."""
     game, own = judge.game, judge.game.slices[k]
     player = judge.responders[k].player
     assert isinstance(player, QuadraticPlayer)
-    is_box = not player.A.shape[0] and len(player.lb) > 0 and np.isfinite(player.ub - player.lb).all()
-    if is_box and player.faces is not None:
-        batch = BoxResponses(player.faces, player.Q)
-        work = 1 + player.faces.size / 2000
+    if (batch := _batch_responses(judge, k, player)) is not None:
+        work = 1 + batch.size / 2000
 
         def from_table(x: Array, slopes: Array) -> Array:
             judge.clock.work += 50 + work * x.shape[1]

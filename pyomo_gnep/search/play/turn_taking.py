@@ -67,7 +67,7 @@ def take_turns(search: Search, x: Array) -> Points:
         last_step, step = step, norm(x - before)
         is_converging = rules.follows_contraction and 0 < step < CONTRACTION * last_step
         settled = step <= SETTLED and not is_converging
-        cycling = visits[faces] > REVISITS and not is_converging
+        cycling = visits[faces] > (1 if search.traits.is_integer else REVISITS) and not is_converging
         fresh = visits[faces] <= rules.offers
         yield Candidate(x.copy()) if settled or cycling or fresh else None
         if settled and search.traits.has_shared_rows and not game.integer.all():

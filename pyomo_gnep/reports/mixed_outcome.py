@@ -1,0 +1,124 @@
+"""Turns what the search for a mixed equilibrium found into a result in the user's terms."""
+
+from contextlib import suppress
+from itertools import compress
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.errors import OutOfTime
+from pyomo_gnep.games.game import Game
+from pyomo_gnep.options import DEFAULT_TOL
+from pyomo_gnep.responses.residual import Residual
+from pyomo_gnep.results import GameResult, PlayerResult, Status, StopReason
+from pyomo_gnep.search.driver import Driver
+from pyomo_gnep.search.state import Search
+from pyomo_gnep.studies.mixed.expectation import TooLarge
+from pyomo_gnep.studies.mixed.sampling import Sampling
+from pyomo_gnep.studies.mixed.verdict import MixedVerdict, full_verdict
+from pyomo_gnep.study_results import MixedPlayer, MixedPlayers, MixedResult
+
+from .messages import doubts, stopped
+from .outcome import OVERTIME, REPORT_SECONDS, solve_result
+
+TOO_LARGE = "A nonlinear term ties too many mixing players together for their profiles to be listed."
+
+
+def mixed_result(game: Game, driver: Driver, sampling: Sampling, stop: StopReason) -> MixedResult:
+    search, verdict, clock = driver.search, sampling.best, driver.search.clock
+    if verdict is not None and not search.found.equilibria and search.found.runaway is None:
+        clock.allow(max(min(clock.remaining, REPORT_SECONDS), OVERTIME))
+        with suppress(OutOfTime, TooLarge):
+            if verdict.is_refuted:
+                measured = full_verdict(sampling.expectation, verdict.mixtures, stop_at_deviation=False)
+                verdict = measured if measured.is_measured else verdict
+            payoffs = sampling.expectation.payoffs(verdict.mixtures)
+            players = MixedPlayers(
+                _player(search.game, verdict, k, payoff) for k, payoff in enumerate(payoffs.tolist())
+            )
+            is_rival = verdict.is_refuted and search.found.uncertified is not None
+            if np.isfinite(payoffs).all() and not is_rival:
+                status, message = _claim(search, verdict, players, stop, sampling.is_too_large)
+                return MixedResult(status, message, max(p.regret for p in players), players, stop, clock.elapsed)
+    return _from_pure(search, solve_result(game, driver, stop), sampling.is_too_large)
+
+
+def _claim(
+    search: Search, verdict: MixedVerdict, players: MixedPlayers, stop: StopReason, is_too_large: bool
+) -> tuple[Status, str]:
+    if verdict.is_equilibrium and search.options.tol > DEFAULT_TOL:
+        most = max(player.regret_bound for player in players)
+        claim = f"This is an ε-equilibrium for tol={search.options.tol:g}: no player can gain more than {most:.3g}."
+        return Status.equilibrium, claim
+    if verdict.is_equilibrium:
+        return Status.equilibrium, "No player can gain by deviating from these mixtures."
+    if verdict.is_measured and not verdict.is_refuted:
+        reasons = dict.fromkeys(doubts(atom.verdict) for own in verdict.atoms for atom in own)
+        return Status.uncertified, " ".join(["No gain was found.", *filter(None, reasons)])
+    return Status.not_found, f"{_not_found(stop, is_too_large)} These are the mixtures of least regret seen."
+
+
+def _not_found(stop: StopReason, is_too_large: bool) -> str:
+    return f"No mixed equilibrium was found. {stopped(stop)} {TOO_LARGE if is_too_large else ''}".strip()
+
+
+def _player(game: Game, verdict: MixedVerdict, k: int, payoff: float) -> MixedPlayer:
+    own, mixture, atoms = game.slices[k], verdict.mixtures[k], verdict.atoms[k]
+    shown, units = game.labels.is_declared[own], game.units.variables[own]
+    regret, bound, tolerance = np.max([atom.figures for atom in atoms], axis=0).tolist()
+    bound = bound if len(atoms) == len(mixture) else np.inf
+    worst = int(np.argmax([atom.figures[0] for atom in atoms]))
+    response = atoms[worst].verdict.responses.get(atoms[worst].k)
+    support, probabilities = _ordered((mixture.atoms * units)[:, shown] + 0.0, mixture.probabilities)
+    return MixedPlayer(
+        name=game.labels.players[k],
+        variables=list(compress(game.labels.variables[own], shown)),
+        support=support,
+        probabilities=probabilities,
+        payoff=payoff + 0.0,
+        regret=regret,
+        regret_bound=bound,
+        tolerance=tolerance,
+        best_response=((mixture.atoms[worst] if response is None else response.y) * units)[shown],
+        deviates=any(atom.verdict.deviators for atom in atoms),
+        proof="" if bound == np.inf else Residual.proof if response is None else response.proof,
+    )
+
+
+def _ordered(support: Array, probabilities: Array) -> tuple[Array, Array]:
+    """The likeliest first. Strategies that differ only in hidden variables become one."""
+    support, position = np.unique(support, axis=0, return_inverse=True)
+    probabilities = np.bincount(position.ravel(), probabilities)
+    order = np.argsort(-probabilities.round(9), kind="stable")
+    return support[order], probabilities[order]
+
+
+def _from_pure(search: Search, result: GameResult, is_too_large: bool) -> MixedResult:
+    """A proof that there is no pure equilibrium says nothing here, unless some player has no best response at all."""
+    status, message = result.status, result.message
+    if status == Status.not_found or (status == Status.no_equilibrium and search.found.runaway is None):
+        status, message = Status.not_found, _not_found(result.stop_reason, is_too_large)
+    vertices = search.traits.simplex_vertices
+    is_table = search.traits.has_tensors or (
+        vertices is not None and (vertices * search.game.units.variables == 1).all()
+    )
+    players = MixedPlayers(_as_mixed(player, bool(is_table)) for player in result.players)
+    return MixedResult(status, message, result.regret, players, result.stop_reason, result.seconds)
+
+
+def _as_mixed(player: PlayerResult, has_probabilities: bool) -> MixedPlayer:
+    """In a game from payoff tables the variables are probabilities, and each strategy sets one of them to 1."""
+    support, probabilities, played = player.x[None], np.ones(1), np.flatnonzero(player.x)
+    if has_probabilities:
+        support, probabilities = _ordered(1.0 * (played[:, None] == np.arange(len(player.x))), player.x[played])
+    figures = player.payoff, player.regret, player.regret_bound, player.tolerance
+    return MixedPlayer(
+        player.name,
+        player.variables,
+        support,
+        probabilities,
+        *figures,
+        player.best_response,
+        player.deviates,
+        player.proof,
+    )

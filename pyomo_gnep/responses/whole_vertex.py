@@ -1,0 +1,60 @@
+"""Route: a linear program whose optimum happens to be whole, as it always is for a path, a flow or an assignment."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import norm
+from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
+from pyomo_gnep.subsolvers.highs import LinearProgram
+
+from .convexity import signed, slacks
+from .player import Player
+from .problem import Problem, Response
+from .quadratic_player import QuadraticPlayer
+from .route import Route
+
+PATIENCE = 2  # failures beyond the successes, after which the relaxation is not tried again
+FINE = 100 * SOLVE_ERROR  # of the payoff; any gain by an integer move refutes, so the bound must be about exact
+
+
+class WholeVertex(Route[QuadraticPlayer]):
+    proof = "linear relaxation"
+    _credit = PATIENCE
+
+    @staticmethod
+    def takes(player: Player) -> bool:
+        is_linear = isinstance(player, QuadraticPlayer) and not player.nonzeros
+        return is_linear and bool(player.integer.any()) and player.linear_rows > 0
+
+    @cached_property
+    def _program(self) -> LinearProgram:
+        player = self.player
+        return LinearProgram(player.A, *player.limits, player.lb, player.ub, player.clock)
+
+    def respond(self, problem: Problem, best: Response | None) -> Response | None:
+        if self._credit <= 0:
+            return None
+        response = self._solved(problem)
+        self._credit += 1 if response is not None else -1
+        return response
+
+    def _solved(self, problem: Problem) -> Response | None:
+        player, unit = self.player, norm(problem.slope) or 1.0
+        self._program.set_limits(problem.lower, problem.upper, player.lb, player.ub)
+        solution = self._program.minimise(problem.slope / unit)
+        if solution is None or norm(player.clip(solution.x) - solution.x) > FEASIBILITY:
+            return None
+        if (found := player.deviation(problem, solution.x)) is None:
+            return None
+        # Weak duality at the solver's prices, however well it solved.
+        prices = signed(solution.prices * unit, problem.lower, problem.upper)
+        reduced = problem.slope + prices @ player.A
+        terms = np.abs(problem.slope) + np.abs(prices) @ abs(player.A)
+        travel = np.where(reduced > 0, found.y - player.lb, player.ub - found.y)
+        is_endless = np.isinf(travel) & (np.abs(reduced) <= ROUNDING * terms)
+        gap = np.abs(reduced) @ np.where(is_endless, 0.0, travel)
+        gap += np.abs(prices) @ slacks(prices, player.A @ found.y, problem.lower, problem.upper)
+        error = ROUNDING * terms @ np.minimum(np.abs(found.y), found.y - player.lb)
+        is_fine = gap + error <= FINE * max(problem.accuracy.unit, abs(found.gain))
+        return found.proved(self.proof, gap) if is_fine else None

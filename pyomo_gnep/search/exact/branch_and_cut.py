@@ -1,0 +1,80 @@
+"""Source: the exact search of a bounded integer game with linear rows, in one tree on SCIP.
+
+The judge weighs each whole point that the tree reaches. The point is then excluded, and the deviations that refute it
+become cuts. A tree that runs out has therefore met every equilibrium. As for cuts.py, that is SCIP's word.
+"""
+
+from contextlib import closing
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.expressions.polynomials import Polynomial
+from pyomo_gnep.search.candidates import Candidate, Points
+from pyomo_gnep.search.state import Search
+
+from .cuts import BUILDING_WORK, challenged_end, cutting_planes
+from .deviation_cuts import DeviationCuts
+from .integer_master import IntegerMaster
+
+NODES = 50  # between returns to the driver
+
+
+def branch_and_cut(search: Search) -> Points:
+    """A game whose costs cannot be written as short polynomials is left to the cutting planes."""
+    game = search.game
+    search.clock.work += BUILDING_WORK * game.n  # paid in advance, so that the other sources have their turn first
+    yield None
+    try:
+        is_binary = (game.lb == game.ub) | ((game.lb == 0) & (game.ub == 1))
+        costs = game.costs.multilinear(game.lb, game.ub) if is_binary.all() else None
+        if costs is not None or game.costs.is_quadratic:
+            with closing(_Tree(search, costs)) as tree:
+                yield from tree.points()
+            return
+    except Unsupported:
+        pass
+    yield from cutting_planes(search)
+
+
+class _Tree:
+    def __init__(self, search: Search, costs: list[Polynomial] | None) -> None:
+        self._search, self._master = search, IntegerMaster(search.game, self._cut_off)
+        self._cuts = DeviationCuts(search.game, self._master, costs)
+        self._met: set[bytes] = set()
+        self._offers: list[Candidate] = []
+
+    def close(self) -> None:
+        self._master.program.close()
+
+    def points(self) -> Points:
+        search, program = self._search, self._master.program
+        for k in range(search.game.players):
+            self._cuts.add_first(k)
+            yield None
+        while True:
+            bound = program.advance(NODES, search.clock)
+            yield from self._offers
+            self._offers.clear()
+            if bound == np.inf:
+                yield from challenged_end(search, self._met)
+            if bound == np.inf or not program.can_resume:
+                return
+            yield None
+
+    def _cut_off(self, x: Array) -> None:
+        search = self._search
+        search.clock.check()
+        if x.tobytes() in self._met:
+            raise Unsupported  # SCIP has returned to a point that was excluded
+        self._met.add(x.tobytes())
+        self._master.exclude(x)
+        verdict = search.judge.judge(x)
+        search.clock.work += 30 * search.game.n
+        for k in verdict.deviators:
+            self._cuts.add_at(x, k, verdict.responses[k].y)
+        if not verdict.is_refuted or verdict.regret < search.found.least_regret:
+            self._offers.append(Candidate(x, finished=True, unless_refuted=True))
+        if not verdict.is_refuted:
+            self._master.program.pause()

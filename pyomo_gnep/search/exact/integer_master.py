@@ -1,0 +1,164 @@
+"""A linear program in binaries that every equilibrium of a bounded integer game satisfies, and that cuts tighten.
+
+Each cut says that some deviation gains nothing, or is not feasible. The ways in which it can fail to be feasible are
+*escapes*: 0-1 terms that may be 1 only where a variable or a row is too near to its limit for the step.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import combinations, pairwise, product
+from math import prod
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array, entries
+from pyomo_gnep.expressions.polynomials import Monomial, Polynomial
+from pyomo_gnep.games.game import Game
+from pyomo_gnep.subsolvers.scip import Term
+from pyomo_gnep.subsolvers.scip_lazy import LazyProgram
+from pyomo_gnep.subsolvers.solution import MIP_TOLERANCE
+
+CUT_SLACK = 100 * MIP_TOLERANCE  # of a cut's largest coefficient; it is tight at the equilibrium whose response made it
+SMALLEST_SHARE = 1e-6  # of that coefficient; a smaller one goes into the slack
+CLAUSE_VARIABLES = 4  # a gain in so few binaries is ruled out case by case, which is far stronger than a big-M
+LEVELS_SHARE, MOST_LEVELS = 4, 24  # a row gets a level for every so many of its coefficients
+LARGEST_M = 1e6  # a cut that needs more is left out
+
+
+class IntegerMaster:
+    def __init__(self, game: Game, cut_off: Callable[[Array], None]) -> None:
+        self._game, self.program = game, LazyProgram(game.lb, game.ub, cut_off)
+        self.program.require_linear(game.rows.A, game.rows.lower, game.rows.upper)
+        self._lb, self._ub = game.lb.tolist(), game.ub.tolist()
+        self._at_least = [self._thresholds(i) for i in range(game.n)]
+        self._products: dict[Monomial, Term] = {(): 1.0} | {(i,): x for i, x in enumerate(self.program.x)}
+        self._levels = dict(self._row_levels())
+
+    def _require(self, expression: Term, upper: float = 0.0) -> None:
+        self.program.require([expression], [-np.inf], [upper])
+
+    def _sum(self, terms: list[Term]) -> Term:
+        return sum(terms, 0.0) if all(isinstance(t, float) for t in terms) else self.program.scip.quicksum(terms)
+
+    def _chain(self, count: int) -> list[Term]:
+        """Binaries, each of which implies those before it."""
+        chain = [self.program.model.addVar(vtype="B") for _ in range(count)]
+        for first, second in pairwise(chain):
+            self._require(second - first)
+        return chain
+
+    def _thresholds(self, i: int) -> list[Term]:
+        """[x ≥ lb + 1], [x ≥ lb + 2], and so on."""
+        above, count = self.program.x[i] - self._lb[i], int(self._ub[i] - self._lb[i])
+        if count <= 1:
+            return [above] * count
+        chain = self._chain(count)
+        self.program.require([above - self._sum(chain)], [0.0], [0.0])
+        return chain
+
+    def _row_levels(self) -> Iterator[tuple[tuple[int, float], tuple[Array, list[Term]]]]:
+        """For each side of an inequality: some falling amounts, and for each a binary that says less room is left."""
+        game, rows = self._game, self._game.rows
+        for r in np.flatnonzero(rows.lower < rows.upper).tolist():
+            _, columns, slopes = entries(rows.A[[r]])
+            for sign, limit in ((1.0, rows.upper[r]), (-1.0, -rows.lower[r])):
+                ends = sign * slopes * np.array([game.lb[columns], game.ub[columns]])
+                least, most = ends.min(axis=0).sum(), ends.max(axis=0).sum()
+                if most <= limit or not len(slopes):
+                    continue
+                amounts = np.unique(np.abs(slopes))[::-1]
+                amounts = amounts[:: max(min(LEVELS_SHARE, len(amounts) // 4), -(-len(amounts) // MOST_LEVELS), 1)]
+                # A row with whole coefficients and limit is broken by 1 or not at all.
+                numbers = np.r_[slopes, limit] * game.units.rows[r]
+                margin = 1 / game.units.rows[r] if (numbers == np.round(numbers)).all() else 0.0
+                if np.abs(ends).max() < LARGEST_M * amounts[-1]:
+                    chain, rises = (
+                        self._chain(len(amounts)),
+                        np.diff(np.r_[least, np.maximum(limit - amounts + margin, least)]),
+                    )
+                    body = self.program.products(sign * rows.A[[r]], self.program.x)[0]
+                    self._require(self._sum([rise * u for rise, u in zip(rises.tolist(), chain)]) - body, -least)
+                    yield (r, sign), (amounts, chain)
+                else:
+                    yield (r, sign), (amounts[:0], [])
+
+    def lift(self, monomials: list[Monomial]) -> None:
+        """Give these products of binaries variables of their own, and so all their factors. Before the search only."""
+        covered: set[Monomial] = set()
+        for monomial in sorted(set(monomials), key=lambda monomial: (-len(monomial), monomial)):
+            if len(monomial) < 2 or monomial in covered:
+                continue
+            subsets = [subset for count in range(len(monomial) + 1) for subset in combinations(monomial, count)]
+            covered.update(subsets)
+            self._products |= {s: self.program.model.addVar(ub=1.0) for s in subsets if s not in self._products}
+            # The share of each setting of the factors, by inclusion and exclusion, is not negative: the convex hull.
+            for ones in subsets[:-1]:
+                above = [subset for subset in subsets if set(ones) <= set(subset)]
+                self._require(self.linear({subset: -((-1.0) ** (len(subset) - len(ones))) for subset in above}))
+
+    def linear(self, polynomial: Polynomial) -> Term:
+        return self._sum([value * self._products[monomial] for monomial, value in polynomial.items()])
+
+    def escapes(self, k: int, step: Array) -> list[Term] | None:
+        """Of a step of this player, in all variables. None if they cannot be told apart from the other points."""
+        game, escapes = self._game, []
+        for i in np.flatnonzero(step).tolist():
+            at_least, length = self._at_least[i], int(abs(step[i]))
+            if length > len(at_least):
+                return None
+            escapes.append(at_least[-length] if step[i] > 0 else 1.0 - at_least[length - 1])
+        rows = game.rows_of(k)
+        changes = (game.rows.A @ step)[rows]
+        for r, change in zip(rows[changes != 0].tolist(), changes[changes != 0].tolist()):
+            if game.rows.lower[r] == game.rows.upper[r]:
+                return None
+            if (levels := self._levels.get((r, np.sign(change)))) is not None:
+                if not (count := int((levels[0] >= abs(change)).sum())):
+                    return None
+                escapes.append(levels[1][count - 1])
+        return escapes
+
+    def forbid(self, gain: Polynomial, error: float, escapes: list[Term]) -> None:
+        """The gain is at most its error, unless there is an escape. A cut that a solver could misread is left out."""
+        variables = sorted({i for monomial, value in gain.items() if value for i in monomial})
+        if len(variables) <= CLAUSE_VARIABLES and all(self._ub[i] - self._lb[i] == 1 for i in variables):
+            for differences in self._gainful_cases(gain, error, variables):
+                self._require(-self._sum(escapes + differences), -1.0)
+            return
+        unit = max(abs(value) for monomial, value in gain.items() if monomial)
+        kept, least, most = {}, 0.0, 0.0
+        for monomial, value in gain.items():
+            low, high = sorted(value / unit * prod(ends[i] for i in monomial) for ends in (self._lb, self._ub))
+            if monomial and abs(value) >= SMALLEST_SHARE * unit:
+                kept[monomial], most = value / unit, most + high
+            else:
+                least += low
+        limit = CUT_SLACK + error / unit - least
+        if limit < most < limit + LARGEST_M:
+            self._require(self.linear(kept) - max(most - limit, CUT_SLACK) * self._sum(escapes), limit)
+
+    def _gainful_cases(self, gain: Polynomial, error: float, variables: list[int]) -> Iterator[list[Term]]:
+        """For each least setting of some of the variables that makes the gain certain: the ways to differ from it."""
+        pays = {}
+        for bits in product((0, 1), repeat=len(variables)):
+            x = {i: self._lb[i] + bit for i, bit in zip(variables, bits)}
+            pays[bits] = sum(value * prod(x[i] for i in monomial) for monomial, value in gain.items() if value) > error
+        found: list[set[tuple[int, int]]] = []
+        for count in range(len(variables) + 1) if any(pays.values()) else ():
+            for places in combinations(range(len(variables)), count):
+                for case in (set(zip(places, bits)) for bits in product((0, 1), repeat=count)):
+                    is_certain = all(pays[bits] for bits in pays if all(bits[place] == bit for place, bit in case))
+                    if is_certain and not any(smaller <= case for smaller in found):
+                        found.append(case)
+                        above = ((self._at_least[variables[place]][0], bit) for place, bit in sorted(case))
+                        yield [1.0 - term if bit else term for term, bit in above]
+
+    def require_order(self, lower: int, higher: int) -> None:
+        """Of two variables with two values each, the first is at its upper one only if the second is."""
+        self._require(self._at_least[lower][0] - self._at_least[higher][0])
+
+    def exclude(self, x: Array) -> None:
+        differences = []
+        for at_least, position in zip(self._at_least, (x - self._game.lb).astype(int).tolist()):
+            differences += at_least[position : position + 1]
+            differences += [1.0 - at_least[position - 1]] if position else []
+        self._require(-self._sum(differences), -1.0)

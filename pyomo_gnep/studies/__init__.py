@@ -1,0 +1,1 @@
+"""What is built on a solve: mixtures, the best equilibrium, sensitivities."""

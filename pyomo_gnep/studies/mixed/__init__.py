@@ -1,0 +1,1 @@
+"""Mixed equilibria of games in which no constraint couples the players."""

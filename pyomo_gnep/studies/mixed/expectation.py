@@ -1,0 +1,44 @@
+"""Expected costs against independent mixtures, in the three forms that the search needs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.certify.judge import Judge
+from pyomo_gnep.certify.verdict import Verdict
+from pyomo_gnep.games.costs import Costs
+from pyomo_gnep.search.state import Search
+
+from .mixtures import Mixture
+
+
+class TooLarge(Exception):
+    """A term ties so many mixing players together that their profiles cannot be listed."""
+
+
+class Expectation(ABC):
+    def __init__(self, search: Search) -> None:
+        self.search, self.game = search, search.game
+
+    @abstractmethod
+    def among(self, samples: Sequence[Array]) -> Costs:
+        """Of the finite game in which each player mixes over the rows of its sample. May raise `TooLarge`."""
+
+    @abstractmethod
+    def of_atoms(self, counts: tuple[int, ...]) -> Costs:
+        """Of the game whose players are the atoms, and then each mixture's probabilities. May raise `TooLarge`."""
+
+    @abstractmethod
+    def view(self, k: int, y: Array, mixtures: Sequence[Mixture]) -> tuple[Judge, Array]:
+        """A judge of this player alone, and the point at which it plays y against the others' mixtures."""
+
+    @abstractmethod
+    def payoffs(self, mixtures: Sequence[Mixture]) -> Array:
+        """Of the whole objectives, in the user's units and senses."""
+
+    def examined(self, k: int, y: Array, mixtures: Sequence[Mixture]) -> tuple[Judge, Verdict]:
+        """By the quick routes."""
+        judge, x = self.view(k, y, mixtures)
+        verdict = judge.begin(x)
+        judge.examine(verdict)
+        return judge, verdict

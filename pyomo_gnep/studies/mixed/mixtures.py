@@ -1,0 +1,95 @@
+"""A mixed strategy with a finite support, and the games in which mixing makes sense."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_gnep.algebra.late_casadi import ca
+from pyomo_gnep.algebra.matrices import Array, assemble, entries
+from pyomo_gnep.games.curved_rows import CurvedRows
+from pyomo_gnep.games.game import Game
+from pyomo_gnep.games.rows import Rows
+from pyomo_gnep.games.scaling import implied_bounds
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    atoms: Array  # a strategy in each row
+    probabilities: Array
+
+    @classmethod
+    def of(cls, atoms: Array, weights: Array) -> "Mixture":
+        """Without the strategies that are not played."""
+        return cls(atoms[weights > 0], weights[weights > 0] / weights[weights > 0].sum())
+
+    def __len__(self) -> int:
+        return len(self.atoms)
+
+    @property
+    def mean(self) -> Array:
+        """Exact where the strategies agree."""
+        return self.atoms[0] + self.probabilities @ (self.atoms - self.atoms[0])
+
+
+def coupling(game: Game) -> str | None:
+    """The name of a constraint or a market through which a player's choices depend on the others."""
+    if len(game.markets):
+        return game.labels.players[game.choosers]
+    is_coupling = _links_players(game) & ~_always_holds(game)
+    return game.labels.rows[int(is_coupling.argmax())] if is_coupling.any() else None
+
+
+def _links_players(game: Game) -> Array:
+    return np.asarray(game.is_shared | game.mentions_rivals)
+
+
+def _always_holds(game: Game) -> Array:
+    """Which rows are met by any strategies, as the bound of a price is when the capacities are small."""
+    rows, linear = game.rows, game.rows.A.shape[0]
+    is_own = np.flatnonzero(~_links_players(game)[:linear])
+    own = Rows(rows.A[is_own], rows.lower[is_own], rows.upper[is_own], rows.owner[is_own])
+    positions, columns, slopes = entries(rows.A)
+    ends = slopes * np.array(implied_bounds(own, game.owner, game.lb, game.ub))[:, columns]
+    least, most = (np.bincount(positions, end, len(rows)) for end in (ends.min(axis=0), ends.max(axis=0)))
+    return np.asarray((rows.lower <= least) & (most <= rows.upper) & (np.arange(len(rows)) < linear))
+
+
+def with_copies(game: Game, into: Game, copies: list[tuple[int, int]]) -> Game:
+    """`into`, with more rows: for each pair, the first player's own rows in `game` bind the second in `into`."""
+    linear, is_own = game.rows.A.shape[0], ~_links_players(game)
+    x = ca.SX.sym("x", into.n) if game.rows.curved else None
+    triplets, bodies = [], []
+    straight: list[tuple[int, int]] = []  # each row's origin and its owner
+    curved: list[tuple[int, int]] = []
+    for k, owner in copies:
+        rows, own = game.rows_of(k)[is_own[game.rows_of(k)]], game.slices[k]
+        positions, columns, values = entries(game.rows.A[rows[rows < linear]][:, own])
+        triplets.append([len(straight) + positions, into.slices[owner].start + columns, values])
+        straight += [(row, owner) for row in rows[rows < linear].tolist()]
+        curved += [(row, owner) for row in rows[rows >= linear].tolist()]
+        if game.rows.curved and x is not None and (rows >= linear).any():
+            chosen = game.rows.curved.selected(rows[rows >= linear] - linear, np.arange(game.n)[own])
+            bodies.append(chosen.function(x[into.slices[owner]]))
+    origins, owners = np.array(straight + curved, int).reshape(-1, 2).T
+    before = entries(into.rows.A)
+    positions, columns, values = (np.concatenate(part) for part in zip(*triplets))
+    positions, columns, values = (
+        np.r_[before[0], len(into.rows) + positions],
+        np.r_[before[1], columns],
+        np.r_[before[2], values],
+    )
+    together = Rows(
+        assemble(positions, columns, values, (len(into.rows) + len(straight), into.n), into.is_dense),
+        np.r_[into.rows.lower, game.rows.lower[origins]],
+        np.r_[into.rows.upper, game.rows.upper[origins]],
+        np.r_[into.rows.owner, owners],
+        CurvedRows(ca.Function("rows", [x], [ca.vcat(bodies)])) if bodies else None,
+        np.r_[np.zeros(len(into.rows)), np.broadcast_to(game.rows.from_fixed, len(game.rows))[origins]],
+    )
+    labels = replace(into.labels, rows=[*into.labels.rows, *(game.labels.rows[r] for r in origins)])
+    units = replace(into.units, rows=np.r_[into.units.rows, game.units.rows[origins]])
+    return replace(into, rows=together, labels=labels, rescaling=units)
+
+
+def no_rows(n: int, as_dense: bool) -> Rows:
+    return Rows(assemble([], [], [], (0, n), as_dense), np.zeros(0), np.zeros(0), np.zeros(0, int))
