@@ -70,9 +70,8 @@ def _parser() -> argparse.ArgumentParser:
         solving.add_argument(flag, action=action, help=option.metadata["help"])
         if option.name in _CHECK_OPTIONS:
             checking.add_argument(flag, action=action, help=option.metadata["help"])
-    wanted = solving.add_mutually_exclusive_group()
-    wanted.add_argument("--all", action="store_true", help="list all equilibria")
-    wanted.add_argument("--mixed", action="store_true", help="find an equilibrium in mixed strategies")
+    solving.add_argument("--all", action="store_true", help="list all equilibria")
+    solving.add_argument("--mixed", action="store_true", help="find an equilibrium in mixed strategies")
     solving.add_argument("--plot", metavar="FILE", help="save plots of the search, as .png, .svg or .pdf")
     checking.add_argument("--point", help="a JSON file, or numbers such as 1,1/4; by default the model's own values")
     return parser
@@ -125,8 +124,8 @@ def _solve(arguments: argparse.Namespace) -> GameResult | Equilibria | MixedResu
     Options.parse(options)  # refuse a bad option before a long read
     if arguments.plot:
         plot.check_target(arguments.plot)
-    if arguments.plot and arguments.mixed:
-        raise ValueError("--plot shows the search for a point, so it cannot go with --mixed. Leave one out.")
+    if arguments.mixed and (arguments.all or arguments.plot):
+        raise ValueError(f"--mixed cannot go with {'--all' if arguments.all else '--plot'}. Leave one out.")
     game = _load(arguments.files, arguments)
     if arguments.mixed:
         return find_mixed_equilibrium(game, **options)

@@ -45,7 +45,7 @@ def solve_message(search: Search, stop: StopReason, status: Status, best: Found 
 def _mixing(search: Search) -> str:
     if search.options.pure:
         return " There is a mixed one: leave out pure=True, or --pure."
-    if search.traits.is_convex or coupling(search.game) is not None:
+    if search.traits.is_convex or search.traits.is_alone or coupling(search.game) is not None:
         return ""
     return " For one in mixed strategies, call find_mixed_equilibrium, or pass --mixed."
 

@@ -98,11 +98,10 @@ def _from_pure(search: Search, result: GameResult, is_too_large: bool) -> MixedR
     status, message = result.status, result.message
     if status == Status.not_found or (status == Status.no_equilibrium and search.found.runaway is None):
         status, message = Status.not_found, _not_found(result.stop_reason, is_too_large)
-    vertices = search.traits.simplex_vertices
-    is_table = search.traits.has_tensors or (
-        vertices is not None and (vertices * search.game.units.variables == 1).all()
-    )
-    players = MixedPlayers(_as_mixed(player, bool(is_table)) for player in result.players)
+    # In a model, the user's own variables are the strategies, even if they add up to one.
+    vertices, units = search.traits.simplex_vertices, search.game.units.variables
+    is_bimatrix = search.judge.reading is None and vertices is not None and bool((vertices * units == 1).all())
+    players = MixedPlayers(_as_mixed(player, is_bimatrix or search.traits.has_tensors) for player in result.players)
     return MixedResult(status, message, result.regret, players, result.stop_reason, result.seconds)
 
 

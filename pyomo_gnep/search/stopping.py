@@ -42,7 +42,9 @@ def reason_to_stop(search: Search, can_decide: bool, has_ended: bool = False) ->
         is_precise = latest.verdict.is_exact or (latest.verdict.is_local_equilibrium and not latest.verdict.deviators)
         is_final = is_precise and (latest.variational or not traits.has_common_prices)
         patience = CONVEX_PATIENCE if traits.is_convex and not latest.variational else PATIENCE
-        has_waited = found.has_exhausted or clock.work >= found.first_work + patience
+        has_waited = (
+            found.has_exhausted and (is_precise or not can_decide)
+        ) or clock.work >= found.first_work + patience
         return StopReason.solved if is_final or has_waited else None
 
     if can_decide and not found.has_continuum:

@@ -108,6 +108,8 @@ class GlobalProgram:
         if len(expressions) <= 1:
             self.require(expressions or [1.0], [-np.inf], [0.0])
             return
+        # In SCIP 10 these can fail on a copy of an indicator constraint, and end the whole solve.
+        self.model.setParams({f"heuristics/{name}/freq": -1 for name in ("gins", "rins", "crossover")})
         switches = [self.model.addVar(vtype="B") for _ in expressions]
         for switch, expression in zip(switches, expressions):
             is_linear = isinstance(expression, self.scip.Expr) and expression.degree() <= 1

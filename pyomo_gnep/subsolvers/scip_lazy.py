@@ -21,6 +21,8 @@ class LazyProgram(GlobalProgram):
     def __init__(self, lb: Array, ub: Array, cut_off: Callable[[Array], None]) -> None:
         super().__init__(lb, ub, np.ones(len(lb), bool))
         self._cut_off, self._failure = cut_off, list[BaseException]()
+        # If presolve fixes every variable, SCIP only checks that point and ends. This one can never be fixed.
+        self._spare = self.model.addVar(vtype="B")
         off = self.scip.SCIP_PARAMSETTING.OFF
         self.model.setHeuristics(off)
         self.model.setSeparating(off)
@@ -43,7 +45,7 @@ class LazyProgram(GlobalProgram):
             consenfops = consenfolp
 
             def conslock(self, constraint: object, kind: object, up: int, down: int) -> None:
-                for variable in program.x:
+                for variable in [*program.x, program._spare]:
                     model.addVarLocks(model.getTransformedVar(variable), up + down, up + down)
 
         return Handler()

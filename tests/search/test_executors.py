@@ -52,6 +52,11 @@ def executor(request):
         yield warmed(client.get_executor())
 
 
+@pytest.fixture(autouse=True)
+def small_trees_are_sent(monkeypatch):
+    monkeypatch.setattr("pyomo_gnep.search.exact.tree_search.LOCAL_VISITS", 3)
+
+
 def test_the_exact_search_is_spread(executor):
     watched = Watched(executor)
     found = find_equilibria(WITH_THREE, executor=watched)

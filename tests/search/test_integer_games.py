@@ -99,6 +99,17 @@ def test_a_game_of_300_binaries_is_proved_to_have_none():
     )
 
 
+def test_an_equilibrium_that_presolve_alone_determines_is_not_lost():
+    """Each firm adopts if the one before it does, and the first always does. Play in random order is slow to get there."""
+    m = pyo.ConcreteModel()
+    m.firm = pyo.Block(range(45))
+    for k, firm in m.firm.items():
+        firm.x = pyo.Var(within=pyo.Binary)
+        firm.profit = pyo.Objective(expr=firm.x * (2 * m.firm[k - 1].x - 1 if k else 1), sense=pyo.maximize)
+    found = find_equilibria(m)
+    assert found.complete and [result.x.tolist() for result in found] == [[1] * 45]
+
+
 def test_a_large_knapsack_game_is_solved():
     data = games.knapsack_data(2, 100, 2)
     result = solve(games.knapsack(*data))

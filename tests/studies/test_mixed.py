@@ -47,6 +47,20 @@ def test_pursuit_on_an_interval(power, length, scale, constant):
     assert values(model) == before
 
 
+def test_pursuit_far_from_zero():
+    m = pursuit()
+    for player in m.player.values():
+        player.x.bounds = 1000, 1001
+    assert distribution(mixed(m)[1]) == pytest.approx(np.array([[1000, 0.5], [1001, 0.5]]))
+
+
+def test_a_model_whose_variables_add_up_to_one_keeps_its_own_strategies():
+    m = QuadraticGame.from_bimatrix([[1, -1], [-1, 1]], [[-1, 1], [1, -1]]).to_pyomo()
+    m.player[0].objective.expr += 4 * m.player[1].x[0] ** 2
+    first, second = mixed(m)
+    assert first.payoff == pytest.approx(1) and second.support == pytest.approx(np.full((1, 2), 0.5))
+
+
 def test_entry_with_a_fixed_cost():
     """Each firm is indifferent about entering: a's quantity is √15 and b's is 4."""
     m = pyo.ConcreteModel()

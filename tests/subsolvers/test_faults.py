@@ -10,9 +10,10 @@ import pyomo.environ as pyo
 import pyscipopt
 import pytest
 
-from benchmarks import games, judges
+from benchmarks import games, judges, judges
 from models import literature
 from pyomo_gnep import QuadraticGame, check_equilibrium, find_equilibria, solve
+from pyomo_gnep.search import schedule
 from tests.helpers import circles
 
 FAULTS = ["fails", "nan", "out of time", "says infeasible"]
@@ -46,7 +47,7 @@ def break_scip(monkeypatch, fault):
         def optimize(self):
             if fault == "fails":
                 raise Exception("SCIP: error in LP solver!")
-            if fault == "out of time":
+            if fault in ("out of time", "says infeasible"):
                 self.setParam("limits/time", 0)
             super().optimize()
 
@@ -94,8 +95,17 @@ def break_ipopt(monkeypatch, fault):
 @pytest.mark.parametrize("fault", FAULTS)
 def test_highs_cannot_cause_a_proof(monkeypatch, fault):
     break_highs(monkeypatch, fault)
-    assert solve(games.nonconvex(3, 3, 5), time_limit=0.5).status == "not_found"
+    assert solve(games.nonconvex(3, 3, 13), time_limit=0.5).status == "not_found"
     assert not find_equilibria(games.nonconvex(2, 2, 6), time_limit=0.5).complete
+
+
+def test_a_wrong_tableau_cannot_drop_a_node(monkeypatch):
+    """With every pivot taken for too small, each violated row passes for a certificate until it is checked."""
+    monkeypatch.setattr("pyomo_gnep.algebra.tableaux.PIVOT", 2.0)
+    monkeypatch.setattr(schedule, "SCHEDULE", [source for source in schedule.SCHEDULE if source.is_exact])
+    game = games.nonconvex(3, 3, 1)
+    found = find_equilibria(game)
+    assert found.complete and len(found) == len(judges.box_equilibria(game)) > 0
 
 
 @pytest.mark.parametrize("fault", FAULTS)

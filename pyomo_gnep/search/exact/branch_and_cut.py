@@ -66,8 +66,8 @@ class _Tree:
     def _cut_off(self, x: Array) -> None:
         search = self._search
         search.clock.check()
-        if x.tobytes() in self._met:
-            raise Unsupported  # SCIP has returned to a point that was excluded
+        if x.tobytes() in self._met or (search.game.clip(x) != x).any():
+            raise Unsupported  # SCIP has gone wrong
         self._met.add(x.tobytes())
         self._master.exclude(x)
         verdict = search.judge.judge(x)

@@ -11,23 +11,38 @@ from math import prod
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, entries
+from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.polynomials import Monomial, Polynomial
 from pyomo_gnep.games.game import Game
+from pyomo_gnep.games.rows import Rows
 from pyomo_gnep.subsolvers.scip import Term
 from pyomo_gnep.subsolvers.scip_lazy import LazyProgram
+from pyomo_gnep.subsolvers.scip_range import without_big_m
 from pyomo_gnep.subsolvers.solution import MIP_TOLERANCE
 
 CUT_SLACK = 100 * MIP_TOLERANCE  # of a cut's largest coefficient; it is tight at the equilibrium whose response made it
 SMALLEST_SHARE = 1e-6  # of that coefficient; a smaller one goes into the slack
 CLAUSE_VARIABLES = 4  # a gain in so few binaries is ruled out case by case, which is far stronger than a big-M
 LEVELS_SHARE, MOST_LEVELS = 4, 24  # a row gets a level for every so many of its coefficients
-LARGEST_M = 1e6  # a cut that needs more is left out
+LARGEST = 1e6  # of the terms of a row or a cut, beside one coefficient; SCIP's tolerance is relative to those terms
 
 
 class IntegerMaster:
     def __init__(self, game: Game, cut_off: Callable[[Array], None]) -> None:
+        self._reach = np.maximum(-game.lb, game.ub)
+        if self._reach.max() > LARGEST:
+            raise Unsupported
         self._game, self.program = game, LazyProgram(game.lb, game.ub, cut_off)
-        self.program.require_linear(game.rows.A, game.rows.lower, game.rows.upper)
+        self._rows = rows = Rows(
+            *without_big_m(game.rows.A, game.rows.lower, game.rows.upper, game.lb, game.ub, game.integer),
+            game.rows.owner,
+        )
+        # A row that a solver could misread is left out. The judge then rejects the points that break it, one by one.
+        positions, _, slopes = entries(rows.A)
+        self._is_plain = np.ones(len(rows), bool)
+        self._is_plain[positions[(abs(rows.A) @ self._reach)[positions] > LARGEST * np.abs(slopes)]] = False
+        plain = np.flatnonzero(self._is_plain)
+        self.program.require(self.program.products(rows.A[plain], self.program.x), rows.lower[plain], rows.upper[plain])
         self._lb, self._ub = game.lb.tolist(), game.ub.tolist()
         self._at_least = [self._thresholds(i) for i in range(game.n)]
         self._products: dict[Monomial, Term] = {(): 1.0} | {(i,): x for i, x in enumerate(self.program.x)}
@@ -57,7 +72,7 @@ class IntegerMaster:
 
     def _row_levels(self) -> Iterator[tuple[tuple[int, float], tuple[Array, list[Term]]]]:
         """For each side of an inequality: some falling amounts, and for each a binary that says less room is left."""
-        game, rows = self._game, self._game.rows
+        game, rows = self._game, self._rows
         for r in np.flatnonzero(rows.lower < rows.upper).tolist():
             _, columns, slopes = entries(rows.A[[r]])
             for sign, limit in ((1.0, rows.upper[r]), (-1.0, -rows.lower[r])):
@@ -70,7 +85,7 @@ class IntegerMaster:
                 # A row with whole coefficients and limit is broken by 1 or not at all.
                 numbers = np.r_[slopes, limit] * game.units.rows[r]
                 margin = 1 / game.units.rows[r] if (numbers == np.round(numbers)).all() else 0.0
-                if np.abs(ends).max() < LARGEST_M * amounts[-1]:
+                if self._is_plain[r]:
                     chain, rises = (
                         self._chain(len(amounts)),
                         np.diff(np.r_[least, np.maximum(limit - amounts + margin, least)]),
@@ -107,7 +122,7 @@ class IntegerMaster:
                 return None
             escapes.append(at_least[-length] if step[i] > 0 else 1.0 - at_least[length - 1])
         rows = game.rows_of(k)
-        changes = (game.rows.A @ step)[rows]
+        changes = (self._rows.A @ step)[rows]
         for r, change in zip(rows[changes != 0].tolist(), changes[changes != 0].tolist()):
             if game.rows.lower[r] == game.rows.upper[r]:
                 return None
@@ -133,7 +148,7 @@ class IntegerMaster:
             else:
                 least += low
         limit = CUT_SLACK + error / unit - least
-        if limit < most < limit + LARGEST_M:
+        if limit < most and sum(abs(value) * self._reach[list(m)].prod() for m, value in kept.items()) <= LARGEST:
             self._require(self.linear(kept) - max(most - limit, CUT_SLACK) * self._sum(escapes), limit)
 
     def _gainful_cases(self, gain: Polynomial, error: float, variables: list[int]) -> Iterator[list[Term]]:

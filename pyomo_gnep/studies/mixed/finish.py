@@ -63,13 +63,14 @@ def _merged(expectation: Expectation, k: int, mixtures: Sequence[Mixture]) -> Mi
         ends = cost(first), cost(second)
         return all(cost(first + t * (second - first)) <= ends[0] + t * (ends[1] - ends[0]) for t in PROBES)
 
+    span = np.maximum(expectation.search.judge.gauge.span[own], 1.0)
     atoms: list[Array] = []
     weights: list[float] = []
     for y, p in zip(mixtures[k].atoms, mixtures[k].probabilities.tolist()):
         for a, (other, q) in enumerate(zip(atoms, weights)):
             if (y != other)[game.integer[own]].any():
                 continue
-            is_close = norm((y - other) / np.maximum(np.abs(y), 1.0)) < NEIGHBOURS
+            is_close = norm((y - other) / np.clip(np.abs(y), 1.0, span)) < NEIGHBOURS
             if is_close or is_convex_between(other, y):
                 atoms[a], weights[a] = other + p / (p + q) * (y - other), p + q
                 break
