@@ -18,7 +18,7 @@ from .certify.tolerance import with_fixed_errors_allowed
 from .clock import Clock
 from .errors import ModelError
 from .games.game import Game
-from .games.normal_form import in_pure_strategies
+from .games.normal_form import in_pure_strategies, with_floors_apart
 from .games.scaling import normalise
 from .modeling.evaluation import completed
 from .modeling.loading import check_defined_values, load
@@ -244,7 +244,7 @@ def check_equilibrium(
 
 
 def _prepared(game: Game) -> Game:
-    return with_fixed_errors_allowed(normalise(game))
+    return with_fixed_errors_allowed(normalise(with_floors_apart(game)))
 
 
 def _search(

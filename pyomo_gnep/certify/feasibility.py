@@ -71,7 +71,7 @@ def _search(game: Game, kept: Array, clock: Clock, seconds: float) -> Response |
     )
     zero = sparse.csr_array((game.n, game.n))
     costs = QuadraticCosts(Jacobian(dense(zero) if game.is_dense else zero), np.zeros(game.n), [game.n])
-    alone = replace(game, sizes=[game.n], costs=costs, rows=rows, rescaling=None, markets=Markets())
+    alone = replace(game, sizes=[game.n], costs=costs, rows=rows, rescaling=None, markets=Markets(), has_leader=False)
     judge = Judge(alone, Options(), clock)
     x, responder = starting_point(game), judge.responders[0]
     problem = judge.problem(0, x, costs.d, rows.values(x), judge.gauge.at(x, costs.d))

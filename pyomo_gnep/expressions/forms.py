@@ -5,7 +5,7 @@ gives a long linear sum that is reused a column of its own, an *aggregate*, so t
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from typing import TypeAlias, TypeVar
@@ -108,6 +108,8 @@ class FormReader:
         self.size = len(columns)
         self.aggregates: list[dict[int, float]] = []
         self.definitions: dict[int, Form] = {}
+        self.parameters: set[int] = set()  # the ids of the Params and fixed variables that have columns
+        self._matrix: Matrix | None = None
         self._multiplies_out = True
         self._stranger = stranger or (lambda variable: ModelError(f"{variable.name} is not part of the model"))
         # Each entry keeps its node alive, so that the id is not reused.
@@ -126,7 +128,9 @@ class FormReader:
         self._reused = {key: entry for key, entry in self._reused.items() if entry[1].is_affine}
 
     def aggregate_matrix(self) -> Matrix:
-        return assemble(*flatten(self.aggregates), (len(self.aggregates), self.size), as_dense=False)
+        if self._matrix is None or self._matrix.shape[0] < len(self.aggregates):
+            self._matrix = assemble(*flatten(self.aggregates), (len(self.aggregates), self.size), as_dense=False)
+        return self._matrix
 
     def expanded(self, linear: dict[int, float]) -> dict[int, float]:
         """Linear coefficients with the aggregates written out."""
@@ -295,9 +299,9 @@ class FormReader:
                 form.constant += weight * _evaluate(node, FUNCTIONS[name], argument.constant)
             else:
                 form.curved.append((weight, node))
-        elif isinstance(node, nodes.Expr_ifExpression) and _is_fixed(node.args[0]):
+        elif isinstance(node, nodes.Expr_ifExpression) and self._is_data(node.args[0]):
             self._add(form, node.args[1] if _evaluate(node, node.args[0]) else node.args[2], weight)
-        elif node.is_fixed():
+        elif self._is_data(node):
             form.constant += weight * _evaluate(node, node)
         elif isinstance(node, nodes.Expr_ifExpression):
             self._add_choice(form, node, weight)
@@ -313,6 +317,10 @@ class FormReader:
                 f"it applies {name} to a variable, which is not supported. "
                 f"Write it with binary variables, or with {', '.join(FUNCTIONS)}"
             )
+
+    def _is_data(self, node: Node) -> bool:
+        is_fixed = not hasattr(node, "is_fixed") or node.is_fixed()
+        return is_fixed and (not self.parameters or self.parameters.isdisjoint(map(id, nodes_in([node]))))
 
     def _add_choice(self, form: Form, node: Node, weight: float) -> None:
         """Where the branches differ by a multiple of the condition's margin, they meet at a kink, as in max and min."""
@@ -385,8 +393,18 @@ def flatten(dictionaries: list[dict[Key, float]]) -> tuple[Array, list[Key], Arr
     return positions, list(chain.from_iterable(dictionaries)), values
 
 
-def _is_fixed(node: Node) -> bool:
-    return not hasattr(node, "is_fixed") or node.is_fixed()
+def nodes_in(expressions: Iterable[Node]) -> Iterator[Node]:
+    """Each once, however often it is used, and without the plain numbers."""
+    seen: set[int] = set()
+    waiting = list(expressions)
+    kept = list(waiting)  # so that no id is reused
+    while waiting:
+        node = waiting.pop()
+        if id(node) not in seen and hasattr(node, "is_expression_type"):
+            seen.add(id(node))
+            kept.append(node)
+            waiting += node.args if node.is_expression_type() else ()
+            yield node
 
 
 def _evaluate(node: Node, function: Callable[..., float] | float, *arguments: float) -> float:

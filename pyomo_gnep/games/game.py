@@ -55,6 +55,7 @@ class Game:
     start: Array  # NaN where the user gave no value
     rescaling: Units | None = None
     markets: Markets = field(default_factory=Markets)  # the last players, with one variable each
+    has_leader: bool = False  # the last player before them has no cost, and no row binds it
 
     def __post_init__(self) -> None:
         self.n = len(self.lb)
@@ -65,6 +66,7 @@ class Game:
         self.choosers = self.players - len(self.markets)  # the players who are not markets
         self.prices = slice(self.n - len(self.markets), self.n)
         self.is_price = self.owner >= self.choosers
+        self.is_decision = (self.owner == self.choosers - 1) & self.has_leader
         self.units = self.rescaling or Units(np.ones(self.n), np.ones(self.players), np.ones(len(self.rows)))
 
     def __repr__(self) -> str:
@@ -90,7 +92,7 @@ class Game:
 
     def _is_bound(self, rows: Array, columns: Array) -> Array:
         owner = self.rows.owner[rows]
-        return ((owner == SHARED) & ~self.is_price[columns]) | (owner == self.owner[columns])
+        return ((owner == SHARED) & ~(self.is_price | self.is_decision)[columns]) | (owner == self.owner[columns])
 
     @cached_property
     def binds(self) -> Matrix:

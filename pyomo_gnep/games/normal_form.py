@@ -2,21 +2,24 @@
 
 import math
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, assemble
+from pyomo_gnep.algebra.matrices import Array, Jacobian, assemble, dense
 from pyomo_gnep.errors import ModelError
 
 from .arrays import BIMATRIX_LIMIT, QuadraticGame, StandaloneGame
 from .costs import Costs
 from .game import Game, Labels
+from .quadratic_costs import QuadraticCosts
 from .rows import SHARED, Rows
 from .structure import simplex_vertices
 from .table_costs import DENSE_STRATEGIES, Table, TableCosts
 
 PLAYER_LIMIT = 16  # a table has an axis for each player, and grows exponentially with them
 PAYOFF_LIMIT = 100_000  # for three players or more; the homotopy is known to cope with so many
+HIGH_FLOOR = 100.0  # times the differences that a player can make; a lower constant costs no digits that matter
 
 
 def size_problem(counts: list[int]) -> str | None:
@@ -68,6 +71,21 @@ def on_simplices(costs: Costs, labels: Labels) -> StandaloneGame:
     rows = Rows(totals, np.ones(count), np.ones(count), np.full(count, SHARED))
     lb, ub, integer, start = np.zeros(n), np.ones(n), np.zeros(n, bool), np.full(n, np.nan)
     return StandaloneGame(costs.sizes, costs, lb, ub, integer, rows, labels, start)
+
+
+def with_floors_apart(game: Game) -> Game:
+    """A bimatrix game, with a large constant taken out of each column, so that it cannot hide a regret."""
+    vertices = simplex_vertices(game)
+    if vertices is None or (vertices != 1).any():
+        return game
+    M, d = game.quadratic.M.dense(), game.quadratic.d
+    least, most = (np.array([np.r_[end(M[own], 0), end(d[own])] for own in game.slices]) for end in (np.min, np.max))
+    if (np.abs(least).max(axis=1) <= HIGH_FLOOR * (most - least).max(axis=1)).all():
+        return game
+    rest = least[game.owner]
+    costs = QuadraticCosts(Jacobian(M - rest[:, :-1]), d - rest[:, -1], game.sizes, game.quadratic.terms, least)
+    rows = replace(game.rows, A=dense(game.rows.A))
+    return Game(game.sizes, costs, game.lb, game.ub, game.integer, rows, game.labels, game.start)
 
 
 def in_pure_strategies(game: Game) -> Game:

@@ -11,8 +11,8 @@ MOST_PARTS = 1000  # each gets a search of its own; the smallest are put togethe
 
 
 def independent_parts(game: Game) -> list[Array]:
-    """The variables of each, if there are several. A game with markets is kept whole."""
-    if len(game.markets):
+    """The variables of each, if there are several. A game with markets or a leader is kept whole."""
+    if len(game.markets) or game.has_leader:
         return []
     (first, second), (rows, columns) = game.costs.links(), game.rows.mentions
     nodes = max(game.n, first.max(initial=0) + 1, second.max(initial=0) + 1)

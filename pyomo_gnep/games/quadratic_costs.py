@@ -18,7 +18,7 @@ from .costs import Costs, Curvature
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Whole quadratic objectives: sums of `coefficient * z[first] * z[second]`, with z = (x, aggregates @ x, 1).
+    """Whole quadratic objectives: sums of `coefficient * z[first] * z[second]`, with z = (x, aggregates @ x + shifts, 1).
 
     The constants that were added to the objectives are kept apart, as `offsets`.
     """
@@ -29,19 +29,24 @@ class Terms:
     coefficient: Array
     aggregates: Matrix
     offsets: Array
+    shifts: Array | float = 0.0  # from parameters
 
     def sums(self, x: Array) -> Array:
-        z = np.concatenate([x, self.aggregates @ x if self.aggregates.shape[0] else [], [1.0]])
+        z = np.concatenate([x, self.aggregates @ x + self.shifts if self.aggregates.shape[0] else [], [1.0]])
         return np.bincount(self.player, self.coefficient * z[self.first] * z[self.second], len(self.offsets))
 
     def __abs__(self) -> "Terms":
-        return replace(self, coefficient=np.abs(self.coefficient), aggregates=abs(self.aggregates))
+        return replace(
+            self, coefficient=np.abs(self.coefficient), aggregates=abs(self.aggregates), shifts=abs(self.shifts)
+        )
 
     def rescaled(self, unit: Array, cost_unit: Array) -> "Terms":
         z_unit = np.concatenate([unit, np.ones(self.aggregates.shape[0] + 1)])
         coefficient = self.coefficient * z_unit[self.first] * z_unit[self.second] / cost_unit[self.player]
         aggregates = rescale(self.aggregates, None, unit)
-        return Terms(self.player, self.first, self.second, coefficient, aggregates, self.offsets / cost_unit)
+        return Terms(
+            self.player, self.first, self.second, coefficient, aggregates, self.offsets / cost_unit, self.shifts
+        )
 
 
 class QuadraticCosts(Costs):
@@ -49,9 +54,12 @@ class QuadraticCosts(Costs):
 
     is_quadratic = True
 
-    def __init__(self, M: Jacobian, d: Array, sizes: Sequence[int], terms: Terms | None = None) -> None:
+    def __init__(
+        self, M: Jacobian, d: Array, sizes: Sequence[int], terms: Terms | None = None, floors: Array | None = None
+    ) -> None:
+        """Without `terms`, `floors @ (x, 1)` may give what each player pays whatever it does."""
         super().__init__(sizes, 0.0 if terms is None else terms.offsets)
-        self.M, self.d, self.terms = M, d, terms
+        self.M, self.d, self.terms, self._floors = M, d, terms, floors
 
     def gradient(self, x: Array) -> Array:
         return self.M @ x + self.d
@@ -68,7 +76,9 @@ class QuadraticCosts(Costs):
 
     def parts(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         moved = np.bincount(self.owner, x * (gradient - self._curvature.own @ x / 2), len(self.sizes))
-        return moved, moved if self.terms is None else self.terms.sums(x)
+        if self.terms is not None:
+            return moved, self.terms.sums(x)
+        return moved, moved if self._floors is None else moved + self._floors @ np.r_[x, 1.0]
 
     def undefined(self, x: Array, gradient: Array) -> Array:
         is_finite = np.isfinite(gradient)
@@ -130,4 +140,5 @@ class QuadraticCosts(Costs):
     def rescaled(self, unit: Array, cost_unit: Array) -> "QuadraticCosts":
         factor = unit / cost_unit[self.owner]
         terms = None if self.terms is None else self.terms.rescaled(unit, cost_unit)
-        return QuadraticCosts(self.M.rescaled(factor, unit), self.d * factor, self.sizes, terms)
+        floors = None if self._floors is None else rescale(self._floors, 1 / cost_unit, np.r_[unit, 1.0])
+        return QuadraticCosts(self.M.rescaled(factor, unit), self.d * factor, self.sizes, terms, floors)

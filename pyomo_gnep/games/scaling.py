@@ -29,7 +29,17 @@ def normalise(game: Game) -> Game:
             unit, x, slopes = without_start
     cost_unit = _power_of_two(_cost_sizes(game, unit * slopes))
     row_unit = _power_of_two(_row_sizes(game, game.rows.jacobian(x), unit))
-    linear = game.rows.A.shape[0]
+    return _oriented(_in_units(game, Units(unit, cost_unit, row_unit)))
+
+
+def scaled_as(game: Game, model: Game) -> Game:
+    """In the units of a rescaled game that differs from it only in its data."""
+    scaled, signs = _in_units(game, model.units), model.labels.signs * game.labels.signs
+    return scaled if (signs > 0).all() else _turned(scaled, signs)
+
+
+def _in_units(game: Game, units: Units) -> Game:
+    unit, row_unit, linear = units.variables, units.rows, game.rows.A.shape[0]
     rows = Rows(
         rescale(game.rows.A, 1 / row_unit[:linear], unit),
         game.rows.lower / row_unit,
@@ -38,9 +48,8 @@ def normalise(game: Game) -> Game:
         game.rows.curved and game.rows.curved.rescaled(unit, row_unit[linear:]),
         game.rows.from_fixed / row_unit,
     )
-    costs, units = game.costs.rescaled(unit, cost_unit), Units(unit, cost_unit, row_unit)
-    lb, ub, start = game.lb / unit, game.ub / unit, game.start / unit
-    return _oriented(Game(game.sizes, costs, lb, ub, game.integer, rows, game.labels, start, units, game.markets))
+    costs, lb, ub, start = game.costs.rescaled(unit, units.costs), game.lb / unit, game.ub / unit, game.start / unit
+    return Game(game.sizes, costs, lb, ub, game.integer, rows, game.labels, start, units, game.markets, game.has_leader)
 
 
 def _probed(game: Game) -> tuple[Array, Array, Array]:
@@ -66,8 +75,10 @@ def _oriented(game: Game) -> Game:
     effects = np.array([J.diagonal()[prices], -row.multiply(column) @ is_chosen, -(row @ is_chosen)])
     first = effects[(effects != 0).argmax(axis=0), np.arange(len(markets))]
     signs = np.r_[np.ones(game.choosers), np.where(is_open & (first < 0), -1.0, 1.0)]
-    if (signs > 0).all():
-        return game
+    return game if (signs > 0).all() else _turned(game, signs)
+
+
+def _turned(game: Game, signs: Array) -> Game:
     labels = replace(game.labels, signs=game.labels.signs * signs)
     return replace(game, costs=game.costs.rescaled(np.ones(game.n), signs), labels=labels)
 

@@ -20,7 +20,7 @@ DOUBTFUL = 200 * ROUNDING  # a strategy that misses a row by less is kept, for a
 def simplex_vertices(game: Game) -> Array | None:
     """If this is a bimatrix game, the value that each variable takes when it is played alone."""
     rows = game.rows
-    if game.choosers != 2 or game.players != 2 or len(rows) != 2:
+    if game.choosers != 2 or game.players != 2 or game.has_leader or len(rows) != 2:
         return None
     if not game.is_linear_quadratic or game.lb.any():
         return None

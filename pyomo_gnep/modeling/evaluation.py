@@ -15,7 +15,7 @@ from pyomo_gnep.algebra.precision import WIDE
 from pyomo_gnep.expressions.forms import AGGREGATE_TERMS, FUNCTIONS, Node
 from pyomo_gnep.expressions.rounded import Rounded, stacked
 
-from .loading import defined_errors, defined_values
+from .loading import defined_values
 from .reader import Reading
 
 Value: TypeAlias = Any  # a float; in a RoundedEvaluation, a float or a Rounded
@@ -30,7 +30,7 @@ class Evaluation:
 
     @classmethod
     def at(cls, reading: Reading, x: Array) -> "Evaluation":
-        variables = reading.variables + [variable for variable, _ in reading.defined]
+        variables = reading.variables + reading.defined.variables
         return cls(dict(zip(map(id, variables), x.tolist() + defined_values(reading, x))))
 
     def value(self, expression: Node) -> float:
@@ -104,8 +104,8 @@ class RoundedEvaluation(Evaluation):
     def around(cls, reading: Reading, x: Rounded, defined_share: float) -> "RoundedEvaluation":
         """The defined variables are taken to be known to this share of their values, and to their rounding error."""
         known = {id(variable): x.astype(WIDE)[i] for i, variable in enumerate(reading.variables)}
-        values, errors = defined_values(reading, x.value), defined_errors(reading, x.value)
-        for (variable, _), value, error in zip(reading.defined, values, errors):
+        values, errors = defined_values(reading, x.value), reading.defined.errors(reading.with_held(x.value)).tolist()
+        for variable, value, error in zip(reading.defined.variables, values, errors):
             known[id(variable)] = Rounded(WIDE(value), defined_share * abs(value) + error)
         return cls(known)
 

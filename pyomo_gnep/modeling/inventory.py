@@ -21,8 +21,8 @@ from .declared import Declaration, declarations, members
 logger = logging.getLogger("pyomo_gnep")
 GENERATED = "_gnep_generated"  # marks the block that the transformation adds
 # Components that put no condition on the variables by themselves.
-_INERT = {"Param", "Set", "RangeSet", "SetOf", "ContinuousSet", "Expression", "Suffix", "BuildAction", "BuildCheck"}
-_INERT |= {"ExternalFunction", "BooleanVar", "Port", "Connector"}
+INERT = {"Param", "Set", "RangeSet", "SetOf", "ContinuousSet", "Expression", "Suffix", "BuildAction", "BuildCheck"}
+INERT |= {"ExternalFunction", "BooleanVar", "Port", "Connector"}
 _REMEDIES = {
     "Disjunction": "Apply the transformation gdp.bigm or gdp.hull first",
     "Disjunct": "Apply the transformation gdp.bigm or gdp.hull first",
@@ -63,7 +63,7 @@ class Inventory:
                 self._collect(component, block, live)
             elif ctype is pyo.SOSConstraint:
                 self.ordered_sets += [(member, block) for member in component.values() if live and member.active]
-            elif ctype.__name__ not in _INERT and _has_active_member(component, live):
+            elif ctype.__name__ not in INERT and _has_active_member(component, live):
                 remedy = _REMEDIES.get(
                     ctype.__name__, "Rewrite it with Var and Constraint components, or deactivate it"
                 )

@@ -8,9 +8,6 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import ROUNDING
-from pyomo_gnep.expressions.evaluator import Evaluator
-from pyomo_gnep.expressions.symbolic import Translator, column
 from pyomo_gnep.results import GameResult
 
 from .reader import Reading
@@ -21,34 +18,19 @@ DEFINITION_TOLERANCE = 1e-6  # relative above 1; what another solver may have le
 def variable_values(reading: Reading, point: Array) -> list[tuple[VarData, float]]:
     """The value of every free variable, defined ones included, at a point given in declaration order."""
     x = reading.game.from_user_order(point)
-    variables = reading.variables + [variable for variable, _ in reading.defined]
+    variables = reading.variables + reading.defined.variables
     values = zip(variables, x.tolist() + defined_values(reading, x))
-    is_shown = reading.game.labels.is_declared.tolist() + [True] * len(reading.defined)
+    is_shown = reading.game.labels.is_declared.tolist() + [True] * len(reading.defined.variables)
     return [(variable, value) for (variable, value), shown in zip(values, is_shown) if shown and np.isfinite(value)]
 
 
 def defined_values(reading: Reading, x: Array) -> list[float]:
-    forms = [form for _, form in reading.defined]
-    if not all(form.is_affine for form in forms):
-        translator = Translator(reading.reader)
-        expressions = column([translator.expression(form) for form in forms])
-        return Evaluator([translator.lifted()], expressions)(np.r_[x, reading.reader.aggregate_matrix() @ x]).tolist()
-    z = np.r_[x, reading.reader.aggregate_matrix() @ x].tolist() if forms else []
-    return [form.constant + sum(value * z[i] for i, value in form.linear.items()) for form in forms]
-
-
-def defined_errors(reading: Reading, x: Array) -> list[float]:
-    """From the rounding of x and of the linear terms. A state that is put in has terms far above its value."""
-    sizes = np.r_[np.abs(x), abs(reading.reader.aggregate_matrix()) @ np.abs(x)].tolist() if reading.defined else []
-    return [
-        ROUNDING * (abs(form.constant) + sum(abs(value) * sizes[i] for i, value in form.linear.items()))
-        for _, form in reading.defined
-    ]
+    return reading.defined.values(reading.with_held(x)).tolist() if reading.defined.variables else []
 
 
 def check_defined_values(reading: Reading, x: Array) -> list[str]:
     """The defined variables whose values in the model, if they have any, break their definitions."""
-    pairs = zip((variable for variable, _ in reading.defined), defined_values(reading, x))
+    pairs = zip(reading.defined.variables, defined_values(reading, x))
     return [
         f"{variable.name} is {variable.value:g}, but its equality gives {value:g}"
         for variable, value in pairs

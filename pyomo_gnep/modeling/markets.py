@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -34,6 +34,7 @@ class Market:
     limits: tuple[float, float] = EVERYWHERE
     bounds: tuple[float, float] = EVERYWHERE  # that the price must meet, besides its own and those limits
     is_level: bool = False  # the price is ours, and stands for the value of the next market's expression
+    price_side: Side | None = None  # whose parameters have gone into the limits as numbers
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -66,7 +67,7 @@ def pair_conditions(
                 f"{choice.variable.name}, the price of {condition.component.name}, is not continuous. "
                 "Give it a real domain, or fix it."
             )
-        markets += _markets(condition, choice)
+        markets += [replace(market, price_side=choice.side) for market in _markets(condition, choice)]
     return markets
 
 

@@ -2,12 +2,13 @@
 
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, takewhile
 
 import numpy as np
+import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.constraint import ConstraintData
@@ -17,19 +18,23 @@ from pyomo.core.base.var import VarData
 from pyomo_gnep.algebra.matrices import SMALL, Array
 from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.errors import ModelError
-from pyomo_gnep.expressions.forms import Form, FormReader
+from pyomo_gnep.expressions.forms import Form, FormReader, Node
 from pyomo_gnep.games.game import Game, Labels
 from pyomo_gnep.games.markets import Markets
 from pyomo_gnep.games.rows import SHARED
 
 from .coefficients import as_costs, quadratic_costs, smooth_parts
+from .defined import Defined
 from .definitions import define_outsiders
-from .layout import Layout, find_layout, names
+from .layout import Layout, Player, find_layout, names
 from .markets import Market
 from .rows import Row, added_rows, assembled, bounds_of_defined, read_form, read_row, switched_rows, with_bounds
 
 RECURSION_LIMIT = 15_000  # a state that is carried through the periods as an expression nests deeply
 DENSE_SHARE = 0.1  # a game with at least this share of all possible quadratic terms is faster stored dense
+
+_FREE = pyo.Var()
+_FREE.construct()
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +45,16 @@ class Reading:
     variables: list[VarData]  # by column
     constraints: list[ConstraintData | None]  # by row; None for the bounds or the domain of a defined variable
     objectives: list[ObjectiveData]  # by player
-    defined: list[tuple[VarData, Form]]
+    defined: Defined
     definitions: list[ConstraintData]  # the equalities that define those variables
     reader: FormReader
     layout: Layout
+    rows: list[Row]
+    held: Array = field(default_factory=lambda: np.zeros(0))  # parameters that the reader has and the game has not
+
+    def with_held(self, x: Array) -> Array:
+        """The value of each of the reader's own columns."""
+        return np.concatenate([x[: self.game.prices.start], self.held, x[self.game.prices]])
 
 
 def read(game_or_model: Game | BlockData) -> tuple[Game, Reading | None]:
@@ -65,29 +76,34 @@ def deep_recursion() -> Iterator[None]:
 
 
 @deep_recursion()
-def read_model(model: BlockData) -> Reading:
+def read_model(model: BlockData, parameters: Sequence[Node] = ()) -> Reading:
+    """The parameters, which are mutable Params or fixed Vars, become the variables of a last player with no cost."""
     with PauseGC():  # reading makes no cycles, and each collection would walk the whole model
-        return _read_model(model)
+        return _read_model(model, parameters)
 
 
-def _read_model(model: BlockData) -> Reading:
+def _read_model(model: BlockData, parameters: Sequence[Node]) -> Reading:
     layout = find_layout(model)
+    if parameters:
+        (indifferent := pyo.Objective(expr=0.0)).construct()
+        layout.players.append(Player("the parameters", indifferent, list(parameters)))
     variables = [variable for player in layout.players for variable in player.variables]
     variables += [market.price for market in layout.markets]
     reader = FormReader({id(variable): column for column, variable in enumerate(variables)}, _stranger)
+    reader.parameters = set(map(id, parameters))
     made = define_outsiders(layout, reader)
     objectives = []
     for player in layout.players:
         objectives.append(read_form(player.objective, player.objective.expr, reader))
         if objectives[-1].curved:
             break  # they are all read again below, as they are written
-    defined = [(variable, reader.definitions[id(variable)]) for variable in layout.outsiders]
+    defined = Defined(layout.outsiders, reader)
     rows = [read_row(c, owner, reader) for c, owner in layout.constraints if id(c) not in made.used]
     rows += bounds_of_defined(layout, reader)
     rows += [Row(c, read_form(c, root, reader), 0.0, math.inf, SHARED, is_written=False) for c, root in made.conditions]
     rows = [row for row in rows if row.lower > -math.inf or row.upper < math.inf]
-    lb, ub, integer, start = _domains(variables)
-    markets = _limit_prices(layout.markets, lb, ub)
+    lb, ub, integer, start = domains(variables)
+    markets = limit_prices(layout.markets, lb, ub)
     n, sizes = len(variables), [len(player.variables) for player in layout.players] + [1] * len(markets)
     rows += [row for own in layout.alternatives for row in added_rows(own.component, own.owner, own.plain_rows, reader)]
     if layout.ordered_sets or layout.alternatives:
@@ -118,7 +134,7 @@ def _read_model(model: BlockData) -> Reading:
         objectives + as_costs(conditions, reader), reader.aggregate_matrix(), sizes, signs, as_dense
     )
     labels = _labels(layout, variables, rows, signs, reader)
-    game = Game(sizes, costs, lb, ub, integer, constraints, labels, start, markets=markets)
+    game = Game(sizes, costs, lb, ub, integer, constraints, labels, start, markets=markets, has_leader=bool(parameters))
     return Reading(
         game,
         variables,
@@ -128,10 +144,11 @@ def _read_model(model: BlockData) -> Reading:
         [c for c, _ in layout.constraints if id(c) in made.used],
         reader,
         layout,
+        rows,
     )
 
 
-def _limit_prices(markets: list[Market], lb: Array, ub: Array) -> Markets:
+def limit_prices(markets: list[Market], lb: Array, ub: Array) -> Markets:
     """Narrows the bounds of the prices, which are the last variables, in place."""
     low, high, least, most = np.array([market.limits + market.bounds for market in markets]).reshape(-1, 4).T
     prices = slice(len(lb) - len(markets), len(lb))
@@ -149,7 +166,9 @@ def _stranger(variable: VarData) -> ModelError:
     return ModelError(f"the variable {variable.name} has no owner in this model. Attach it to a player, or fix it")
 
 
-def _domains(variables: list[VarData]) -> tuple[Array, Array, Array, Array]:
+def domains(variables: list[VarData]) -> tuple[Array, Array, Array, Array]:
+    """The bounds, which are integers, and the values. A Param is taken for a variable with no bounds."""
+    variables = [variable if variable.ctype is pyo.Var else _FREE for variable in variables]
     kinds: dict[int, bool] = {}
     for variable in variables:
         if id(variable.domain) not in kinds:

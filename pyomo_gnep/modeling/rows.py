@@ -40,8 +40,8 @@ def assembled(rows: list[Row], reader: FormReader, as_dense: bool, curved: Curve
     constants = np.array([row.form.constant for row in rows])
     return Rows(
         linear_matrix([row.form.linear for row in rows if row.form.is_affine], reader, as_dense),
-        _less(np.array([row.lower for row in rows]), constants),
-        _less(np.array([row.upper for row in rows]), constants),
+        less(np.array([row.lower for row in rows]), constants),
+        less(np.array([row.upper for row in rows]), constants),
         np.array([row.owner for row in rows], int),
         curved,
         np.array([row.form.from_fixed for row in rows]),
@@ -131,7 +131,7 @@ def with_bounds(component: ConstraintData | VarData) -> tuple[Node, float, float
     return body, lower, upper
 
 
-def _less(limits: Array, constants: Array) -> Array:
+def less(limits: Array, constants: Array) -> Array:
     """The difference of the decimals as they were written: 1000.3 − 1000.2 is 0.1, where floats give less."""
     differences = limits - constants
     for i in np.flatnonzero(np.abs(differences) < np.abs(constants) / 2).tolist():

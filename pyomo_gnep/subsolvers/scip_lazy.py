@@ -21,9 +21,11 @@ class LazyProgram(GlobalProgram):
     def __init__(self, lb: Array, ub: Array, cut_off: Callable[[Array], None]) -> None:
         super().__init__(lb, ub, np.ones(len(lb), bool))
         self._cut_off, self._failure = cut_off, list[BaseException]()
-        # If presolve fixes every variable, SCIP only checks that point and ends. This one can never be fixed.
+        # Presolve passes a point that it has fixed to the check alone, and has called feasible programs infeasible.
+        # The same check ends a program with no variable left, so it gets one that can never be fixed.
         self._spare = self.model.addVar(vtype="B")
         off = self.scip.SCIP_PARAMSETTING.OFF
+        self.model.setPresolve(off)
         self.model.setHeuristics(off)
         self.model.setSeparating(off)
         # A reduction that keeps only some of the solutions could drop the one that the caller wants.

@@ -56,6 +56,16 @@ def test_a_game_with_no_pure_equilibrium_says_so(stored, capsys):
     assert "There is a mixed one" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("constant", [1e10, 1e13])
+@pytest.mark.parametrize("as_model", [False, True])
+def test_a_constant_in_two_tables_hides_nothing(constant, as_model):
+    A = np.array([[1.0, 0.0], [0.0, 2.0]])
+    game = QuadraticGame.from_bimatrix(constant + A, constant - A)
+    found = find_equilibria(game.to_pyomo() if as_model else game)
+    assert found.complete and [result.x for result in found] == [pytest.approx([2 / 3, 1 / 3] * 2, abs=1e-12)]
+    assert found.equilibria[0].players[0].payoff == pytest.approx(constant + 2 / 3, rel=1e-15)
+
+
 def test_pure_is_refused_for_other_games():
     with pytest.raises(ModelError, match="pure=True is for a game from payoff tables"):
         solve(duopoly()[0], pure=True)

@@ -142,6 +142,8 @@ def test_coupled_games_are_refused_with_the_reason():
 def test_a_shared_row_that_always_holds_couples_nobody():
     m = pursuit()
     m.slack = pyo.Constraint(expr=sum(m.player[:].x) <= 2)
+    m.price = pyo.Var(within=pyo.NonNegativeReals)
+    m.demand = pyo.Constraint(expr=m.price * (1 + sum(m.player[:].x)) == 40)
     assert len(mixed(m)[1].support) == 2
 
 

@@ -11,7 +11,6 @@ from math import prod
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, entries
-from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.polynomials import Monomial, Polynomial
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.rows import Rows
@@ -29,10 +28,10 @@ LARGEST = 1e6  # of the terms of a row or a cut, beside one coefficient; SCIP's 
 
 class IntegerMaster:
     def __init__(self, game: Game, cut_off: Callable[[Array], None]) -> None:
-        self._reach = np.maximum(-game.lb, game.ub)
-        if self._reach.max() > LARGEST:
-            raise Unsupported
-        self._game, self.program = game, LazyProgram(game.lb, game.ub, cut_off)
+        # The program's variables count from the lower bounds, since a solver's tolerances are relative.
+        self._game, self._reach = game, game.ub - game.lb
+        self.program = LazyProgram(np.zeros(game.n), self._reach, lambda above: cut_off(above + game.lb))
+        self._x = [above + low for above, low in zip(self.program.x, game.lb.tolist())]
         self._rows = rows = Rows(
             *without_big_m(game.rows.A, game.rows.lower, game.rows.upper, game.lb, game.ub, game.integer),
             game.rows.owner,
@@ -42,10 +41,10 @@ class IntegerMaster:
         self._is_plain = np.ones(len(rows), bool)
         self._is_plain[positions[(abs(rows.A) @ self._reach)[positions] > LARGEST * np.abs(slopes)]] = False
         plain = np.flatnonzero(self._is_plain)
-        self.program.require(self.program.products(rows.A[plain], self.program.x), rows.lower[plain], rows.upper[plain])
+        self.program.require(self.program.products(rows.A[plain], self._x), rows.lower[plain], rows.upper[plain])
         self._lb, self._ub = game.lb.tolist(), game.ub.tolist()
         self._at_least = [self._thresholds(i) for i in range(game.n)]
-        self._products: dict[Monomial, Term] = {(): 1.0} | {(i,): x for i, x in enumerate(self.program.x)}
+        self._products: dict[Monomial, Term] = {(): 1.0} | {(i,): x for i, x in enumerate(self._x)}
         self._levels = dict(self._row_levels())
 
     def _require(self, expression: Term, upper: float = 0.0) -> None:
@@ -63,7 +62,7 @@ class IntegerMaster:
 
     def _thresholds(self, i: int) -> list[Term]:
         """[x ≥ lb + 1], [x ≥ lb + 2], and so on."""
-        above, count = self.program.x[i] - self._lb[i], int(self._ub[i] - self._lb[i])
+        above, count = self.program.x[i], int(self._ub[i] - self._lb[i])
         if count <= 1:
             return [above] * count
         chain = self._chain(count)
@@ -90,7 +89,7 @@ class IntegerMaster:
                         self._chain(len(amounts)),
                         np.diff(np.r_[least, np.maximum(limit - amounts + margin, least)]),
                     )
-                    body = self.program.products(sign * rows.A[[r]], self.program.x)[0]
+                    body = self.program.products(sign * rows.A[[r]], self._x)[0]
                     self._require(self._sum([rise * u for rise, u in zip(rises.tolist(), chain)]) - body, -least)
                     yield (r, sign), (amounts, chain)
                 else:

@@ -1,11 +1,16 @@
 """A mixed strategy with a finite support, and the games in which mixing makes sense."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyomo_gnep.algebra.late_casadi import ca
 from pyomo_gnep.algebra.matrices import Array, assemble, entries
+from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.expressions.boxes import Boxes
+from pyomo_gnep.expressions.intervals import Intervals
+from pyomo_gnep.expressions.tape import Tape
 from pyomo_gnep.games.curved_rows import CurvedRows
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.rows import Rows
@@ -49,9 +54,17 @@ def _always_holds(game: Game) -> Array:
     is_own = np.flatnonzero(~_links_players(game)[:linear])
     own = Rows(rows.A[is_own], rows.lower[is_own], rows.upper[is_own], rows.owner[is_own])
     positions, columns, slopes = entries(rows.A)
-    ends = slopes * np.array(implied_bounds(own, game.owner, game.lb, game.ub))[:, columns]
-    least, most = (np.bincount(positions, end, len(rows)) for end in (ends.min(axis=0), ends.max(axis=0)))
-    return np.asarray((rows.lower <= least) & (most <= rows.upper) & (np.arange(len(rows)) < linear))
+    lb, ub = implied_bounds(own, game.owner, game.lb, game.ub)
+    ends = slopes * np.array([lb, ub])[:, columns]
+    least, most = (np.bincount(positions, end, len(rows)) + 0.0 for end in (ends.min(axis=0), ends.max(axis=0)))
+    least[linear:], most[linear:] = -np.inf, np.inf
+    if rows.curved is not None and (links := np.flatnonzero(_links_players(game)[linear:])).size:
+        box = Boxes.whole(lb, ub, game.integer)
+        with suppress(Unsupported):
+            bodies = Tape(rows.curved.selected(links).function).run([list(map(Intervals, box.low, box.high))])[0]
+            for row, body in zip(linear + links, bodies):
+                least[row], most[row] = (body, body) if isinstance(body, float) else (body.low[0], body.high[0])
+    return np.asarray((rows.lower <= least) & (most <= rows.upper))
 
 
 def with_copies(game: Game, into: Game, copies: list[tuple[int, int]]) -> Game:
