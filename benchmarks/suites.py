@@ -18,6 +18,7 @@ from pyomo_gnep import QuadraticGame, find_equilibria, solve
 from pyomo_gnep.modeling.reader import read_model
 
 from . import games, judges, peers
+from .control import control
 from .finite import integers, mixtures, tables
 from .real_sizes import applications, clearing, tenfold
 from .timing import REGRET, confirm, timed
@@ -233,5 +234,5 @@ def cores(first):
 SUITES = {
     suite.__name__: suite
     for suite in (monotone, nonmonotone, bimatrix, nonconvex, decisions, planted, mixtures, integers, tables, markets)
-    + (applications, tenfold, clearing, subsolvers, sparse_dc, cores)
+    + (applications, tenfold, clearing, control, subsolvers, sparse_dc, cores)
 }

@@ -1,7 +1,7 @@
 """Certified generalized Nash equilibria for games written in Pyomo.
 
-Importing the package registers the solver `gnep_dc` and the transformation `gnep.nikaido_isoda`.
-The names exported here are the public interface; everything else is internal.
+Importing the package registers the solvers `gnep_dc` and `gnep_dc_persistent`, and the transformation
+`gnep.nikaido_isoda`. The names exported here are the public interface; everything else is internal.
 
 Examples
 --------
@@ -24,7 +24,7 @@ Each Block with an objective is a player.
 equilibrium 3.0
 """
 
-from .api import check_equilibrium, find_equilibria, find_mixed_equilibrium, solve
+from .api import check_equilibrium, find_equilibria, solve
 from .errors import ModelError
 from .frontends import solver as _solver  # noqa: F401
 from .games.arrays import QuadraticGame
@@ -35,10 +35,12 @@ from .modeling.declared import add_player
 from .reformulation import transformation as _transformation  # noqa: F401
 from .reports.plot import plot_landscape, plot_regrets, plot_result, plot_search
 from .results import Certificate, Equilibria, GameResult, MarketResult, PlayerResult, Status, StopReason
-from .study_results import MixedPlayer, MixedResult
+from .study_api import find_mixed_equilibrium, optimize_equilibrium, sensitivity
+from .study_results import BestResult, MixedPlayer, MixedResult
 from .version import __version__
 
 __all__ = [
+    "BestResult",
     "Certificate",
     "Equilibria",
     "GameResult",
@@ -55,6 +57,7 @@ __all__ = [
     "check_equilibrium",
     "find_equilibria",
     "find_mixed_equilibrium",
+    "optimize_equilibrium",
     "plot_landscape",
     "plot_regrets",
     "plot_result",
@@ -62,5 +65,6 @@ __all__ = [
     "read_csv",
     "read_nfg",
     "read_python",
+    "sensitivity",
     "solve",
 ]

@@ -1,9 +1,10 @@
 """What the studies return. Everything is in the user's names, units and order."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 from .algebra.matrices import Array
-from .results import ByName, Reported, Status, StopReason
+from .results import ByName, GameResult, Reported, Status, StopReason
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,3 +96,37 @@ class MixedResult(Reported):
 
     def __repr__(self) -> str:
         return f"<MixedResult: {self.status}, regret {self.regret:.3g}, {len(self.players)} players>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BestResult(GameResult):
+    """The answer of `optimize_equilibrium`: a `GameResult` whose point, if it has one, is a certified equilibrium.
+
+    Attributes
+    ----------
+    objective : float or None
+        Its value at the point. None without a point.
+    bound : float
+        It is proved that no equilibrium is better than this. Infinite without a proof.
+    is_optimal : bool
+        Whether the bound is within `tol` of the objective.
+    decisions : dict of str to float
+        The leader's, by name.
+
+    Examples
+    --------
+    Two players who want to meet anywhere in [0, 1].
+
+    >>> m = pyomo_gnep.QuadraticGame([1, 1], M=[[2, -2], [-2, 2]], d=[0, 0], lb=0, ub=1).to_pyomo()
+    >>> best = pyomo_gnep.optimize_equilibrium(m, m.player[0].x[0], pyo.maximize)
+    >>> round(best.objective, 6), round(best.bound, 6), best.is_optimal
+    (1.0, 1.0, True)
+    """
+
+    objective: float | None = None
+    bound: float = math.nan
+    is_optimal: bool = False
+    decisions: dict[str, float] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return f"<BestResult: {self.status}, objective {self.objective}, is_optimal={self.is_optimal}>"

@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 from numpy.typing import ArrayLike
 from pyomo.core.base.block import BlockData
 
-from pyomo_gnep.api import check_equilibrium, find_equilibria, find_mixed_equilibrium, solve
+from pyomo_gnep.api import check_equilibrium, find_equilibria, solve
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.io.csv_tables import read_csv
@@ -27,6 +27,7 @@ from pyomo_gnep.options import Options
 from pyomo_gnep.reports import plot
 from pyomo_gnep.reports.outcome import STANDING
 from pyomo_gnep.results import Certificate, Equilibria, GameResult
+from pyomo_gnep.study_api import find_mixed_equilibrium
 from pyomo_gnep.study_results import MixedResult
 from pyomo_gnep.version import __version__
 

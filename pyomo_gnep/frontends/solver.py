@@ -1,8 +1,8 @@
-"""The Pyomo plugin `gnep_dc`: options in, results out, for both of Pyomo's solver interfaces."""
+"""The Pyomo plugins `gnep_dc` and `gnep_dc_persistent`: options in, results out, for both of Pyomo's solver interfaces."""
 
 import datetime
 import shlex
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
 from typing import cast
 
@@ -24,6 +24,7 @@ from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCo
 from pyomo.opt.results.solution import Solution
 from pyomo.scripting.solve_config import default_config_block
 
+from pyomo_gnep.algebra.numerics import numerics
 from pyomo_gnep.api import solve_and_read
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
@@ -32,14 +33,16 @@ from pyomo_gnep.modeling.reader import Reading
 from pyomo_gnep.options import Options
 from pyomo_gnep.reports.outcome import STANDING
 from pyomo_gnep.results import GameResult, Status, StopReason
+from pyomo_gnep.studies.persistence import Memory
 from pyomo_gnep.version import __version__
 
-NAME = "gnep_dc"
+NAME, PERSISTENT_NAME = "gnep_dc", "gnep_dc_persistent"
 # Pyomo passes these to every solver. They concern files and labels, of which this one has none.
 _WITHOUT_EFFECT = {"keepfiles", "symbolic_solver_labels", "file_determinism", "solnfile", "solver_io", "report_timing"}
 _WITHOUT_EFFECT |= {"suffixes", "warmstart", "working_dir", "timer", "threads"}
 
 GivenOptions = Mapping[str, object] | str | None
+Recall = Callable[[BlockData], Memory | None]
 
 
 def _terminations(result: GameResult) -> tuple[TerminationCondition, modern.TerminationCondition]:
@@ -88,12 +91,16 @@ def _as_dictionary(options: GivenOptions) -> dict[str, object]:
     return {name: value for name, _, value in pairs}
 
 
-def _run(model: BlockData, keywords: dict[str, object]) -> tuple[GameResult, Reading, Options]:
+def _require_model(model: BlockData) -> None:
     if isinstance(model, Game):
         raise ModelError("SolverFactory solves Pyomo models. Call pyomo_gnep.solve(game), or pass game.to_pyomo().")
+
+
+def _run(model: BlockData, keywords: dict[str, object], recall: Recall) -> tuple[GameResult, Reading, Options]:
+    _require_model(model)
     strict = keywords.pop("raise_exception_on_nonoptimal_result", False)
     options = Options.parse(keywords)
-    result, reading = solve_and_read(model, options)
+    result, reading = solve_and_read(model, options, recall(model))
     if strict and result.status not in STANDING:
         raise NoOptimalSolutionError()
     assert reading is not None
@@ -128,7 +135,12 @@ def _config() -> SolverConfig:
     return config
 
 
-class Solver(SolverBase):
+class _Plain:
+    def _recall(self, model: BlockData) -> Memory | None:
+        return None
+
+
+class Solver(_Plain, SolverBase):
     """Finds a certified generalized Nash equilibrium. The `GameResult` is `results.game`."""
 
     CONFIG = _config()
@@ -143,8 +155,8 @@ class Solver(SolverBase):
         results = modern.Results()
         results.timing_info.start_timestamp = datetime.datetime.now(datetime.timezone.utc)
         standing = _flattened({name: value for name, value in self.config.value().items() if value is not None})
-        result, reading, _ = _run(model, standing | _flattened(keywords))
-        results.solver_name, results.solver_version = NAME, self.version()
+        result, reading, _ = _run(model, standing | _flattened(keywords), self._recall)
+        results.solver_name, results.solver_version = self.name, self.version()
         results.termination_condition = _terminations(result)[1]
         results.solution_status = _solution_status(result)
         results.solution_loader = _Loader(model, reading, result)
@@ -154,7 +166,7 @@ class Solver(SolverBase):
         return results
 
 
-class LegacySolver:
+class LegacySolver(_Plain):
     """What `pyomo.environ.SolverFactory("gnep_dc")` returns. Keywords of `solve` last for that solve only."""
 
     name = NAME
@@ -184,13 +196,13 @@ class LegacySolver:
             for name, value in _flattened(keywords).items()
             if value is not None or name not in self._options
         }
-        result, reading, options = _run(model, _flattened(self._options) | given)
+        result, reading, options = _run(model, _flattened(self._options) | given, self._recall)
         results = SolverResults()
         results.problem.name = model.name
         results.problem.number_of_objectives = reading.game.choosers
         results.problem.number_of_variables = reading.game.n
         results.problem.number_of_constraints = len(reading.game.rows)
-        results.solver.name = NAME
+        results.solver.name = self.name
         results.solver.status = SolverStatus.ok if result.status in STANDING else SolverStatus.warning
         results.solver.termination_condition = _terminations(result)[0]
         results.solver.message = results.solver.termination_message = f"{result.status}: {result.message}"
@@ -225,7 +237,51 @@ class LegacySolver:
         return self
 
     def __exit__(self, *_: object) -> None:
-        """Nothing survives a solve, so there is nothing to release."""
+        """No solve leaves a file or a licence to release."""
+
+
+class _Persistent(_Plain):
+    """Keeps its reading of the last model that it solved, and the last answer. Every change to the model is noticed."""
+
+    _memory: Memory | None = None
+
+    def set_instance(self, model: BlockData, **keywords: object) -> None:
+        """Read the model afresh, and forget the last answer."""
+        _require_model(model)
+        if unknown := set(_flattened(keywords)):
+            raise ValueError(f"set_instance takes no option {unknown.pop()!r}. Give it to solve.")
+        with numerics():
+            self._memory = Memory(model)
+
+    def has_instance(self) -> bool:
+        return self._memory is not None
+
+    def is_persistent(self) -> bool:
+        return True
+
+    def _recall(self, model: BlockData) -> Memory | None:
+        if self._memory is None or self._memory.model is not model:
+            self.set_instance(model)
+        return self._memory
+
+    def _instance(self, model: BlockData | None) -> BlockData:
+        if model is None and self._memory is None:
+            raise ValueError("There is no model to solve. Pass one, or call set_instance(model) first.")
+        return model if model is not None or self._memory is None else self._memory.model
+
+
+class PersistentSolver(_Persistent, Solver):
+    def solve(self, model: BlockData | None = None, **keywords: object) -> modern.Results:
+        return super().solve(self._instance(model), **keywords)
+
+
+class LegacyPersistentSolver(_Persistent, LegacySolver):
+    """What `pyomo.environ.SolverFactory("gnep_dc_persistent")` returns."""
+
+    name = PERSISTENT_NAME
+
+    def solve(self, model: BlockData | None = None, **keywords: object) -> SolverResults:
+        return super().solve(self._instance(model), **keywords)
 
 
 def _attach_solution(results: SolverResults, model: BlockData, reading: Reading, result: GameResult) -> None:
@@ -244,3 +300,6 @@ def _attach_solution(results: SolverResults, model: BlockData, reading: Reading,
 
 
 SolverFactory.register(NAME, doc="Certified generalized Nash equilibria")(Solver, LegacySolver)
+SolverFactory.register(PERSISTENT_NAME, doc="The same, for many solves of one model")(
+    PersistentSolver, LegacyPersistentSolver
+)

@@ -82,6 +82,11 @@ class Game:
         return self.costs.is_quadratic and self.rows.curved is None
 
     @property
+    def is_binary(self) -> bool:
+        """Whether each variable is 0 or 1, or is held."""
+        return bool(((self.lb == self.ub) | (self.integer & (self.lb == 0) & (self.ub == 1))).all())
+
+    @property
     def is_dense(self) -> bool:
         return is_dense(self.rows.A)
 
@@ -100,6 +105,15 @@ class Game:
         rows, columns = (index[self._own_mentions] for index in self.rows.mentions)
         counts = assemble(self.owner[columns], rows, np.ones(len(rows)), (self.players, len(self.rows)), self.is_dense)
         return (counts > 0).astype(float)
+
+    @cached_property
+    def priced_pairs(self) -> tuple[Array, Array]:
+        """Each player and row that binds it, by row. A row that binds nobody has `players` in place of one."""
+        players, rows, _ = entries(self.binds)
+        loose = np.flatnonzero(self.binds.sum(axis=0) == 0)
+        players, rows = np.r_[players, np.full(len(loose), self.players)], np.r_[rows, loose]
+        order = np.argsort(rows, kind="stable")
+        return players[order], rows[order]
 
     def rows_of(self, player: int) -> Array:
         if self.is_dense:

@@ -4,18 +4,23 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import SMALL, Array, dense, linked
 
+from .costs import Costs
 from .game import Game, Labels, Units
 from .rows import SHARED, Rows
 
 MOST_PARTS = 1000  # each gets a search of its own; the smallest are put together
 
 
-def independent_parts(game: Game) -> list[Array]:
+def independent_parts(game: Game, goal: Costs | None = None) -> list[Array]:
     """The variables of each, if there are several. A game with markets or a leader is kept whole."""
     if len(game.markets) or game.has_leader:
         return []
     (first, second), (rows, columns) = game.costs.links(), game.rows.mentions
     nodes = max(game.n, first.max(initial=0) + 1, second.max(initial=0) + 1)
+    if goal is not None:
+        ends = np.array(goal.links())
+        ends[ends >= game.n] += nodes  # its own further nodes
+        first, second, nodes = np.r_[first, ends[0]], np.r_[second, ends[1]], max(nodes, ends.max(initial=0) + 1)
     label = linked(nodes + len(game.rows), np.r_[first, nodes + rows], np.r_[second, columns])[: game.n]
     label = np.unique(label, return_inverse=True)[1] % MOST_PARTS
     return [np.flatnonzero(label == one) for one in range(label.max() + 1)] if label.any() else []

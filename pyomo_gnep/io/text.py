@@ -8,7 +8,7 @@ from fractions import Fraction
 from pathlib import Path
 
 from pyomo_gnep.errors import ModelError
-from pyomo_gnep.reports.tables import plain
+from pyomo_gnep.names import plain
 
 FILE_LIMIT = 200_000_000  # bytes; a file is held in memory several times over
 SAMPLE_BYTES = 400  # enough to recognise UTF-16

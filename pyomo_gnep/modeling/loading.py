@@ -56,10 +56,10 @@ def load(model: BlockData, reading: Reading, result: GameResult) -> None:
     for suffix in model.component_objects(pyo.Suffix, active=True):
         if suffix.local_name == "dual" and suffix.import_enabled():
             suffix.clear()
-            suffix.update((row, price) for row, price in duals if _lies_in(row, suffix.parent_block()))
+            suffix.update((row, price) for row, price in duals if lies_in(row, suffix.parent_block()))
 
 
-def _lies_in(component: ComponentData, block: BlockData) -> bool:
+def lies_in(component: ComponentData, block: BlockData) -> bool:
     while component is not None and component is not block:
         component = component.parent_block()
     return component is block

@@ -11,6 +11,7 @@ from operator import is_
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.base.block import BlockData
 
 from pyomo_gnep.algebra.matrices import Array
@@ -20,6 +21,7 @@ from pyomo_gnep.expressions.forms import Node, nodes_in
 from .declared import declarations
 from .inventory import INERT
 from .layout import Layout
+from .loading import lies_in
 from .reader import Reading, read_model
 from .shift import Shift, has_derived_rows
 
@@ -97,6 +99,18 @@ def is_parameter(node: Node) -> bool:
     if node.is_variable_type():
         return bool(node.fixed)
     return bool(node.is_parameter_type() and not node.is_constant())
+
+
+def require_parameter(model: BlockData, given: Node) -> None:
+    if getattr(given, "is_indexed", bool)():
+        raise ModelError(f"The parameter {given.name} is indexed. Give one of its members.")
+    name = getattr(given, "name", repr(given))
+    if not hasattr(given, "parent_block") or not hasattr(given, "is_variable_type") or not is_parameter(given):
+        raise ModelError(f"The parameter {name} is neither a mutable Param nor a fixed Var. Make it one of those.")
+    if not lies_in(given, model.model()):
+        raise ModelError(f"The parameter {name} is not part of this model. Pass the model's own.")
+    if given(exception=False).__class__ not in native_numeric_types:
+        raise ModelError(f"The parameter {name} has no numeric value. Give it one.")
 
 
 def _expressions(reading: Reading) -> Iterator[Node]:

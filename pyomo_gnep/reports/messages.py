@@ -6,13 +6,12 @@ import numpy as np
 
 from pyomo_gnep.algebra.precision import FARTHEST
 from pyomo_gnep.certify.verdict import Verdict
+from pyomo_gnep.names import listing
 from pyomo_gnep.options import DEFAULT_TOL
 from pyomo_gnep.results import Status, StopReason
 from pyomo_gnep.search.findings import Found
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.studies.mixed.mixtures import coupling
-
-from .tables import listing
 
 
 def solve_message(search: Search, stop: StopReason, status: Status, best: Found | None) -> str:
@@ -108,6 +107,15 @@ def doubts(verdict: Verdict) -> str:
         cause = reason or "no search could finish in the time that it had. Raise time_limit, or tighten the bounds"
         sentences.append(f"No bound within the tolerance could be proved for {listing(names)}: {cause}.")
     return " ".join(filter(None, [*sentences, _too_large(verdict), _unknown(verdict)]))
+
+
+def no_derivative(verdict: Verdict) -> str:
+    """Of a point that is not certified."""
+    if not verdict.is_refuted:
+        return f"The model's point cannot be certified as an equilibrium. {doubts(verdict)}"
+    names = [verdict.tolerance.game.labels.players[k] for k in verdict.deviators]
+    cause = listing(verdict.flaws) or f"{listing(names)} would deviate"
+    return f"The model's point is not an equilibrium: {cause}. Solve the model first."
 
 
 def _too_large(verdict: Verdict) -> str:

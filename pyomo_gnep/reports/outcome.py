@@ -12,6 +12,7 @@ from pyomo_gnep.certify.prices import FirstOrder, is_variational
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import condition_units
+from pyomo_gnep.names import listing
 from pyomo_gnep.responses.residual import Residual
 from pyomo_gnep.results import (
     Certificate,
@@ -25,11 +26,10 @@ from pyomo_gnep.results import (
     StopReason,
 )
 from pyomo_gnep.search.driver import Driver
-from pyomo_gnep.search.findings import Found
+from pyomo_gnep.search.findings import Findings, Found
 from pyomo_gnep.search.state import Search
 
 from .messages import doubts, listing_message, solve_message, tolerance_note
-from .tables import listing
 
 OVERTIME = 0.3  # seconds past the limit, to measure the regrets of the point that is returned
 STANDING = (Status.equilibrium, Status.local_equilibrium)
@@ -40,28 +40,31 @@ def solve_result(game: Game, driver: Driver, stop: StopReason) -> GameResult:
     search, clock, found = driver.search, driver.search.clock, driver.search.found
     clock.allow(max(min(clock.remaining, REPORT_SECONDS), OVERTIME))
     driver.wind_up()
-    if found.equilibria:
-        status = _status_of(found.equilibria[0])
-    elif found.conflict is not None and found.best is None:
-        status = Status.infeasible
-    elif found.runaway is not None or found.is_complete:
-        status = Status.no_equilibrium
-    else:
-        status = Status.not_found if found.uncertified is None else Status.uncertified
+    status = status_of(found)
     if status == Status.uncertified and found.best is not None and not search.traits.is_local:
         clock.allow(max(min(clock.remaining, REPORT_SECONDS), OVERTIME))
         search.judge.find_local_optima(found.best.verdict)
-    return _result(game, search, stop, status, found.best)
+    return game_result(game, search, stop, status, found.best)
 
 
 def all_results(game: Game, driver: Driver, stop: StopReason) -> Equilibria:
     search, found = driver.search, driver.search.found
     search.clock.allow(max(search.clock.remaining, OVERTIME))
     ordered = sorted(found.equilibria, key=lambda point: np.round(point.verdict.x[game.labels.order], 9).tolist())
-    results = [_result(game, search, stop, _status_of(point), point) for point in ordered]
+    results = [game_result(game, search, stop, _status_of(point), point) for point in ordered]
     complete = found.is_proved and found.uncertified is None and not found.has_continuum
     complete &= not search.traits.is_local or search.traits.is_convex  # no search lists the local ones in full
     return Equilibria(results, complete, found.has_continuum, stop, listing_message(search, stop, complete))
+
+
+def status_of(found: Findings) -> Status:
+    if found.equilibria:
+        return _status_of(found.equilibria[0])
+    if found.conflict is not None and found.best is None:
+        return Status.infeasible
+    if found.runaway is not None or found.is_complete:
+        return Status.no_equilibrium
+    return Status.not_found if found.uncertified is None else Status.uncertified
 
 
 def _status_of(point: Found) -> Status:
@@ -86,7 +89,7 @@ def certificate(game: Game, judge: Judge, verdict: Verdict, weights: Array, poin
     )
 
 
-def _result(game: Game, search: Search, stop: StopReason, status: Status, best: Found | None) -> GameResult:
+def game_result(game: Game, search: Search, stop: StopReason, status: Status, best: Found | None) -> GameResult:
     found, unbounded = search.found, None
     if status == Status.no_equilibrium and found.runaway is not None and found.runaway.is_unbounded:
         unbounded = game.labels.players[found.runaway.player]

@@ -18,12 +18,11 @@ from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import interior_point, normalise
 from pyomo_gnep.modeling.reader import read
+from pyomo_gnep.names import plain
 from pyomo_gnep.options import Options
 from pyomo_gnep.reformulation.gap import Gap, obstacle
 from pyomo_gnep.reformulation.programs import make_program
 from pyomo_gnep.results import Certificate, GameResult
-
-from .tables import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

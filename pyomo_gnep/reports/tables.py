@@ -8,16 +8,15 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.precision import FEASIBILITY
+from pyomo_gnep.names import listing, plain
 from pyomo_gnep.results import Certificate, Equilibria, GameResult, MarketResult, PlayerResult, report
-from pyomo_gnep.study_results import MixedPlayer, MixedResult
+from pyomo_gnep.study_results import BestResult, MixedPlayer, MixedResult
 
 # These keep a report to about a screen, and a list of equilibria to a few.
 MOST_ROWS = 12
 MOST_EQUILIBRIA = 120
 MOST_VARIABLES = 6
 MOST_DEVIATORS = 3
-MOST_NAMES = 8
-LONGEST_NAME = 48
 
 LEAST_MOVE = FEASIBILITY  # relative; a smaller change in a best response is the subsolver's noise, and is not shown
 
@@ -61,17 +60,6 @@ def _cells(table: Table) -> str:
     return "".join(line(row, "td" if index else "th") for index, row in enumerate(table))
 
 
-def plain(name: str) -> str:
-    """A name as one short line, without characters that would steer a terminal."""
-    name = "".join(character if character.isprintable() else " " for character in name)
-    return name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 3] + "..."
-
-
-def listing(names: Sequence[str], most: int = MOST_NAMES) -> str:
-    shown = ", ".join(map(plain, names[:most]))
-    return f"{shown} and {len(names) - most} more" if len(names) > most else shown
-
-
 @report.register
 def result_report(result: GameResult) -> Report:
     notes = _deviations(result.players)
@@ -85,6 +73,19 @@ def result_report(result: GameResult) -> Report:
         notes.append(_ADVICE[result.status])
     return Report(
         f"{result.status}: {result.message}", [_player_rows(result.players), _market_rows(result.markets)], notes
+    )
+
+
+@report.register
+def best_report(result: BestResult) -> Report:
+    shown = result_report(result)
+    if result.objective is None:
+        return shown
+    rows = [["objective", _figure(result.objective)], ["bound", _figure(result.bound)]]
+    rows += [[plain(name), _figure(value)] for name, value in list(result.decisions.items())[:MOST_ROWS]]
+    hidden = len(result.decisions) - MOST_ROWS
+    return Report(
+        shown.headline, [rows + [[f"... {hidden} more decisions", ""]] * (hidden > 0), *shown.tables], shown.notes
     )
 
 

@@ -1,5 +1,6 @@
 """What a source of test points hands to the driver."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -27,6 +28,7 @@ class Exhausted:
 
     variational_only: bool
     decided: bool
+    floor: float = math.inf  # where the best one is sought, those whose values reach this may have been left out
 
 
 Points = Iterator[Candidate | Exhausted | None]  # None hands control back to the driver

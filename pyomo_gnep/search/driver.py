@@ -5,6 +5,7 @@ offers only the points that pass its test. Step 1, the local search from a test 
 is the rule for stopping, which looks at regrets and not at the gap.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Protocol
@@ -52,6 +53,13 @@ class Driver:
             pass
         return overrule(_last_reason(search)) or cause_of_end(clock)
 
+    def finish(self, source: Source) -> None:
+        """Run one more source to its end, whatever has been found."""
+        with suppress(OutOfTime):
+            for name, point in Turns(self.search, [source]):
+                if isinstance(point, Candidate):
+                    self._examiner.consider(point, name)
+
     def steps(self, sources: list[Source]) -> Iterator[StopReason | None]:
         """One for each test point, until there is a reason to stop."""
         turns = Turns(self.search, sources)
@@ -73,7 +81,10 @@ class Driver:
         is_contested = found.is_disputed or (found.uncertified is not None and not found.equilibria)
         if end.decided and covers_every_kind and not is_contested:
             search.anchor  # noqa: B018  (an empty search may mean an empty feasible set, which this reports)
-            found.is_complete, found.proved_work = True, min(found.proved_work, search.clock.work)
+            if search.ranking is not None:
+                search.ranking.prove(end.floor)
+            if end.floor == math.inf:
+                found.is_complete, found.proved_work = True, min(found.proved_work, search.clock.work)
 
     def wind_up(self) -> None:
         """Without an equilibrium, make sure of a feasible point if one is at hand, and measure its regrets in full."""

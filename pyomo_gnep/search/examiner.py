@@ -40,7 +40,7 @@ class Examiner:
             return
         elif candidate.finished or self._search.traits.is_integer:
             verdict = self._judge(candidate, source)
-            if candidate.vouched or candidate.unless_refuted:
+            if (candidate.vouched or candidate.unless_refuted) and self._could_be_best(candidate.x):
                 self._hold_to_account(candidate, source, verdict)
         elif not (candidate.as_it_is and self._is_refuted_as_it_is(candidate, source)):
             self._finish_and_judge(candidate, source)
@@ -97,7 +97,7 @@ class Examiner:
         """None if the point has been judged before."""
         search, found, x = self._search, self._found, candidate.x
         key, is_finished = hash(x.tobytes()), candidate.finished or bool(search.game.integer.all())
-        if key in self._seen or (search.traits.wants_all and self._would_repeat(x, is_finished)):
+        if key in self._seen or not self._could_be_best(x) or self._would_repeat(x, is_finished):
             return None
         doubted = found.uncertified is not None and are_close(found.uncertified.verdict.x, x, search.game.integer)
         cutoff = 0.0 if candidate.is_guess else found.least_regret
@@ -111,9 +111,14 @@ class Examiner:
         self.admit(verdict, source, is_finished)
         return verdict
 
+    def _could_be_best(self, x: Array) -> bool:
+        return self._search.ranking is None or self._search.ranking.could_be_best(x)
+
     def _would_repeat(self, x: Array, is_finished: bool) -> bool:
         """Regret grows slowly near an equilibrium, so a point that is not finished could put one on the list twice."""
-        found = self._found
+        found, traits = self._found, self._search.traits
+        if not traits.wants_all or (traits.has_goal and (is_finished or not found.equilibria)):
+            return False
         if is_finished:
             return any(found.equilibria[j].is_finished for j in np.flatnonzero(found.near(x)))
         return self._search.game.is_linear_quadratic or bool(found.near(x, NEIGHBOUR).any())
@@ -130,12 +135,18 @@ class Examiner:
         point = Found(verdict, source, search.clock.work, variational, is_finished)
         if not verdict.is_equilibrium and not verdict.is_local_equilibrium:
             found.uncertified = found.uncertified or point
+            if search.ranking is not None:
+                search.ranking.pass_over(search.ranking.goal.value(verdict.x))
         elif not search.traits.wants_all:
             found.keep_better(point)
         else:
             found.add(point)
             is_unique_kind = not (search.traits.allows_other_prices or search.game.integer.any())
             found.is_complete |= len(found.equilibria) == 1 and is_unique_kind and is_strongly_monotone(search)
+            if search.ranking is not None:
+                search.ranking.choose(found.equilibria)
+                if found.is_complete and is_finished:
+                    search.ranking.prove(np.inf)
 
     def keep(self, verdict: Verdict, source: str) -> None:
         search, found = self._search, self._found

@@ -7,6 +7,7 @@ from pyomo_gnep.clock import MS
 
 from .dc.local import with_local_search
 from .dc.perturbations import perturbations
+from .exact.best_first import best_first
 from .exact.branch_and_cut import branch_and_cut
 from .exact.cuts import cutting_planes
 from .exact.finite_table import finite_table
@@ -103,8 +104,13 @@ def _integer_tree(g: Traits) -> bool:
     return g.is_auto and g.has_tree and g.is_integer and (g.has_markets or not g.is_binary)
 
 
+def _suits_bounding(g: Traits) -> bool:
+    return g.has_quadratic_goal and (_one_tree(g) or _two_trees(g) or _integer_tree(g))
+
+
 def _suits_boxes(g: Traits) -> bool:
-    return g.is_auto and g.is_tiny and (not g.has_tree or not g.is_continuous or g.is_stiff)
+    is_beyond_tree = not g.has_tree or not g.is_continuous or g.is_stiff or (g.has_goal and not g.has_quadratic_goal)
+    return g.is_auto and g.is_tiny and is_beyond_tree
 
 
 def _suits_master(g: Traits) -> bool:
@@ -175,6 +181,8 @@ SCHEDULE = [
     # Searches that can end with a proof.
     _exact("parts", _parts, lambda g: g.is_auto and not g.is_tiny and not g.is_normal_form, 30, 20 * MS),
     _exact("parts", _parts, lambda g: g.is_auto and not g.is_normal_form, 10, 50 * MS),
+    _exact("branch and bound", best_first, lambda g: _suits_bounding(g) and g.is_convex, 48),
+    _exact("branch and bound", best_first, _suits_bounding, 4),
     _exact("exact search", _common_tree, lambda g: _one_tree(g) and g.wants_all, 16),
     _exact("exact search", _common_tree, lambda g: _one_tree(g) and g.favours_tree, 4, 10 * MS),
     _exact("exact search", _common_tree, _one_tree, 0.1, 10 * MS),

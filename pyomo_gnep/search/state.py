@@ -13,6 +13,7 @@ from pyomo_gnep.certify.judge import Judge
 from pyomo_gnep.certify.prices import price_weights
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.games.game import Game
+from pyomo_gnep.games.goal import Goal
 from pyomo_gnep.games.scaling import starting_point
 from pyomo_gnep.modeling.reader import Reading
 from pyomo_gnep.options import Options
@@ -20,6 +21,7 @@ from pyomo_gnep.responses.problem import Problem, Response
 
 from .findings import Findings
 from .pool import Pool
+from .ranking import Ranking
 from .traits import traits_of
 
 Part = TypeVar("Part")
@@ -37,6 +39,7 @@ class Request:
     rosen_weights: Array  # at a variational equilibrium player k pays λ / rosen_weights[k], in its own units
     alpha: Array | None
     wants_all: bool
+    goal: Goal | None = None  # with one, all are wanted that could be the best
 
     def for_workers(self) -> "Request":
         return replace(self, options=replace(self.options, executor=None, tee=False, logfile=None))
@@ -52,10 +55,11 @@ class Search:
         self.clock, self.pool = clock, pool
         spread = None if pool is None else partial(_responses_on_workers, pool)
         self.judge = Judge(self.game, self.options, clock, reading, spread)
-        self.traits = traits_of(self.game, self.options, request.wants_all, self.judge.responders)
+        self.traits = traits_of(self.game, self.options, request.wants_all, self.judge.responders, request.goal)
         self.rng = np.random.default_rng(self.options.seed)
         self.weights = price_weights(self.game, request.rosen_weights)
         self.found = Findings(self.game.integer, self.game.labels.is_declared)
+        self.ranking = None if request.goal is None else Ranking(request.goal)
         self._parts: dict[Hashable, object] = {}
 
     def part(self, make: Callable[..., Part], *arguments: Hashable) -> Part:

@@ -22,7 +22,13 @@ def cause_of_end(clock: Clock) -> StopReason:
 def reason_to_stop(search: Search, can_decide: bool, has_ended: bool = False) -> StopReason | None:
     """None to go on. `can_decide` says that an exact search is still running, and `has_ended` that no source is."""
     found, traits, clock = search.found, search.traits, search.clock
-    wants_one = not traits.wants_all
+    if search.ranking is not None and found.equilibria:
+        if search.ranking.is_optimal:
+            return StopReason.solved
+        if has_ended:
+            return cause_of_end(clock)
+        return StopReason.exhausted if _has_dried_up(search, can_decide) else None
+    wants_one = not traits.wants_all or traits.has_goal
     # A proof about the equilibria leaves the local ones, for which the search goes on.
     is_local = traits.is_local and not traits.is_convex and found.conflict is None
     has_looked = wants_one if found.equilibria else clock.work >= found.proved_work + DOUBT
@@ -49,6 +55,9 @@ def reason_to_stop(search: Search, can_decide: bool, has_ended: bool = False) ->
 
     if can_decide and not found.has_continuum:
         return None
-    has_dried_up = not can_decide and clock.work >= DRY_SPELL * latest.work + DOUBT
-    has_waited = has_dried_up or (found.has_exhausted and not is_local)
+    has_waited = _has_dried_up(search, can_decide) or (found.has_exhausted and not is_local)
     return StopReason.exhausted if has_waited or len(found.equilibria) >= MOST_REPRESENTATIVES else None
+
+
+def _has_dried_up(search: Search, can_decide: bool) -> bool:
+    return not can_decide and search.clock.work >= DRY_SPELL * search.found.equilibria[-1].work + DOUBT

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.certify.prices import has_common_prices
 from pyomo_gnep.games.game import Game
+from pyomo_gnep.games.goal import Goal
 from pyomo_gnep.games.parts import independent_parts
 from pyomo_gnep.games.structure import simplex_vertices, strategy_sets
 from pyomo_gnep.games.table_costs import TableCosts
@@ -34,6 +35,8 @@ class Traits:
     is_dc: bool  # or by the D.C. method alone
     names_subsolver: bool
     wants_all: bool
+    has_goal: bool  # the best of them is sought
+    has_quadratic_goal: bool
     allows_other_prices: bool  # equilibria that are not variational exist as a kind, and will do
     has_executor: bool
     is_local: bool  # strict local optima will do
@@ -95,7 +98,7 @@ class Traits:
         return self.is_auto and self.has_tree and is_promising and not self.is_binary
 
 
-def traits_of(game: Game, options: Options, wants_all: bool, responders: Responders) -> Traits:
+def traits_of(game: Game, options: Options, wants_all: bool, responders: Responders, goal: Goal | None) -> Traits:
     size, has_shared_rows, is_tiny = game.n + len(game.rows), bool(game.is_shared.any()), _is_tiny(game)
     is_integer, names_subsolver = bool(game.integer.all()), options.subsolver != "auto"
     vertices, has_tensors = simplex_vertices(game), isinstance(game.costs, TableCosts)
@@ -107,6 +110,8 @@ def traits_of(game: Game, options: Options, wants_all: bool, responders: Respond
         is_dc=game.n > 0 and options.method == "dc",
         names_subsolver=names_subsolver,
         wants_all=wants_all,
+        has_goal=goal is not None,
+        has_quadratic_goal=goal is not None and goal.costs.is_quadratic,
         allows_other_prices=has_shared_rows and options.equilibrium == "any",
         has_executor=options.executor is not None,
         is_local=options.proof == "local",

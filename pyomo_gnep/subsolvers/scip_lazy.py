@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.clock import Clock
 
-from .scip import GlobalProgram
+from .scip import GlobalProgram, Term
 
 LAST = -9_999_999  # as a priority: the caller sees only points that meet all the other constraints
 
@@ -61,6 +61,14 @@ class LazyProgram(GlobalProgram):
             self._failure.append(error)
             self.pause()
         return not self._failure
+
+    def aim_at(self, objective: Term) -> None:
+        """Before the search only."""
+        self.model.setObjective(self._noted(objective))
+
+    def skip_from(self, limit: float) -> None:
+        """Points whose objective is this or more need not be met. The limit can only fall."""
+        self.model.setObjlimit(min(limit, self.model.getObjlimit()))
 
     def close(self) -> None:
         """SCIP calls the handler as it frees the problem, which must not wait until the collector has cleared that."""

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 import pyscipopt
 import pytest
 
-from benchmarks import games, judges, judges
+from benchmarks import games, judges
 from models import literature
 from pyomo_gnep import QuadraticGame, check_equilibrium, find_equilibria, solve
 from pyomo_gnep.search import schedule

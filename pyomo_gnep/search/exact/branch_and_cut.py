@@ -4,7 +4,7 @@ The judge weighs each whole point that the tree reaches. The point is then exclu
 become cuts. A tree that runs out has therefore met every equilibrium. As for cuts.py, that is SCIP's word.
 """
 
-from contextlib import closing
+from contextlib import closing, suppress
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from pyomo_gnep.search.state import Search
 
 from .cuts import BUILDING_WORK, challenged_end, cutting_planes
 from .deviation_cuts import DeviationCuts
+from .integer_goal import IntegerGoal
 from .integer_master import IntegerMaster
 
 NODES = 50  # between returns to the driver
@@ -27,8 +28,7 @@ def branch_and_cut(search: Search) -> Points:
     search.clock.work += BUILDING_WORK * game.n  # paid in advance, so that the other sources have their turn first
     yield None
     try:
-        is_binary = (game.lb == game.ub) | ((game.lb == 0) & (game.ub == 1))
-        costs = game.costs.multilinear(game.lb, game.ub) if is_binary.all() else None
+        costs = game.costs.multilinear(game.lb, game.ub) if game.is_binary else None
         if costs is not None or game.costs.is_quadratic:
             with closing(_Tree(search, costs)) as tree:
                 yield from tree.points()
@@ -44,21 +44,29 @@ class _Tree:
         self._cuts = DeviationCuts(search.game, self._master, costs)
         self._met: set[bytes] = set()
         self._offers: list[Candidate] = []
+        self._goal: IntegerGoal | None = None
+        if search.ranking is not None:
+            with suppress(Unsupported):
+                self._goal = IntegerGoal(search.game, self._master, search.ranking.goal)
 
     def close(self) -> None:
         self._master.program.close()
 
     def points(self) -> Points:
-        search, program = self._search, self._master.program
+        search, program, goal, ranking = self._search, self._master.program, self._goal, self._search.ranking
         for k in range(search.game.players):
             self._cuts.add_first(k)
             yield None
         while True:
+            if goal and ranking:
+                goal.skip_from(ranking.cutoff)
             bound = program.advance(NODES, search.clock)
             yield from self._offers
             self._offers.clear()
             if bound == np.inf:
-                yield from challenged_end(search, self._met)
+                yield from challenged_end(search, self._met, floor=goal.floor if goal else np.inf)
+            elif goal and ranking and not search.found.is_disputed:
+                ranking.prove(goal.bound(bound))
             if bound == np.inf or not program.can_resume:
                 return
             yield None

@@ -25,7 +25,9 @@ CHOICES = np.array([LOWER, UPPER, INACTIVE], np.int8)
 
 
 class Branching:
-    def __init__(self, relaxation: Relaxation, nonconvex: list[int]) -> None:
+    def __init__(self, relaxation: Relaxation, nonconvex: list[int], follows_points: bool = False) -> None:
+        """`follows_points` splits where a node's point is violated, if anywhere, so that a bound there must rise."""
+        self._follows_points = follows_points
         self._relaxation, self._game = relaxation, relaxation.game
         self._M, self._G = self._game.quadratic.M.dense(), dense(self._game.rows.A)
         self._influence = np.abs(self._M)
@@ -91,6 +93,8 @@ class Branching:
         priority = np.minimum(violations, MOST_VIOLATION) + LEAST_VIOLATION
         priority[:, :n] *= influence**INFLUENCE_POWER * np.where(self._relaxation.curvature < 0, CONCAVE_PRIORITY, 1.0)
         priority[:, n:] += ROW_PRIORITY
+        if self._follows_points:
+            priority = np.where(violations > VIOLATION, 2 * ROW_PRIORITY + violations, priority)
         return np.asarray(np.where(nodes.states == OPEN, priority, -1.0).argmax(axis=1))
 
     def _meet_second_order(self, states: Array, changed: Array) -> Array:

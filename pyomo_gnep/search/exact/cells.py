@@ -90,10 +90,9 @@ class Cells:
 
     def settle(self, cuts: tuple[Cut, ...]) -> tuple[Parts, list[Candidate]]:
         """The parts of the cell that remain open, and the points met."""
-        x = self._any_point(cuts)
-        if x is None:
+        if (z := self._any_point(cuts)) is None:
             return [], []
-        axes = self._axes()
+        x, axes = z[: self._game.n], self._axes(self._hull())
         ends = self._ends(x, axes @ self._search.rng.normal(size=axes.shape[1])) if axes.size else [x, x]
         if ends is None:
             return self._give_up([x])
@@ -122,6 +121,7 @@ class Cells:
         return [], [Candidate(point) for point in points]
 
     def _any_point(self, cuts: tuple[Cut, ...]) -> Array | None:
+        """With its multipliers."""
         program = self._program
         program.keep_rows(self._base_rows)
         if cuts:
@@ -131,17 +131,21 @@ class Cells:
         solution = program.minimise()
         if solution is None and program.conflict is None:
             self._doubts.undecided = True
-        return None if solution is None else solution.x[: self._game.n]
+        return None if solution is None else solution.x
 
-    def _axes(self) -> Array:
-        """Orthonormal directions in x that span the cell, or more."""
+    def _hull(self) -> Array:
+        """Orthonormal directions in x and the multipliers that span the cell, or more."""
         program = self._program
         moving = program.lb < program.ub
         directions = null_space(program.A[program.lower == program.upper][:, moving], DEPENDENT)
         padded = np.zeros((len(moving), directions.shape[1]))
         padded[moving] = directions
-        axes, lengths, _ = np.linalg.svd(padded[: self._game.n], full_matrices=False)
-        return axes[:, lengths > NO_EXTENT]
+        return padded
+
+    def _axes(self, hull: Array) -> Array:
+        """The same in x alone."""
+        axes, lengths, _ = np.linalg.svd(hull[: self._game.n], full_matrices=False)
+        return axes[:, lengths > NO_EXTENT] * hull[: self._game.n].any(axis=1, keepdims=True)
 
     def _extreme(self, direction: Array) -> Array | None:
         cost = np.zeros(self._program.A.shape[1])
@@ -200,12 +204,7 @@ class Cells:
     def _split(self, cuts: tuple[Cut, ...], verdict: Verdict, axes: Array) -> Parts:
         """Parts that hold every equilibrium of the cell. Below, points are written x + axes @ t."""
         k, x = verdict.deviators[0], verdict.x
-        own, y = self._game.slices[k], verdict.responses[k].y
-        # The deviation is y − x[own] + drift @ t.
-        if verdict.responses[k].ray is None:
-            drift = self._policy(k, x, y, axes) - axes[own]
-        else:
-            drift = np.zeros((len(y), axes.shape[1]))
+        y, drift = verdict.responses[k].y, self._drift(k, verdict, axes)
         parts: Parts = []
         for condition in self._feasibility(k, x, y, axes, drift):
             if not any(map(condition.repeats, cuts)):
@@ -213,17 +212,26 @@ class Cells:
                 cuts = (*cuts, condition)
         return parts + self._without_gain(cuts, verdict, axes, drift)
 
+    def _drift(self, k: int, verdict: Verdict, axes: Array) -> Array:
+        """The deviation is y − x[own] + drift @ t."""
+        response = verdict.responses[k]
+        if response.ray is not None:
+            return np.zeros((len(response.y), axes.shape[1]))
+        return np.asarray(self._policy(k, verdict.x, response.y, axes) - axes[self._game.slices[k]])
+
+    def _gain(self, k: int, verdict: Verdict, axes: Array, drift: Array) -> tuple[float, Array, Array]:
+        """Of that deviation, with its slopes and its Hessian in t."""
+        own = self._game.slices[k]
+        Q, step = self._M[own, own], verdict.responses[k].y - verdict.x[own]
+        # The player's slopes are F + turn @ t.
+        F, turn = self._game.quadratic.gradient(verdict.x)[own], self._M[own] @ axes
+        slope = -(turn.T @ step + drift.T @ (F + Q @ step))
+        return float(-step @ (F + Q @ step / 2)), slope, -(turn.T @ drift + drift.T @ turn + drift.T @ Q @ drift)
+
     def _without_gain(self, cuts: tuple[Cut, ...], verdict: Verdict, axes: Array, drift: Array) -> Parts:
         """Where the deviation is feasible, parts that hold every point at which it gains nothing."""
-        k, x = verdict.deviators[0], verdict.x
-        own = self._game.slices[k]
-        Q = self._M[own, own]
-        step = verdict.responses[k].y - x[own]
-        # The player's slopes are F + turn @ t.
-        F, turn = self._game.quadratic.gradient(x)[own], self._M[own] @ axes
-        gain = float(-step @ (F + Q @ step / 2))
-        slope = -(turn.T @ step + drift.T @ (F + Q @ step))
-        bends, directions = np.linalg.eigh(-(turn.T @ drift + drift.T @ turn + drift.T @ Q @ drift))
+        x, (gain, slope, hessian) = verdict.x, self._gain(verdict.deviators[0], verdict, axes, drift)
+        bends, directions = np.linalg.eigh(hessian)
         concave = bends < -NO_BEND
         bends, directions = bends[concave], axes @ directions[:, concave]
         spans = self._spans(cuts, x, directions)

@@ -46,12 +46,16 @@ def cutting_planes(search: Search) -> Points:
         return
 
 
-def challenged_end(search: Search, met: set[bytes], is_exact: bool = True) -> Points:
-    """After a master has run out. `met` holds the integers of each point that it reached."""
+def challenged_end(search: Search, met: set[bytes], is_exact: bool = True, floor: float = np.inf) -> Points:
+    """After a master has run out. `met` holds the integers of each point that it reached, and it skipped the goal's
+    values from `floor` on."""
     for _ in range(CHALLENGES if is_exact else 0):
         yield from islice(take_turns(search, search.random_point()), CHALLENGE_TURNS)
-    known = ((found.verdict.x[search.game.integer] + 0.0).tobytes() for found in search.found.equilibria)
-    yield Exhausted(variational_only=False, decided=is_exact and met.issuperset(known))
+    known = [found.verdict.x for found in search.found.equilibria]
+    if ranking := search.ranking:
+        known = [x for x in known if ranking.goal.value(x) < floor - ranking.gap]
+    has_met_all = met.issuperset((x[search.game.integer] + 0.0).tobytes() for x in known)
+    yield Exhausted(variational_only=False, decided=is_exact and has_met_all, floor=floor)
 
 
 class _Master:

@@ -109,6 +109,18 @@ class IntegerMaster:
                 above = [subset for subset in subsets if set(ones) <= set(subset)]
                 self._require(self.linear({subset: -((-1.0) ** (len(subset) - len(ones))) for subset in above}))
 
+    def not_lifted(self, monomials: list[Monomial]) -> list[Monomial]:
+        return [monomial for monomial in monomials if monomial not in self._products]
+
+    def legible(self, polynomial: Polynomial) -> tuple[float, Polynomial, float]:
+        """Its largest coefficient; and in that unit, the terms that a solver can resolve and the least of the rest."""
+        unit = max(abs(value) for monomial, value in polynomial.items() if monomial)
+        kept = {m: value / unit for m, value in polynomial.items() if m and abs(value) >= SMALLEST_SHARE * unit}
+        return unit, kept, sum(min(self._ends(m, value / unit)) for m, value in polynomial.items() if m not in kept)
+
+    def _ends(self, monomial: Monomial, value: float) -> list[float]:
+        return [value * prod(ends[i] for i in monomial) for ends in (self._lb, self._ub)]
+
     def linear(self, polynomial: Polynomial) -> Term:
         return self._sum([value * self._products[monomial] for monomial, value in polynomial.items()])
 
@@ -138,14 +150,8 @@ class IntegerMaster:
             for differences in self._gainful_cases(gain, error, variables):
                 self._require(-self._sum(escapes + differences), -1.0)
             return
-        unit = max(abs(value) for monomial, value in gain.items() if monomial)
-        kept, least, most = {}, 0.0, 0.0
-        for monomial, value in gain.items():
-            low, high = sorted(value / unit * prod(ends[i] for i in monomial) for ends in (self._lb, self._ub))
-            if monomial and abs(value) >= SMALLEST_SHARE * unit:
-                kept[monomial], most = value / unit, most + high
-            else:
-                least += low
+        unit, kept, least = self.legible(gain)
+        most = sum(max(self._ends(monomial, value)) for monomial, value in kept.items())
         limit = CUT_SLACK + error / unit - least
         if limit < most and sum(abs(value) * self._reach[list(m)].prod() for m, value in kept.items()) <= LARGEST:
             self._require(self.linear(kept) - max(most - limit, CUT_SLACK) * self._sum(escapes), limit)

@@ -19,6 +19,7 @@ from pyomo_gnep.search.candidates import Candidate, Exhausted, Points
 from pyomo_gnep.search.findings import DISTINCT, NEIGHBOUR
 from pyomo_gnep.search.state import Search
 
+from .interval_goal import IntervalGoal
 from .interval_markets import IntervalMarket
 
 PARTS = 4  # of a box at each cut
@@ -49,6 +50,7 @@ class _Search:
         self._search, self._game, self._A = search, game, dense(game.rows.A)
         self._players = [_Player(search, k) for k in range(game.choosers) if game.sizes[k]]
         self._markets = [IntervalMarket(search, market) for market in range(len(game.markets))]
+        self._goal = None if search.ranking is None else IntervalGoal(search, search.ranking)
         self._retried: set[bytes] = set()
         self._stuck = 0
 
@@ -56,7 +58,8 @@ class _Search:
         game, found = self._game, self._search.found
         waiting, steps = Boxes.whole(game.lb, game.ub, game.integer).refined(PARTS, BATCH), 0
         while len(waiting):
-            if len(waiting) > MOST_BOXES or self._stuck > MOST_STUCK or found.has_continuum:
+            is_hopeless = found.has_continuum if self._goal is None else self._goal.has_had_its_turn
+            if len(waiting) > MOST_BOXES or self._stuck > MOST_STUCK or is_hopeless:
                 return
             waiting, boxes = waiting[:-BATCH], self._divide(waiting[-BATCH:])
             boxes = boxes[~self._are_listed(boxes)]
@@ -79,7 +82,7 @@ class _Search:
         lower, upper = game.rows.lower[:linear], game.rows.upper[:linear]
         parts, regrets = parts.narrowed(self._A, lower, upper), np.zeros(len(parts))
         kept = parts.exist
-        for narrow in [one.narrow for one in self._markets] + [one.narrow for one in self._players]:
+        for narrow in (one.narrow for one in (self._goal, *self._markets, *self._players) if one is not None):
             parts, trial, regrets = parts[kept], trial[kept], regrets[kept]
             if not len(parts):
                 return parts

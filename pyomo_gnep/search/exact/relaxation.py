@@ -12,6 +12,7 @@ from pyomo_gnep.algebra.precision import FARTHEST
 from pyomo_gnep.certify.prices import separate_prices
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import implied_bounds
+from pyomo_gnep.subsolvers.solution import Limits
 
 from .cells import LP_ERROR
 from .nodes import FIXED, INACTIVE, LOWER, OPEN, UPPER, Nodes
@@ -36,7 +37,7 @@ class Relaxation:
 
         ub = _needed_upper_bounds(game)
         self.lower, self.upper = np.r_[game.lb, game.rows.lower], np.r_[ub, game.rows.upper]
-        unpriced = np.r_[game.integer, ~np.isin(np.arange(len(G)), self.priced_row)]
+        unpriced = np.r_[game.integer | game.is_decision, ~np.isin(np.arange(len(G)), self.priced_row)]
         endless = np.isinf(self.lower) & np.isinf(self.upper)
         states = np.select([unpriced | (self.lower == self.upper), endless], [FIXED, INACTIVE], OPEN)
         self.root = Nodes(states.astype(np.int8)[None], game.lb[None], ub[None], np.zeros(1, int))
@@ -75,6 +76,10 @@ class Relaxation:
             np.hstack([lower[:, :n], -down[:, priced], (least - d) / self.slope_size, lower[:, n:]]),
             np.hstack([upper[:, :n], up[:, priced], (most - d) / self.slope_size, upper[:, n:]]),
         )
+
+    def program_limits(self, node: Nodes) -> Limits:
+        (low,), (high,), columns = *self.limits(node), self.matrix.shape[1]
+        return low[columns:], high[columns:], low[:columns], high[:columns]
 
     def free_steps(self, lb: Array, ub: Array) -> tuple[Array, Array]:
         """Which integers can rise by one, and which can fall, from every feasible point of each box."""

@@ -36,9 +36,10 @@ class Tree:
         self._relaxation = relaxation = Relaxation(search.game, search.weights if variational else None)
         self._branching = Branching(relaxation, np.flatnonzero(~search.judge.responders.convexity[0]).tolist())
         self.root, self.doubts = relaxation.root, Doubts()
+        self.leaves: list[Nodes] = []  # that wait for best_first.py, where there is a goal to bound
         self._initial = Tableaux.initial(relaxation.matrix)
         self._batch = int(np.clip(MOST_ENTRIES // (relaxation.matrix.size * len(relaxation.matrix)), 1, MOST_NODES))
-        self._program = LinearProgram(relaxation.matrix, *self._limits_of(self.root), search.clock)
+        self._program = LinearProgram(relaxation.matrix, *relaxation.program_limits(self.root), search.clock)
         self._cells = Cells(search, self._program, self.doubts)
         # Newton's method lets a condition push against any bound, so its point may be no solution where one is hard.
         is_hard = (np.isfinite([relaxation.lower, relaxation.upper]) & ~relaxation.rests).any()
@@ -103,6 +104,9 @@ class Tree:
         node = leaf.node
         if self._game.integer.all():
             return [Candidate(node.lb[0], finished=True, unless_refuted=True)]
+        if not (node.states == OPEN).any() and self._search.traits.has_quadratic_goal:
+            self.leaves.append(node)
+            return []
         if not (node.states == OPEN).any():
             self._set_limits(node)
             parts, points = self._cells.settle(leaf.cuts)
@@ -119,9 +123,4 @@ class Tree:
 
     def _set_limits(self, node: Nodes) -> None:
         self._program.keep_rows(len(self._relaxation.matrix))
-        self._program.set_limits(*self._limits_of(node))
-
-    def _limits_of(self, node: Nodes) -> tuple[Array, Array, Array, Array]:
-        (low,), (high,) = self._relaxation.limits(node)
-        columns = self._relaxation.matrix.shape[1]
-        return low[columns:], high[columns:], low[:columns], high[:columns]
+        self._program.set_limits(*self._relaxation.program_limits(node))

@@ -8,7 +8,8 @@ from pyomo_gnep.search.candidates import Candidate, Exhausted, Points
 from pyomo_gnep.search.pool import TASK_SECONDS, Pool, Task
 from pyomo_gnep.search.state import Search
 
-from .nodes import Leaf, Stack
+from .best_first import BestFirst
+from .nodes import Leaf, Nodes, Stack
 from .tree import Tree
 
 LOCAL_VISITS = 30  # a tree this small is not worth sending
@@ -22,8 +23,15 @@ def exact_search(search: Search, variational: bool) -> Points:
         yield from _on_workers(search, search.pool, tree, stack)
     while stack:
         yield from tree.visit(stack)
+        yield from _best_in_leaves(search, tree)
         yield None
-    yield Exhausted(variational_only=variational and search.traits.has_shared_rows, decided=not tree.doubts.undecided)
+    floor = search.part(BestFirst, variational).floor if search.traits.has_quadratic_goal else np.inf
+    yield Exhausted(variational and search.traits.has_shared_rows, not tree.doubts.undecided, floor)
+
+
+def _best_in_leaves(search: Search, tree: Tree) -> Points:
+    while tree.leaves:
+        yield from search.part(BestFirst, tree.variational).points(tree.leaves.pop())
 
 
 def _on_workers(search: Search, pool: Pool[Search], tree: Tree, stack: Stack) -> Points:
@@ -32,6 +40,7 @@ def _on_workers(search: Search, pool: Pool[Search], tree: Tree, stack: Stack) ->
     for _ in range(LOCAL_VISITS):
         if stack:
             yield from tree.visit(stack)
+        yield from _best_in_leaves(search, tree)
         yield None
     while tasks or (stack and not pool.has_failed):
         while stack and len(tasks) < TASKS_PER_WORKER * pool.width:
@@ -48,7 +57,9 @@ def _on_workers(search: Search, pool: Pool[Search], tree: Tree, stack: Stack) ->
             stack += answer.nodes
             tree.doubts.undecided |= answer.is_undecided
             search.found.has_continuum |= answer.has_continuum
+            tree.leaves += answer.leaves
             yield from answer.points
+        yield from _best_in_leaves(search, tree)
         yield None
 
 
@@ -69,6 +80,7 @@ def _divided(stack: Stack, shares: int) -> tuple[Stack, Stack]:
 @dataclass(frozen=True)
 class _Explored:
     nodes: Stack  # that are still open
+    leaves: list[Nodes]
     points: list[Candidate]
     is_undecided: bool
     has_continuum: bool
@@ -81,4 +93,5 @@ def _explore(search: Search, variational: bool, stack: Stack) -> _Explored:
     until = search.clock.elapsed + TASK_SECONDS
     while stack and search.clock.elapsed < until:
         points += tree.visit(stack)
-    return _Explored(_divided(stack, 1)[0], points, tree.doubts.undecided, search.found.has_continuum)
+    leaves, tree.leaves = tree.leaves, []
+    return _Explored(_divided(stack, 1)[0], leaves, points, tree.doubts.undecided, search.found.has_continuum)

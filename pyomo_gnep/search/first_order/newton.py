@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, Jacobian, entries, norm
+from pyomo_gnep.algebra.matrices import Array, Jacobian, norm
 from pyomo_gnep.algebra.precision import FEASIBILITY, SOLVE_ERROR
 from pyomo_gnep.algebra.sparse_systems import Solver
 from pyomo_gnep.certify.prices import ACTIVE
@@ -113,7 +113,7 @@ class _System(NamedTuple):
 
 
 class _Newton:
-    """The iterate, with its integers held. Limits and sides list the variables, and then the rows."""
+    """The iterate, with its integers and a leader's decisions held. Limits and sides list the variables, and then the rows."""
 
     def __init__(self, conditions: Conditions, x: Array, prices: Array | None) -> None:
         game = conditions.game
@@ -122,8 +122,9 @@ class _Newton:
         self._affine = game.is_linear_quadratic
         self._x = game.clip(x)
         self._prices = np.zeros(len(game.rows)) if prices is None else prices.copy()
-        self._lower = np.concatenate([np.where(game.integer, self._x, game.lb), game.rows.lower])
-        self._upper = np.concatenate([np.where(game.integer, self._x, game.ub), game.rows.upper])
+        is_held = game.integer | game.is_decision
+        self._lower = np.concatenate([np.where(is_held, self._x, game.lb), game.rows.lower])
+        self._upper = np.concatenate([np.where(is_held, self._x, game.ub), game.rows.upper])
         self._fixed = self._lower == self._upper
         self._stiffness = np.ones(game.n)  # turns a slope into a distance
         self.at = conditions.at(self._x, self._prices)
@@ -190,9 +191,7 @@ class _Newton:
 
 def with_separate_prices(game: Game) -> Game:
     """The same game, with a copy of each row for each player that it binds. Its multipliers need not agree."""
-    players, rows, _ = entries(game.binds)
-    order = np.argsort(rows, kind="stable")
-    players, rows = players[order], rows[order]
+    players, rows = game.priced_pairs
     linear = game.rows.A.shape[0]
     curved = None if game.rows.curved is None else game.rows.curved.selected(rows[rows >= linear] - linear)
     copies = Rows(game.rows.A[rows[rows < linear]], game.rows.lower[rows], game.rows.upper[rows], players, curved)

@@ -1,0 +1,68 @@
+"""What the best equilibrium minimises."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array, entries
+from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING
+
+from .costs import Costs
+
+POINT_ERROR = FEASIBILITY / 10  # relative, in a continuous value that comes from a linear or quadratic program
+LONG_SUM = 16 * ROUNDING
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """The costs of one player who owns every variable. Values are in the user's units, less the added constant."""
+
+    costs: Costs
+    integer: Array
+    tol: float
+
+    def value(self, x: Array) -> float:
+        """Where it is undefined, the worst of all."""
+        value = float(self.costs.parts(x, self.costs.gradient(x))[1][0])
+        return np.inf if np.isnan(value) else value
+
+    @property
+    def offset(self) -> float:
+        return float(np.sum(self.costs.offsets))
+
+    def constant(self, x: Array) -> float:
+        """What the value has beyond the terms that the variables move. The goal must be defined at x."""
+        moved, varying = self.costs.parts(x, self.costs.gradient(x))
+        return float(varying[0] - moved[0])
+
+    def slopes(self, x: Array) -> Array:
+        return np.nan_to_num(self.costs.gradient(x), posinf=0.0, neginf=0.0)
+
+    def gap(self, x: Array) -> float:
+        """By how much another point may be better without counting as better: `tol` of the value, and its error.
+
+        Where the value vanishes, the least effect of a variable stands in, so that an idle penalty is never the one.
+        """
+        value, slopes, size = self.value(x), np.abs(self.slopes(x)), np.abs(x)
+        if not np.isfinite(value):
+            return 0.0
+        is_quadratic = self.costs.is_quadratic
+        effects = slopes + np.abs(self.costs.jacobian(x).diagonal()) if is_quadratic else slopes
+        least = effects[effects > 0].min() if effects.any() else 0.0
+        error = POINT_ERROR * (slopes @ (size * ~self.integer)) + FEASIBILITY * min(least, 1.0)
+        error += LONG_SUM * (slopes @ size + (size @ (abs(self.costs.jacobian(x)) @ size) if is_quadratic else 0.0))
+        return float(self.tol * min(abs(value), abs(value + self.offset)) + error)
+
+    @property
+    def is_linear(self) -> bool:
+        if not self.costs.is_quadratic:
+            return False
+        M = self.costs.jacobian(np.zeros(len(self.integer)))
+        return not len(entries(M.direct)[0]) and (M.left is None or not len(entries(M.left)[0]))
+
+    def rescaled(self, unit: Array) -> "Goal":
+        return replace(self, costs=self.costs.rescaled(unit, np.ones(1)))
+
+    def restricted(self, columns: Array, x: Array, as_dense: bool, share: float) -> "Goal":
+        """To variables that no term links to the others, with a share of the tolerance."""
+        return Goal(self.costs.restricted(columns, x, as_dense), self.integer[columns], share * self.tol)

@@ -1,0 +1,59 @@
+"""The goal as the objective of the integer master, which then skips whatever cannot beat the best equilibrium."""
+
+from math import gcd, prod
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.precision import SOLVE_ERROR
+from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.games.game import Game
+from pyomo_gnep.games.goal import Goal
+from pyomo_gnep.subsolvers.solution import MIP_TOLERANCE
+
+from .deviation_cuts import PRODUCTS_PER_VARIABLE
+from .integer_master import IntegerMaster
+
+SLACK = 10 * MIP_TOLERANCE  # of the largest coefficient, on a bound from SCIP's linear programs
+DECIMALS = 1000  # coefficients in whole thousandths leave steps between the goal's values
+
+
+class IntegerGoal:
+    """Raises `Unsupported` if the goal is no short polynomial. The master then lists every equilibrium."""
+
+    def __init__(self, game: Game, master: IntegerMaster, goal: Goal) -> None:
+        if not goal.is_linear and not game.is_binary:
+            raise Unsupported
+        terms = {monomial: value for monomial, value in goal.costs.multilinear(game.lb, game.ub)[0].items() if value}
+        terms.pop((), None)
+        products = [monomial for monomial in terms if len(monomial) > 1]
+        if not terms or len(master.not_lifted(products)) > PRODUCTS_PER_VARIABLE * game.n:
+            raise Unsupported
+        self._constant = goal.value(game.lb) - sum(value * prod(game.lb[list(m)]) for m, value in terms.items())
+        if not np.isfinite(self._constant):
+            raise Unsupported
+        self._step = _common_step(np.array(list(terms.values())))
+        self._unit, kept, least = master.legible(terms)
+        self._least = self._constant + self._unit * (least - SLACK)  # the goal is at least this + unit · objective
+        master.lift(master.not_lifted(products))
+        master.program.aim_at(master.linear(kept))
+        self._program = master.program
+        self.floor = np.inf  # of the points that have been skipped
+
+    def skip_from(self, cutoff: float) -> None:
+        if not cutoff < self.floor:
+            return
+        wanted = self.floor = cutoff
+        if self._step:
+            self.floor = self._constant + self._step * np.ceil((cutoff - self._constant) / self._step)
+            wanted = self.floor - self._step
+        self._program.skip_from((wanted - self._least) / self._unit)
+
+    def bound(self, objective: float) -> float:
+        return min(self._least + self._unit * objective, self.floor)
+
+
+def _common_step(coefficients: Array) -> float:
+    whole = np.round(DECIMALS * coefficients)
+    is_whole = np.allclose(whole, DECIMALS * coefficients, rtol=SOLVE_ERROR, atol=0.0)
+    return gcd(*map(int, whole)) / DECIMALS if is_whole else 0.0

@@ -1,0 +1,35 @@
+"""The goal in the interval search: a box goes if no point of it can beat the best equilibrium."""
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array, dense
+from pyomo_gnep.clock import MS
+from pyomo_gnep.expressions.boxes import Boxes, excesses_of, least_sum
+from pyomo_gnep.expressions.formulas import Formulas
+from pyomo_gnep.search.ranking import Ranking
+from pyomo_gnep.search.state import Search
+
+PATIENCE = 5000 * MS  # after the last improvement; along a continuum the boxes may never get narrow enough
+
+
+class IntervalGoal:
+    def __init__(self, search: Search, ranking: Ranking) -> None:
+        self._search, self._game, self._ranking = search, search.game, ranking
+        self._formulas, rivals = Formulas.from_views(ranking.goal.costs.own_view(0, slice(0, search.game.n)), None)
+        self._rivals, self._A = dense(rivals), dense(search.game.rows.A)
+
+    @property
+    def has_had_its_turn(self) -> bool:
+        best = self._ranking.best
+        return best is not None and self._search.clock.work > best.work + PATIENCE
+
+    def narrow(self, boxes: Boxes) -> tuple[Boxes, Array, Array]:
+        """As for a player."""
+        ranking, rows, nothing = self._ranking, self._game.rows, np.zeros(len(boxes))
+        if ranking.best is None:
+            return boxes, nothing, nothing == 0
+        self._search.clock.work += self._formulas.tape.steps * (150 + len(boxes) * (self._game.n / 20 + 0.5))
+        terms, _ = self._formulas.enclosures(boxes.variables(), boxes.images(self._rivals))
+        excesses = excesses_of(boxes.images(self._A), rows.lower[: len(self._A)], rows.upper[: len(self._A)])
+        bounds = least_sum(terms, excesses, boxes).astype(float) + ranking.goal.constant(ranking.best.verdict.x)
+        return boxes, nothing, ~ranking.prunes(bounds)

@@ -1,0 +1,72 @@
+"""Sets a search up: the rescaled game, the weights, the workers and the driver."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.certify.prices import has_common_prices
+from pyomo_gnep.certify.tolerance import with_fixed_errors_allowed
+from pyomo_gnep.clock import Clock
+from pyomo_gnep.errors import ModelError
+from pyomo_gnep.games.game import Game
+from pyomo_gnep.games.goal import Goal
+from pyomo_gnep.games.normal_form import in_pure_strategies, with_floors_apart
+from pyomo_gnep.games.scaling import normalise
+from pyomo_gnep.modeling.reader import Reading
+from pyomo_gnep.names import listing
+from pyomo_gnep.options import Options
+from pyomo_gnep.reformulation.gap import checked_alpha, require_gap
+
+from .driver import Driver, Observer
+from .pool import Pool
+from .state import Request, Search
+
+
+def prepared(game: Game) -> Game:
+    return with_fixed_errors_allowed(normalise(with_floors_apart(game)))
+
+
+@contextmanager
+def launched(
+    game: Game,
+    reading: Reading | None,
+    options: Options,
+    clock: Clock,
+    observer: Observer,
+    wants_all: bool = False,
+    goal: Goal | None = None,
+) -> Iterator[Driver]:
+    game = in_pure_strategies(game) if options.pure else game
+    if options.method == "dc":
+        require_gap(game)
+    alpha = None if options.alpha is None else checked_alpha(game, options.alpha)
+    scaled = prepared(game)
+    goal = goal and goal.rescaled(scaled.units.variables)
+    request = Request(scaled, options, rosen_weights(game, options), alpha, wants_all, goal)
+    if options.equilibrium == "variational" and not has_common_prices(scaled):
+        raise ModelError(
+            "A shared constraint mentions integer variables, so it has no price, and no equilibrium is variational. "
+            "Solve with equilibrium='any' and without weights."
+        )
+    with ExitStack() as stack:
+        pool = None
+        if options.executor is not None:
+            start_worker = partial(Search, request.for_workers())
+            pool = stack.enter_context(closing(Pool(options.executor, start_worker, clock)))
+        driver = Driver(Search(request, clock, reading, pool), observer)
+        stack.enter_context(clock.stopped_by_ctrl_c())
+        yield driver
+
+
+def rosen_weights(game: Game, options: Options) -> Array:
+    weights, names = options.weights, list(game.labels.players[: game.choosers - game.has_leader])
+    if isinstance(weights, Mapping):
+        if unknown := [name for name in weights if name not in names]:
+            raise ModelError(f"weights names {unknown[0]!r}, which is not a player. The players are {listing(names)}.")
+        weights = [weights.get(name, 1.0) for name in names]
+    if weights is not None and len(weights) != len(names):
+        raise ModelError(f"weights has {len(weights)} entries. Give one for each of the {len(names)} players.")
+    return np.ones(game.players) if weights is None else np.r_[weights, np.ones(game.players - len(names))]

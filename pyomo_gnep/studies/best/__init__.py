@@ -1,0 +1,1 @@
+"""The best equilibrium, with or without a leader."""

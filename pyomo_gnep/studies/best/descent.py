@@ -1,0 +1,122 @@
+"""Source: lowers the goal along the equilibria, where a leader or a continuum lets them move.
+
+Each step projects the goal's gradient on the linearised first-order conditions, whose solutions are the sensitivities.
+Newton's method then returns to an equilibrium. Where a constraint is active without a price, both sides are tried.
+"""
+
+from itertools import count
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_gnep.algebra.matrices import Array, norm
+from pyomo_gnep.certify.tolerance import EXACT
+from pyomo_gnep.clock import MS
+from pyomo_gnep.search.candidates import Candidate, Points
+from pyomo_gnep.search.first_order.kkt import Conditions
+from pyomo_gnep.search.first_order.newton import newton_finish
+from pyomo_gnep.search.state import Search
+from pyomo_gnep.studies.priced_point import conditions_of, limits_of, prices_at
+from pyomo_gnep.subsolvers.piqp import solve_sparse
+
+NAME = "descent"
+STEPS = 200
+OFFER_EVERY = 25  # steps, in case time runs out
+FIRST_LENGTH = 0.1  # of the first step, in the rescaled game
+GROWTH, SHRINKING = 10.0, 0.4  # the most that a step's length is multiplied by, after a success and after a failure
+SETTLED = 1e-6  # of the gap; this leaves a smooth optimum's place right to about six digits
+AT_LIMIT = 1e-8  # a constraint with less room is active, and one with a smaller price has none
+PRICE_STIFFNESS = 1e-9  # multipliers move freely, but a program needs some curvature
+SIDES = 4  # choices of the sides that are tried before a point counts as the lowest
+
+
+def descents(search: Search) -> Points:
+    """From each new best equilibrium."""
+    assert search.ranking is not None
+    left = None
+    while True:
+        if (best := search.ranking.best) is not left and best is not None:
+            yield from descend(search, best.verdict.x)
+            left = search.ranking.best if search.ranking.best and search.ranking.best.source == NAME else best
+        search.clock.work += MS
+        yield None
+
+
+def _conditions(search: Search) -> Conditions:
+    return conditions_of(search.game, None if search.traits.allows_other_prices else search.weights, search.clock)
+
+
+def descend(search: Search, x: Array) -> Points:
+    assert search.ranking is not None
+    game, goal, conditions = search.game, search.ranking.goal, search.part(_conditions)
+    weights = None if search.traits.allows_other_prices else search.weights
+    if (prices := prices_at(game, search.judge.begin(x), weights, search.clock)) is None:
+        return
+    value, length, failures = goal.value(x), FIRST_LENGTH, 0
+    for step in count(1):
+        slopes = goal.slopes(x)
+        if step > STEPS or failures == SIDES or not slopes.any():
+            break
+        yield Candidate(x, finished=True) if step % OFFER_EVERY == 0 else None
+        piece = _Piece(conditions, x, prices)
+        holds = search.rng.random(len(piece.is_idle)) < (0.0, 1.0, 0.5, 0.5)[failures]
+        dx, change = piece.step(length * slopes / norm(slopes), holds)
+        if (expected := -slopes @ dx) <= SETTLED * goal.gap(x):
+            failures = failures + 1 if piece.is_idle.any() else SIDES
+            continue
+        point = newton_finish(conditions, x + dx, prices + change)
+        if point is None or point.prices is None or not _stands(search, point.x):
+            length = SHRINKING * min(length, norm(slopes) * (dx @ dx) / expected)
+            continue
+        # The parabola through the two values gives the next length, as in Barzilai and Borwein's method.
+        fall = value - goal.value(point.x)
+        suited = norm(slopes) * (dx @ dx) / (2 * (expected - fall)) if fall < expected else np.inf
+        if fall > 0:
+            x, prices, value, failures = point.x, point.prices.rows, value - fall, 0
+            length = min(suited * norm(goal.slopes(x)) / norm(slopes), GROWTH * length)
+        else:
+            length = min(max(suited, length / GROWTH), SHRINKING * length)
+    yield Candidate(x, finished=True)
+
+
+def _stands(search: Search, x: Array) -> bool:
+    """The first-order conditions do not show that a player who is not convex would jump."""
+    if search.traits.is_convex:
+        return not search.judge.begin(x).flaws
+    verdict = search.judge.judge(x, cutoff=0.0, prove=False)
+    return not verdict.is_refuted and verdict.relative_gain <= EXACT
+
+
+class _Piece:
+    """The conditions, linearised. An array lists the variables and then the rows."""
+
+    def __init__(self, conditions: Conditions, x: Array, prices: Array) -> None:
+        game, at = conditions.game, conditions.at(x, prices)
+        self._conditions, self._at, self._J = conditions, at, conditions.jacobian(x, prices)
+        here, (lower, upper) = np.r_[x, at.values], limits_of(game)
+        self._room = np.minimum(lower - here, 0.0), np.maximum(upper - here, 0.0)
+        self._push = np.nan_to_num(np.r_[-at.stationarity, prices])  # positive at an upper limit
+        rests = np.tile(np.r_[~game.is_decision, game.binds.sum(axis=0) > 0], (2, 1))
+        rests[:, game.prices] = game.markets.rests_low, game.markets.rests_high
+        self._is_at = rests & (np.abs(self._room) <= AT_LIMIT * (1 + np.abs(here)))
+        self._is_at[:, : game.n] |= game.integer
+        self.is_idle = (self._is_at[0] ^ self._is_at[1]) & (np.abs(self._push) <= AT_LIMIT)
+
+    def step(self, pull: Array, holds: Array) -> tuple[Array, Array]:
+        """The changes of x and λ whose x is nearest to −pull. `holds` says which idle constraints stay active."""
+        at, J, n, m = self._at, self._J, len(pull), len(self._at.values)
+        at_lower, at_upper = self._is_at & (holds | ~self.is_idle)
+        low, high = (np.where(at_lower | at_upper, 0.0, room) for room in self._room)
+        least = np.where(at_lower, -np.inf, np.minimum(-self._push, 0.0) * at_upper)
+        most = np.where(at_upper, np.inf, np.maximum(-self._push, 0.0) * at_lower)
+        left, right = (np.zeros((n, 0)), np.zeros((0, n))) if J.left is None else (J.left, J.right)
+        sums = np.zeros(right.shape[0])
+        blocks = [[-J.direct, -at.E.T, -left], [at.G, None, None], [right, None, -sparse.eye_array(len(sums))]]
+        A = sparse.block_array([[b if b is None else sparse.csr_array(b) for b in row] for row in blocks], format="csr")
+        A.data = np.nan_to_num(A.data, posinf=0.0, neginf=0.0)  # at a bound, as of √x at 0
+        rows = np.r_[least[:n], low[n:], sums], np.r_[most[:n], high[n:], sums]
+        bounds = np.r_[low[:n], least[n:], sums - np.inf], np.r_[high[:n], most[n:], sums + np.inf]
+        Q = sparse.diags_array(np.r_[np.ones(n), np.full(m + len(sums), PRICE_STIFFNESS)])
+        solution = solve_sparse(Q, np.r_[pull, np.zeros(m), sums], A, (*rows, *bounds), self._conditions.clock)
+        change = np.zeros(n + m) if solution is None else solution.x
+        return np.clip(change[:n], low[:n], high[:n]), change[n : n + m]
