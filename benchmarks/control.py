@@ -1,13 +1,13 @@
 """Game-theoretic predictive control in closed loop."""
 
-import time
+from functools import partial
 
 import numpy as np
 import pyomo.environ as pyo
 
 from models import receding_horizon as mpc
 
-from .timing import confirm
+from .timing import confirm, timed
 
 STEPS = 60
 
@@ -25,36 +25,29 @@ def _nashopt(A, B, C, weights, solver):
     return lambda state, inputs, target: game.solve(state, inputs, target, solver=solver).u
 
 
-def _run(A, B, C, control):
+def _run(A, B, C, controller):
     """The median time of a step in ms, and the outputs."""
     times = []
 
-    def timed(*arguments):
-        started = time.perf_counter()
-        inputs = control(*arguments)
-        times.append(time.perf_counter() - started)
+    def control(*measurements):
+        seconds, inputs = timed(partial(controller, *measurements))
+        times.append(seconds)
         return inputs
 
-    outputs = mpc.closed_loop(A, B, C, timed, STEPS)
+    outputs = mpc.closed_loop(A, B, C, control, STEPS)
     return 1e3 * np.median(times), outputs
 
 
 def control(first):
-    """Three agents, six states and a horizon of ten, in closed loop: the median of 60 steps, in ms"""
+    """Three agents, six states and a horizon of ten, in closed loop: the median of 60 steps in ms, best of 3 runs"""
     yield "seed", "gnep_dc", "gnep_dc_persistent", "ratio", "NashOpt dr_daqp", "NashOpt lemke_dual", "ours / faster"
     for seed in range(first, first + 3):
-        A, B, C, weights = data = mpc.plant(seed)
-        ours = (mpc.controller(mpc.build(*data), pyo.SolverFactory(name)) for name in ("gnep_dc", "gnep_dc_persistent"))
-        (plain, expected), (kept, outputs) = (_run(A, B, C, control) for control in ours)
-        confirm(np.allclose(outputs, expected, atol=1e-9), "the persistent solver's path")
-        theirs = [_run(A, B, C, _nashopt(*data, solver)) for solver in ("dr_daqp", "lemke_dual")]
-        confirm(any(np.allclose(outputs, path, atol=1e-3) for _, path in theirs), "the path in closed loop")
-        times = [step for step, _ in theirs]
-        yield (
-            seed,
-            f"{plain:.1f}",
-            f"{kept:.1f}",
-            f"{kept / plain:.2f}",
-            *(f"{t:.1f}" for t in times),
-            f"{kept / min(times):.1f}",
-        )
+        A, B, C, _ = data = mpc.plant(seed)
+        ours = [mpc.controller(mpc.build(*data), pyo.SolverFactory(name)) for name in ("gnep_dc", "gnep_dc_persistent")]
+        controllers = ours + [_nashopt(*data, solver) for solver in ("dr_daqp", "lemke_dual")]
+        times, paths = zip(*(_run(A, B, C, controller) for controller in 3 * controllers))
+        differences = [np.abs(path - paths[0]).max() for path in paths[:4]]
+        confirm(differences[1] <= 1e-9 and min(differences[2:]) <= 1e-3, f"the outputs differ by {differences}")
+        plain, kept, *peers = np.reshape(times, (3, -1)).min(axis=0)
+        figures = [f"{step:.1f}" for step in (plain, kept, *peers)]
+        yield seed, *figures[:2], f"{kept / plain:.2f}", *figures[2:], f"{kept / min(peers):.1f}"

@@ -33,6 +33,7 @@ from .io.nfg import read_nfg
 from .io.python_model import read_python
 from .modeling.declared import add_player
 from .reformulation import transformation as _transformation  # noqa: F401
+from .reports import tables as _tables  # noqa: F401
 from .reports.plot import plot_landscape, plot_regrets, plot_result, plot_search
 from .results import Certificate, Equilibria, GameResult, MarketResult, PlayerResult, Status, StopReason
 from .study_api import find_mixed_equilibrium, optimize_equilibrium, sensitivity

@@ -1,7 +1,6 @@
 """The pipeline: model, game, search, certificate, result, model."""
 
 import logging
-from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,7 +24,6 @@ from .results import Certificate, Equilibria, GameResult, StopReason
 from .search.driver import Driver
 from .search.launch import launched, prepared, rosen_weights
 from .search.schedule import sources
-from .search.source import Source
 from .studies.persistence import Memory
 
 logger = logging.getLogger("pyomo_gnep")
@@ -73,12 +71,8 @@ def solve_and_read(
 ) -> tuple[GameResult, Reading | None]:
     clock = Clock(options.time_limit)
     with numerics(), Log(options) as log:
-        if memory is None:
-            (game, reading), first = read(game_or_model), []
-        else:
-            reading = memory.reading()
-            game, first = reading.game, memory.sources(reading)
-        driver, reason = _search(game, reading, options, clock, log, wants_all=False, first=first)
+        game, reading = read(game_or_model) if memory is None else memory.read()
+        driver, reason = _search(game, reading, options, clock, log, wants_all=False, memory=memory)
         result = outcome.solve_result(game, driver, reason)
         log.write(f"{result.status}: {result.message}")
     if reading is not None and options.load_solutions and result.x is not None:
@@ -206,10 +200,10 @@ def _search(
     clock: Clock,
     log: Log,
     wants_all: bool,
-    first: Sequence[Source] = (),
+    memory: Memory | None = None,
 ) -> tuple[Driver, StopReason]:
-    with launched(game, reading, options, clock, log, wants_all) as driver:
-        chosen = [*first, *sources(driver.search.traits)]
+    with launched(game, reading, options, clock, log, wants_all, older=memory.game if memory else None) as driver:
+        chosen = (memory.sources(reading) if memory and reading else []) + sources(driver.search.traits)
         log.begin(game, [source.name for source in chosen])
         return driver, driver.run(chosen)
 

@@ -48,7 +48,8 @@ def test_links(page):
 
 
 @pytest.mark.parametrize("model", sorted((ROOT / "models").glob("[a-z]*.py")), ids=lambda model: model.name)
-def test_example_models(model, capsys):
+def test_example_models(model, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     runpy.run_path(str(model), run_name="__main__")
     assert re.search(
         "equilibrium: (Every market clears. )?No player can gain|proved that there is no other", capsys.readouterr().out

@@ -38,12 +38,21 @@ def assemble(rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tupl
 def entries(matrix: Matrix) -> tuple[Array, Array, Array]:
     """Rows, columns and values of the nonzeros, row by row."""
     if is_dense(matrix):
-        rows, columns = np.nonzero(matrix)
-        return rows, columns, matrix[rows, columns]
+        places = np.flatnonzero(matrix != 0)  # many times faster than `nonzero` of floats, or in two dimensions
+        rows = places // max(matrix.shape[1], 1)
+        return rows, places - rows * matrix.shape[1], matrix.take(places)
     matrix = matrix.tocsr()
     stored = matrix.data != 0
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     return rows[stored], matrix.indices[stored].astype(int), matrix.data[stored]
+
+
+def are_equal(first: Matrix | None, second: Matrix | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    if is_dense(first) != is_dense(second) or first.shape != second.shape:
+        return False
+    return not (first != second).sum()
 
 
 def stack(matrices: list[Matrix]) -> Matrix:

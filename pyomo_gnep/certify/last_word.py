@@ -35,7 +35,7 @@ class LastWord:
         reading = self._reading
         room = self._tolerance.room * self._units.rows + FIXED_ROW_SHARE * reading.game.rows.from_fixed
         rows = [(row, allowed) for row, allowed in zip(reading.constraints, room.tolist()) if row is not None]
-        rows += [(equality, 0.0) for equality in reading.definitions if not self._plainly_defines(equality)]
+        rows += [(equality, self._defining_room(equality)) for equality in reading.definitions]
         flaws = [f"{row.name} is violated" for row, allowed in rows if not self._holds(row, allowed)]
         flaws += [f"{own.component.name} is violated" for own in reading.layout.alternatives if not self._is_met(own)]
         expected = (
@@ -92,19 +92,18 @@ class LastWord:
         sign, unit = reading.game.labels.signs[k], self._units.costs[k]
         return Rounded(float(sign * change.value / unit), float(change.error / unit))
 
-    def _plainly_defines(self, equality: ConstraintData) -> bool:
+    def _defining_room(self, equality: ConstraintData) -> float:
         """Most definitions have the variable on one side, which is taken to be known to a share of its value."""
-        sides = equality.expr.args
-        if len(sides) != 2 or not any(id(side) in self._reading.reader.definitions for side in sides):
-            return False
-        left, right = map(self._plain.value, sides)
-        return abs(left - right) <= FEASIBILITY * abs(left)
+        for side in equality.expr.args:
+            if id(side) in self._reading.reader.definitions:
+                return FEASIBILITY * abs(self._plain.value(side))
+        return 0.0
 
     def _holds(self, constraint: ConstraintData, allowed: float) -> bool:
+        if self._plain.value(constraint.expr) >= -allowed:
+            return True
         lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
         lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
-        if lower - allowed <= self._plain.value(body) <= upper + allowed:
-            return True
         traced = self._traced.rounded(body)
         allowed += 2 * np.nan_to_num(traced.error)
         return bool(lower - allowed <= traced.value <= upper + allowed)

@@ -1,4 +1,4 @@
-"""The Pyomo plugins `gnep_dc` and `gnep_dc_persistent`: options in, results out, for both of Pyomo's solver interfaces."""
+"""The plugins `gnep_dc` and `gnep_dc_persistent`: options in, results out, for both of Pyomo's solver interfaces."""
 
 import datetime
 import shlex
@@ -18,6 +18,7 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionE
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.label import NumericLabeler
+from pyomo.core.base.PyomoModel import ModelSolution
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
@@ -39,7 +40,9 @@ from pyomo_gnep.version import __version__
 NAME, PERSISTENT_NAME = "gnep_dc", "gnep_dc_persistent"
 # Pyomo passes these to every solver. They concern files and labels, of which this one has none.
 _WITHOUT_EFFECT = {"keepfiles", "symbolic_solver_labels", "file_determinism", "solnfile", "solver_io", "report_timing"}
-_WITHOUT_EFFECT |= {"suffixes", "warmstart", "working_dir", "timer", "threads"}
+_WITHOUT_EFFECT |= {"suffixes", "warmstart", "working_dir", "timer", "threads", "save_results"}
+
+_STATUSES = {Status.equilibrium: SolutionStatus.optimal, Status.local_equilibrium: SolutionStatus.locallyOptimal}
 
 GivenOptions = Mapping[str, object] | str | None
 Recall = Callable[[BlockData], Memory | None]
@@ -213,9 +216,14 @@ class LegacySolver(_Plain):
             _attach_solution(results, model, reading, result)
         elif result.x is not None and hasattr(model, "solutions"):
             # `pyomo solve` and `model.solutions.store_to` look for the point here.
-            record = SolverResults()
-            _attach_solution(record, model, reading, result)
-            model.solutions.load_from(record, select=None)
+            record = ModelSolution()
+            record._metadata["status"] = _STATUSES.get(result.status, SolutionStatus.bestSoFar)
+            for kind, entries in _entries(model, reading, result).items():
+                record._entry[kind] = {id(component): (component, entry) for component, entry in entries}
+            fixed = (variable for variable in model.component_data_objects(pyo.Var) if variable.fixed)
+            record._entry["variable"] |= {id(variable): (variable, {"Value": variable.value}) for variable in fixed}
+            model.solutions.clear(clear_symbol_maps=False)
+            model.solutions.solutions.append(record)
         return results
 
     def available(self, exception_flag: bool = True) -> bool:
@@ -284,17 +292,23 @@ class LegacyPersistentSolver(_Persistent, LegacySolver):
         return super().solve(self._instance(model), **keywords)
 
 
+def _entries(
+    model: BlockData, reading: Reading, result: GameResult
+) -> dict[str, list[tuple[object, dict[str, float]]]]:
+    assert result.x is not None
+    duals = dual_values(reading, result) if isinstance(getattr(model, "dual", None), pyo.Suffix) else []
+    return {
+        "variable": [(variable, {"Value": value}) for variable, value in variable_values(reading, result.x)],
+        "constraint": [(constraint, {"Dual": price}) for constraint, price in duals],
+    }
+
+
 def _attach_solution(results: SolverResults, model: BlockData, reading: Reading, result: GameResult) -> None:
     """Keep the point in the results, for `model.solutions.load_from`."""
-    assert result.x is not None
     solution, symbols = Solution(), SymbolMap(NumericLabeler("x"))
-    statuses = {Status.equilibrium: SolutionStatus.optimal, Status.local_equilibrium: SolutionStatus.locallyOptimal}
-    solution.status = statuses.get(result.status, SolutionStatus.bestSoFar)
-    for variable, value in variable_values(reading, result.x):
-        solution.variable[symbols.getSymbol(variable)] = {"Value": value}
-    if isinstance(getattr(model, "dual", None), pyo.Suffix):
-        for constraint, price in dual_values(reading, result):
-            solution.constraint[symbols.getSymbol(constraint)] = {"Dual": price}
+    solution.status = _STATUSES.get(result.status, SolutionStatus.bestSoFar)
+    for kind, entries in _entries(model, reading, result).items():
+        getattr(solution, kind).update({symbols.getSymbol(component): entry for component, entry in entries})
     results.solution.insert(solution)
     results.__dict__.update(_smap=symbols, _smap_id=id(symbols))
 

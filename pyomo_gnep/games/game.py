@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries, is_dense, rescale
+from pyomo_gnep.algebra.matrices import Array, Matrix, are_equal, assemble, entries, is_dense, rescale
 from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.errors import ModelError
 
@@ -41,6 +41,10 @@ class Units:
     rows: Array
 
 
+class Shape:
+    """A key for what has been worked out from a game's matrices alone. Games with equal matrices may share it."""
+
+
 @dataclass(eq=False, repr=False)
 class Game:
     """Player k minimises its cost over `x[slices[k]]`, within the bounds and the rows that bind it."""
@@ -67,10 +71,29 @@ class Game:
         self.prices = slice(self.n - len(self.markets), self.n)
         self.is_price = self.owner >= self.choosers
         self.is_decision = (self.owner == self.choosers - 1) & self.has_leader
+        self.shape = Shape()
+        self.known_spans: Array | None = None  # kept by `spans` in scaling.py
         self.units = self.rescaling or Units(np.ones(self.n), np.ones(self.players), np.ones(len(self.rows)))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.players} players, {self.n} variables, {len(self.rows)} constraints>"
+
+    def inherit(self, older: "Game") -> None:
+        """Take over what still holds of a game that differs from this one only in its slopes, limits and bounds."""
+        if not self.is_linear_quadratic or not older.is_linear_quadratic:
+            return
+        if all(map(are_equal, self._matrices, older._matrices)):
+            for part, earlier, names in (
+                (self, older, ("shape", "_own_mentions", "binds", "is_shared", "mentions_rivals")),
+                (self.rows, older.rows, ("linear_entries", "mentions")),
+                (self.costs, older.costs, ("_curvature",)),
+            ):
+                vars(part).update({name: vars(earlier)[name] for name in names if name in vars(earlier)})
+
+    @property
+    def _matrices(self) -> list[Matrix]:
+        M = self.quadratic.M
+        return [M.direct, M.left, M.right, self.rows.A, self.rows.owner, self.owner, self.is_price, self.is_decision]
 
     @property
     def quadratic(self) -> QuadraticCosts:

@@ -18,7 +18,7 @@ from .costs import Costs, Curvature
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Whole quadratic objectives: sums of `coefficient * z[first] * z[second]`, with z = (x, aggregates @ x + shifts, 1).
+    """Whole objectives: sums of `coefficient * z[first] * z[second]`, with z = (x, aggregates @ x + shifts, 1).
 
     The constants that were added to the objectives are kept apart, as `offsets`.
     """
@@ -37,7 +37,7 @@ class Terms:
 
     def __abs__(self) -> "Terms":
         return replace(
-            self, coefficient=np.abs(self.coefficient), aggregates=abs(self.aggregates), shifts=abs(self.shifts)
+            self, coefficient=np.abs(self.coefficient), aggregates=abs(self.aggregates), shifts=np.abs(self.shifts)
         )
 
     def rescaled(self, unit: Array, cost_unit: Array) -> "Terms":

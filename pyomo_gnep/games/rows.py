@@ -33,9 +33,13 @@ class Rows:
         return self.A if self.curved is None else stack([self.A, self.curved.jacobian(x, is_dense(self.A))])
 
     @cached_property
+    def linear_entries(self) -> tuple[Array, Array, Array]:
+        return entries(self.A)
+
+    @cached_property
     def mentions(self) -> tuple[Array, Array]:
         """Each pair of a row and a variable that it depends on."""
-        rows, columns, _ = entries(self.A)
+        rows, columns, _ = self.linear_entries
         if self.curved is None:
             return rows, columns
         curved_rows, curved_columns = self.curved.mentions

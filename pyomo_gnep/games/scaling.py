@@ -29,7 +29,9 @@ def normalise(game: Game) -> Game:
             unit, x, slopes = without_start
     cost_unit = _power_of_two(_cost_sizes(game, unit * slopes))
     row_unit = _power_of_two(_row_sizes(game, game.rows.jacobian(x), unit))
-    return _oriented(_in_units(game, Units(unit, cost_unit, row_unit)))
+    scaled = _in_units(game, Units(unit, cost_unit, row_unit))
+    scaled.known_spans = None if game.known_spans is None else game.known_spans / unit
+    return _oriented(scaled)
 
 
 def scaled_as(game: Game, model: Game) -> Game:
@@ -106,7 +108,7 @@ def starting_point(game: Game) -> Array:
 
 def implied_bounds(constraints: Rows, owner: Array, given_lb: Array, given_ub: Array) -> tuple[Array, Array]:
     """The given bounds, tightened by single linear rows that bind each variable's owner."""
-    rows, columns, a = entries(constraints.A)
+    rows, columns, a = constraints.linear_entries
     count = len(constraints)
     row_owner = constraints.owner[rows]
     binding = (row_owner < 0) | (row_owner == owner[columns])
@@ -116,11 +118,12 @@ def implied_bounds(constraints: Rows, owner: Array, given_lb: Array, given_ub: A
             continue
         least = slope * np.where(slope > 0, given_lb[columns], given_ub[columns])
         endless = np.isinf(least)
-        least = np.where(endless, 0.0, least)
-        usable = binding & (np.bincount(rows, endless, count)[rows] == endless)
-        bound = (limit[rows] - np.bincount(rows, least, count)[rows] + least) / slope
-        np.minimum.at(ub, columns[usable & (slope > 0)], bound[usable & (slope > 0)])
-        np.maximum.at(lb, columns[usable & (slope < 0)], bound[usable & (slope < 0)])
+        least[endless] = 0.0
+        room = (limit - np.bincount(rows, least, count))[rows]
+        usable = np.flatnonzero(binding & (np.bincount(rows, endless, count)[rows] == endless) & (room < np.inf))
+        bound, rises = (room[usable] + least[usable]) / slope[usable], slope[usable] > 0
+        np.minimum.at(ub, columns[usable[rises]], bound[rises])
+        np.maximum.at(lb, columns[usable[~rises]], bound[~rises])
     return lb, ub
 
 
@@ -129,9 +132,11 @@ def spans(game: Game) -> Array:
     span = game.ub - game.lb
     if not len(game.rows) or (span * game.units.variables <= WIDE).all():
         return span
-    lb, ub = implied_bounds(game.rows, game.owner, game.lb, game.ub)
-    # A variable that the rows pin down has no size of its own.
-    return np.where(ub - lb > FEASIBILITY * np.abs(lb), ub - lb, span)
+    if game.known_spans is None:
+        lb, ub = implied_bounds(game.rows, game.owner, game.lb, game.ub)
+        # A variable that the rows pin down has no size of its own.
+        game.known_spans = np.where(ub - lb > FEASIBILITY * np.abs(lb), ub - lb, span)
+    return game.known_spans
 
 
 def _variable_sizes(game: Game) -> Array:
@@ -162,7 +167,7 @@ def _sizes_from_rows(game: Game, known: Array) -> Array:
     """How large a variable must be to match the limits and known terms of its rows; NaN if they say nothing."""
     limits = np.abs(np.nan_to_num([game.rows.lower, game.rows.upper], posinf=0.0, neginf=0.0)).max(axis=0)
     magnitudes = np.maximum(limits[: game.rows.A.shape[0]], row_max(game.rows.A, known))
-    rows, columns, values = entries(game.rows.A)
+    rows, columns, values = game.rows.linear_entries
     sizes = np.full(game.n, np.nan)
     used = magnitudes[rows] > 0
     np.fmin.at(sizes, columns[used], (magnitudes[rows] / np.abs(values))[used])

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from pyomo.core.base.var import VarData
 
-from pyomo_gnep.algebra.matrices import Array, Matrix, assemble
+from pyomo_gnep.algebra.matrices import SMALL, Array, Matrix, assemble, dense
 from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.expressions.evaluator import Evaluator
 from pyomo_gnep.expressions.forms import FormReader, flatten
@@ -35,8 +35,9 @@ class Defined:
     def _affine_parts(self) -> tuple[Array, Matrix, Matrix]:
         aggregates = self._reader.aggregate_matrix()
         shape = len(self._forms), sum(aggregates.shape)
-        slopes = assemble(*flatten([form.linear for form in self._forms]), shape, as_dense=False)
-        return np.array([form.constant for form in self._forms]), slopes, aggregates
+        is_small = max(shape) <= 2 * SMALL
+        slopes = assemble(*flatten([form.linear for form in self._forms]), shape, as_dense=is_small)
+        return np.array([form.constant for form in self._forms]), slopes, dense(aggregates) if is_small else aggregates
 
     @cached_property
     def _formulas(self) -> tuple[Evaluator, Matrix] | None:

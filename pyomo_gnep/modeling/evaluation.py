@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import reduce
 from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr import numeric_expr as nodes
-from pyomo.core.expr.relational_expr import InequalityExpression
+from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.precision import WIDE
@@ -31,10 +32,11 @@ class Evaluation:
     @classmethod
     def at(cls, reading: Reading, x: Array) -> "Evaluation":
         variables = reading.variables + reading.defined.variables
-        return cls(dict(zip(map(id, variables), x.tolist() + defined_values(reading, x))))
+        known = dict(zip(map(id, variables), x.tolist() + defined_values(reading, x)))
+        return cls(known if reading.recording is None else known | reading.recording(known))
 
     def value(self, expression: Node) -> float:
-        """NaN where Python would raise an error, an overflow included."""
+        """Of a relation, its slack. NaN where Python would raise an error, an overflow included."""
         try:
             return float(self._evaluate(expression))
         except (ArithmeticError, ValueError):
@@ -59,6 +61,9 @@ class Evaluation:
             return lambda named: self._known.setdefault(id(named), evaluate(named.expr))
         handlers: list[tuple[type, Callable[[Node], Value]]] = [
             (nodes.SumExpression, self._sum),
+            (EqualityExpression, lambda node: -abs(evaluate(node.args[0]) - evaluate(node.args[1]))),
+            (InequalityExpression, self._slack),
+            (RangedExpression, self._slack),
             (nodes.ProductExpression, lambda node: evaluate(node.args[0]) * evaluate(node.args[1])),
             (nodes.DivisionExpression, lambda node: self._quotient(*map(evaluate, node.args))),
             (nodes.PowExpression, lambda node: self._power(*map(evaluate, node.args))),
@@ -74,6 +79,13 @@ class Evaluation:
         if node.nargs() >= AGGREGATE_TERMS:
             self._known[id(node)] = total
         return total
+
+    def _slack(self, relation: Node) -> Value:
+        sides = [self._evaluate(side) for side in relation.args if side is not None]
+        return reduce(self._least, [larger - smaller for smaller, larger in pairwise(sides)] or [math.inf])
+
+    def _least(self, first: Value, second: Value) -> Value:
+        return min(first, second)
 
     def _holds(self, condition: Node) -> bool:
         """The reader allows any condition on data, and an inequality on variables."""

@@ -1,5 +1,7 @@
 """The way back: what a result means for the components of the model."""
 
+from itertools import compress
+
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
@@ -19,9 +21,10 @@ def variable_values(reading: Reading, point: Array) -> list[tuple[VarData, float
     """The value of every free variable, defined ones included, at a point given in declaration order."""
     x = reading.game.from_user_order(point)
     variables = reading.variables + reading.defined.variables
-    values = zip(variables, x.tolist() + defined_values(reading, x))
-    is_shown = reading.game.labels.is_declared.tolist() + [True] * len(reading.defined.variables)
-    return [(variable, value) for (variable, value), shown in zip(values, is_shown) if shown and np.isfinite(value)]
+    values = x.tolist() + defined_values(reading, x)
+    is_shown = np.isfinite(values)
+    is_shown[: len(x)] &= reading.game.labels.is_declared
+    return list(compress(zip(variables, values), is_shown.tolist()))
 
 
 def defined_values(reading: Reading, x: Array) -> list[float]:

@@ -6,6 +6,7 @@ only shift the slopes and the limits. Wherever else a change lies, the model is 
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import compress
 from operator import is_
 
@@ -23,6 +24,7 @@ from .inventory import INERT
 from .layout import Layout
 from .loading import lies_in
 from .reader import Reading, read_model
+from .recording import Recording
 from .shift import Shift, has_derived_rows
 
 
@@ -39,6 +41,8 @@ class Parametric:
         self._parameters = [node for node in found if is_parameter(node)]
         self._values, self._is_varying = self._present_values(), np.zeros(len(self._parameters), bool)
         self._shift = None if has_derived_rows(reading.layout) else Shift(reading)
+        written = [row.expr for row in (*reading.constraints, *reading.definitions) if row is not None]
+        self._recording = Recording(written + [objective.expr for objective in reading.objectives])
         self._outline = self._present_outline()
 
     def reading(self) -> Reading:
@@ -55,7 +59,8 @@ class Parametric:
             lifted = lift(self.model, self.first.layout, list(compress(self._parameters, is_varying)))
             self._shift = Shift(lifted) if lifted is not None and lifted.game.is_linear_quadratic else None
             self._is_varying = is_varying
-        return (self._shift and self._shift.at(values[is_varying])) or read_model(self.model)
+        shifted = self._shift and self._shift.at(values[is_varying])
+        return replace(shifted, recording=self._recording) if shifted else read_model(self.model)
 
     def _present_values(self) -> Array:
         try:
@@ -71,24 +76,21 @@ class Parametric:
 
 
 def _outline_of_block(block: BlockData) -> list[object]:
-    components = block.component_objects(descend_into=False)
+    components = [component for component, _ in block._decl_order if component is not None]
     return [*declarations(block), *(part for component in components for part in _outline_of(component))]
 
 
 def _outline_of(component: pyo.Component) -> list[object]:
     kind = component.ctype
     if kind is pyo.Var:
-        return [part for member in component.values() for part in (member, member.fixed, member.domain)]
+        return [part for member in component._data.values() for part in (member, member.fixed, member.domain)]
     if kind in (pyo.Constraint, pyo.Objective):
-        parts = [part for member in component.values() for part in (member, member.active, member.expr)]
-        return [
-            component.active,
-            *parts,
-            *(member.is_minimizing() for member in component.values() if kind is pyo.Objective),
-        ]
+        members = component._data.values()  # in any order, which is several times quicker
+        parts = [part for member in members for part in (member, member.active, member.expr)]
+        return [component.active, *parts, *(member.is_minimizing() for member in members if kind is pyo.Objective)]
     if kind.__name__ in INERT:
         return []
-    members = component.values() if component.is_indexed() else [component]
+    members = list(component.values()) if component.is_indexed() else [component]
     parts = [part for member in members for part in (member, member.active, getattr(member, "_args", None))]
     if isinstance(component, pyo.Block) and not component.is_reference():
         parts += [part for member in members for part in _outline_of_block(member)]

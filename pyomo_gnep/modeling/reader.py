@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import chain, takewhile
@@ -51,6 +51,7 @@ class Reading:
     layout: Layout
     rows: list[Row]
     held: Array = field(default_factory=lambda: np.zeros(0))  # parameters that the reader has and the game has not
+    recording: Callable[[dict[int, float]], dict[int, float]] | None = None  # a quick way to evaluate the model
 
     def with_held(self, x: Array) -> Array:
         """The value of each of the reader's own columns."""

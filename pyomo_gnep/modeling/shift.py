@@ -39,13 +39,14 @@ class Shift:
         self._labels = replace(
             labels,
             players=[labels.players[k] for k in self._players],
-            variables=[labels.variables[i] for i in self._kept],
+            variables=[labels.variables[i] for i in self._kept.tolist()],
             signs=labels.signs[self._players],
             order=position[labels.order],
         )
         self._limits = np.array([(row.lower, row.upper) for row in lifted.rows]).reshape(-1, 2)
         self._constants = np.array([row.form.constant for row in lifted.rows])
         self._watch_limits()
+        self._last: Game | None = None
         if game.has_leader:
             self._M, self._terms = self._without_parameters()
 
@@ -82,8 +83,9 @@ class Shift:
         aggregates = stack([sparse.csr_array((len(held), len(kept))), terms.aggregates[:, kept]])
         player, is_real = np.searchsorted(self._players, terms.player), np.isin(terms.player, self._players)
         first, second, coefficient = place[terms.first], place[terms.second], terms.coefficient
-        columns = (part[is_real] for part in (player, first, second, coefficient))
-        return M, Terms(*columns, dense(aggregates) if game.is_dense else aggregates, terms.offsets[self._players])
+        player, first, second, coefficient = (part[is_real] for part in (player, first, second, coefficient))
+        aggregates = dense(aggregates) if game.is_dense else aggregates
+        return M, Terms(player, first, second, coefficient, aggregates, terms.offsets[self._players])
 
     def at(self, values: Array) -> Reading | None:
         """None if a limit has come or gone, which changes the list of rows."""
@@ -103,6 +105,8 @@ class Shift:
         markets = limit_prices(lifted.layout.markets, lb, ub)
         shifted = Game(costs.sizes, costs, lb, ub, integer, rows, self._labels, start, markets=markets)
         objectives = lifted.objectives[: shifted.choosers]
+        shifted.inherit(self._last or shifted)
+        self._last = shifted
         return replace(lifted, game=shifted, variables=self._variables, objectives=objectives, held=values)
 
     def _costs_at(self, values: Array) -> QuadraticCosts:

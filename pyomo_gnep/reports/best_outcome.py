@@ -1,6 +1,6 @@
 """Turns the search for the best equilibrium into its result."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 from pyomo.core.base.var import VarData
@@ -63,5 +63,5 @@ def _without_point(best: Best, has_leader: bool) -> GameResult:
 def _extended(
     study: Study, result: GameResult, value: float | None, bound: float, is_optimal: bool, chosen: dict[str, float]
 ) -> BestResult:
-    common = {field.name: getattr(result, field.name) for field in fields(result)} | {"seconds": study.clock.elapsed}
+    common = vars(replace(result, seconds=study.clock.elapsed))
     return BestResult(**common, objective=value, bound=float(bound) + 0.0, is_optimal=is_optimal, decisions=chosen)

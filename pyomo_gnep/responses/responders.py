@@ -1,6 +1,7 @@
 """The players of a game as the routes see them, and their problems at a point."""
 
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
@@ -14,7 +15,7 @@ from pyomo_gnep.expressions.formulas import Formulas
 from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.expressions.tape import Tape
 from pyomo_gnep.expressions.terms import Node, Terms
-from pyomo_gnep.games.game import Game
+from pyomo_gnep.games.game import Game, Shape
 from pyomo_gnep.games.smooth_costs import SmoothCosts
 
 from .convexity import game_modulus
@@ -25,6 +26,7 @@ from .separable import Separable
 from .smooth_player import SmoothPlayer
 from .table import Responder
 
+_moduli: WeakKeyDictionary[Shape, tuple[Array, Array]] = WeakKeyDictionary()
 _NO_RIVALS = Rounded(np.zeros(0), np.zeros(0))
 
 
@@ -51,7 +53,9 @@ class Responders:
 
     @cached_property
     def _convex_costs(self) -> tuple[Array, Array]:
-        convex, modulus = game_modulus(self.game)
+        if self.game.shape not in _moduli:
+            _moduli[self.game.shape] = game_modulus(self.game)
+        convex, modulus = _moduli[self.game.shape]
         return convex & self._is_continuous, modulus
 
     @cached_property

@@ -38,12 +38,16 @@ def launched(
     observer: Observer,
     wants_all: bool = False,
     goal: Goal | None = None,
+    older: Game | None = None,
 ) -> Iterator[Driver]:
+    """`older` is the rescaled game of an earlier search of the same model."""
     game = in_pure_strategies(game) if options.pure else game
     if options.method == "dc":
         require_gap(game)
     alpha = None if options.alpha is None else checked_alpha(game, options.alpha)
     scaled = prepared(game)
+    if older is not None:
+        scaled.inherit(older)
     goal = goal and goal.rescaled(scaled.units.variables)
     request = Request(scaled, options, rosen_weights(game, options), alpha, wants_all, goal)
     if options.equilibrium == "variational" and not has_common_prices(scaled):

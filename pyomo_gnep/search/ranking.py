@@ -18,6 +18,8 @@ class Ranking:
         self.best: Found | None = None
         self.value = self._rank = self.cutoff = np.inf  # a bound that reaches the cutoff ends a branch
         self.gap = 0.0
+        self.record = np.inf  # the last value that was better by more than the gap
+        self.record_work = 0.0
         self._floor = -np.inf
         self._passed_over = np.inf  # the least of what was pruned, not judged, or judged in vain
         self._least_listed = np.inf
@@ -59,6 +61,8 @@ class Ranking:
         self._least_listed = min(value for _, value in self._scores.values())
         self.gap = self.goal.gap(self.best.verdict.x)
         self.cutoff = self._rank - PRUNING * self.gap
+        if self.value < self.record - self.gap:
+            self.record, self.record_work = self.value, self.best.work
         self._is_contradicted |= self._rank < self._floor - self.gap
 
     def _score(self, found: Found) -> tuple[float, float]:

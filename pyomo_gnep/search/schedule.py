@@ -195,6 +195,7 @@ SCHEDULE = [
     _exact("exact search", _full_tree, _integer_tree, 0.5, 50 * MS),
     _exact("payoff table", finite_table, lambda g: g.is_auto and g.has_table, 16),
     _exact("interval search", interval_search, lambda g: _suits_boxes(g) and (g.has_table or g.has_tree), 5, 100 * MS),
+    _exact("interval search", interval_search, lambda g: _suits_boxes(g) and g.has_goal, 12, 10 * MS),
     _exact("interval search", interval_search, _suits_boxes, 5, 25 * MS),
     _exact("branch and cut", branch_and_cut, lambda g: _suits_branch_and_cut(g) and g.favours_tree, 1, 100 * MS),
     _exact("branch and cut", branch_and_cut, _suits_branch_and_cut, 6, 10 * MS),

@@ -27,7 +27,8 @@ def reason_to_stop(search: Search, can_decide: bool, has_ended: bool = False) ->
             return StopReason.solved
         if has_ended:
             return cause_of_end(clock)
-        return StopReason.exhausted if _has_dried_up(search, can_decide) else None
+        has_dried_up = not can_decide and clock.work >= DRY_SPELL * search.ranking.record_work + 2 * PATIENCE
+        return StopReason.exhausted if has_dried_up else None
     wants_one = not traits.wants_all or traits.has_goal
     # A proof about the equilibria leaves the local ones, for which the search goes on.
     is_local = traits.is_local and not traits.is_convex and found.conflict is None
@@ -55,9 +56,6 @@ def reason_to_stop(search: Search, can_decide: bool, has_ended: bool = False) ->
 
     if can_decide and not found.has_continuum:
         return None
-    has_waited = _has_dried_up(search, can_decide) or (found.has_exhausted and not is_local)
+    has_dried_up = not can_decide and clock.work >= DRY_SPELL * latest.work + DOUBT
+    has_waited = has_dried_up or (found.has_exhausted and not is_local)
     return StopReason.exhausted if has_waited or len(found.equilibria) >= MOST_REPRESENTATIVES else None
-
-
-def _has_dried_up(search: Search, can_decide: bool) -> bool:
-    return not can_decide and search.clock.work >= DRY_SPELL * search.found.equilibria[-1].work + DOUBT

@@ -6,6 +6,7 @@ import numpy as np
 from pyomo.core.base.block import BlockData
 
 from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.games.game import Game
 from pyomo_gnep.modeling.parametric import Parametric
 from pyomo_gnep.modeling.reader import Reading
 from pyomo_gnep.search.candidates import Candidate, Points
@@ -30,9 +31,11 @@ class Memory:
     def __init__(self, model: BlockData) -> None:
         self.model, self._parametric = model, Parametric(model)
         self._last: _Answer | None = None
+        self.game: Game | None = None  # of the last solve, rescaled
 
-    def reading(self) -> Reading:
-        return self._parametric.reading()
+    def read(self) -> tuple[Game, Reading]:
+        reading = self._parametric.reading()
+        return reading.game, reading
 
     def sources(self, reading: Reading) -> list[Source]:
         """The last answer comes first, unless the user has since given the variables other values to start from."""
@@ -56,6 +59,7 @@ class Memory:
 
     def note(self, search: Search, reading: Reading) -> None:
         """After a solve, and after its point has been loaded."""
+        self.game = search.game
         if not search.found.equilibria:
             return
         verdict, game = search.found.equilibria[0].verdict, search.game

@@ -56,9 +56,7 @@ class Linearised:
         precise = newton_finish(self._conditions, x, prices)
         if precise and precise.prices and norm((precise.x - x) / np.maximum(np.abs(x), 1.0)) < NEAR:
             return precise.x, precise.prices.rows
-        raise ModelError(
-            "The first-order conditions have no regular solution here, so the equilibrium lies at a kink of a payoff or a constraint."
-        )
+        raise ModelError("The equilibrium lies at a kink: the first-order conditions have no regular solution there.")
 
     def _name(self, place: int) -> str:
         game = self._judge.game
@@ -174,8 +172,8 @@ class Linearised:
         )
         if (leaves := leaves & ~self._is_integer).any() or not np.isfinite(change[:n]).all():
             raise ModelError(
-                f"The equilibrium lies at a kink: {self._name(int(leaves.argmax()))} is just active, and binds on one side "
-                f"of {parameter.name} = {value:g} only. Take the derivative a little to either side."
+                f"The equilibrium lies at a kink: {self._name(int(leaves.argmax()))} is just active, and binds "
+                f"on one side of {parameter.name} = {value:g} only. Take the derivative a little to either side."
             )
         dx = change[:n] * game.units.variables + 0.0
         return dx, defined + _along(reading, x, dx)

@@ -100,7 +100,7 @@ def test_a_game_of_300_binaries_is_proved_to_have_none():
 
 
 def test_an_equilibrium_that_presolve_alone_determines_is_not_lost():
-    """Each firm adopts if the one before it does, and the first always does. Play in random order is slow to get there."""
+    """Each firm adopts if the one before it does, and the first always does. Random play is slow to get there."""
     m = pyo.ConcreteModel()
     m.firm = pyo.Block(range(45))
     for k, firm in m.firm.items():

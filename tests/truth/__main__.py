@@ -48,6 +48,7 @@ def show(seed, limits):
     print(game.in_full(), flush=True)
     trial = run_trial(game, seed, limits)
     print(f"\n--- solve\n{trial.solved}\n\n--- find_equilibria\n{trial.listed}\n\n--- mixed\n{trial.mixed}")
+    print(f"\n--- best\n{trial.best}\n{trial.best and trial.best.result}")
     for answer in trial.checks:
         print(f"\n--- {answer}\n{answer.result}")
     print("\n--- the judge's equilibria:", ", ".join(map(shown, trial.judge.equilibria)) or "none known")
@@ -78,6 +79,7 @@ def summarise(results):
     decided = sum(r.status in DECIDED for r in results) / len(results)
     print("\nstatuses:", _counts(r.status for r in results))
     print("mixed, where there is no pure one:", _counts(r.mixed for r in results if r.mixed))
+    print("the best equilibrium:", _counts(r.best for r in results if r.best))
     print("false claims:", _counts(kind for r in results for kind in r.faults) or "none")
     print("seconds a game:", ", ".join(f"{call} {spent / len(results):.2f}" for call, spent in seconds.items()))
     print("slowest:", ", ".join(f"{r.seed} ({sum(r.seconds.values()):.1f} s)" for r in slowest))

@@ -5,7 +5,7 @@ To judge a new kind, record the call in `trial.py`, and add a function to CLAIMS
 
 import numpy as np
 
-from . import measure, mixtures, player_claims
+from . import best, measure, mixtures, player_claims
 from .arithmetic import PLAIN
 from .equilibria import is_near
 from .formula import Formula
@@ -121,6 +121,8 @@ CLAIMS = [
     feasibility,
     deviates,
     agreement,
+    best.best_point,
+    best.is_optimal,
     mixtures.mixed_equilibrium,
     mixtures.mixed_denial,
     player_claims.payoff,

@@ -32,13 +32,13 @@ class Judge:
             self._gains[key] = gains_from(self.game, player, x)
         return self._gains[key]
 
-    def objection(self, x, returned=False, nearby=False):
+    def objection(self, x, returned=False, nearby=False, players=None):
         """Why x is not an equilibrium beyond doubt, or None. `nearby` counts short moves only."""
         if flaw := measure.violation(self.game, x, returned=returned):
             return f"it {flaw}"
-        if player := measure.undefined_payoff(self.game, x):
+        if (player := measure.undefined_payoff(self.game, x)) and player in (players or self.game.players):
             return f"the payoff of {player.name} is undefined"
-        for player in self.game.players:
+        for player in players or self.game.players:
             found = gains_nearby(self.game, player, x) if nearby else self.gains(player, x)
             if (best := found.refutation()) is not None:
                 gain, payoff = float(found.gain[best]), float(found.payoff)

@@ -9,6 +9,7 @@ import numpy as np
 
 import pyomo_gnep
 
+from .best import seek_best
 from .deviations import is_enumerable
 from .equilibria import MOST_CELLS
 from .game import Game
@@ -21,6 +22,7 @@ DECIDED = ("equilibrium", "no_equilibrium", "infeasible")
 MOST_LISTED = 8  # of a long list, the entries that are judged
 MOST_CHECKED = 2  # of the judge's equilibria
 LOCAL_SHARE = 4  # one seed in so many is also solved with proof="local"
+BEST_SHARE = 2  # and in one of so many the best equilibrium is sought
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class Trial:
     listed: object = None
     local: object = None  # the result under proof="local"
     mixed: object = None  # the result of find_mixed_equilibrium
+    best: object = None  # an objective, with the result of optimize_equilibrium
     checks: list = field(default_factory=list)
     exceptions: list = field(default_factory=list)
     seconds: dict = field(default_factory=dict)  # by call
@@ -109,10 +112,13 @@ def run_trial(game, seed, limits):
         trial.local = trial.call(pyomo_gnep.solve, build_model(game), proof="local", time_limit=limits.find)
     if trial.status != "equilibrium" and is_uncoupled(game):
         trial.mixed = trial.call(pyomo_gnep.find_mixed_equilibrium, build_model(game), time_limit=limits.solve / 2)
+    if seed % BEST_SHARE == 1:
+        trial.best = seek_best(trial, seed, 2 * limits.find)
 
     claimed = [answer.x for answer in trial.equilibria_claimed()]
     # The search is the judge's main cost, so it goes far only where a denial is at stake.
     is_denial = trial.status == "no_equilibrium" or (trial.listed is not None and trial.listed.complete)
+    is_denial |= bool(trial.best and trial.best.result and trial.best.result.bound > -np.inf)
     with np.errstate(all="ignore"):
         judge.search([game.clipped(x) for x in claimed[:1]], tries=4 if is_denial else 1)
         points = [("point of solve", claimed[0])] if trial.status == "equilibrium" else []

@@ -24,6 +24,7 @@ class Outcome:
     faults: dict = field(default_factory=dict)
     seconds: dict = field(default_factory=dict)
     mixed: str = ""  # the status of the search for mixtures, if there was one
+    best: str = ""  # how the search for the best equilibrium ended, if there was one
 
 
 def game_of(seed):
@@ -39,7 +40,9 @@ def outcome(seed, limits):
     faults = false_claims(trial)
     seconds = trial.seconds | {"judge": time.perf_counter() - started - sum(trial.seconds.values())}
     message, mixed = trial.solved.message if trial.solved else "", str(trial.mixed.status) if trial.mixed else ""
-    return Outcome(seed, trial.status, message, faults, seconds, mixed)
+    best = trial.best and trial.best.result
+    ending = "" if best is None else "optimal" if best.is_optimal else str(best.status)
+    return Outcome(seed, trial.status, message, faults, seconds, mixed, ending)
 
 
 def outcomes(seeds, limits, workers):

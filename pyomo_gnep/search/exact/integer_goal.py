@@ -43,14 +43,15 @@ class IntegerGoal:
     def skip_from(self, cutoff: float) -> None:
         if not cutoff < self.floor:
             return
-        wanted = self.floor = cutoff
-        if self._step:
-            self.floor = self._constant + self._step * np.ceil((cutoff - self._constant) / self._step)
-            wanted = self.floor - self._step
-        self._program.skip_from((wanted - self._least) / self._unit)
+        self.floor = self._next_value(cutoff)
+        self._program.skip_from((self.floor - self._step - self._least) / self._unit)
+
+    def _next_value(self, value: float) -> float:
+        """The least that the goal can take from there on."""
+        return self._constant + self._step * np.ceil((value - self._constant) / self._step) if self._step else value
 
     def bound(self, objective: float) -> float:
-        return min(self._least + self._unit * objective, self.floor)
+        return min(self._next_value(self._least + self._unit * objective), self.floor)
 
 
 def _common_step(coefficients: Array) -> float:

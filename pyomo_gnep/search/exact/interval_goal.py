@@ -9,7 +9,7 @@ from pyomo_gnep.expressions.formulas import Formulas
 from pyomo_gnep.search.ranking import Ranking
 from pyomo_gnep.search.state import Search
 
-PATIENCE = 5000 * MS  # after the last improvement; along a continuum the boxes may never get narrow enough
+PATIENCE = 2000 * MS  # after the last improvement; along a continuum the boxes may never get narrow enough
 
 
 class IntervalGoal:
@@ -20,8 +20,7 @@ class IntervalGoal:
 
     @property
     def has_had_its_turn(self) -> bool:
-        best = self._ranking.best
-        return best is not None and self._search.clock.work > best.work + PATIENCE
+        return self._ranking.best is not None and self._search.clock.work > self._ranking.record_work + PATIENCE
 
     def narrow(self, boxes: Boxes) -> tuple[Boxes, Array, Array]:
         """As for a player."""

@@ -10,14 +10,14 @@ from scipy.linalg import lapack
 from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, assemble, entries, norm
 from pyomo_gnep.algebra.sparse_systems import Elimination, Solver, factored, iterated
 from pyomo_gnep.clock import Clock
-from pyomo_gnep.games.game import Game
+from pyomo_gnep.games.game import Game, Shape
 
 REGULARISATION = 1e-11  # makes singular faces and dependent rows solvable; repeated steps remove its error
 DENSE_PER_VARIABLE = 3  # unknowns; a larger system is mostly the rows' diagonal block, and is factored as sparse
 DENSE_ANYWAY = 500  # further unknowns, since a small dense factorisation is quicker whatever its zeros
 GROWTH = 1.05  # derivatives that were zero at one point may have added this much to a pattern before it is ordered anew
 
-_eliminations: WeakKeyDictionary[Game, Elimination] = WeakKeyDictionary()
+_eliminations: WeakKeyDictionary[Shape, Elimination] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,9 +147,9 @@ class Conditions:
             # Each aggregate becomes an unknown with its own equation, which keeps the system sparse.
             blocks = [[*blocks[0], J.left], [*blocks[1], None], [J.right, None, None]]
         matrix = sparse.block_array(blocks, format="csr")
-        elimination = _eliminations.get(self.game)
+        elimination = _eliminations.get(self.game.shape)
         if elimination is None or matrix.nnz > GROWTH * elimination.entries:
-            elimination = _eliminations[self.game] = Elimination(matrix)
+            elimination = _eliminations[self.game.shape] = Elimination(matrix)
         ordered = matrix[elimination.order].tocsc()[:, elimination.order], elimination
         if self.game.is_linear_quadratic:
             self._constant_matrix = ordered

@@ -113,7 +113,7 @@ class _System(NamedTuple):
 
 
 class _Newton:
-    """The iterate, with its integers and a leader's decisions held. Limits and sides list the variables, and then the rows."""
+    """The iterate, with integers and decisions held. Limits and sides list the variables, and then the rows."""
 
     def __init__(self, conditions: Conditions, x: Array, prices: Array | None) -> None:
         game = conditions.game

@@ -27,6 +27,8 @@ GROWTH, SHRINKING = 10.0, 0.4  # the most that a step's length is multiplied by,
 SETTLED = 1e-6  # of the gap; this leaves a smooth optimum's place right to about six digits
 AT_LIMIT = 1e-8  # a constraint with less room is active, and one with a smaller price has none
 PRICE_STIFFNESS = 1e-9  # multipliers move freely, but a program needs some curvature
+STATIONARY = 1e-7  # of the length; a shorter step is the program's error
+FAR = 1e6  # lengths; a limit that is further away only troubles the solver
 SIDES = 4  # choices of the sides that are tried before a point counts as the lowest
 
 
@@ -38,7 +40,7 @@ def descents(search: Search) -> Points:
         if (best := search.ranking.best) is not left and best is not None:
             yield from descend(search, best.verdict.x)
             left = search.ranking.best if search.ranking.best and search.ranking.best.source == NAME else best
-        search.clock.work += MS
+        search.clock.work += MS / 10
         yield None
 
 
@@ -60,8 +62,8 @@ def descend(search: Search, x: Array) -> Points:
         yield Candidate(x, finished=True) if step % OFFER_EVERY == 0 else None
         piece = _Piece(conditions, x, prices)
         holds = search.rng.random(len(piece.is_idle)) < (0.0, 1.0, 0.5, 0.5)[failures]
-        dx, change = piece.step(length * slopes / norm(slopes), holds)
-        if (expected := -slopes @ dx) <= SETTLED * goal.gap(x):
+        dx, change = piece.step(slopes / norm(slopes), length, holds)
+        if (expected := -slopes @ dx) <= SETTLED * goal.gap(x) or norm(dx) <= STATIONARY * length:
             failures = failures + 1 if piece.is_idle.any() else SIDES
             continue
         point = newton_finish(conditions, x + dx, prices + change)
@@ -102,8 +104,8 @@ class _Piece:
         self._is_at[:, : game.n] |= game.integer
         self.is_idle = (self._is_at[0] ^ self._is_at[1]) & (np.abs(self._push) <= AT_LIMIT)
 
-    def step(self, pull: Array, holds: Array) -> tuple[Array, Array]:
-        """The changes of x and λ whose x is nearest to −pull. `holds` says which idle constraints stay active."""
+    def step(self, pull: Array, length: float, holds: Array) -> tuple[Array, Array]:
+        """The changes of x and λ with x nearest to −length·pull. `holds` says which idle constraints stay active."""
         at, J, n, m = self._at, self._J, len(pull), len(self._at.values)
         at_lower, at_upper = self._is_at & (holds | ~self.is_idle)
         low, high = (np.where(at_lower | at_upper, 0.0, room) for room in self._room)
@@ -117,6 +119,8 @@ class _Piece:
         rows = np.r_[least[:n], low[n:], sums], np.r_[most[:n], high[n:], sums]
         bounds = np.r_[low[:n], least[n:], sums - np.inf], np.r_[high[:n], most[n:], sums + np.inf]
         Q = sparse.diags_array(np.r_[np.ones(n), np.full(m + len(sums), PRICE_STIFFNESS)])
-        solution = solve_sparse(Q, np.r_[pull, np.zeros(m), sums], A, (*rows, *bounds), self._conditions.clock)
-        change = np.zeros(n + m) if solution is None else solution.x
+        lower, upper, lb, ub = (np.where(np.abs(v) < FAR * length, v / length, v * np.inf) for v in (*rows, *bounds))
+        self._conditions.clock.work += 2 * MS
+        solution = solve_sparse(Q, np.r_[pull, np.zeros(m), sums], A, (lower, upper, lb, ub), self._conditions.clock)
+        change = np.zeros(n + m) if solution is None else length * solution.x
         return np.clip(change[:n], low[:n], high[:n]), change[n : n + m]

@@ -63,7 +63,9 @@ def _jointly(study: Study, decisions: list[VarData], lifted: Reading) -> Best:
     values, gap = x[is_decision] + 0.0, joint.ranking.gap
     with set_to(decisions, values.tolist()):
         seconds = max(study.clock.remaining, LEAST_SECONDS)
-        plain = study.attempt(read_model(study.model), seconds, x[~is_decision], lambda a: a.value <= joint.value + gap)
+        plain = study.attempt(
+            read_model(study.model), seconds, (joint.source, x[~is_decision]), lambda a: a.value <= joint.value + gap
+        )
     return Best(plain, values, joint.bound, gap, joint.reason)
 
 

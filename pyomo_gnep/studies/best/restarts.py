@@ -20,6 +20,7 @@ from .descent import descend
 FIRST_EFFORT, EFFORT_GROWTH = 200 * MS, 1.5  # on one setting, which grows while no setting has had an answer
 DESCEND_EVERY = 4  # settings; the best one is descended from in any case
 NEARBY_EVERY = 3  # settings; one of them is then drawn near the best
+FRUITLESS = 24  # settings for each decision, after which no more are tried
 ENDLESS = 100.0  # of a decision's present size; it stands for a missing bound
 DECADES = 4  # by which a setting may be drawn in towards another
 
@@ -43,9 +44,13 @@ def spread(lb: Array, ub: Array, integer: Array, start: Array) -> Iterator[Array
 def other_decisions(search: Search) -> Points:
     game, ranking, is_decision = search.game, search.ranking, search.game.is_decision
     assert ranking is not None
-    effort, tried = FIRST_EFFORT, set()
+    effort, tried, last_gain, record = FIRST_EFFORT, set(), 0, np.inf
     domain = (values[is_decision] for values in (game.lb, game.ub, game.integer, game.start))
     for index, values in enumerate(spread(*domain)):
+        if ranking.record < record:
+            last_gain, record = index, ranking.record
+        if ranking.best is not None and index > last_gain + FRUITLESS * len(values):
+            return
         x = (search.start if ranking.best is None else ranking.best.verdict.x).copy()
         share = 10 ** -search.rng.uniform(0, DECADES / 2) if ranking.best and index % NEARBY_EVERY == 1 else 1.0
         x[is_decision] += share * (values - x[is_decision])

@@ -55,6 +55,10 @@ class Attempt:
         return self.ranking.bound + self.ranking.goal.offset
 
     @property
+    def source(self) -> str:
+        return "" if self.ranking.best is None else self.ranking.best.source
+
+    @property
     def x(self) -> Array | None:
         """In the user's units."""
         return None if self.ranking.best is None else self.ranking.best.verdict.x * self.search.game.units.variables
@@ -72,10 +76,10 @@ class Study:
         self,
         reading: Reading,
         seconds: float = np.inf,
-        start: Array | None = None,
+        start: tuple[str, Array] | None = None,
         is_enough: Callable[[Attempt], bool] = lambda _: False,
     ) -> Attempt:
-        """The start is in the user's units. Each search has its own clock, since its patience is counted from zero."""
+        """The start comes with its source's name. Each search has its own clock, from which its patience is counted."""
         clock, goal = Clock(seconds), read_goal(reading, self.objective, self.options.tol)
         with launched(reading.game, reading, self.options, clock, self.log, wants_all=True, goal=goal) as driver:
             search = driver.search
@@ -92,14 +96,14 @@ class Study:
         return attempt(reason)
 
 
-def _sources(search: Search, start: Array | None) -> list[Source]:
+def _sources(search: Search, start: tuple[str, Array] | None) -> list[Source]:
     game, chosen = search.game, sources(search.traits)
     if start is not None:
-        chosen.insert(0, Source("the leader's answer", partial(_given, start), lambda _: True, ALL, OPENING))
+        chosen.insert(0, Source(start[0], partial(_given, start[1]), lambda _: True, ALL, OPENING))
     if not game.integer.all():
-        chosen.append(Source(DESCENT, descents, lambda _: True, 4))
+        chosen.append(Source(DESCENT, descents, lambda _: True, 2))
     if game.has_leader:
-        chosen.append(Source("other decisions", other_decisions, lambda _: True, 4 if search.traits.has_tree else 16))
+        chosen.append(Source("other decisions", other_decisions, lambda _: True, 4, is_exact=True))
     return chosen
 
 

@@ -1,0 +1,124 @@
+"""How an equilibrium moves with a parameter."""
+
+import pyomo.environ as pyo
+import pytest
+from pytest import approx
+
+from models import cournot, electricity, literature, river_basin
+from pyomo_gnep import ModelError, sensitivity, solve
+from tests.helpers import two_players, values
+
+
+def with_parameter(m, value):
+    m.theta = pyo.Param(initialize=value, mutable=True)
+    return m.theta
+
+
+def river():
+    m = river_basin.build()
+    m.pollution["upper"] = m.pollution["upper"].body <= with_parameter(m, 100.0)
+    return m
+
+
+def isoelastic():
+    m = literature.oligopoly(capacity=500)
+    m.price = (5000 / m.total) ** (1 / with_parameter(m, 1.1))
+    return m
+
+
+def power(competitive):
+    m = electricity.build(competitive)
+    m.coal.profit.expr -= with_parameter(m, 1.0) * sum(m.coal.output.values())
+    return m
+
+
+@pytest.mark.parametrize(
+    "build, options",
+    [(river, {}), (river, {"weights": [1, 2, 3]}), (isoelastic, {}), (lambda: power(False), {})],
+    ids=["river basin", "with weights", "isoelastic", "electricity"],
+)
+def test_against_finite_differences(build, options):
+    m = build()
+    solve(m, **options)
+    before, value = values(m), m.theta.value
+    slopes = sensitivity(m, m.theta, **options)
+    assert values(m) == before and m.theta.value == value and len(slopes) == len(before)
+    ends = []
+    for step in (1e-4, -1e-4):
+        m.theta = value + step
+        assert solve(m, **options).status == "equilibrium"
+        ends.append(values(m))
+    expected = {name: (ends[0][name] - ends[1][name]) / 2e-4 for name in before}
+    assert {variable.name: slope for variable, slope in slopes.items()} == approx(expected, rel=1e-5, abs=1e-6)
+    assert max(map(abs, expected.values())) > 0.01
+
+
+def test_a_cap_moves_the_defined_price_only_while_it_binds():
+    m = cournot.build()
+    for limit, expected in ((54, -1), (80, 0)):
+        m.limit = limit
+        solve(m)
+        assert sensitivity(m, m.limit)[m.price] == approx(expected)
+
+
+def test_a_markets_price():
+    from models import permits
+
+    m = permits.build()
+    parameter = next(p for p in m.component_data_objects(pyo.Param) if hasattr(p, "set_value"))
+    before = solve(m).x
+    slopes = sensitivity(m, parameter)
+    parameter.set_value(parameter.value + 0.01)
+    assert list(slopes.values())[: len(before)] == approx((solve(m).x - before) / 0.01, abs=1e-7)
+
+
+def test_a_fixed_variable_a_bound_and_an_integer():
+    m, x, y = two_players(lambda x, y: (x - y) ** 2, lambda x, y: 0, [(None, None)] * 2)
+    m.rate = pyo.Var(initialize=2)
+    m.rate.fix()
+    x.setub(with_parameter(m, 3.0))
+    m.player[1].z = pyo.Var(within=pyo.Integers, bounds=(0, 9))
+    m.player[1].goal.expr = (y - m.rate**2 - m.player[1].z) ** 2 + (m.player[1].z - m.rate) ** 2
+    solve(m)
+    assert list(sensitivity(m, m.rate).values()) == approx([0, 4, 0])
+    assert list(sensitivity(m, m.theta).values()) == approx([1, 0, 0])
+
+
+def test_a_point_that_is_no_equilibrium_is_refused():
+    m = cournot.build()
+    solve(m)
+    m.limit = 60
+    with pytest.raises(ModelError, match="not an equilibrium.*would deviate"):
+        sensitivity(m, m.limit)
+
+
+def test_a_cap_that_just_binds_is_a_kink():
+    m = cournot.build()
+    m.limit = 64.5
+    solve(m)
+    with pytest.raises(ModelError, match="kink: cap is just active"):
+        sensitivity(m, m.limit)
+
+
+@pytest.mark.parametrize("cost", [lambda x, t: abs(x - t), lambda x, t: (x - abs(t)) ** 2])
+def test_a_kink_in_a_payoff(cost):
+    m, x, _ = two_players(lambda x, y: 0, lambda x, y: (y - x) ** 2)
+    m.player[0].goal.expr = cost(x, with_parameter(m, 0.0))
+    solve(m)
+    with pytest.raises(ModelError, match="kink"):
+        sensitivity(m, m.theta)
+
+
+def test_a_point_of_a_continuum_is_not_isolated():
+    m = literature.harker()
+    m.shared = m.shared.body <= with_parameter(m, 15.0)
+    m.player[0].x.value, m.player[1].x.value = 9.5, 5.5
+    with pytest.raises(ModelError, match="not isolated"):
+        sensitivity(m, m.theta)
+
+
+@pytest.mark.parametrize("parameter", [lambda m: m.price, lambda m: 54, lambda m: m.total, lambda m: m.firm])
+def test_only_a_mutable_param_or_a_fixed_var_is_a_parameter(parameter):
+    m = cournot.build()
+    with pytest.raises(ModelError, match="The parameter"):
+        sensitivity(m, parameter(m))
