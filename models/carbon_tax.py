@@ -56,8 +56,7 @@ if __name__ == "__main__":
     model = build()
     best = pyomo_gnep.optimize_equilibrium(model, model.welfare, pyo.maximize, decisions=[model.tax])
     print(best)
-    print(
-        f"\nOne more dollar of tax would raise the price by {pyomo_gnep.sensitivity(model, model.tax)[model.price]:.3g}."
-    )
+    slopes = pyomo_gnep.sensitivity(model, model.tax)
+    print(f"\nOne more dollar of tax would raise the price by {slopes[model.price]:.3g}.")
     if find_spec("matplotlib"):
         plot_sweep(model, best, "carbon_tax.png")

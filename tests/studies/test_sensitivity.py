@@ -4,7 +4,7 @@ import pyomo.environ as pyo
 import pytest
 from pytest import approx
 
-from models import cournot, electricity, literature, river_basin
+from models import cournot, electricity, literature, permits, river_basin
 from pyomo_gnep import ModelError, sensitivity, solve
 from tests.helpers import two_players, values
 
@@ -26,15 +26,15 @@ def isoelastic():
     return m
 
 
-def power(competitive):
-    m = electricity.build(competitive)
+def power():
+    m = electricity.build()
     m.coal.profit.expr -= with_parameter(m, 1.0) * sum(m.coal.output.values())
     return m
 
 
 @pytest.mark.parametrize(
     "build, options",
-    [(river, {}), (river, {"weights": [1, 2, 3]}), (isoelastic, {}), (lambda: power(False), {})],
+    [(river, {}), (river, {"weights": [1, 2, 3]}), (isoelastic, {}), (power, {})],
     ids=["river basin", "with weights", "isoelastic", "electricity"],
 )
 def test_against_finite_differences(build, options):
@@ -62,14 +62,13 @@ def test_a_cap_moves_the_defined_price_only_while_it_binds():
 
 
 def test_a_markets_price():
-    from models import permits
-
     m = permits.build()
-    parameter = next(p for p in m.component_data_objects(pyo.Param) if hasattr(p, "set_value"))
-    before = solve(m).x
-    slopes = sensitivity(m, parameter)
-    parameter.set_value(parameter.value + 0.01)
-    assert list(slopes.values())[: len(before)] == approx((solve(m).x - before) / 0.01, abs=1e-7)
+    solve(m)
+    before, slopes = values(m), sensitivity(m, m.auctioned)
+    m.auctioned = 30.5
+    solve(m)
+    assert slopes[m.permit_price] < 0
+    assert {v.name: before[v.name] + slope / 2 for v, slope in slopes.items()} == approx(values(m))
 
 
 def test_a_fixed_variable_a_bound_and_an_integer():
