@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test truth benchmarks check-install
+.PHONY: demo test test-lowest truth benchmarks check-install
 
 demo: $(VENV)/installed-plot
 	$(BIN)/python models/paper_examples.py
@@ -13,6 +13,9 @@ test: $(VENV)/installed-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/python -m pytest -q -n 2
+
+test-lowest:
+	PYTHON=$(PYTHON) bash ci/lowest.sh $(OPTIONS)
 
 truth: $(VENV)/installed-test
 	$(BIN)/python -m tests.truth $(OPTIONS)

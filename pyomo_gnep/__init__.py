@@ -24,21 +24,46 @@ Each Block with an objective is a player.
 equilibrium 3.0
 """
 
-from .api import check_equilibrium, find_equilibria, solve
-from .errors import ModelError
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from .frontends import solver as _solver  # noqa: F401
-from .games.arrays import QuadraticGame
-from .io.csv_tables import read_csv
-from .io.nfg import read_nfg
-from .io.python_model import read_python
-from .modeling.declared import add_player
-from .reformulation import transformation as _transformation  # noqa: F401
-from .reports import tables as _tables  # noqa: F401
-from .reports.plot import plot_landscape, plot_regrets, plot_result, plot_search
-from .results import Certificate, Equilibria, GameResult, MarketResult, PlayerResult, Status, StopReason
-from .study_api import find_mixed_equilibrium, optimize_equilibrium, sensitivity
-from .study_results import BestResult, MixedPlayer, MixedResult
+from .frontends import transformation as _transformation  # noqa: F401
 from .version import __version__
+
+if TYPE_CHECKING:
+    from .api import check_equilibrium, find_equilibria, solve
+    from .errors import ModelError
+    from .games.arrays import QuadraticGame
+    from .io.csv_tables import read_csv
+    from .io.nfg import read_nfg
+    from .io.python_model import read_python
+    from .modeling.declared import add_player
+    from .reports.plots.answer import plot_mixtures, plot_payoffs, plot_prices, plot_strategies
+    from .reports.plots.landscape import plot_landscape
+    from .reports.plots.overview import plot_result
+    from .reports.plots.search import plot_regrets, plot_search
+    from .results import Certificate, Equilibria, GameResult, MarketResult, PlayerResult, Status, StopReason
+    from .study_api import find_mixed_equilibrium, optimize_equilibrium, sensitivity
+    from .study_results import BestResult, MixedPlayer, MixedResult
+
+# The `pyomo` command imports this package whatever the solver, so the rest of it, and SciPy, are loaded on first use.
+_MODULES = (
+    "errors",
+    "results",
+    "study_results",
+    "modeling.declared",
+    "games.arrays",
+    "api",
+    "study_api",
+    "io.csv_tables",
+    "io.nfg",
+    "io.python_model",
+    "reports.plots.answer",
+    "reports.plots.search",
+    "reports.plots.landscape",
+    "reports.plots.overview",
+)
 
 __all__ = [
     "BestResult",
@@ -60,12 +85,27 @@ __all__ = [
     "find_mixed_equilibrium",
     "optimize_equilibrium",
     "plot_landscape",
+    "plot_mixtures",
+    "plot_payoffs",
+    "plot_prices",
     "plot_regrets",
     "plot_result",
     "plot_search",
+    "plot_strategies",
     "read_csv",
     "read_nfg",
     "read_python",
     "sensitivity",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> object:
+    for module in _MODULES if name in __all__ else ():
+        if (value := getattr(import_module(f".{module}", __name__), name, None)) is not None:
+            return globals().setdefault(name, value)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

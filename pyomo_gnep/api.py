@@ -2,8 +2,6 @@
 
 import logging
 
-import numpy as np
-from numpy.typing import ArrayLike
 from pyomo.core.base.block import BlockData
 
 from .algebra.matrices import Array
@@ -12,10 +10,9 @@ from .certify.judge import Judge
 from .certify.prices import price_weights
 from .certify.verdict import Verdict
 from .clock import Clock
-from .errors import ModelError
 from .games.game import Game
-from .modeling.evaluation import completed
-from .modeling.loading import check_defined_values, load
+from .modeling.loading import load
+from .modeling.points import GivenPoint, given_point
 from .modeling.reader import Reading, read
 from .options import Options, lists_options
 from .reports import outcome
@@ -130,7 +127,7 @@ def find_equilibria(game_or_model: Game | BlockData, **options: object) -> Equil
 
 def check_equilibrium(
     game_or_model: Game | BlockData,
-    x: ArrayLike | None = None,
+    x: GivenPoint = None,
     *,
     tol: float | None = None,
     time_limit: float | None = None,
@@ -142,8 +139,9 @@ def check_equilibrium(
     ----------
     game_or_model : Pyomo model or game
         A model is left as it is.
-    x : array_like, optional
-        The players' free variables and the markets' prices, in declaration order. By default, a model's current values.
+    x : array_like or mapping, optional
+        The players' free variables and the markets' prices: in declaration order, or by name, or by Var in a
+        ComponentMap. A model's current values stand for those that are not given.
     tol, time_limit, global_solver : optional
         As for `solve`.
 
@@ -155,7 +153,7 @@ def check_equilibrium(
     Raises
     ------
     ModelError
-        If there is no point, or it has the wrong length.
+        If there is no point, or it has the wrong length or an unknown name.
 
     Examples
     --------
@@ -171,23 +169,22 @@ def check_equilibrium(
         return outcome.certificate(game, *judged(game, reading, x, options))
 
 
-def judged(
-    game: Game, reading: Reading | None, x: ArrayLike | None, options: Options
-) -> tuple[Judge, Verdict, Array, Array]:
+def judged(game: Game, reading: Reading | None, x: GivenPoint, options: Options) -> tuple[Judge, Verdict, Array, Array]:
     """The full verdict on a point, with the weights of its prices and the point in the game's order."""
     clock = Clock(options.time_limit)
-    point = game.from_user_order(_current_point(game, reading) if x is None else x)
-    point = point if reading is None else completed(reading, point)
+    point, disagreements = given_point(game, reading, x)
     scaled = prepared(game)
     judge, weights = Judge(scaled, options, clock, reading), price_weights(scaled, rosen_weights(game, options))
     verdict = judge.begin(point / scaled.units.variables, clears=False)  # the regrets are of use either way
-    if x is None and reading is not None:
-        verdict.flaws += check_defined_values(reading, point)
+    verdict.flaws += disagreements
     judge.guess_prices(verdict, weights)
-    judge.examine(verdict)
-    # Once a point is refuted, a global solver only sharpens the figures.
-    with clock.at_most(outcome.REPORT_SECONDS if verdict.deviators else options.time_limit):
-        judge.complete(verdict)
+    with clock.stopped_by_ctrl_c():
+        judge.examine(verdict)
+        # Once a point is refuted, a global solver only sharpens the figures.
+        with clock.at_most(outcome.REPORT_SECONDS if verdict.deviators else options.time_limit):
+            judge.complete(verdict)
+    if clock.interrupted:
+        raise KeyboardInterrupt  # half a check would read as a "no"
     verdict.add_uncleared(verdict.tolerance.uncleared(verdict.gradient).tolist())
     verdict.is_equilibrium &= not verdict.uncleared
     return judge, verdict, weights, point
@@ -206,13 +203,3 @@ def _search(
         chosen = (memory.sources(reading) if memory and reading else []) + sources(driver.search.traits)
         log.begin(game, [source.name for source in chosen])
         return driver, driver.run(chosen)
-
-
-def _current_point(game: Game, reading: Reading | None) -> Array:
-    if reading is None:
-        raise ModelError("A game holds no point. Pass one: check_equilibrium(game, x).")
-    declared = [reading.variables[column] for column in game.labels.order.tolist()]
-    for variable in declared:
-        if variable.value is None:
-            raise ModelError(f"The variable {variable.name} has no value. Give it one, or solve the model first.")
-    return np.array([variable.value for variable in declared], float)

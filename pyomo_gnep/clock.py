@@ -26,6 +26,7 @@ class Clock:
         self.deadline = self.started + seconds
         self.interrupted = False
         self.work = 0.0
+        self._listener: int | None = None  # the thread in which Ctrl-C is ours to handle
 
     @property
     def elapsed(self) -> float:
@@ -39,6 +40,10 @@ class Clock:
     @property
     def expired(self) -> bool:
         return time.monotonic() >= self.deadline
+
+    @property
+    def hears_ctrl_c(self) -> bool:
+        return self._listener == threading.get_ident()
 
     def check(self) -> None:
         if self.expired:
@@ -76,7 +81,9 @@ class Clock:
             self.interrupt()
 
         signal.signal(signal.SIGINT, expire)
+        self._listener = threading.get_ident()
         try:
             yield
         finally:
+            self._listener = None
             signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import logging
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -9,9 +10,10 @@ from dataclasses import dataclass, field, fields
 from typing import TextIO, TypeVar, cast
 
 import numpy as np
+from pyomo.common.log import LogStream
 
 from .algebra.precision import SOLVE_ERROR
-from .subsolvers.pyomo_solvers import require_solver
+from .subsolvers.named import require_solver
 
 DEFAULT_TOL = 1e-6  # a looser tol asks for ε-equilibria, and then excuses gains by integer moves too
 TIGHTEST_TOL = 10 * SOLVE_ERROR  # below this, a regret cannot be told from the error in the point
@@ -59,6 +61,9 @@ def _flag(value: object) -> bool:
 
 def _streams(value: object) -> list[TextIO] | bool:
     streams = value if isinstance(value, list | tuple) else [value]
+    streams = [
+        LogStream(logging.INFO, to) if isinstance(to, logging.Logger | logging.LoggerAdapter) else to for to in streams
+    ]
     if all(hasattr(stream, "write") for stream in streams):
         return cast(list[TextIO], list(streams))
     return _flag(value)
@@ -85,8 +90,10 @@ def _require_positive(weights: Iterable[float]) -> None:
 
 
 def _executor(value: object) -> Executor:
+    if hasattr(value, "get_executor"):  # a Dask Client, whose own futures are of another kind
+        value = value.get_executor()
     if not hasattr(value, "submit"):
-        raise ValueError("it must be a concurrent.futures.Executor")
+        raise ValueError("it must be a concurrent.futures.Executor or a Dask Client")
     return cast(Executor, value)
 
 
@@ -127,10 +134,10 @@ class Options:
     weights: Mapping[str, float] | Sequence[float] | None = _option(
         None, _weights, "Rosen's weights, one for each player"
     )
-    tee: bool | list[TextIO] = _option(False, _streams, "print an iteration log")
+    tee: bool | list[TextIO] = _option(False, _streams, "print an iteration log, or send it to a stream or a Logger")
     logfile: str | None = _option(None, str, "write the iteration log to this file")
     load_solutions: bool = _option(True, _flag, "put the point into the model")
-    executor: Executor | None = _option(None, _executor, "a concurrent.futures.Executor to spread the work over")
+    executor: Executor | None = _option(None, _executor, "an Executor or a Dask Client to spread the work over")
     proof: str = _option(
         "global", _choice("global", "local"), "global, or local: a player may be at a strict local optimum instead"
     )

@@ -3,10 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum
-from functools import singledispatch
-from typing import Protocol, SupportsIndex, TypeVar, cast, overload
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING, Protocol, SupportsIndex, TypeVar, cast, overload
 
 from .algebra.matrices import Array
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Report(Protocol):
@@ -15,10 +19,20 @@ class Report(Protocol):
     def html(self) -> str: ...
 
 
-@singledispatch
-def report(answer: object) -> Report:
-    """How an answer is shown. reports/tables.py registers a table for each kind."""
-    raise TypeError(f"A {type(answer).__name__} has no report.")
+def _shown_by(module: str) -> ModuleType:
+    """The reports are built on these classes, so they are looked up when they are needed."""
+    return import_module(f"pyomo_gnep.reports.{module}")
+
+
+Path = tuple[tuple[str, object], ...]  # from the model down to a component: each step's name and index
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a result knows of its Pyomo model. It holds no component, so that it is small and pickles."""
+
+    paths: dict[str, Path] = field(default_factory=dict)  # by name; empty for a game that has no model
+    defined: dict[str, float] = field(default_factory=dict)  # the values of the variables that equalities define
 
 
 class Named(Protocol):
@@ -32,10 +46,30 @@ class Reported:
     """Prints as its report, and renders as it in a notebook."""
 
     def __str__(self) -> str:
-        return report(self).text()
+        return cast(Report, _shown_by("tables").report(self)).text()
 
     def _repr_html_(self) -> str:
-        return report(self).html()
+        return cast(Report, _shown_by("tables").report(self)).html()
+
+    def to_dataframe(self, kind: str = "strategies") -> "DataFrame":
+        """All of the answer as a pandas DataFrame, in which `index` holds Pyomo's indices. It needs the extra `pandas`.
+
+        Parameters
+        ----------
+        kind : {"strategies", "players", "prices"}
+            A row for each variable, for each player, or for each price and multiplier.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> duopoly = pyomo_gnep.QuadraticGame([1, 1], M=[[2, 1], [1, 2]], d=[-9, -9], lb=0)
+        >>> pyomo_gnep.solve(duopoly).to_dataframe("players")["payoff"].round(6).tolist()
+        [-9.0, -9.0]
+        """
+        return _shown_by("records").data_frame(self, kind)
 
 
 class _Text(str, Enum):
@@ -299,6 +333,7 @@ class GameResult(Reported):
     unbounded_player: str | None = None
     conflict: list[str] = field(default_factory=list)
     markets: MarketResults = field(default_factory=MarketResults)
+    _origin: Origin = field(default_factory=Origin)
 
     def __repr__(self) -> str:
         return f"<GameResult: {self.status}, regret {self.regret:.3g}, {len(self.players)} players>"
@@ -343,6 +378,7 @@ class Certificate(Reported):
     variational: bool
     message: str = ""
     markets: MarketResults = field(default_factory=MarketResults)
+    _origin: Origin = field(default_factory=Origin)
 
     @property
     def is_feasible(self) -> bool:
@@ -358,7 +394,7 @@ class Certificate(Reported):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Equilibria(Reported):
-    """The answer of `find_equilibria`. It has a length, iterates over the equilibria, and prints as a table.
+    """The answer of `find_equilibria`. It is a sequence of the equilibria, and prints as a table.
 
     Attributes
     ----------
@@ -391,6 +427,15 @@ class Equilibria(Reported):
 
     def __len__(self) -> int:
         return len(self.equilibria)
+
+    @overload
+    def __getitem__(self, position: SupportsIndex) -> GameResult: ...
+
+    @overload
+    def __getitem__(self, position: slice) -> list[GameResult]: ...
+
+    def __getitem__(self, position: SupportsIndex | slice) -> GameResult | list[GameResult]:
+        return self.equilibria[position]
 
     def __repr__(self) -> str:
         return f"<Equilibria: {len(self)} found, complete={self.complete}, continuum={self.continuum}>"

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from .algebra.matrices import Array
-from .results import ByName, GameResult, Reported, Status, StopReason
+from .results import ByName, GameResult, Origin, Reported, Status, StopReason
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +93,7 @@ class MixedResult(Reported):
     players: MixedPlayers
     stop_reason: StopReason
     seconds: float
+    _origin: Origin = field(default_factory=Origin)
 
     def __repr__(self) -> str:
         return f"<MixedResult: {self.status}, regret {self.regret:.3g}, {len(self.players)} players>"

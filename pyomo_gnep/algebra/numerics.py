@@ -1,5 +1,6 @@
 """The floating-point and threading settings under which all numerical work runs."""
 
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,6 +33,9 @@ def numerics() -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     finally:
+        # HiGHS keeps this thread's pool at the size of its first solve, and then refuses any other `threads`.
+        if (highspy := sys.modules.get("highspy")) is not None and hasattr(highspy, "Highs"):
+            highspy.Highs.resetGlobalScheduler(True)
         with _lock:
             if (limit := _limits.pop()) is not None:
                 limit.restore_original_limits()

@@ -5,6 +5,7 @@ system of a pattern, and all of their principal parts, whether or not the values
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -41,12 +42,18 @@ class Elimination:
         graph.sort_indices()
         self.order = np.array(ca.Sparsity(size, size, graph.indptr.tolist(), graph.indices.tolist()).amd())
         self.position = np.argsort(self.order)
-        is_small = size**3 / 3 <= OPERATION_LIMIT
-        self.is_affordable = is_small or _is_affordable(sparse.triu(graph[self.order][:, self.order], 1, "csr"))
+        self._graph = graph
+
+    @cached_property
+    def is_affordable(self) -> bool:
+        return len(self.order) ** 3 / 3 <= OPERATION_LIMIT or self.operations(OPERATION_LIMIT) <= OPERATION_LIMIT
+
+    def operations(self, most: float) -> float:
+        return _operations(sparse.triu(self._graph[self.order][:, self.order], 1, "csr"), most)
 
 
-def _is_affordable(later_neighbours: Matrix) -> bool:
-    """Count the operations by eliminating symbolically: a node's neighbours pass to the first of them."""
+def _operations(later_neighbours: Matrix, most: float) -> float:
+    """Counted by eliminating symbolically: a node's neighbours pass to the first of them. Infinite past `most`."""
     neighbours, starts = later_neighbours.indices.tolist(), later_neighbours.indptr.tolist()
     inherited: dict[int, set[int]] = {}
     operations = 0
@@ -55,11 +62,11 @@ def _is_affordable(later_neighbours: Matrix) -> bool:
         column.update(neighbours[starts[node] : starts[node + 1]])
         column.discard(node)
         operations += len(column) ** 2
-        if operations > OPERATION_LIMIT:
-            return False
+        if operations > most:
+            return np.inf
         if column and (siblings := inherited.setdefault(min(column), column)) is not column:
             siblings |= column
-    return True
+    return operations
 
 
 def factored(matrix: Matrix, pivot_sizes: Array, clock: Clock) -> Solver | None:

@@ -5,6 +5,7 @@ import ctypes
 import os
 import re
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
 from dataclasses import fields
@@ -17,6 +18,7 @@ from pyomo.core.base.block import BlockData
 from pyomo_gnep.api import check_equilibrium, find_equilibria, solve
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
+from pyomo_gnep.io.csv_table import LABELS
 from pyomo_gnep.io.csv_tables import read_csv
 from pyomo_gnep.io.json_results import read_point, to_json
 from pyomo_gnep.io.nfg import read_nfg
@@ -24,8 +26,9 @@ from pyomo_gnep.io.python_model import read_python
 from pyomo_gnep.io.text import number, quoted
 from pyomo_gnep.modeling.reader import read
 from pyomo_gnep.options import Options
-from pyomo_gnep.reports import plot
 from pyomo_gnep.reports.outcome import STANDING
+from pyomo_gnep.reports.plots.figures import check_target
+from pyomo_gnep.reports.plots.overview import plot_result
 from pyomo_gnep.results import Certificate, Equilibria, GameResult
 from pyomo_gnep.study_api import find_mixed_equilibrium
 from pyomo_gnep.study_results import MixedResult
@@ -65,6 +68,9 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--json", action="store_true", help="print one JSON object")
         command.add_argument("--encoding", help="of an .nfg or CSV file that is not Unicode, such as cp1251")
         command.add_argument("--decimal", choices=".,", metavar="MARK", help="the decimal mark of a CSV file")
+        command.add_argument(
+            "--labels", choices=list(LABELS), help="which of a CSV table's rows and columns have labels"
+        )
     for option in _SOLVE_OPTIONS:
         flag = "--" + option.name.replace("_", "-")
         action = "store_true" if option.name in ("tee", "pure") else "store"
@@ -73,7 +79,9 @@ def _parser() -> argparse.ArgumentParser:
             checking.add_argument(flag, action=action, help=option.metadata["help"])
     solving.add_argument("--all", action="store_true", help="list all equilibria")
     solving.add_argument("--mixed", action="store_true", help="find an equilibrium in mixed strategies")
-    solving.add_argument("--plot", metavar="FILE", help="save plots of the search, as .png, .svg or .pdf")
+    solving.add_argument(
+        "--plot", metavar="FILE", help="save plots of the answer and the search, as .png, .svg or .pdf"
+    )
     checking.add_argument("--point", help="a JSON file, or numbers such as 1,1/4; by default the model's own values")
     return parser
 
@@ -86,7 +94,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     as_json = "--json" in argv
     try:
         arguments = _parser().parse_args(argv)
-        with _output_to_stderr() if as_json else nullcontext():
+        with _output_to_stderr() if as_json else nullcontext(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
             answer = _solve(arguments) if arguments.command == "solve" else _check(arguments)
         print(to_json(answer) if as_json else answer, flush=True)
     except BrokenPipeError:
@@ -103,6 +112,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     certified = answer.status in STANDING if isinstance(answer, GameResult | MixedResult) else bool(answer)
     return CERTIFIED if certified else NONE_FOUND
+
+
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    print(f"pyomo-gnep: warning: {message}", file=sys.stderr)
 
 
 @contextmanager
@@ -124,17 +137,16 @@ def _solve(arguments: argparse.Namespace) -> GameResult | Equilibria | MixedResu
     options = {option.name: getattr(arguments, option.name) for option in _SOLVE_OPTIONS}
     Options.parse(options)  # refuse a bad option before a long read
     if arguments.plot:
-        plot.check_target(arguments.plot)
-    if arguments.mixed and (arguments.all or arguments.plot):
-        raise ValueError(f"--mixed cannot go with {'--all' if arguments.all else '--plot'}. Leave one out.")
+        check_target(arguments.plot)
+    if arguments.mixed and arguments.all:
+        raise ValueError("--mixed cannot go with --all. Leave one out.")
     game = _load(arguments.files, arguments)
-    if arguments.mixed:
-        return find_mixed_equilibrium(game, **options)
-    answer = find_equilibria(game, **options) if arguments.all else solve(game, load_solutions=False, **options)
+    search = find_mixed_equilibrium if arguments.mixed else find_equilibria if arguments.all else solve
+    answer = search(game, load_solutions=False, **options)
     if arguments.plot:
         results = list(answer) if isinstance(answer, Equilibria) else [answer]
-        if results and results[0].x is not None:
-            plot.plot_result(results[0], game).savefig(arguments.plot)
+        if results and (results[0].players or getattr(results[0], "x", None) is not None):
+            plot_result(results[0], game).savefig(arguments.plot)
         else:
             print("pyomo-gnep: there is no point to plot", file=sys.stderr)
     return answer
@@ -148,7 +160,9 @@ def _check(arguments: argparse.Namespace) -> Certificate:
     if point is None and Path(files[0]).suffix.lower() != ".py":
         raise ModelError("There is no point to check. Give one with --point.")
     x = None if point is None else _point(point, game)
-    return check_equilibrium(game, x, tol=arguments.tol, time_limit=arguments.time_limit)
+    return check_equilibrium(
+        game, x, tol=arguments.tol, time_limit=arguments.time_limit, global_solver=arguments.global_solver
+    )
 
 
 def _point(given: str, game_or_model: Game | BlockData) -> ArrayLike:
@@ -171,7 +185,7 @@ def _load(files: list[str], arguments: argparse.Namespace) -> Game | BlockData:
         return read_nfg(files[0], arguments.encoding)
     if len(files) <= 2 and _TABLES.issuperset(kinds):
         second = files[1] if len(files) == 2 else None
-        return read_csv(files[0], second, arguments.encoding, arguments.decimal)
+        return read_csv(files[0], second, arguments.encoding, arguments.decimal, arguments.labels)
     raise ModelError(
         f"Cannot tell what to do with {' '.join(files)}. Give model.py [data.dat], game.nfg, or A.csv B.csv."
     )

@@ -14,7 +14,7 @@ from pyomo_gnep.errors import ModelError
 from .as_pyomo import write_model
 from .game import Game, Labels
 from .quadratic_costs import QuadraticCosts
-from .rows import SHARED, Rows
+from .rows import SHARED, Rows, opened
 
 BIMATRIX_LIMIT = 5000  # strategies of both players together: M takes the square of this many numbers
 
@@ -108,8 +108,7 @@ class QuadraticGame(StandaloneGame):
         count = len(self.b) + len(self.beq)
         rows = Rows(
             stack([self.A, self.Aeq]),
-            np.concatenate([np.full(len(self.b), -np.inf), self.beq]),
-            np.concatenate([self.b, self.beq]),
+            *opened(np.concatenate([np.full(len(self.b), -np.inf), self.beq]), np.concatenate([self.b, self.beq])),
             np.full(count, SHARED),
         )
         labels = Labels(
@@ -120,7 +119,7 @@ class QuadraticGame(StandaloneGame):
             order=np.arange(n),
         )
         costs = QuadraticCosts(Jacobian(self.M), self.d, sizes)
-        lb, ub = _bounds("lb", lb, n, -np.inf), _bounds("ub", ub, n, np.inf)
+        lb, ub = opened(_bounds("lb", lb, n, -np.inf), _bounds("ub", ub, n, np.inf))
         super().__init__(sizes, costs, lb, ub, np.zeros(n, bool), rows, labels, np.full(n, np.nan))
 
     @classmethod

@@ -6,10 +6,19 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, entries, is_dense, stack
+from pyomo_gnep.algebra.precision import NO_LIMIT
 
 from .curved_rows import CurvedRows
 
 SHARED = -1  # the owner of a row that binds every player whose variables it mentions
+
+
+def opened(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """A user's limits, without those that stand for none."""
+    is_range = lower < upper
+    return np.where(is_range & (lower <= -NO_LIMIT), -np.inf, lower), np.where(
+        is_range & (upper >= NO_LIMIT), np.inf, upper
+    )
 
 
 @dataclass(frozen=True, eq=False)

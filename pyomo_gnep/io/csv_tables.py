@@ -1,59 +1,48 @@
 """Two payoff tables, saved from a spreadsheet."""
 
-import csv
-import io
 import re
-from dataclasses import dataclass
+import warnings
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.arrays import StandaloneGame
-from pyomo_gnep.games.normal_form import normal_form_game, size_problem
+from pyomo_gnep.games.normal_form import normal_form_game
 
-from .text import FilePath, error_at, number, quoted, read_text
+from .csv_cells import Row, decimal_mark, read_rows
+from .csv_table import LABELS, REMEDY, Table, matching, read_table, suspect_edge
+from .text import FilePath, error_at, quoted, read_text
 
-Row = tuple[int, list[str]]  # the line number and the cells
-
-LONGEST_NUMBER = 699  # characters: the longest fraction fits, and the patterns are slow on much more
-CHANCE_COUNT = 2  # payoffs may count up this far by chance, as 1, 2 does; a longer run looks like labels
-
-_GROUPED = {
-    ".": re.compile(r"[+-]?[1-9][0-9]{0,2}([, '’][0-9]{3})+(\.[0-9]*)?"),
-    ",": re.compile(r"[+-]?[1-9][0-9]{0,2}([. '’][0-9]{3})+(,[0-9]*)?"),
-}
-_LOOKS_NUMERIC = re.compile(
-    r"[-+−(]*[$€£]?\s?[-+−]?[0-9.,/ ]*[0-9][.,/ ]*([eE][-+]?[0-9]+)?\s?[%$€£)-]?|[-+]?(nan|inf|infinity)|#?n/a|#.*[!?]",
-    re.IGNORECASE,
-)
-_ENDS_IN_NUMBER = re.compile(r"(^|[,;\t| ])\s*[-+−]?[0-9.]+([eE/][-+]?[0-9]+)?[\s,;|]*$")
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
-_CORNER = re.compile(r"[\\/]|strateg|player|payoff|row|index|label|^(id|no\.?|#)$", re.IGNORECASE)
-
-
-@dataclass(frozen=True, eq=False)
-class _Table:
-    values: Array
-    names: tuple[list[str], list[str]]  # of the rows and of the columns; empty where the file has none
+_NUMBER = r"[-+−–]?(?!0[0-9])[0-9.]+(?:[eE/][-+]?[0-9]+)?"
+_PAIR = re.compile(rf"[(\[]? ?({_NUMBER}) ?[,;] ?({_NUMBER}) ?[)\]]?")
+_BRACKETED = re.compile(rf'(?<!")[(\[] *{_NUMBER} *[,;] *{_NUMBER} *[)\]](?!")')
+_DECIMAL_COMMA = re.compile(r"[-+−]?[0-9]+,[0-9]+")
 
 
 def read_csv(
-    first: FilePath, second: FilePath | None = None, encoding: str | None = None, decimal: str | None = None
+    first: FilePath,
+    second: FilePath | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    labels: str | None = None,
 ) -> StandaloneGame:
     """Read a two-player game from two payoff tables. In both, rows are the row player's strategies.
 
     Parameters
     ----------
     first : str or path-like
-        The table that the row player maximises, or both tables with a blank line or a title between them.
+        The table that the row player maximises, or both tables with a blank line or a title between them, or one
+        table with both payoffs in each cell, as in "3,0".
     second : str or path-like, optional
         The table that the column player maximises.
     encoding : str, optional
         Of a file that is not Unicode, such as "cp1251". By default, Windows-1252.
     decimal : {".", ","}, optional
         The decimal mark, for files in which a number such as 1,250 could be read either way.
+    labels : {"none", "rows", "columns", "both"}, optional
+        Which have labels: the rows, in the first column, and the columns, in the first row. It is needed where labels
+        are numbers. Without it, a warning says if some payoffs look like labels.
 
     Returns
     -------
@@ -77,216 +66,98 @@ def read_csv(
     """
     if decimal not in (None, ".", ","):
         raise ModelError(f"decimal is {decimal!r}. Give '.' or ','.")
-    files = [first] if second is None else [first, second]
-    tables_per_file = 2 if second is None else 1
-    A, B = [table for path in files for table in _read_tables(path, tables_per_file, encoding, decimal)]
-    names = " and ".join(Path(path).name for path in files)
+    if labels not in (None, *LABELS):
+        raise ModelError(f"labels is {labels!r}. {REMEDY}.")
+    if second is None:
+        A, B = _both_tables(first, read_text(first, encoding), decimal, labels)
+    else:
+        A, B = (_only_table(path, read_text(path, encoding), decimal, labels) for path in (first, second))
+    files = " and ".join(Path(path).name for path in (first, second) if path is not None)
+    orders = [matching(*names) if all(names) else None for names in zip(A.names, B.names)]
+    if (doubt := A.doubt or B.doubt) and (None in orders or (A.values == B.values).all()):
+        raise doubt
     if A.values.shape != B.values.shape:
         raise ModelError(
-            f"The tables in {names} have the shapes {A.values.shape} and {B.values.shape}. "
+            f"The tables in {files} have the shapes {A.values.shape} and {B.values.shape}. "
             "In both, give a row for each strategy of the first player and a column for each of the second."
         )
     strategies, payoffs = [], B.values
-    for axis, kind in enumerate(("row", "column")):
-        mine, other = A.names[axis], B.names[axis]
-        if mine and other and mine != other:
-            if sorted(mine) != sorted(other) or len(set(mine)) < len(mine):
-                odd = next(pair for pair in zip(mine, other) if pair[0] != pair[1])
-                raise ModelError(
-                    f"The tables in {names} label a {kind} {quoted(odd[0])} and {quoted(odd[1])}. "
-                    "Give both the same labels, with the first player's strategies as rows."
-                )
-            payoffs = payoffs.take([other.index(name) for name in mine], axis)
+    for axis, (kind, edge) in enumerate((("row", "column"), ("column", "row"))):
+        mine, other, order = A.names[axis], B.names[axis], orders[axis]
+        if mine and other and order is None:
+            odd = next(pair for pair in zip(mine, other) if matching([pair[0]], [pair[1]]) is None)
+            raise ModelError(
+                f"The tables in {files} label a {kind} {quoted(odd[0])} and {quoted(odd[1])}. "
+                "Give both the same labels, with the first player's strategies as rows."
+            )
+        if labels is None and (cause := suspect_edge(A, B, axis)):
+            reading = f"The first {edge} in {files} is read as payoffs, but it looks like labels for the {kind}s"
+            warnings.warn(f"{reading}: {cause}. {REMEDY}.", stacklevel=2)
+        payoffs = payoffs if order is None else payoffs.take(order, axis)
         strategies.append(mine or other or [""] * A.values.shape[axis])
     return normal_form_game([A.values, payoffs], ["row", "column"], strategies)
 
 
-def _read_tables(path: FilePath, count: int, encoding: str | None, decimal: str | None) -> list[_Table]:
-    rows, separator = _rows(path, read_text(path, encoding))
-    if not rows:
-        raise error_at(path, 1, "the file holds no table")
-    width = max(len(cells) for _, cells in rows)
-    for (_, cells), (_, following) in zip(rows, rows[1:]):
-        # A title that a separator has split, as in "Payoffs, 2026", is short and stands above a header.
-        if len(cells) < width and " " in cells[0] and not _is_heading(cells) and _is_heading(following):
-            del cells[1:]
-    decimal = decimal or _decimal_mark(path, rows, separator)
-    return [_table(path, part, decimal) for part in ([rows] if count == 1 else _halves(path, rows))]
+def _only_table(path: FilePath, text: str, decimal: str | None, labels: str | None) -> Table:
+    rows = read_rows(path, text)
+    return read_table(path, rows, decimal or decimal_mark(path, rows), labels)
 
 
-def _rows(path: FilePath, text: str) -> tuple[list[Row], str]:
-    """The rows that are not blank, without the columns that are empty throughout, and the separator."""
-    if declared := re.match(r'\s*"?sep=(.)"?[,;\t]*\n', text):
-        text = "\n" * declared[0].count("\n") + text[declared.end() :]
-    separator = _separator(text, declared[1] if declared else None)
-    if separator in '"\n':
-        raise error_at(path, 1, f"{separator!r} cannot separate the cells")
-    if separator == " ":
-        text = "\n".join(line.strip() for line in text.split("\n"))
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+def _both_tables(path: FilePath, text: str, decimal: str | None, labels: str | None) -> list[Table]:
+    """A cell such as 3,5 is a pair only in a file that does not hold two tables."""
     try:
-        rows = [(reader.line_num, [" ".join(cell.replace("\u200b", "").split()) for cell in cells]) for cells in reader]
-    except (csv.Error, ValueError) as error:
-        raise error_at(path, reader.line_num, f"{error}. Check the quotes") from None
-    rows = [(line, cells) for line, cells in rows if any(cells) and not (cells[0].startswith("# ") or cells[0] == "#")]
-    used = sorted({column for _, cells in rows for column, cell in enumerate(cells) if cell})
-    if (problem := size_problem([max(len(rows) // 2, 1), max(len(used), 1)])) is not None:
-        raise error_at(path, rows[-1][0], problem)
-    rows = [(line, [cells[column] for column in used if column < len(cells)]) for line, cells in rows]
-    for _, cells in rows:
-        while not cells[-1]:
-            cells.pop()
-    return rows, separator
+        rows = read_rows(path, text)
+        mark = decimal or decimal_mark(path, rows)
+        return [read_table(path, half, mark, labels) for half in _halves(path, rows)]
+    except ModelError:
+        quoted_pairs = _BRACKETED.sub(r'"\g<0>"', text)
+        for separator in (None, " "):
+            with suppress(ModelError):
+                if tables := _from_pairs(path, read_rows(path, quoted_pairs, separator), decimal, labels):
+                    return tables
+        raise
 
 
-def _separator(text: str, declared: str | None) -> str:
-    lines = [re.sub(r'"[^"]*"', "0", line) for line in text.split("\n") if line.strip(" \t,;|")]
-    # Titles may hold any punctuation, so look at the later lines that hold payoffs.
-    numeric = [line for line in lines if _ENDS_IN_NUMBER.search(line)] or lines
-    sample = numeric[len(numeric) // 2 :]
-    if not sample:
-        return declared or ","
-    on_every_line = (mark for mark in ";\t|," if all(mark in line for line in sample))
-    separator = declared or next(on_every_line, ",")
-    if separator == "," and all("," not in line and len(line.split()) > 1 for line in sample):
-        return " "
-    return separator
-
-
-def _value(cell: str, decimal: str) -> float | None:
-    if _GROUPED[decimal].fullmatch(cell.replace("−", "-")):
-        cell = re.sub(r"[ '’,]" if decimal == "." else r"[ '’.]", "", cell)
-    if decimal == ",":
-        return None if "." in cell else number(cell.replace(",", "."))
-    return number(cell)
-
-
-def _decimal_mark(path: FilePath, rows: list[Row], separator: str) -> str:
-    """The mark that some number proves, since it can be read only one way."""
-    proved: dict[str, tuple[int, str]] = {}
-    doubtful = None
-    for line, cells in rows:
-        for cell in (cell for cell in cells if "," in cell or "." in cell):
-            readings = [mark for mark in ".," if _value(cell, mark) is not None]
-            if len(readings) == 1 or (readings and separator in ", " and "," not in cell):
-                proved.setdefault(readings[0], (line, cell))
-            elif readings:
-                doubtful = doubtful or (line, cell)
-    if len(proved) == 2:
-        (_, earlier), (line, cell) = sorted(proved.values())
-        raise error_at(
-            path, line, f"{quoted(cell)} and {quoted(earlier)} use different decimal marks. Use one throughout"
+def _from_pairs(path: FilePath, rows: list[Row], decimal: str | None, labels: str | None) -> list[Table]:
+    if not any(_PAIR.fullmatch(cell) for cell in rows[-1].all_cells):
+        return []
+    cells = [row.all_cells for row in rows]
+    pairs = [cell for row in cells for cell in row if _PAIR.fullmatch(cell)]
+    could_be_decimals = all(map(_DECIMAL_COMMA.fullmatch, pairs))
+    tables = []
+    for player in (1, 2):
+        own = [[pair[player] if (pair := _PAIR.fullmatch(cell)) else cell for cell in row] for row in cells]
+        one = [replace(row, cells=picked, tail="") for row, picked in zip(rows, own)]
+        if _breaks(one) or (could_be_decimals and decimal == ","):
+            return []
+        # Whatever is no pair is a label.
+        has_side, has_top = not _PAIR.fullmatch(cells[-1][0]), len(cells[0]) > 1 and not _PAIR.fullmatch(cells[0][-1])
+        said = labels or ("both" if has_side and has_top and not one[0].is_heading else None)
+        table = read_table(path, one, ".", said)
+        tables.append(replace(table, doubt=None))
+    if tables[0].values.size != len(pairs):
+        return []
+    if could_be_decimals and rows[-1].separator == ";" and decimal is None:
+        cause = f"{quoted(pairs[0])} is read as two payoffs, since {Path(path).name} holds one table"
+        warnings.warn(
+            f"{cause}. If it has a decimal comma, give both tables; if not, set decimal to '.'.", stacklevel=4
         )
-    if doubtful and not proved:
-        cause = f"in {quoted(doubtful[1])} the mark may be a decimal mark or group thousands"
-        raise error_at(path, doubtful[0], f"{cause}. Set the option decimal to '.' or ','")
-    return next(iter(proved), ".")
+    return tables
 
 
-def _is_payoff(cell: str) -> bool:
-    """Whether the cell is meant as a number, readable or not."""
-    if len(cell) > LONGEST_NUMBER:
-        return False
-    return bool(_LOOKS_NUMERIC.fullmatch(cell)) or any(_value(cell, mark) is not None for mark in ".,")
-
-
-def _is_heading(cells: list[str]) -> bool:
-    return not any(map(_is_payoff, cells)) or not cells[0]
+def _breaks(rows: list[Row]) -> list[int]:
+    is_heading = [row.is_heading for row in rows]
+    after_payoffs = [index for index in range(1, len(rows)) if not is_heading[index - 1]]
+    by_headings = [index for index in after_payoffs if is_heading[index]]
+    return by_headings or [index for index in after_payoffs if rows[index].line > rows[index - 1].line + 1]
 
 
 def _halves(path: FilePath, rows: list[Row]) -> list[list[Row]]:
-    after_payoffs = [index for index in range(1, len(rows)) if not _is_heading(rows[index - 1][1])]
-    breaks = [index for index in after_payoffs if _is_heading(rows[index][1])]
-    breaks = breaks or [index for index in after_payoffs if rows[index][0] > rows[index - 1][0] + 1]
-    remedy = "Separate two tables by one blank line or a title, or give two files"
+    breaks, remedy = _breaks(rows), "Separate two tables by one blank line or a title, or give two files"
     if not breaks:
-        last_line, _ = rows[-1]
-        raise error_at(path, last_line, f"found 1 payoff table where two are needed. {remedy}")
+        pairs = 'or write a pair such as "3,0" in every cell, with the quotes'
+        raise error_at(path, rows[-1].line, f"found 1 payoff table where two are needed. {remedy}, {pairs}")
     if len(breaks) > 1:
-        third_table_line, _ = rows[breaks[1]]
-        raise error_at(path, third_table_line, f"found {len(breaks) + 1} payoff tables where two are needed. {remedy}")
+        cause = f"found {len(breaks) + 1} payoff tables where two are needed"
+        raise error_at(path, rows[breaks[1]].line, f"{cause}. {remedy}")
     return [rows[: breaks[0]], rows[breaks[0] :]]
-
-
-def _table(path: FilePath, rows: list[Row], decimal: str) -> _Table:
-    first = next((index for index, (_, cells) in enumerate(rows) if not _is_heading(cells)), None)
-    if first is None:
-        raise error_at(
-            path, rows[-1][0], "there is no row of payoffs. Check the separators, and that no first cell is empty"
-        )
-    headings, body = rows[:first], rows[first:]
-    width = max(len(cells) for _, cells in body)
-    header_line, header = headings[-1] if headings else (0, [])
-    has_full_header = len(header) == width
-    # A header with an empty corner shows that the first column holds labels, even if they are numbers.
-    labelled = not any(_is_payoff(cells[0]) for _, cells in body) or (has_full_header and not header[0])
-    values = [_payoffs(path, line, cells, width, labelled, decimal) for line, cells in body]
-    columns = width - 1 if labelled else width
-    if (problem := size_problem([len(body), columns])) is not None:
-        raise error_at(path, body[-1][0], problem)
-    for line, cells in headings[:-1]:
-        if len([cell for cell in cells if _is_payoff(cell)]) > 1:
-            raise error_at(path, line, "the first cell is empty. Fill it in")
-    names = header[1:] if labelled and has_full_header else header
-    if len(names) != columns or not all(names):
-        filled = [cell for cell in header if cell]
-        if len(filled) > 1 and any(map(_is_payoff, header)):
-            raise error_at(path, header_line, "this is neither a row of payoffs nor a label for each column")
-        names = []
-    _refuse_totals(path, header_line, names, body)
-    _refuse_numbered_edges(path, header_line, header, body, labelled, bool(names))
-    row_names = [cells[0] for _, cells in body] if labelled else []
-    return _Table(np.array(values), (row_names, names))
-
-
-def _payoffs(path: FilePath, line: int, cells: list[str], width: int, labelled: bool, decimal: str) -> list[float]:
-    if len(cells) < width:
-        raise error_at(
-            path, line, f"this row has {len(cells)} cells, and another has {width}. Fill in or remove the row"
-        )
-    values = []
-    for cell in cells[1:] if labelled else cells:
-        value = _value(cell, decimal)
-        if value is None:
-            culprit = quoted(cell) if cell else "an empty cell"
-            raise error_at(path, line, f"{culprit} is not a payoff. Write a finite decimal or a fraction")
-        values.append(value)
-    return values
-
-
-def _refuse_totals(path: FilePath, header_line: int, names: list[str], body: list[Row]) -> None:
-    for line, label in [(header_line, name) for name in names] + [(line, cells[0]) for line, cells in body]:
-        if _SUMMARY.fullmatch(label):
-            raise error_at(path, line, f"{quoted(label)} looks like a summary and not a strategy. Remove or rename it")
-
-
-def _refuse_numbered_edges(
-    path: FilePath, header_line: int, header: list[str], body: list[Row], labelled: bool, named: bool
-) -> None:
-    """Labels that are numbers look like payoffs, and an empty first payoff looks like a header's corner."""
-    line, top = body[0]
-    side = [cells[0] for _, cells in body]
-    all_numbers = named and labelled and all(map(_is_payoff, side + header[1:]))
-    if all_numbers and not (_counts(side) and _counts(header[1:])):
-        cause = "the first cell is empty, so this row may hold labels or payoffs"
-        raise error_at(path, header_line, f"{cause}. Fill the cell in, or use words as labels")
-    if named and not labelled and len(side) > 1 and _counts(side) and _is_corner(header):
-        raise error_at(path, line, "the first column may hold labels or payoffs. Leave the header's first cell empty")
-    if (
-        not named
-        and labelled
-        and len(body) > 1
-        and _counts(top[1:])
-        and (len(top[1:]) > CHANCE_COUNT or _is_corner(side))
-    ):
-        remedy = "If labels, leave its first cell empty; if payoffs, add a row of labels"
-        raise error_at(path, line, f"this row may hold labels or payoffs. {remedy}")
-
-
-def _counts(cells: list[str]) -> bool:
-    return any(cells == [str(start + step) for step in range(len(cells))] for start in (0, 1))
-
-
-def _is_corner(labels: list[str]) -> bool:
-    """Whether the first label describes the table, as the others do not."""
-    return bool(_CORNER.search(labels[0])) and not any(map(_CORNER.search, labels[1:]))

@@ -121,9 +121,10 @@ def _instance(model: Game | BlockData, path: Path, data: FilePath | None) -> Gam
 
 def _with_data(model: Model, data: FilePath) -> BlockData:
     text = read_text(data)
-    if text.encode() == Path(data).read_bytes():
+    suffix = Path(data).suffix
+    if text.encode() == Path(data).read_bytes() and suffix.islower():
         return model.create_instance(str(data))
-    with tempfile.TemporaryDirectory() as folder:  # Pyomo reads plain UTF-8 only
-        copy = Path(folder) / "data.dat"
+    with tempfile.TemporaryDirectory() as folder:  # Pyomo reads plain UTF-8 only, under a lower-case extension
+        copy = Path(folder) / f"data{suffix.lower() or '.dat'}"
         copy.write_text(text, encoding="utf-8")
         return model.create_instance(str(copy))

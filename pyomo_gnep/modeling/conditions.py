@@ -10,6 +10,7 @@ from pyomo.core.base.component import Component
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
+from pyomo_gnep.algebra.precision import NO_LIMIT
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Node
 
@@ -112,7 +113,7 @@ def number(limit: Node | None, absent: float, component: BlockData) -> float:
         value = pyo.value(limit, exception=False) if limit.is_fixed() else None
     if value is None or math.isnan(value):
         raise ModelError(f"A limit of {component.name} is not a number. Give it a value, and no free variable.")
-    return float(value)
+    return absent if math.isinf(absent) and value * math.copysign(1.0, absent) >= NO_LIMIT else float(value)
 
 
 def _side(argument: Node, component: BlockData) -> Side:

@@ -196,8 +196,12 @@ def _no_owner(variable: VarData, layout: Layout) -> ModelError:
     if id(variable) in layout.claims:
         first, second = layout.claims[id(variable)][:2]
         return ModelError(f"The variable {variable.name} has two owners, {first} and {second}. Give it to one only.")
+    block, cause = variable.parent_block(), ""
+    if block is not None and block.parent_block() is not None:
+        cause = f"Its block {block.name} has no active Objective, so it is no player. If it should be, give it one. "
     return ModelError(
-        f"The variable {variable.name} has no owner. Declare it in a player's Block, list it in add_player, or fix it. "
+        f"The variable {variable.name} has no owner. {cause}"
+        "Declare it in a player's Block, list it in add_player, or fix it. "
         "If it is a price that players anticipate, define it by an equality outside them that can be solved for it. "
         "If they take it as given, pair it with its market's condition outside them: "
         f"Complementarity(expr=complements({variable.name} >= 0, supply >= demand))."

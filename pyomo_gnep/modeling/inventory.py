@@ -45,6 +45,7 @@ class Inventory:
     lent_conditions: list[tuple[BlockData, BlockData]] = field(default_factory=list)  # through a Reference
     references: list[tuple[ComponentData, BlockData]] = field(default_factory=list)
     blocks: list[tuple[BlockData, BlockData | None]] = field(default_factory=list)
+    fixed: list[VarData] = field(default_factory=list)
     dormant: set[int] = field(default_factory=set)  # variables of deactivated blocks
     declared: list[Declaration] = field(default_factory=list)
 
@@ -82,6 +83,7 @@ class Inventory:
             found, kept = [(member, block) for member in component.values() if not member.fixed], self.variables
             if live and len(found) < len(component) and not component.is_reference():
                 _warn_of_bad_fixing(component)
+                self.fixed += [member for member in component.values() if member.fixed]
             if not live and not component.is_reference():
                 self.dormant.update(id(member) for member, _ in found)
         else:

@@ -41,6 +41,7 @@ class Layout:
     alternatives: list[Alternatives] = field(default_factory=list)  # the players' own complementarity conditions
     markets: list[Market] = field(default_factory=list)
     auxiliaries: list[tuple[VarData, Node]] = field(default_factory=list)  # that an mpec transformation defined
+    fixed: list[VarData] = field(default_factory=list)
 
 
 def find_layout(model: BlockData) -> Layout:
@@ -67,7 +68,7 @@ def find_layout(model: BlockData) -> Layout:
         if block_owner[id(block)] != SHARED and block_owner[id(block)] not in referred[id(member)]:
             referred[id(member)].append(block_owner[id(block)])
 
-    layout = Layout(players, variables=[], outsiders=[], constraints=[], claims={})
+    layout = Layout(players, variables=[], outsiders=[], constraints=[], claims={}, fixed=inventory.fixed)
     for constraint, block in inventory.constraints:
         home = [] if block_owner[id(block)] == SHARED else [block_owner[id(block)]]
         owners = home + listed.get(id(constraint), [])

@@ -9,12 +9,11 @@ from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
-from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.results import GameResult
+from pyomo_gnep.algebra.matrices import Array, assemble, entries
+from pyomo_gnep.algebra.numerics import numerics
+from pyomo_gnep.results import GameResult, Status
 
 from .reader import Reading
-
-DEFINITION_TOLERANCE = 1e-6  # relative above 1; what another solver may have left in an equality
 
 
 def variable_values(reading: Reading, point: Array) -> list[tuple[VarData, float]]:
@@ -31,35 +30,45 @@ def defined_values(reading: Reading, x: Array) -> list[float]:
     return reading.defined.values(reading.with_held(x)).tolist() if reading.defined.variables else []
 
 
-def check_defined_values(reading: Reading, x: Array) -> list[str]:
-    """The defined variables whose values in the model, if they have any, break their definitions."""
-    pairs = zip(reading.defined.variables, defined_values(reading, x))
-    return [
-        f"{variable.name} is {variable.value:g}, but its equality gives {value:g}"
-        for variable, value in pairs
-        if variable.value is not None and not abs(variable.value - value) <= DEFINITION_TOLERANCE * max(1.0, abs(value))
-    ]
-
-
 def dual_values(reading: Reading, result: GameResult) -> list[tuple[ConstraintData, float]]:
     """Each constraint that has one price, with that price."""
     rows = zip(reading.constraints, reading.game.labels.rows)
     return [(row, result.prices[name]) for row, name in rows if name in result.prices and row is not None]
 
 
+def reduced_costs(reading: Reading, result: GameResult) -> list[tuple[VarData, float]]:
+    """The change in its owner's objective for a unit rise of the bound that a variable is at, where that is known."""
+    game = reading.game
+    if result.x is None or result.status in (Status.not_found, Status.no_equilibrium):
+        return []
+    x, (players, rows, _) = game.from_user_order(result.x), entries(game.binds)
+    paid = [
+        result.players[k].multipliers.get(game.labels.rows[r], np.nan) for k, r in zip(players.tolist(), rows.tolist())
+    ]
+    with numerics():
+        multipliers = assemble(players, rows, paid, game.binds.shape, as_dense=False)
+        rows, columns, slopes = entries(game.rows.jacobian(x))
+        through_rows = np.bincount(columns, multipliers[game.owner[columns], rows] * slopes, game.n) if len(rows) else 0
+        costs = game.labels.signs[game.owner] * game.costs.gradient(x) - through_rows
+    costs = np.where(game.integer | (x == game.lb) | (x == game.ub), costs, 0.0) + 0.0
+    is_known = game.labels.is_declared & ~game.is_price & np.isfinite(costs)
+    bounded = (row.component for row in reading.rows if row.component.ctype is pyo.Var)
+    defined = [(variable, result.prices[variable.name]) for variable in bounded if variable.name in result.prices]
+    return list(compress(zip(reading.variables, costs.tolist()), is_known.tolist())) + defined
+
+
 def load(model: BlockData, reading: Reading, result: GameResult) -> None:
-    """Put the result's point, if it has one, into the model, and its prices into an importing `dual` Suffix."""
+    """Put the result's point, if it has one, into the model, and its prices into importing `dual` and `rc` Suffixes."""
     if result.x is None:
         return
     for variable, value in variable_values(reading, result.x):
         variable.set_value(value, skip_validation=True)
     for variable, expression in reading.layout.auxiliaries:
         variable.set_value(pyo.value(expression, exception=False), skip_validation=True)
-    duals = dual_values(reading, result)
     for suffix in model.component_objects(pyo.Suffix, active=True):
-        if suffix.local_name == "dual" and suffix.import_enabled():
+        if (prices := {"dual": dual_values, "rc": reduced_costs}.get(suffix.local_name)) and suffix.import_enabled():
             suffix.clear()
-            suffix.update((row, price) for row, price in duals if lies_in(row, suffix.parent_block()))
+            suffix.update(pair for pair in prices(reading, result) if lies_in(pair[0], suffix.parent_block()))
 
 
 def lies_in(component: ComponentData, block: BlockData) -> bool:

@@ -11,10 +11,11 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
 from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.precision import NO_LIMIT
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Form, FormReader, Node
 from pyomo_gnep.games.curved_rows import CurvedRows
-from pyomo_gnep.games.rows import SHARED, Rows
+from pyomo_gnep.games.rows import SHARED, Rows, opened
 from pyomo_gnep.games.scaling import implied_bounds
 
 from .coefficients import linear_matrix
@@ -40,8 +41,7 @@ def assembled(rows: list[Row], reader: FormReader, as_dense: bool, curved: Curve
     constants = np.array([row.form.constant for row in rows])
     return Rows(
         linear_matrix([row.form.linear for row in rows if row.form.is_affine], reader, as_dense),
-        less(np.array([row.lower for row in rows]), constants),
-        less(np.array([row.upper for row in rows]), constants),
+        *opened(less(np.array([r.lower for r in rows]), constants), less(np.array([r.upper for r in rows]), constants)),
         np.array([row.owner for row in rows], int),
         curved,
         np.array([row.form.from_fixed for row in rows]),
@@ -128,6 +128,8 @@ def with_bounds(component: ConstraintData | VarData) -> tuple[Node, float, float
         raise ModelError(f"A bound of {component.name} has no usable value. Give it one. ({cause})") from None
     if not (lower < math.inf and upper > -math.inf):
         raise ModelError(f"{component.name} has the bounds ({lower}, {upper}). Give finite numbers, or None.")
+    if lower < upper:
+        lower, upper = -math.inf if lower <= -NO_LIMIT else lower, math.inf if upper >= NO_LIMIT else upper
     return body, lower, upper
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from pyomo_gnep.algebra.matrices import Array, Jacobian, dense, stack
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.quadratic_costs import QuadraticCosts, Terms
-from pyomo_gnep.games.rows import Rows
+from pyomo_gnep.games.rows import Rows, opened
 
 from .layout import Layout
 from .reader import Reading, domains, limit_prices
@@ -99,7 +99,7 @@ class Shift:
             constants += self._by_parameters @ values
             from_fixed = from_fixed + self._by_fixed @ np.abs(values)
             costs = self._costs_at(values)
-        lower, upper = (less(limit, constants) for limit in limits.T)
+        lower, upper = opened(*(less(limit, constants) for limit in limits.T))
         rows = Rows(self._A, lower, upper, game.rows.owner, game.rows.curved, from_fixed)
         lb, ub, integer, start = domains(self._variables)
         markets = limit_prices(lifted.layout.markets, lb, ub)

@@ -1,9 +1,8 @@
-"""The Pyomo transformation `gnep.nikaido_isoda`."""
+"""The block that the transformation `gnep.nikaido_isoda` adds."""
 
 from collections.abc import Sequence
 
 import numpy as np
-from pyomo.core.base import Transformation, TransformationFactory
 from pyomo.core.base.block import BlockData, ScalarBlock
 
 from pyomo_gnep.algebra.matrices import Array
@@ -63,21 +62,17 @@ class NikaidoIsodaBlock(ScalarBlock):
         return point
 
 
-@TransformationFactory.register("gnep.nikaido_isoda", doc="Generate the subproblems of the D.C. method for a game.")
-class NikaidoIsoda(Transformation):
-    """Adds the block `nikaido_isoda`, set at the model's current values. Applying it again replaces the block."""
-
-    def _apply_to(self, model: BlockData, alpha: float | Sequence[float] | None = None) -> None:
-        with numerics():
-            game = read_model(model).game
-            existing = getattr(model, BLOCK_NAME, None)
-            if existing is not None and not hasattr(existing, GENERATED):
-                raise ModelError(f"The model already has a component named {BLOCK_NAME}. Rename it.")
-            require_gap(game)
-            x = np.where(np.isnan(game.start), starting_point(game), game.start)
-            alphas = None if alpha is None else checked_alpha(game, alpha)
-            block = NikaidoIsodaBlock(Gap(game, x, alphas, np.ones(game.players)))
-            block.set_point(x[game.labels.order])
-        if existing is not None:
-            model.del_component(existing)
-        model.add_component(BLOCK_NAME, block)
+def add_block(model: BlockData, alpha: float | Sequence[float] | None) -> None:
+    with numerics():
+        game = read_model(model).game
+        existing = getattr(model, BLOCK_NAME, None)
+        if existing is not None and not hasattr(existing, GENERATED):
+            raise ModelError(f"The model already has a component named {BLOCK_NAME}. Rename it.")
+        require_gap(game)
+        x = np.where(np.isnan(game.start), starting_point(game), game.start)
+        alphas = None if alpha is None else checked_alpha(game, alpha)
+        block = NikaidoIsodaBlock(Gap(game, x, alphas, np.ones(game.players)))
+        block.set_point(x[game.labels.order])
+    if existing is not None:
+        model.del_component(existing)
+    model.add_component(BLOCK_NAME, block)

@@ -8,6 +8,7 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import OutOfTime
 from pyomo_gnep.games.game import Game
+from pyomo_gnep.modeling.origin import origin
 from pyomo_gnep.options import DEFAULT_TOL
 from pyomo_gnep.responses.residual import Residual
 from pyomo_gnep.results import GameResult, PlayerResult, Status, StopReason
@@ -39,7 +40,15 @@ def mixed_result(game: Game, driver: Driver, sampling: Sampling, stop: StopReaso
             is_rival = verdict.is_refuted and search.found.uncertified is not None
             if np.isfinite(payoffs).all() and not is_rival:
                 status, message = _claim(search, verdict, players, stop, sampling.is_too_large)
-                return MixedResult(status, message, max(p.regret for p in players), players, stop, clock.elapsed)
+                return MixedResult(
+                    status,
+                    message,
+                    max(p.regret for p in players),
+                    players,
+                    stop,
+                    clock.elapsed,
+                    origin(search.judge.reading),
+                )
     return _from_pure(search, solve_result(game, driver, stop), sampling.is_too_large)
 
 
@@ -102,7 +111,7 @@ def _from_pure(search: Search, result: GameResult, is_too_large: bool) -> MixedR
     vertices, units = search.traits.simplex_vertices, search.game.units.variables
     is_bimatrix = search.judge.reading is None and vertices is not None and bool((vertices * units == 1).all())
     players = MixedPlayers(_as_mixed(player, is_bimatrix or search.traits.has_tensors) for player in result.players)
-    return MixedResult(status, message, result.regret, players, result.stop_reason, result.seconds)
+    return MixedResult(status, message, result.regret, players, result.stop_reason, result.seconds, result._origin)
 
 
 def _as_mixed(player: PlayerResult, has_probabilities: bool) -> MixedPlayer:

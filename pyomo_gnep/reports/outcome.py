@@ -12,6 +12,7 @@ from pyomo_gnep.certify.prices import FirstOrder, is_variational
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import condition_units
+from pyomo_gnep.modeling.origin import origin
 from pyomo_gnep.names import listing
 from pyomo_gnep.responses.residual import Residual
 from pyomo_gnep.results import (
@@ -84,8 +85,9 @@ def certificate(game: Game, judge: Judge, verdict: Verdict, weights: Array, poin
         others = [flaw for flaw in verdict.flaws if flaw not in overflows]
         return Certificate(False, x, np.inf, players, others, False, advice, _markets(verdict))
     notes = doubts(verdict) if not verdict.is_equilibrium and not verdict.is_refuted else tolerance_note(verdict)
+    markets, known = _markets(verdict), origin(judge.reading, point)
     return Certificate(
-        verdict.is_equilibrium, x, verdict.regret, players, verdict.flaws, variational, notes, _markets(verdict)
+        verdict.is_equilibrium, x, verdict.regret, players, verdict.flaws, variational, notes, markets, known
     )
 
 
@@ -125,6 +127,7 @@ def game_result(game: Game, search: Search, stop: StopReason, status: Status, be
         source=best.source,
         prices=prices | {market.name: market.price for market in markets},
         markets=markets,
+        _origin=origin(search.judge.reading, verdict.x * search.game.units.variables),
         seconds=search.clock.elapsed,
     )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import singledispatch
 from html import escape
 
 import numpy as np
@@ -9,8 +10,10 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.names import listing, plain
-from pyomo_gnep.results import Certificate, Equilibria, GameResult, MarketResult, PlayerResult, report
+from pyomo_gnep.results import Certificate, Equilibria, GameResult, MarketResult, PlayerResult
 from pyomo_gnep.study_results import BestResult, MixedPlayer, MixedResult
+
+from .records import multipliers
 
 # These keep a report to about a screen, and a list of equilibria to a few.
 MOST_ROWS = 12
@@ -60,9 +63,15 @@ def _cells(table: Table) -> str:
     return "".join(line(row, "td" if index else "th") for index, row in enumerate(table))
 
 
+@singledispatch
+def report(answer: object) -> Report:
+    raise TypeError(f"A {type(answer).__name__} has no report.")
+
+
 @report.register
 def result_report(result: GameResult) -> Report:
-    notes = _deviations(result.players)
+    tables, left_out = _point_tables(result)
+    notes = _deviations(result.players) + left_out
     if result.unbounded_player is not None:
         notes.append(f"Next: bound the variables of {plain(result.unbounded_player)}, or check its objective's sense.")
     elif result.status == "no_equilibrium" and result.equilibrium == "variational":
@@ -71,9 +80,7 @@ def result_report(result: GameResult) -> Report:
         notes.append("Next: check the constraints, and each market's limits and direction.")
     elif result.status in _ADVICE:
         notes.append(_ADVICE[result.status])
-    return Report(
-        f"{result.status}: {result.message}", [_player_rows(result.players), _market_rows(result.markets)], notes
-    )
+    return Report(f"{result.status}: {result.message}", tables, notes)
 
 
 @report.register
@@ -101,10 +108,11 @@ def certificate_report(certificate: Certificate) -> Report:
         headline = "No player was found to gain, but not every regret could be proved small."
     else:
         headline = "It is not known whether this point is an equilibrium."
-    notes = _deviations(certificate.players)
+    tables, left_out = _point_tables(certificate)
+    notes = _deviations(certificate.players) + left_out
     if certificate.message:
         notes.append(certificate.message)
-    return Report(headline, [_player_rows(certificate.players), _market_rows(certificate.markets)], notes)
+    return Report(headline, tables, notes)
 
 
 @report.register
@@ -114,10 +122,15 @@ def equilibria_report(found: Equilibria) -> Report:
         for index, player in enumerate(result.players[:MOST_ROWS]):
             strategy = ", ".join(_assignments(player, player.x))
             rows.append(["" if index else str(number), plain(player.name), f"{player.payoff:.6g}", strategy])
+        if (hidden := len(result.players) - MOST_ROWS) > 0:
+            rows.append(["", f"... {hidden} more", "", ""])
         if prices := [f"{plain(market.variable)} = {_figure(market.price)}" for market in result.markets]:
             rows.append(["" if result.players else str(number), "markets", "", listing(prices, MOST_VARIABLES)])
     hidden = len(found) - MOST_EQUILIBRIA
-    return Report(found.message, [rows], [f"... and {hidden} more."] if hidden > 0 else [])
+    notes = [f"... and {hidden} more."] if hidden > 0 else []
+    if hidden > 0 or any(len(result.markets) > MOST_VARIABLES or _is_cut(result.players) for result in found):
+        notes.append("This is a part. Index the list for one equilibrium, or call to_dataframe() for all.")
+    return Report(found.message, [rows], notes)
 
 
 @report.register
@@ -135,9 +148,48 @@ def mixed_report(result: MixedResult) -> Report:
     rows += [[f"... {len(result.players) - MOST_ROWS} more", "", "", "", ""]] * (len(result.players) > MOST_ROWS)
     notes = [f"{plain(p.name)} would gain {p.regret:.6g}." for p in result.players if p.deviates][:MOST_DEVIATORS]
     if any(len(p.variables) > MOST_VARIABLES and len(p.support) > 1 for p in result.players):
-        notes.append("A long strategy is shown where the player's strategies differ. `support` holds all of it.")
+        notes.append("A long strategy is shown where the player's strategies differ.")
+    if _is_cut(result.players) or any(len(player.support) > MOST_ROWS for player in result.players):
+        notes.append("This is a part. All of it is in .players, or call to_dataframe().")
     advice = [_ADVICE[result.status]] if result.status in ("uncertified", "not_found", "infeasible") else []
     return Report(f"{result.status}: {result.message}", [rows], notes + advice)
+
+
+def _is_cut(players: Sequence[PlayerResult | MixedPlayer]) -> bool:
+    return len(players) > MOST_ROWS or any(len(player.variables) > MOST_VARIABLES for player in players)
+
+
+def _point_tables(answer: GameResult | Certificate) -> tuple[list[Table], list[str]]:
+    """With a note on what they leave out."""
+    binding = _binding(answer)
+    tables = [_player_rows(answer.players), _market_rows(answer.markets), _short(["constraint", "price"], binding)]
+    counts = {
+        "players": len(answer.players) - MOST_ROWS,
+        "values": sum(max(len(player.x) - MOST_VARIABLES, 0) for player in answer.players[:MOST_ROWS]),
+        "markets": len(answer.markets) - MOST_ROWS,
+        "binding prices": len(binding) - MOST_ROWS,
+    }
+    left_out = ", ".join(f"{kind} ({count})" for kind, count in counts.items() if count > 0)
+    places = "See .players, .markets and .prices," if isinstance(answer, GameResult) else "See .players and .markets,"
+    note = f"Left out: {left_out}. {places} or to_dataframe('strategies'), 'players' or 'prices'."
+    return tables, [note] if left_out else []
+
+
+def _binding(answer: GameResult | Certificate) -> Table:
+    """The constraints that have a price, the shared ones first."""
+    common, rows = getattr(answer, "prices", {}), []
+    for name, paid in sorted(multipliers(answer).items(), key=lambda pair: len(pair[1]) == 1):
+        is_total = not answer._origin.paths and name.endswith(".total")  # of probabilities, whose price is the payoff
+        if any(paid.values()) and not is_total:
+            each = [f"{_figure(price)} to {plain(player)}" for player, price in paid.items()]
+            is_one = name in common or len(paid) == 1
+            rows.append([plain(name), _figure(common.get(name, sum(paid.values()))) if is_one else listing(each, 3)])
+    return rows
+
+
+def _short(header: list[str], rows: Table) -> Table:
+    more = [[f"... {len(rows) - MOST_ROWS} more", ""]] if len(rows) > MOST_ROWS else []
+    return [header, *rows[:MOST_ROWS], *more] if rows else []
 
 
 def _player_rows(players: Sequence[PlayerResult]) -> list[list[str]]:

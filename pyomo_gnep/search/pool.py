@@ -5,9 +5,12 @@ worker that reports it missing. A lost task has no answer, and its caller does t
 time and never a claim.
 """
 
+import logging
 import os
 import pickle
+import platform
 import threading
+import time
 import uuid
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
@@ -18,6 +21,7 @@ from typing import Any, Generic, TypeVar
 
 from pyomo_gnep.algebra.numerics import numerics
 from pyomo_gnep.clock import MS, Clock
+from pyomo_gnep.errors import OutOfTime
 
 TASK_SECONDS = 0.25  # a running task cannot be cancelled, so each is short
 OVERDUE_SECONDS = 10.0  # a task that takes this much longer counts as lost
@@ -29,12 +33,27 @@ MISSING = "missing"
 Resident = TypeVar("Resident")
 Job = Callable[..., Any]  # of the resident and the task's arguments; what crosses to a worker is untyped
 
+logger = logging.getLogger("pyomo_gnep")
 _worker = threading.local()  # a worker's last resident; solvers are not shared between threads
 
 
-def _serve(token: str, recipe: bytes | None, job: Job, seconds: float, *arguments: object) -> object:
+@dataclass(frozen=True)
+class Allowance:
+    seconds: float
+    sent: float
+    machine: str
+
+    @property
+    def seconds_left(self) -> float:
+        """Time in the queue counts, unless the task has gone to another machine, whose clock may differ."""
+        return self.seconds - (max(time.time() - self.sent, 0.0) if self.machine == platform.node() else 0.0)
+
+
+def _serve(token: str, recipe: bytes | None, job: Job, allowance: Allowance, *arguments: object) -> object:
     """Runs on a worker."""
-    kept = getattr(_worker, "kept", None)
+    kept, deadline = getattr(_worker, "kept", None), time.monotonic() + allowance.seconds_left
+    if allowance.seconds_left <= 0:
+        return None
     with numerics():
         if kept is None or kept[0] != token:
             if recipe is None:
@@ -43,7 +62,7 @@ def _serve(token: str, recipe: bytes | None, job: Job, seconds: float, *argument
             kept = token, clock, pickle.loads(recipe)(clock)
         _, clock, resident = kept
         _worker.kept = None  # a job that fails may leave the resident in any state
-        clock.allow(seconds)
+        clock.allow(deadline - time.monotonic())
         answer = job(resident, *arguments)
         _worker.kept = kept
         return answer
@@ -75,6 +94,14 @@ class Pool(Generic[Resident]):
     def has_failed(self) -> bool:
         return self._failures >= MOST_FAILURES
 
+    def _fail(self, count: int, error: Exception) -> None:
+        """The first failure is reported, and so is the last."""
+        is_first, had_failed = not self._failures, self.has_failed
+        self._failures += count
+        if is_first or self.has_failed != had_failed:
+            outcome = "The solve goes on without it" if self.has_failed else "Its work is done again"
+            logger.warning("The executor failed to run a task (%r). %s.", error, outcome)
+
     @cached_property
     def _recipe(self) -> bytes:
         return pickle.dumps(self._make_resident)
@@ -88,10 +115,11 @@ class Pool(Generic[Resident]):
         self._unsent -= 1
         # A thread would otherwise work on the very list that is needed if its task is lost.
         copies = [list(argument) if isinstance(argument, list) else argument for argument in arguments]
+        allowance = Allowance(self.clock.remaining, time.time(), platform.node())
         try:
-            future = self._executor.submit(_serve, self._token, recipe, job, self.clock.remaining, *copies)
-        except Exception:  # a broken or closed executor
-            self._failures = MOST_FAILURES
+            future = self._executor.submit(_serve, self._token, recipe, job, allowance, *copies)
+        except Exception as error:  # a broken or closed executor
+            self._fail(MOST_FAILURES, error)
             return None
         self._futures.add(future)
         return Task(job, arguments, future, self.clock.elapsed + seconds + OVERDUE_SECONDS)
@@ -106,8 +134,10 @@ class Pool(Generic[Resident]):
             try:
                 answer = task.future.result(timeout=0)
                 self._futures.discard(task.future)
-            except Exception:  # whatever went wrong on the worker, or on the way
-                self._failures += 1
+            except OutOfTime:
+                answer = None
+            except Exception as error:  # whatever went wrong on the worker, or on the way
+                self._fail(1, error)
                 answer = None
             if isinstance(answer, str):
                 again = self.submit(task.job, task.arguments, task.due - self.clock.elapsed, resend=True)

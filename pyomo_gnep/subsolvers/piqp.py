@@ -5,11 +5,14 @@ from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, norm
 from pyomo_gnep.algebra.precision import FEASIBILITY
+from pyomo_gnep.algebra.sparse_systems import Elimination
 from pyomo_gnep.clock import Clock
 
 from .solution import QP_TOLERANCE, Limits, Solution
 
 RELATIVE_TOLERANCE = FEASIBILITY / 1000  # so that a row whose terms reach hundreds is still met to FEASIBILITY
+OPERATIONS_PER_SECOND = 1e9  # of its factorisation, on a slow machine
+FEWEST_ITERATIONS = 6  # that could be enough
 
 
 def solve_sparse(Q: Matrix, c: Array, A: Matrix, limits: Limits, clock: Clock) -> Solution | None:
@@ -23,6 +26,9 @@ def solve_sparse(Q: Matrix, c: Array, A: Matrix, limits: Limits, clock: Clock) -
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = QP_TOLERANCE
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = RELATIVE_TOLERANCE
     rows = sparse.csr_matrix(A)
+    solver.settings.max_iter = _iterations(Q, rows[equal | ranged], solver.settings.max_iter, clock)
+    if solver.settings.max_iter < FEWEST_ITERATIONS:
+        return None
     equalities, inequalities = rows[equal].tocsc(), rows[ranged].tocsc()
     solver.setup(sparse.csc_matrix(Q), c, equalities, upper[equal], inequalities, lower[ranged], upper[ranged], lb, ub)
     clock.work += 500 + 50 * len(c)
@@ -31,3 +37,12 @@ def solve_sparse(Q: Matrix, c: Array, A: Matrix, limits: Limits, clock: Clock) -
     prices = np.zeros(len(lower))
     prices[equal], prices[ranged] = solver.result.y, solver.result.z_u - solver.result.z_l
     return Solution(np.array(solver.result.x), prices)
+
+
+def _iterations(Q: Matrix, A: Matrix, usual: int, clock: Clock) -> int:
+    """PIQP has no time limit, so it gets as many iterations as there is time to factor its system."""
+    budget = OPERATIONS_PER_SECOND * clock.remaining
+    if usual * sum(A.shape) ** 3 / 3 <= max(budget, OPERATIONS_PER_SECOND / 2):
+        return usual
+    system = sparse.block_array([[sparse.csr_array(Q), None], [A, sparse.csr_array((A.shape[0],) * 2)]], format="csr")
+    return int(min(budget / (Elimination(system).operations(budget / FEWEST_ITERATIONS) + 1), usual))

@@ -24,6 +24,7 @@ from pyomo_gnep.expressions.forms import FormReader
 from pyomo_gnep.expressions.symbolic import Translator, casadi_matrix, column
 
 from . import ipopt
+from .named import require_solver
 from .solution import Outcome
 
 HIGHS_ITERATIONS_PER_VARIABLE = 50  # its QP solver can cycle on degenerate problems, so it is stopped early
@@ -50,14 +51,6 @@ def model_solver(name: str, model: BlockData, clock: Clock) -> ModelSolver:
 def ipopt_executable() -> str | None:
     """An `ipopt` on the path, in Pyomo's folder, or where `idaes get-extensions` puts it."""
     return shutil.which("ipopt") or Executable("ipopt").path() or shutil.which("ipopt", path=Path.home() / ".idaes/bin")
-
-
-def require_solver(name: str, remedy: str = "use 'auto', 'highs' or 'ipopt'") -> OptSolver:
-    with LoggingIntercept(module="pyomo.opt", level=logging.ERROR):
-        solver = pyo.SolverFactory(name) if name != "gnep_dc" else None
-        if solver is None or not solver.available(exception_flag=False):
-            raise ValueError(f"The subsolver {name!r} is not available. Install it, or {remedy}.")
-    return solver
 
 
 def solve_globally(name: str, model: BlockData, variables: list[VarData], seconds: float) -> Outcome:

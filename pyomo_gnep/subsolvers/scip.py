@@ -10,10 +10,11 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array, Matrix, entries
 from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.clock import Clock
-from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.errors import OutOfTime, Unsupported
 from pyomo_gnep.expressions.tape import Tape
 
 from . import scip_range
+from .scip_manners import optimise
 from .scip_range import Monomials, level_set_reach
 from .solution import MIP_TOLERANCE, Outcome
 
@@ -170,12 +171,12 @@ class GlobalProgram:
         model = self.model
         if objective is not None:
             model.setObjective(self._noted(objective))
-        spent = model.getSolvingTime() if model.getStageName() != "PROBLEM" else 0.0
         model.setParams({f"limits/{name}": value for name, value in limits.items()})
-        model.setParam("limits/time", spent + min(seconds, clock.remaining))
         try:
-            model.optimize()
-        except Exception:  # PySCIPOpt reports numerical failures as a bare Exception
+            optimise(model, clock, seconds, int(limits.get("totalnodes", -1)))
+        except Exception as error:  # PySCIPOpt reports numerical failures as a bare Exception
+            if not str(error).startswith("SCIP") and not isinstance(error, OutOfTime):
+                raise
             return Outcome(None, -math.inf)
         status, nodes = model.getStatus(), model.getNTotalNodes()
         clock.work += self._work(max(nodes - self.nodes, 0))

@@ -1,0 +1,174 @@
+"""A solve for one of Pyomo's solver interfaces, and its results in the form that each of them has."""
+
+import datetime
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import pyomo.environ as pyo
+from pyomo.common.collections import Bunch, ComponentMap
+from pyomo.common.config import ConfigValue
+from pyomo.contrib.solver.common import results as modern
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.label import NumericLabeler
+from pyomo.core.base.PyomoModel import ModelSolution
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt.results.solution import Solution
+
+from pyomo_gnep.algebra.numerics import numerics
+from pyomo_gnep.api import solve_and_read
+from pyomo_gnep.errors import ModelError
+from pyomo_gnep.games.game import Game
+from pyomo_gnep.modeling.loading import dual_values, reduced_costs, variable_values
+from pyomo_gnep.modeling.reader import Reading
+from pyomo_gnep.options import Options
+from pyomo_gnep.reports.outcome import STANDING
+from pyomo_gnep.results import GameResult, Status, StopReason
+from pyomo_gnep.studies.persistence import Memory
+
+_STATUSES = {Status.equilibrium: SolutionStatus.optimal, Status.local_equilibrium: SolutionStatus.locallyOptimal}
+
+
+def new_memory(model: BlockData) -> Memory:
+    _require_model(model)
+    with numerics():
+        return Memory(model)
+
+
+def _require_model(model: BlockData) -> None:
+    if isinstance(model, Game):
+        raise ModelError("SolverFactory solves Pyomo models. Call pyomo_gnep.solve(game), or pass game.to_pyomo().")
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    model: BlockData
+    reading: Reading
+    result: GameResult
+    options: Options
+
+
+def run(model: BlockData, keywords: dict[str, object], memory: Memory | None) -> Solved:
+    _require_model(model)
+    strict = keywords.pop("raise_exception_on_nonoptimal_result", False)
+    options = Options.parse(keywords)
+    result, reading = solve_and_read(model, options, memory)
+    if strict and result.status not in STANDING:
+        raise NoOptimalSolutionError()
+    assert reading is not None
+    return Solved(model, reading, result, options)
+
+
+def _terminations(result: GameResult) -> tuple[TerminationCondition, modern.TerminationCondition]:
+    """For the legacy interface and the new one. Only an equilibrium of the kind that was asked for reads as optimal."""
+    old, new = TerminationCondition, modern.TerminationCondition
+    if result.status == Status.equilibrium:
+        return old.optimal, new.convergenceCriteriaSatisfied
+    if result.status == Status.local_equilibrium:
+        return old.locallyOptimal, new.convergenceCriteriaSatisfied
+    if result.status == Status.infeasible:
+        return old.infeasible, new.provenInfeasible
+    if result.status == Status.no_equilibrium and result.unbounded_player:
+        return old.unbounded, new.unbounded
+    if result.status == Status.no_equilibrium:
+        return old.noSolution, new.unknown
+    if result.stop_reason == StopReason.time_limit:
+        return old.maxTimeLimit, new.maxTimeLimit
+    if result.stop_reason == StopReason.interrupted:
+        return old.userInterrupt, new.interrupted
+    return old.other, new.unknown
+
+
+def _solution_status(result: GameResult) -> modern.SolutionStatus:
+    if result.status in STANDING:
+        return modern.SolutionStatus.optimal
+    return modern.SolutionStatus.noSolution if result.x is None else modern.SolutionStatus.feasible
+
+
+class _Loader(SolutionLoader):
+    def __init__(self, model: BlockData, reading: Reading, result: GameResult) -> None:
+        self._pyomo_model, self._reading, self._result = model, reading, result
+
+    def get_number_of_solutions(self) -> int:
+        return int(self._result.x is not None)
+
+    def get_vars(self, vars_to_load: Iterable[VarData] | None = None) -> ComponentMap:
+        if self._result.x is None:
+            raise NoSolutionError()
+        values = ComponentMap(variable_values(self._reading, self._result.x))
+        return values if vars_to_load is None else ComponentMap((v, values.get(v, v.value)) for v in vars_to_load)
+
+    def get_duals(self, cons_to_load: Iterable[ConstraintData] | None = None) -> dict[ConstraintData, float]:
+        duals = dict(dual_values(self._reading, self._result))
+        return duals if cons_to_load is None else {constraint: duals[constraint] for constraint in cons_to_load}
+
+    def get_reduced_costs(self, vars_to_load: Iterable[VarData] | None = None) -> ComponentMap:
+        costs = ComponentMap(reduced_costs(self._reading, self._result))
+        return costs if vars_to_load is None else ComponentMap((v, costs[v]) for v in vars_to_load)
+
+
+def new_results(solved: Solved, name: str, version: tuple[int, ...]) -> modern.Results:
+    results, result = modern.Results(), solved.result
+    started = datetime.datetime.now(datetime.timezone.utc) - datetime.timedelta(seconds=result.seconds)
+    results.timing_info.start_timestamp, results.timing_info.wall_time = started, result.seconds
+    results.solver_name, results.solver_version = name, version
+    results.termination_condition = _terminations(result)[1]
+    results.solution_status = _solution_status(result)
+    results.solution_loader = _Loader(solved.model, solved.reading, result)
+    results.extra_info.declare("game", ConfigValue()).set_value(result)
+    results.declare("game", ConfigValue()).set_value(result)
+    return results
+
+
+def legacy_results(solved: Solved, name: str) -> SolverResults:
+    results, model, game, result = SolverResults(), solved.model, solved.reading.game, solved.result
+    problem, solver = results.problem, results.solver
+    problem.name, problem.number_of_objectives = model.name, game.choosers
+    problem.number_of_variables, problem.number_of_constraints = game.n, len(game.rows)
+    solver.name, solver.termination_condition = name, _terminations(result)[0]
+    solver.status = SolverStatus.ok if result.status in STANDING else SolverStatus.warning
+    solver.message = solver.termination_message = f"{result.status}: {result.message}"
+    solver.time = solver.wallclock_time = result.seconds
+    # Set as plain attributes, these stay out of the sections that `results.write()` prints.
+    results.__dict__.update(game=result, extra_info=Bunch(game=result), _smap_id=None)
+    if result.x is not None and not solved.options.load_solutions:
+        _attach_solution(results, solved)
+    elif result.x is not None and hasattr(model, "solutions"):
+        _record_solution(solved)
+    return results
+
+
+def _entries(solved: Solved) -> dict[str, list[tuple[object, dict[str, float]]]]:
+    reading, result = solved.reading, solved.result
+    assert result.x is not None
+    has_duals, has_costs = (isinstance(getattr(solved.model, name, None), pyo.Suffix) for name in ("dual", "rc"))
+    costs = {id(variable): {"Rc": cost} for variable, cost in reduced_costs(reading, result)} if has_costs else {}
+    return {
+        "variable": [(v, {"Value": value, **costs.get(id(v), {})}) for v, value in variable_values(reading, result.x)],
+        "constraint": [(row, {"Dual": price}) for row, price in (dual_values(reading, result) if has_duals else ())],
+    }
+
+
+def _attach_solution(results: SolverResults, solved: Solved) -> None:
+    """Keep the point in the results, for `model.solutions.load_from`."""
+    solution, symbols = Solution(), SymbolMap(NumericLabeler("x"))
+    solution.status = _STATUSES.get(solved.result.status, SolutionStatus.bestSoFar)
+    for kind, entries in _entries(solved).items():
+        getattr(solution, kind).update({symbols.getSymbol(component): entry for component, entry in entries})
+    results.solution.insert(solution)
+    results.__dict__.update(_smap=symbols, _smap_id=id(symbols))
+
+
+def _record_solution(solved: Solved) -> None:
+    """Where `pyomo solve` and `model.solutions.store_to` look for the point. Going by `load_from` takes far longer."""
+    record, entries = ModelSolution(), _entries(solved)
+    record._metadata["status"] = _STATUSES.get(solved.result.status, SolutionStatus.bestSoFar)
+    entries["variable"] += [(variable, {"Value": variable.value}) for variable in solved.reading.layout.fixed]
+    for kind, pairs in entries.items():
+        record._entry[kind] = {id(component): (component, entry) for component, entry in pairs}
+    solved.model.solutions.clear(clear_symbol_maps=False)
+    solved.model.solutions.solutions.append(record)

@@ -1,0 +1,74 @@
+"""All the plots that suit a result, in one figure."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from pyomo.core.base.block import BlockData
+
+from pyomo_gnep.games.game import Game
+from pyomo_gnep.reports.records import Answer, unwrapped
+from pyomo_gnep.results import GameResult
+from pyomo_gnep.study_results import MixedResult
+
+from .answer import Panel, plot_mixtures, plot_payoffs, price_panels, side_by_side, strategy_panels
+from .figures import new_figure
+from .landscape import plot_landscape
+from .search import plot_regrets, plot_search
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_STRATEGIES, MOST_PRICES = 4, 3  # panels
+FEW_STEPS = 2  # a search that recorded no more has nothing to show
+
+
+def plot_result(result: Answer, game_or_model: Game | BlockData | None = None) -> Figure:
+    """Plot the strategies, the prices, the payoffs and the mixtures, with the search and the regrets where they tell.
+
+    Two scalar players get the search, the regrets and, if their game is given, its landscape.
+
+    Parameters
+    ----------
+    result : result or certificate
+        Ours, or Pyomo's.
+    game_or_model : Pyomo model or game, optional
+        What was solved.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Keep it with `savefig`.
+
+    Examples
+    --------
+    >>> duopoly = pyomo_gnep.QuadraticGame([1, 1], M=[[2, 1], [1, 2]], d=[-9, -9], lb=0)
+    >>> figure = pyomo_gnep.plot_result(pyomo_gnep.solve(duopoly))
+    >>> [ax.get_title() for ax in figure.axes]
+    ['Search: equilibrium', 'Regret by player']
+    """
+    result = unwrapped(result)
+    if isinstance(result, GameResult) and [len(player.x) for player in result.players] == [1, 1] and not result.markets:
+        return _of_two(result, game_or_model)
+    strategies, prices = list(strategy_panels(result).items()), list(price_panels(result).items())
+    panels: list[Panel] = [partial(plot_mixtures, result)] if isinstance(result, MixedResult) else []
+    panels += [panel for _, panel in strategies[:MOST_STRATEGIES] + prices[:MOST_PRICES]]
+    panels += [partial(plot_payoffs, result)] if result.players else []
+    if any(player.regret > player.tolerance for player in result.players) or not panels:
+        panels.append(partial(plot_regrets, result))
+    if isinstance(result, GameResult) and len(result.history) > FEW_STEPS:
+        panels.append(partial(plot_search, result, game_or_model))
+    figure = side_by_side(panels, [name for name, _ in strategies[MOST_STRATEGIES:] + prices[MOST_PRICES:]])
+    figure.suptitle(str(getattr(result, "status", "The point that was checked")))
+    return figure
+
+
+def _of_two(result: GameResult, game_or_model: Game | BlockData | None) -> Figure:
+    figure = new_figure((10, 3.8) if game_or_model is None else (11, 5))
+    axes = figure.subplot_mosaic("SR" if game_or_model is None else "LS;LR")
+    plot_search(result, game_or_model, axes["S"])
+    plot_regrets(result, axes["R"])
+    if game_or_model is not None:
+        plot_landscape(result, game_or_model, axes["L"])
+    return figure
