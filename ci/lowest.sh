@@ -6,5 +6,5 @@ venv=${LOWEST_VENV:-.venv-lowest}
 test -x "$venv/bin/python" || "${PYTHON:-python3}" -m venv "$venv"
 sed -n 's/^ \+\([a-z]\+\)>=\([0-9.]\+\)$/\1==\2/p' setup.cfg > "$venv/floors.txt"
 "$venv/bin/python" -m pip install --quiet --constraint "$venv/floors.txt" --editable ".[plot,pandas,dask]" \
-  hypothesis pint pytest pytest-xdist
+  hypothesis pint pyomo-pounce pytest pytest-xdist
 "$venv/bin/python" -m pytest -q -n 2 "$@"

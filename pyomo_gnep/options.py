@@ -9,7 +9,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, field, fields
 from typing import TextIO, TypeVar, cast
 
-import numpy as np
+from pyomo.common.dependencies import numpy as np  # loaded on first use
 from pyomo.common.log import LogStream
 
 from .algebra.precision import SOLVE_ERROR

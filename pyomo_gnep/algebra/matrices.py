@@ -10,6 +10,7 @@ from scipy.sparse import csgraph
 
 Array = NDArray[Any]
 Matrix = Any  # an ndarray or a csr_array
+WIDE = np.longdouble  # on x86 it reaches exp(11356), where a double ends at exp(709)
 
 SMALL = 150  # games with at most this many variables are always stored dense, which is faster
 DENSE_LIMIT = 2000  # no method turns a sparse game with more variables than this into dense arrays (32 MB each)

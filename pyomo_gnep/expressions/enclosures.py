@@ -8,8 +8,7 @@ from operator import add, mul
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import WIDE
+from pyomo_gnep.algebra.matrices import WIDE, Array
 
 from .intervals import EVERYWHERE, INCREASING, Intervals
 

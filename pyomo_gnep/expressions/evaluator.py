@@ -5,8 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.late_casadi import Compiled, Symbolic, ca
-from pyomo_gnep.algebra.matrices import Array, Matrix, assemble
-from pyomo_gnep.algebra.precision import WIDE
+from pyomo_gnep.algebra.matrices import WIDE, Array, Matrix, assemble
 from pyomo_gnep.errors import ModelError
 
 from .symbolic import column

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_gnep.algebra.late_casadi import Symbolic, ca
-from pyomo_gnep.algebra.matrices import DENSE_ENTRIES, Array, Matrix, assemble, dense, stack
-from pyomo_gnep.algebra.precision import WIDE
+from pyomo_gnep.algebra.matrices import DENSE_ENTRIES, WIDE, Array, Matrix, assemble, dense, stack
 from pyomo_gnep.errors import Unsupported
 
 from .curvature import Shape

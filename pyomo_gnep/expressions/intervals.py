@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, Matrix, dense
-from pyomo_gnep.algebra.precision import EPSILON, FARTHEST, WIDE
+from pyomo_gnep.algebra.matrices import WIDE, Array, Matrix, dense
+from pyomo_gnep.algebra.precision import EPSILON, FARTHEST
 from pyomo_gnep.errors import Unsupported
 
 HUGE = {np.dtype(kind): np.finfo(kind).max / 4 for kind in (float, WIDE)}  # a sum of a few stays finite

@@ -8,8 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pyomo_gnep.algebra.late_casadi import Compiled, ca
-from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import WIDE
+from pyomo_gnep.algebra.matrices import WIDE, Array
 from pyomo_gnep.errors import Unsupported
 
 from .rounded import FUNCTIONS, Numbers

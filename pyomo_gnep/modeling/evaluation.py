@@ -11,8 +11,7 @@ from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
-from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import WIDE
+from pyomo_gnep.algebra.matrices import WIDE, Array
 from pyomo_gnep.expressions.forms import AGGREGATE_TERMS, FUNCTIONS, Node
 from pyomo_gnep.expressions.rounded import Rounded, stacked
 

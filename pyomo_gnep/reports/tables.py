@@ -170,8 +170,7 @@ def _point_tables(answer: GameResult | Certificate) -> tuple[list[Table], list[s
         "binding prices": len(binding) - MOST_ROWS,
     }
     left_out = ", ".join(f"{kind} ({count})" for kind, count in counts.items() if count > 0)
-    places = "See .players, .markets and .prices," if isinstance(answer, GameResult) else "See .players and .markets,"
-    note = f"Left out: {left_out}. {places} or to_dataframe('strategies'), 'players' or 'prices'."
+    note = f"Left out: {left_out}. See .players and .markets, or to_dataframe() and to_dataframe('prices')."
     return tables, [note] if left_out else []
 
 

@@ -12,8 +12,7 @@ from math import comb, prod
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, null_space
-from pyomo_gnep.algebra.precision import WIDE
+from pyomo_gnep.algebra.matrices import WIDE, Array, null_space
 
 DEFINITE = 1e-14  # on a unit diagonal; a face that is kept in doubt only adds candidates
 STIFF = 1e5  # a face with this condition number loses half of its digits

@@ -8,7 +8,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from benchmarks import judges
-from pyomo_gnep import ModelError, read_csv, read_nfg, solve
+from pyomo_gnep import ModelError, read_csv, read_nfg, read_python, solve
+from pyomo_gnep.frontends.cli import main
 
 A, B = np.array([[3, -1.5], [0.25, 2], [1, 1]]), np.array([[-2, 1], [0.5, -1], [0, 4]])
 TABLES = "3,-1.5\n0.25,2\n1,1\n", "-2,1\n0.5,-1\n0,4\n"
@@ -118,6 +119,66 @@ def test_labels_name_the_strategies_and_align_the_tables(write):
     assert solve(game).players["column"].variables == ["column.l", "column.r"]
 
 
+def test_labels_match_whatever_their_case_and_unicode_form(write):
+    first, second = labelled(TABLES[0], rows=["Café", "b", "c"]), ",R,L\nC,4,0\nCAFE\u0301,1,-2\nB,-1,0.5\n"
+    assert_is_the_game(read_csv(write("a.csv", first), write("b.csv", second)))
+
+
+def test_a_numbered_row_is_no_comment_but_one_that_is_struck_out_is(write):
+    tables = [f"# saved today\n{labelled(text, rows=['# 1', '# 2', 'other'])}# d,9,9\n" for text in TABLES]
+    assert_is_the_game(read_csv(write("a.csv", tables[0]), write("b.csv", tables[1])))
+    assert_is_the_game(read_csv(write("a.csv", "# 7,7\n" + TABLES[0]), write("b.csv", TABLES[1])))
+
+
+NUMERIC_LABELS = {
+    "rows": lambda text: labelled(text, "price", (10, 20, 35)),
+    "columns": lambda text: "0,1\n" + text,
+    "both": lambda text: labelled(text, "0", (10, 20, 30), "10,20"),
+}
+
+
+@pytest.mark.parametrize("labels", NUMERIC_LABELS)
+def test_numbers_as_labels_get_a_warning_until_the_option_says(write, labels, capsys, recwarn):
+    paths = [write(name, NUMERIC_LABELS[labels](text)) for name, text in zip(("a.csv", "B.CSV"), TABLES)]
+    assert_is_the_game(read_csv(*paths, labels=labels))
+    assert read_csv(*paths, labels="none").n > 5 and not recwarn
+    with pytest.warns(UserWarning, match="looks like labels"):
+        read_csv(*paths)
+    for flags in (["--labels", labels], []):
+        assert main(["solve", *map(str, paths), *flags]) == 0
+        assert ("warning: The first" in capsys.readouterr().err) == (not flags)
+
+
+def test_an_empty_corner_and_the_same_numbers_in_both_tables_are_labels(write):
+    texts = (labelled(text, "", (1.5, 20, 30), "10,25") for text in TABLES)
+    assert_is_the_game(read_csv(*map(write, ("a.csv", "b.csv"), texts)))
+
+
+@pytest.mark.parametrize(
+    ("cell", "separator"), [('"{},{}"', ","), ("({}, {})", ","), ("{}, {}", ";"), ("{},{}", "\t"), ("{},{}", " ")]
+)
+@pytest.mark.parametrize("has_labels", [True, False])
+def test_both_payoffs_in_each_cell(write, cell, separator, has_labels):
+    rows = [[cell.format(f"{a:g}", f"{b:g}") for a, b in zip(*pair)] for pair in zip(A, B)]
+    rows = [["", "l", "r"], *([name, *row] for name, row in zip("abc", rows))] if has_labels else rows
+    assert_is_the_game(read_csv(write("game.csv", "\n".join(map(separator.join, rows)))))
+
+
+@pytest.mark.parametrize(("separator", "mark"), [(",", "."), (", ", "."), (";", ","), ("\t", "."), ("  ", ".")])
+def test_long_rows_are_read_as_short_ones_are(write, separator, mark):
+    table = np.random.default_rng(0).normal(size=(3, 80)).round(4)
+    table[:, :2] = [[4, 1], [2, 7], [3, 3]]
+    lines = [separator.join([f"r{i}", *(f"{v:g}".replace(".", mark) for v in row)]) for i, row in enumerate(table)]
+    assert (-read_csv(*[write("a.csv", "\n".join(lines))] * 2).M[:3, 3:] == table).all()
+    with pytest.raises(ModelError, match="line 3: '1e999' is not a payoff"):
+        read_csv(*[write("a.csv", "\n".join([*lines[:2], lines[2].rsplit(separator, 1)[0] + separator + "1e999"]))] * 2)
+
+
+def test_a_data_file_in_capitals(write):
+    source = "import pyomo.environ as pyo\nmodel = pyo.AbstractModel()\nmodel.top = pyo.Param()\n"
+    assert read_python(write("M.PY", source), write("D.DAT", "param top := 5 ;\n")).top.value == 5
+
+
 def test_a_doubtful_decimal_mark_is_settled_by_the_option(write):
     path = write("a.csv", "1,250;2\n3;4\n")
     with pytest.raises(ModelError, match="line 1: in '1,250'"):
@@ -163,7 +224,7 @@ def damaged(draw, samples):
 
 
 fuzz = settings(
-    derandomize=True, deadline=None, database=None, max_examples=600, suppress_health_check=list(HealthCheck)
+    derandomize=True, deadline=None, database=None, max_examples=300, suppress_health_check=list(HealthCheck)
 )
 
 

@@ -93,6 +93,31 @@ def test_a_worker_process_that_dies():
     assert found.complete and len(found) == 3 and len(watched.jobs) >= 4
 
 
+def test_a_dask_client_is_taken_as_it_is():
+    from distributed import Client
+
+    with Client(processes=False, n_workers=1, dashboard_address=None, protocol="inproc://") as client:
+        assert len(find_equilibria(WITH_THREE, executor=client)) == 3
+
+
+def test_a_pool_that_fails_is_reported(caplog):
+    (pool := ThreadPoolExecutor(1)).shutdown()
+    assert len(find_equilibria(WITH_THREE, executor=pool)) == 3
+    assert "The executor failed" in caplog.text and "after shutdown" in caplog.text
+
+
+def test_a_task_that_starts_after_the_deadline_does_nothing():
+    class Late(Executor):
+        calls = []
+
+        def submit(self, *call):
+            self.calls.append(call)
+            return Future()
+
+    solve(games.nonconvex(30, 6, 0), executor=Late(), time_limit=1)
+    assert Late.calls and all(function(*arguments) is None for function, *arguments in Late.calls)
+
+
 def test_pending_tasks_are_cancelled():
     class Idle(Executor):
         def submit(self, *_):

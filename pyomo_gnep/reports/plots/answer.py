@@ -130,7 +130,7 @@ def plot_mixtures(result: MixedResult, ax: Axes | None = None) -> Figure:
         raise TypeError("plot_mixtures takes the result of find_mixed_equilibrium. Use plot_strategies.")
     players, ax = result.players, ax or new_figure(PANEL_SIZE).subplots()
     ax.set_title("Mixtures")
-    if 0 < len(players) <= len(COLOURS) and all(len(player.variables) == 1 for player in players):
+    if are_few_scalars(result):
         for player, colour, marker in zip(players, COLOURS, "os^Dv<>p"):
             ax.vlines(player.support[:, 0], 0, player.probabilities, color=colour)
             ax.plot(player.support[:, 0], player.probabilities, marker, color=colour, label=as_text(player.name))
@@ -139,6 +139,10 @@ def plot_mixtures(result: MixedResult, ax: Axes | None = None) -> Figure:
     else:
         _stack_probabilities(ax, result)
     return cast("Figure", ax.figure)
+
+
+def are_few_scalars(result: MixedResult) -> bool:
+    return 0 < len(result.players) <= len(COLOURS) and all(len(player.variables) == 1 for player in result.players)
 
 
 def _stack_probabilities(ax: Axes, result: MixedResult) -> None:
@@ -209,7 +213,7 @@ def _chosen(panels: dict[str, Panel], name: str | None, kind: str, ax: Axes | No
 
 
 def side_by_side(panels: list[Panel], left_out: list[str]) -> Figure:
-    columns = min(len(panels), 2 if len(panels) <= MOST_PANELS else 3)
+    columns = min(len(panels), 2 if len(panels) <= MOST_PANELS and len(panels) != 3 else 3)
     rows = -(-len(panels) // columns)
     figure = new_figure((columns * PANEL_SIZE[0], rows * PANEL_SIZE[1]))
     grid = figure.add_gridspec(rows, columns)

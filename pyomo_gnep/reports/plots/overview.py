@@ -12,7 +12,7 @@ from pyomo_gnep.reports.records import Answer, unwrapped
 from pyomo_gnep.results import GameResult
 from pyomo_gnep.study_results import MixedResult
 
-from .answer import Panel, plot_mixtures, plot_payoffs, price_panels, side_by_side, strategy_panels
+from .answer import Panel, are_few_scalars, plot_mixtures, plot_payoffs, price_panels, side_by_side, strategy_panels
 from .figures import new_figure
 from .landscape import plot_landscape
 from .search import plot_regrets, plot_search
@@ -25,7 +25,7 @@ FEW_STEPS = 2  # a search that recorded no more has nothing to show
 
 
 def plot_result(result: Answer, game_or_model: Game | BlockData | None = None) -> Figure:
-    """Plot the strategies, the prices, the payoffs and the mixtures, with the search and the regrets where they tell.
+    """Plot the strategies, the prices, the payoffs, the mixtures and the regrets, and any search worth showing.
 
     Two scalar players get the search, the regrets and, if their game is given, its landscape.
 
@@ -52,11 +52,12 @@ def plot_result(result: Answer, game_or_model: Game | BlockData | None = None) -
     if isinstance(result, GameResult) and [len(player.x) for player in result.players] == [1, 1] and not result.markets:
         return _of_two(result, game_or_model)
     strategies, prices = list(strategy_panels(result).items()), list(price_panels(result).items())
-    panels: list[Panel] = [partial(plot_mixtures, result)] if isinstance(result, MixedResult) else []
+    panels: list[Panel] = []
+    if isinstance(result, MixedResult):
+        panels, strategies = [partial(plot_mixtures, result)], [] if are_few_scalars(result) else strategies
     panels += [panel for _, panel in strategies[:MOST_STRATEGIES] + prices[:MOST_PRICES]]
     panels += [partial(plot_payoffs, result)] if result.players else []
-    if any(player.regret > player.tolerance for player in result.players) or not panels:
-        panels.append(partial(plot_regrets, result))
+    panels += [partial(plot_regrets, result)] if result.players or not panels else []
     if isinstance(result, GameResult) and len(result.history) > FEW_STEPS:
         panels.append(partial(plot_search, result, game_or_model))
     figure = side_by_side(panels, [name for name, _ in strategies[MOST_STRATEGIES:] + prices[MOST_PRICES:]])

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 MOST_TICKS = 12
 MOST_MARKERS = 30
+LINES = ("-", "--", "-.", ":")  # so that players who do the same can all be seen
 MOST_GROUPS = 8  # named indices that are shown as groups of bars
 
 
@@ -36,13 +37,15 @@ def draw_values(ax: Axes, title: str, entries: list[Entry]) -> None:
     if len(labels) > len(COLOURS):
         is_signed, top = np.nanmin(table) < 0 < np.nanmax(table), np.nanmax(np.abs(table))
         colours = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if is_signed else {"cmap": "viridis"}
-        ax.figure.colorbar(ax.imshow(table, aspect="auto", interpolation="nearest", **colours), ax=ax)
+        image = ax.imshow(table, aspect="auto", interpolation="nearest", **colours)
+        ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
         _name_ticks(ax.yaxis, labels)
     else:
         places = np.array(steps, float) if is_numeric else np.arange(len(steps))
         for number, (label, values, colour) in enumerate(zip(labels, table, COLOURS)):
             if is_numeric or len(steps) > MOST_GROUPS:
-                ax.plot(places, values, color=colour, label=as_text(label), marker="." * (len(steps) <= MOST_MARKERS))
+                style = "." * (len(steps) <= MOST_MARKERS) + LINES[number % len(LINES)]
+                ax.plot(places, values, style, color=colour, label=as_text(label))
             else:
                 width = 0.8 / len(labels)
                 ax.bar(places + (number + 0.5) * width - 0.4, values, width, color=colour, label=as_text(label))
