@@ -14,6 +14,7 @@ from .verdict import Verdict
 
 ACTIVE = 1e-6  # distance from a bound, as a share of the variable's size
 STATIONARY = 1e-5  # the residual of a first-order condition, as a share of that condition's own terms
+WILD = 1e6  # times the other terms of a condition
 STEEPEST = 1e12  # stands for an infinite slope, as of √x at 0
 
 
@@ -43,7 +44,12 @@ class FirstOrder:
         """Prices in the sense of `Game.price_matrix`, if there are any for these weights."""
         E, hint = self._game.price_matrix(self._G, weights), self._verdict.prices
         guess = np.clip(0.0 if hint is None else hint.rows, *self._price_limits)
-        return guess if self._holds(E, guess, FEASIBILITY) else self._fit(E, *self._price_limits)
+        if not self._holds(E, guess, FEASIBILITY):
+            return self._fit(E, *self._price_limits)
+        # Where a row and a bound both hold a variable, as a big-M does at zero, a search may leave any price at all.
+        is_wild = (np.abs(guess) @ abs(E) > WILD * np.maximum(self._terms, self._usual_terms)).any()
+        fitted = self._fit(E, *self._price_limits) if is_wild else None
+        return guess if fitted is None else fitted
 
     @property
     def active(self) -> Array:

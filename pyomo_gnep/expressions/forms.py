@@ -83,6 +83,11 @@ class Form:
         if other.curved:
             self.curved += [(weight * value, node) for value, node in other.curved]
 
+    def add_constant(self, value: float, *operands: "Form") -> None:
+        """Add the value of a function of constants."""
+        self.constant += value
+        self.from_fixed += abs(value) if any(operand.from_fixed for operand in operands) else 0.0
+
     def add_product(self, left: "Form", right: "Form", weight: float) -> None:
         """Add the product of two affine forms."""
         if right.constant:
@@ -283,7 +288,7 @@ class FormReader:
         base, exponent = self.read(node.args[0]), self.read(node.args[1])
         power = exponent.constant if exponent.is_constant else None
         if power is not None and (base.is_constant or power == 0):
-            form.constant += weight * _evaluate(node, math.pow, base.constant, power)
+            form.add_constant(weight * _evaluate(node, math.pow, base.constant, power), base, exponent)
         elif power == 1:
             form.add(base, weight)
         elif power == 2:
@@ -296,7 +301,7 @@ class FormReader:
         if isinstance(node, nodes.UnaryFunctionExpression) and name in FUNCTIONS:
             argument = self.read(node.args[0])
             if argument.is_constant:
-                form.constant += weight * _evaluate(node, FUNCTIONS[name], argument.constant)
+                form.add_constant(weight * _evaluate(node, FUNCTIONS[name], argument.constant), argument)
             else:
                 form.curved.append((weight, node))
         elif isinstance(node, nodes.Expr_ifExpression) and self._is_data(node.args[0]):

@@ -46,11 +46,16 @@ class Goal:
         value, slopes, size = self.value(x), np.abs(self.slopes(x)), np.abs(x)
         if not np.isfinite(value):
             return 0.0
-        is_quadratic = self.costs.is_quadratic
-        effects = slopes + np.abs(self.costs.jacobian(x).diagonal()) if is_quadratic else slopes
-        least = effects[effects > 0].min() if effects.any() else 0.0
-        error = POINT_ERROR * (slopes @ (size * ~self.integer)) + FEASIBILITY * min(least, 1.0)
-        error += LONG_SUM * (slopes @ size + (size @ (abs(self.costs.jacobian(x)) @ size) if is_quadratic else 0.0))
+        effects, terms, most = slopes, slopes @ size, 1.0  # higher derivatives may hide a smaller effect
+        if self.costs.is_quadratic:
+            bends = abs(self.costs.jacobian(x))
+            effects, terms, most = (
+                np.r_[slopes * (slopes > LONG_SUM * (bends @ size)), bends.row_max(np.ones(len(x)))],
+                terms + size @ (bends @ size),
+                np.inf,
+            )
+        least = min(effects[effects > 0].min(), most) if effects.any() else 0.0
+        error = POINT_ERROR * (slopes @ (size * ~self.integer)) + FEASIBILITY * least + LONG_SUM * terms
         return float(self.tol * min(abs(value), abs(value + self.offset)) + error)
 
     @property

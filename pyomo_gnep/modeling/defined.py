@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from pyomo.core.base.var import VarData
 
+from pyomo_gnep.algebra.late_casadi import ca
 from pyomo_gnep.algebra.matrices import SMALL, Array, Matrix, assemble, dense
 from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.expressions.evaluator import Evaluator
@@ -25,6 +26,16 @@ class Defined:
             return evaluate(np.concatenate([x, aggregates @ x]))
         constants, slopes, aggregates = self._affine_parts
         return np.asarray(constants + slopes @ np.concatenate([x, aggregates @ x]))
+
+    def change(self, x: Array, dx: Array) -> Array:
+        """The derivative along dx."""
+        _, slopes, aggregates = self._affine_parts
+        if self._formulas is not None:
+            evaluate, aggregates = self._formulas
+            z, dz = (ca.SX.sym(name, sum(aggregates.shape)) for name in ("z", "dz"))
+            along = Evaluator([z, dz], ca.densify(ca.jtimes(evaluate.function(z), z, dz)))
+            return along(np.r_[x, aggregates @ x], np.r_[dx, aggregates @ dx])
+        return np.asarray(slopes @ np.r_[dx, aggregates @ dx])
 
     def errors(self, x: Array) -> Array:
         """From the rounding of x and of the linear terms. A state that is put in has terms far above its value."""

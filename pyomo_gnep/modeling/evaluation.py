@@ -67,7 +67,7 @@ class Evaluation:
             (nodes.DivisionExpression, lambda node: self._quotient(*map(evaluate, node.args))),
             (nodes.PowExpression, lambda node: self._power(*map(evaluate, node.args))),
             (nodes.NegationExpression, lambda node: -evaluate(node.args[0])),
-            (nodes.Expr_ifExpression, lambda node: evaluate(node.args[1 if self._holds(node.args[0]) else 2])),
+            (nodes.Expr_ifExpression, lambda node: evaluate(node.args[1 if self.holds(node.args[0]) else 2])),
             (nodes.MaxExpression, lambda node: max(map(evaluate, node.args), key=_plain)),
             (nodes.MinExpression, lambda node: min(map(evaluate, node.args), key=_plain)),
         ]
@@ -86,7 +86,7 @@ class Evaluation:
     def _least(self, first: Value, second: Value) -> Value:
         return min(first, second)
 
-    def _holds(self, condition: Node) -> bool:
+    def holds(self, condition: Node) -> bool:
         """The reader allows any condition on data, and an inequality on variables."""
         if not isinstance(condition, InequalityExpression):
             return bool(np.asarray(condition() if callable(condition) else condition))

@@ -14,6 +14,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.base.block import BlockData
+from pyomo.core.expr.numeric_expr import ExternalFunctionExpression
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import ModelError
@@ -36,10 +37,12 @@ class Parametric:
     def _take_in(self) -> None:
         self._outline: list[object] = []  # stays empty if the reading fails
         reading = self.first = read_model(self.model)
-        found = list(nodes_in(_expressions(reading)))
+        found = list(nodes_in(expressions_of(reading)))
         self._named = [node for node in found if node.is_named_expression_type()]
         self._parameters = [node for node in found if is_parameter(node)]
         self._values, self._is_varying = self._present_values(), np.zeros(len(self._parameters), bool)
+        # An external function may answer differently at any time.
+        self._is_opaque = any(isinstance(node, ExternalFunctionExpression) for node in found)
         self._shift = None if has_derived_rows(reading.layout) else Shift(reading)
         written = [row.expr for row in (*reading.constraints, *reading.definitions) if row is not None]
         self._recording = Recording(written + [objective.expr for objective in reading.objectives])
@@ -53,7 +56,7 @@ class Parametric:
             return self.first
         values = self._present_values()
         is_varying = self._is_varying | (values != self._values)
-        if not np.isfinite(values[is_varying]).all():
+        if self._is_opaque or not np.isfinite(values[is_varying]).all():
             return read_model(self.model)
         if (is_varying != self._is_varying).any():
             lifted = lift(self.model, self.first.layout, list(compress(self._parameters, is_varying)))
@@ -115,7 +118,7 @@ def require_parameter(model: BlockData, given: Node) -> None:
         raise ModelError(f"The parameter {name} has no numeric value. Give it one.")
 
 
-def _expressions(reading: Reading) -> Iterator[Node]:
+def expressions_of(reading: Reading) -> Iterator[Node]:
     """Those whose parameters end up in the forms. The limits of the rows are looked up anew each time."""
     yield from (objective.expr for objective in reading.objectives)
     yield from (equality.expr for equality in reading.definitions)

@@ -5,18 +5,20 @@ unique, and if it moves no constraint that is active without a price.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from pyomo_gnep.algebra.differences import Kink, derivative
 from pyomo_gnep.algebra.matrices import Array, assemble, entries, norm, row_max, stack
+from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.certify.judge import Judge
 from pyomo_gnep.certify.prices import is_variational
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Node
 from pyomo_gnep.games.scaling import scaled_as
+from pyomo_gnep.modeling.kinks import Kinks
 from pyomo_gnep.modeling.loading import defined_values
 from pyomo_gnep.modeling.parametric import Parametric, set_to
 from pyomo_gnep.modeling.reader import Reading
@@ -146,21 +148,26 @@ class Linearised:
     def derivatives(self, parametric: Parametric, parameter: Node) -> tuple[Array, Array]:
         """Of the game's variables and of the defined ones, in the user's units."""
         game, n, value = self._judge.game, len(self._x), float(parameter.value)
-        solve, x, reading = self._solve, self._x * game.units.variables, parametric.reading()
+        solve, x, reading, places = self._solve, self._x * game.units.variables, parametric.first, len(self._is_held)
+        kinks = Kinks(reading)
+        sides = kinks.sides(reading, x)
 
-        def data(step: float) -> Array:
+        @cache
+        def data(step: float) -> tuple[Array, Array]:
             with set_to([parameter], [value + step]):
-                return self._data(parametric.reading())
+                moved = parametric.reading()
+                if not np.array_equal(kinks.sides(moved, x), sides):
+                    raise Kink
+                return self._data(moved), np.array(defined_values(moved, x))
 
         try:
-            slopes = derivative(data, abs(value))
+            slopes = derivative(lambda step: data(step)[0], abs(value), self._terms)
+            defined = derivative(lambda step: data(step)[1], abs(value), reading.defined.errors(x) / ROUNDING)
         except Kink:
-            raise ModelError(
-                f"The model has a kink in {parameter.name} at {value:g}, or is undefined on one side of it."
-            ) from None
-        places = len(self._is_held)
-        conditions, lower, upper, defined = np.split(slopes, [places, 2 * places, 3 * places])
-        limit = np.where(self._at_lower, lower, upper) * ~np.r_[game.integer, np.zeros(places - n, bool)]
+            cause = "or is undefined on one side of it, or its effect is lost in rounding error"
+            raise ModelError(f"The model has a kink or a jump in {parameter.name} at {value:g}, {cause}.") from None
+        conditions, lower, upper = np.split(slopes, 3)
+        limit = np.where(self._at_lower, lower, upper)
         start = np.r_[limit[:n] * self._is_held[:n], np.zeros(places - n)]
         change = solve(start, np.r_[-conditions[:n], (limit - conditions)[n:]])
         moves = np.r_[change[:n], self._at.G @ change[:n] + conditions[n:]]
@@ -176,26 +183,25 @@ class Linearised:
                 f"on one side of {parameter.name} = {value:g} only. Take the derivative a little to either side."
             )
         dx = change[:n] * game.units.variables + 0.0
-        return dx, defined + _along(reading, x, dx)
+        nudge, defined = KINK_REACH * dx / (norm(change[:n]) or 1.0), defined + reading.defined.change(x, dx)
+        if not np.isfinite(defined).all() or (kinks.sides(reading, x + nudge) != kinks.sides(reading, x - nudge)).any():
+            raise ModelError("The equilibrium lies at a kink of a defining equality or of a market's condition.")
+        return dx, defined
+
+    @property
+    def _terms(self) -> Array:
+        """The size of what each entry of `_data` adds up."""
+        size, at = np.abs(self._x), self._at
+        slopes = abs(self._J) @ size + np.abs(self._prices) @ abs(at.E) + np.abs(self._verdict.gradient)
+        rows = np.nan_to_num(np.r_[size, abs(at.G) @ size])
+        return np.r_[np.where(self._is_held[: len(size)], 0.0, slopes), rows[len(size) :], rows, rows]
 
     def _data(self, reading: Reading) -> Array:
-        """All that depends on the parameter, at the point and its prices."""
+        """The conditions, and the limits that are active, at the point and its prices."""
         game = self._judge.game
         if reading.game.labels.rows != game.labels.rows or reading.game.n != game.n:
             raise Kink
         conditions = conditions_of(scaled_as(reading.game, game), self._weights, self._judge.clock)
         at, limits = conditions.at(self._x, self._prices), np.ravel(limits_of(conditions.game))
-        limits = np.where(np.r_[self._at_lower, self._at_upper], limits, 0.0)
-        stationarity = np.where(self._is_held[: game.n], 0.0, at.stationarity)
-        return np.r_[stationarity, at.values, limits, defined_values(reading, self._x * game.units.variables)]
-
-
-def _along(reading: Reading, x: Array, dx: Array) -> Array:
-    """The change of the defined variables."""
-    pace = norm(dx / np.where(x != 0, np.abs(x), np.inf)) or norm(dx)
-    if not pace or not reading.defined.variables:
-        return np.zeros(len(reading.defined.variables))
-    try:
-        return derivative(lambda step: np.array(defined_values(reading, x + step * dx / pace)), 1.0) * pace
-    except Kink:
-        raise ModelError("A defined variable is at a kink of its equality, so there is no derivative.") from None
+        is_active = np.r_[self._at_lower & ~self._is_integer, self._at_upper & ~self._is_integer]
+        return np.r_[np.where(self._is_held[: game.n], 0.0, at.stationarity), at.values, np.where(is_active, limits, 0)]

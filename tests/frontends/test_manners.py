@@ -132,6 +132,15 @@ def test_the_rc_suffix_is_the_worth_of_a_bound(load_solutions):
     assert NewSolverFactory("gnep_dc").solve(m).solution_loader.get_reduced_costs()[x] == approx(2)
 
 
+def test_a_closed_plant_has_the_least_price_that_explains_it():
+    m, x, _ = duopoly()
+    x.setub(1)
+    m.player[0].opens = pyo.Var(within=pyo.Binary)
+    m.player[0].plant = pyo.Constraint(expr=x <= 1e6 * m.player[0].opens)
+    m.player[0].goal.expr -= 9 * m.player[0].opens
+    assert solve(m).prices["player[0].plant"] == approx(6)
+
+
 def test_a_logger_as_tee(caplog):
     with caplog.at_level(logging.INFO, "audit"):
         NewSolverFactory("gnep_dc").solve(duopoly()[0], tee=logging.getLogger("audit"))

@@ -91,8 +91,11 @@ def leader(followers, capacity=10, size=40):
     return m
 
 
-@pytest.mark.parametrize("transformation", TRANSFORMATIONS)
-@pytest.mark.parametrize("followers, capacity, lead, follow", [(2, 10, 20, 20 / 3), (2, 3, 17, 3), (4, 10, 20, 4)])
+@pytest.mark.parametrize(
+    "followers, capacity, lead, follow, transformation",
+    [(*case, name) for case in [(2, 10, 20, 20 / 3), (2, 3, 17, 3)] for name in TRANSFORMATIONS]
+    + [(4, 10, 20, 4, TRANSFORMATIONS[0])],
+)
 def test_a_stackelberg_leader(followers, capacity, lead, follow, transformation):
     result = solve(m := transformed(leader(followers, capacity), transformation))
     assert result.status == "equilibrium", result

@@ -89,6 +89,15 @@ def test_it_starts_from_the_last_answer_and_survives_bad_data():
     assert result.source == "last answer" and result.x.sum() == approx(50)
 
 
+def test_an_external_function_is_asked_again():
+    m, solver, data = market(), pyo.SolverFactory("gnep_dc_persistent"), {"fee": 0}
+    m.fee = pyo.ExternalFunction(lambda _: data["fee"])
+    m.firm["west"].profit.expr -= m.fee(m.choke) * m.firm["west"].output
+    solver.solve(m)
+    data["fee"] = 500
+    assert solver.solve(m).game.x[2] == 0
+
+
 def test_a_second_model_is_read_afresh():
     solver, first, second = pyo.SolverFactory("gnep_dc_persistent"), market(), market()
     with pytest.raises(ValueError, match="set_instance"):

@@ -83,6 +83,33 @@ def test_a_fixed_variable_a_bound_and_an_integer():
     assert list(sensitivity(m, m.theta).values()) == approx([1, 0, 0])
 
 
+@pytest.mark.parametrize(
+    "intercept, value, slope",
+    [
+        (lambda t: 1e8 + t, 1.0, 1),
+        (lambda t: 12 + pyo.ceil(t / 25), 20010.0, 0),
+        (lambda t: 1 / (1 - t), 0.99999, 1e10),
+        (lambda t: 12 + pyo.sin(t), 0.0, 1),
+        (lambda t: 12 + pyo.log(1e9 * t), 1e-9, 1e9),
+        (lambda t: 1e6 + pyo.Expr_if(t >= 1, t, 1), 1.001, 1),
+        (lambda t: 1e6 + pyo.Expr_if(t >= 1, t, 1), 1.0, None),
+        (lambda t: 12 + pyo.floor(t), 800.0, None),
+    ],
+)
+def test_the_parameter_may_enter_in_any_way(intercept, value, slope):
+    """The second trader's position is zero but for rounding error, and the price is half the intercept."""
+    m, x, y = two_players(lambda x, y: 0, lambda x, y: 0, [(None, None)] * 2, pyo.maximize)
+    m.price, top = pyo.Var(), intercept(with_parameter(m, value))
+    m.demand = pyo.Constraint(expr=m.price == top - x - y)
+    m.player[0].goal.expr, m.player[1].goal.expr = m.price * x, (m.price - top / 2) * y
+    solve(m)
+    if slope is None:
+        with pytest.raises(ModelError, match="kink or a jump"):
+            sensitivity(m, m.theta)
+    else:
+        assert sensitivity(m, m.theta)[m.price] == approx(slope / 2, rel=1e-5)
+
+
 def test_a_point_that_is_no_equilibrium_is_refused():
     m = cournot.build()
     solve(m)

@@ -34,6 +34,8 @@ class Lowest:
 
 
 class BestCells(Cells):
+    _slack = 2 * LP_ERROR  # what a cut lets through is lost from the bound
+
     def __init__(self, search: Search, program: LinearProgram, doubts: Doubts, goal: Goal) -> None:
         super().__init__(search, program, doubts)
         self._goal, self._H = goal, goal.costs.jacobian(search.start).dense()

@@ -19,6 +19,7 @@ INFLUENCE_POWER = 0.6  # against the violation's 1
 LEAST_VIOLATION, MOST_VIOLATION = 0.05, 1e3  # so that the influence still counts at either extreme
 CONCAVE_PRIORITY = 3.0  # such a variable usually has two branches, not three
 ROW_PRIORITY = 1e9  # above that of any variable
+NARROW = 3  # an integer's range
 WIDEST = 1e3  # a wider range of an integer is split at the node's point, and not in the middle
 
 CHOICES = np.array([LOWER, UPPER, INACTIVE], np.int8)
@@ -40,6 +41,10 @@ class Branching:
     def children(self, nodes: Nodes, points: Array) -> tuple[Nodes, Array]:
         """With the nearest to each node's point last; and which of the points meet all first-order conditions."""
         has_choice = np.asarray((self._game.integer & (nodes.lb < nodes.ub)).any(axis=1))
+        if self._follows_points:
+            # Halving a wide range would repeat the choice of the states in each half.
+            is_narrow = (self._game.integer & (nodes.lb < nodes.ub) & (nodes.ub - nodes.lb <= NARROW)).any(axis=1)
+            has_choice &= is_narrow | ~(nodes.states == OPEN).any(axis=1)
         is_met, parts = np.zeros(len(nodes), bool), []
         if has_choice.any():
             parts.append(self._halves(nodes[has_choice], points[has_choice, : self._game.n]))

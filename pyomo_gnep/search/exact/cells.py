@@ -24,7 +24,7 @@ LP_ERROR = 10 * FEASIBILITY  # what it may leave in a quantity that combines a f
 INFEASIBLE_BY = LP_ERROR  # a deviation that breaks a constraint by less counts as feasible
 CLEAR_GAIN = 10 * LP_ERROR  # a smaller gain, at a point that an LP computed, may be rounding error
 CUT_SLACK = 3 * CLEAR_GAIN  # of the player's scale: far above the LP's tolerance, and below the default verdict's
-SLACK_PER_GAIN = 0.9 / CUT_SLACK  # caps that scale, so that the slack is below the gain and a cut removes its point
+MOST_SLACK = 0.9  # of the gain, so that a cut removes its point
 SHORT_NORMAL = 100 * LP_ERROR  # a cut with a shorter one is not scaled up, which would magnify its error
 
 # What counts as zero in the linear algebra.
@@ -81,6 +81,8 @@ def _sensitivity(judge: Judge, verdict: Verdict) -> float:
 
 class Cells:
     """Works on the tree's program, whose limits describe the leaf."""
+
+    _slack = CUT_SLACK
 
     def __init__(self, search: Search, program: LinearProgram, doubts: Doubts) -> None:
         self._search, self._game, self._judge = search, search.game, search.judge
@@ -237,7 +239,7 @@ class Cells:
         spans = self._spans(cuts, x, directions)
         if spans is None:
             return []
-        room = CUT_SLACK * min(_sensitivity(self._judge, verdict), SLACK_PER_GAIN * gain) - gain
+        room = min(self._slack * _sensitivity(self._judge, verdict), MOST_SLACK * gain) - gain
 
         def secant(spans: Array) -> Cut:
             normal = axes @ slope + directions @ (bends * spans.sum(axis=1) / 2)

@@ -9,9 +9,11 @@ from itertools import count
 import numpy as np
 from scipy import sparse
 
-from pyomo_gnep.algebra.matrices import Array, norm
+from pyomo_gnep.algebra.matrices import Array, dense, norm
+from pyomo_gnep.algebra.precision import FEASIBILITY, SOLVE_ERROR
 from pyomo_gnep.certify.tolerance import EXACT
 from pyomo_gnep.clock import MS
+from pyomo_gnep.games.game import Game
 from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.first_order.kkt import Conditions
 from pyomo_gnep.search.first_order.newton import newton_finish
@@ -29,6 +31,7 @@ AT_LIMIT = 1e-8  # a constraint with less room is active, and one with a smaller
 PRICE_STIFFNESS = 1e-9  # multipliers move freely, but a program needs some curvature
 STATIONARY = 1e-7  # of the length; a shorter step is the program's error
 FAR = 1e6  # lengths; a limit that is further away only troubles the solver
+PROJECTIONS = 20
 SIDES = 4  # choices of the sides that are tried before a point counts as the lowest
 
 
@@ -66,7 +69,7 @@ def descend(search: Search, x: Array) -> Points:
         if (expected := -slopes @ dx) <= SETTLED * goal.gap(x) or norm(dx) <= STATIONARY * length:
             failures = failures + 1 if piece.is_idle.any() else SIDES
             continue
-        point = newton_finish(conditions, x + dx, prices + change)
+        point = newton_finish(conditions, within_own_rows(game, x + dx), prices + change)
         if point is None or point.prices is None or not _stands(search, point.x):
             length = SHRINKING * min(length, norm(slopes) * (dx @ dx) / expected)
             continue
@@ -83,10 +86,26 @@ def descend(search: Search, x: Array) -> Points:
 
 def _stands(search: Search, x: Array) -> bool:
     """The first-order conditions do not show that a player who is not convex would jump."""
-    if search.traits.is_convex:
-        return not search.judge.begin(x).flaws
-    verdict = search.judge.judge(x, cutoff=0.0, prove=False)
-    return not verdict.is_refuted and verdict.relative_gain <= EXACT
+    verdict = search.judge.begin(x)
+    if not search.traits.is_convex:
+        search.judge.examine(verdict, cutoff=0.0)
+    is_inside = not len(verdict.tolerance.broken_rows(verdict.row_values, 0.0, least=FEASIBILITY))
+    return is_inside and not verdict.is_refuted and verdict.relative_gain <= EXACT
+
+
+def within_own_rows(game: Game, x: Array) -> Array:
+    """The point, with the decisions moved by Newton's method into the constraints that bind no follower."""
+    x, is_own = x.copy(), game.binds.sum(axis=0) == 0
+    for _ in range(PROJECTIONS if game.has_leader and is_own.any() else 0):
+        values = game.rows.values(x)
+        miss = (np.clip(values, game.rows.lower, game.rows.upper) - values) * is_own
+        rows = np.flatnonzero(np.abs(miss) > SOLVE_ERROR)
+        G = dense(game.rows.jacobian(x)[rows])
+        if not len(rows) or not np.isfinite(G).all() or not np.isfinite(miss[rows]).all():
+            break
+        can_move = game.is_decision & ~game.integer & np.where(miss[rows] @ G > 0, x < game.ub, x > game.lb)
+        x = game.clip(x + np.linalg.lstsq(G * can_move, miss[rows], rcond=None)[0])
+    return x
 
 
 class _Piece:

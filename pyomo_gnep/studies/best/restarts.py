@@ -15,7 +15,7 @@ from pyomo_gnep.search.first_order.newton import FACES, newton_finish
 from pyomo_gnep.search.schedule import sources
 from pyomo_gnep.search.state import Search
 
-from .descent import descend
+from .descent import descend, within_own_rows
 
 FIRST_EFFORT, EFFORT_GROWTH = 200 * MS, 1.5  # on one setting, which grows while no setting has had an answer
 DESCEND_EVERY = 4  # settings; the best one is descended from in any case
@@ -54,7 +54,7 @@ def other_decisions(search: Search) -> Points:
         x = (search.start if ranking.best is None else ranking.best.verdict.x).copy()
         share = 10 ** -search.rng.uniform(0, DECADES / 2) if ranking.best and index % NEARBY_EVERY == 1 else 1.0
         x[is_decision] += share * (values - x[is_decision])
-        x = game.clip(x)
+        x = within_own_rows(game, game.clip(x))
         search.clock.work += MS
         yield None
         if x[is_decision].tobytes() in tried and ranking.best is not None:
