@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 .PHONY: demo test test-lowest truth benchmarks check-install
 
 demo: $(VENV)/installed-plot
-	$(BIN)/python models/paper_examples.py
+	$(BIN)/python models/electricity.py
 
 test: $(VENV)/installed-test
 	$(BIN)/ruff check .

@@ -56,7 +56,7 @@ def _scip_minimum(Q, c, A, b):
     model.hideOutput()
     y, value = model.addMatrixVar(len(c), lb=-1, ub=1), model.addVar(lb=None)
     model.addMatrixCons(A @ y <= b)
-    model.addCons(y @ (Q @ y / 2 + c) <= value)
+    model.addCons(pyscipopt.quicksum(y * (Q @ y / 2 + c)) <= value)
     model.setObjective(value)
     model.optimize()
     return model.getDualbound()

@@ -1,8 +1,11 @@
 """Small models that many tests share."""
 
 import pyomo.environ as pyo
+import pytest
 
 from models.literature import scalar_players
+
+needs_scip_interface = pytest.mark.skipif("scip_direct" not in pyo.SolverFactory, reason="an older Pyomo has none")
 
 
 def two_players(first, second, bounds=((-1, 1), (-1, 1)), sense=pyo.minimize):

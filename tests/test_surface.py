@@ -171,6 +171,7 @@ def test_a_removed_export_fails_and_an_added_one_passes(monkeypatch):
     monkeypatch.setattr(pyomo_gnep, "__all__", [*pyomo_gnep.__all__, "extra"])
     assert breaks(released, export_facts()) == []
     monkeypatch.delattr(pyomo_gnep, "read_nfg")
+    monkeypatch.delattr("pyomo_gnep.io.nfg.read_nfg")
     assert breaks(released, export_facts()) == ["exports lost: read_nfg", "read_nfg() is gone"]
 
 
@@ -195,6 +196,7 @@ def test_only_a_compatible_signature_passes(changed, passes):
 DOCUMENTED = {name: getattr(pyomo_gnep, name) for name in pyomo_gnep.__all__ if name != "__version__"} | {
     "pyomo_gnep": pyomo_gnep,
     "QuadraticGame.from_bimatrix": pyomo_gnep.QuadraticGame.from_bimatrix,
+    "GameResult.to_dataframe": pyomo_gnep.GameResult.to_dataframe,
     "QuadraticGame.to_pyomo": pyomo_gnep.QuadraticGame.to_pyomo,
 }
 

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 from pyomo.common.collections import Bunch, ComponentMap
 from pyomo.common.config import ConfigValue
 from pyomo.contrib.solver.common import results as modern
-from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common import solution_loader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.constraint import ConstraintData
@@ -30,6 +30,8 @@ from pyomo_gnep.reports.outcome import STANDING
 from pyomo_gnep.results import GameResult, Status, StopReason
 from pyomo_gnep.studies.persistence import Memory
 
+# Pyomo 6.10.1 renamed this class, and its `get_primals`.
+_AnyLoader = getattr(solution_loader, "SolutionLoader", None) or solution_loader.SolutionLoaderBase
 _STATUSES = {Status.equilibrium: SolutionStatus.optimal, Status.local_equilibrium: SolutionStatus.locallyOptimal}
 
 
@@ -89,7 +91,7 @@ def _solution_status(result: GameResult) -> modern.SolutionStatus:
     return modern.SolutionStatus.noSolution if result.x is None else modern.SolutionStatus.feasible
 
 
-class _Loader(SolutionLoader):
+class _Loader(_AnyLoader):  # type: ignore[valid-type,misc]
     def __init__(self, model: BlockData, reading: Reading, result: GameResult) -> None:
         self._pyomo_model, self._reading, self._result = model, reading, result
 
@@ -101,6 +103,8 @@ class _Loader(SolutionLoader):
             raise NoSolutionError()
         values = ComponentMap(variable_values(self._reading, self._result.x))
         return values if vars_to_load is None else ComponentMap((v, values.get(v, v.value)) for v in vars_to_load)
+
+    get_primals = get_vars
 
     def get_duals(self, cons_to_load: Iterable[ConstraintData] | None = None) -> dict[ConstraintData, float]:
         duals = dict(dual_values(self._reading, self._result))

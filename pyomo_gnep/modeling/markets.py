@@ -81,7 +81,8 @@ def pair_equalities(equalities: list[ConstraintData], unknowns: list[VarData]) -
     mentions = [[position[id(v)] for v in identify_variables(c.expr) if id(v) in position] for c in equalities]
     rows = np.repeat(np.arange(len(equalities)), [len(columns) for columns in mentions])
     columns = np.array([j for columns in mentions for j in columns], int)
-    graph = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(equalities), len(unknowns)))
+    places = rows.astype(np.int32), columns.astype(np.int32)  # older SciPy matches on no wider ones
+    graph = sparse.csr_array((np.ones(len(rows)), places), shape=(len(equalities), len(unknowns)))
     matched = csgraph.maximum_bipartite_matching(graph, perm_type="row").tolist() if len(rows) else [-1] * len(unknowns)
     # An equality need not mention its variable: a sum of shares that must be one settles their common price.
     spare = iter(sorted(set(range(len(equalities))) - set(matched)))

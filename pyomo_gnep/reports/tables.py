@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.precision import FEASIBILITY
-from pyomo_gnep.names import listing, plain
+from pyomo_gnep.names import MOST_NAMES, listing, plain
 from pyomo_gnep.results import Certificate, Equilibria, GameResult, MarketResult, PlayerResult
 from pyomo_gnep.study_results import BestResult, MixedPlayer, MixedResult
 
@@ -20,6 +20,7 @@ MOST_ROWS = 12
 MOST_EQUILIBRIA = 120
 MOST_VARIABLES = 6
 MOST_DEVIATORS = 3
+PRICES_A_LINE = 3
 
 LEAST_MOVE = FEASIBILITY  # relative; a smaller change in a best response is the subsolver's noise, and is not shown
 
@@ -160,21 +161,23 @@ def _is_cut(players: Sequence[PlayerResult | MixedPlayer]) -> bool:
 
 
 def _point_tables(answer: GameResult | Certificate) -> tuple[list[Table], list[str]]:
-    """With a note on what they leave out."""
+    """With notes on the binding prices and on what is left out."""
     binding = _binding(answer)
-    tables = [_player_rows(answer.players), _market_rows(answer.markets), _short(["constraint", "price"], binding)]
+    tables = [_player_rows(answer.players), _market_rows(answer.markets)]
     counts = {
         "players": len(answer.players) - MOST_ROWS,
         "values": sum(max(len(player.x) - MOST_VARIABLES, 0) for player in answer.players[:MOST_ROWS]),
         "markets": len(answer.markets) - MOST_ROWS,
-        "binding prices": len(binding) - MOST_ROWS,
+        "binding prices": len(binding) - MOST_NAMES,
     }
     left_out = ", ".join(f"{kind} ({count})" for kind, count in counts.items() if count > 0)
     note = f"Left out: {left_out}. See .players and .markets, or to_dataframe() and to_dataframe('prices')."
-    return tables, [note] if left_out else []
+    shown = binding[:MOST_NAMES]
+    lines = ["; ".join(shown[first : first + PRICES_A_LINE]) for first in range(0, len(shown), PRICES_A_LINE)]
+    return tables, [f"Binding prices: {line}" for line in lines] + [note] * bool(left_out)
 
 
-def _binding(answer: GameResult | Certificate) -> Table:
+def _binding(answer: GameResult | Certificate) -> list[str]:
     """The constraints that have a price, the shared ones first."""
     common, rows = getattr(answer, "prices", {}), []
     for name, paid in sorted(multipliers(answer).items(), key=lambda pair: len(pair[1]) == 1):
@@ -182,13 +185,9 @@ def _binding(answer: GameResult | Certificate) -> Table:
         if any(paid.values()) and not is_total:
             each = [f"{_figure(price)} to {plain(player)}" for player, price in paid.items()]
             is_one = name in common or len(paid) == 1
-            rows.append([plain(name), _figure(common.get(name, sum(paid.values()))) if is_one else listing(each, 3)])
+            price = _figure(common.get(name, sum(paid.values()))) if is_one else listing(each, MOST_DEVIATORS)
+            rows.append(f"{plain(name)} = {price}")
     return rows
-
-
-def _short(header: list[str], rows: Table) -> Table:
-    more = [[f"... {len(rows) - MOST_ROWS} more", ""]] if len(rows) > MOST_ROWS else []
-    return [header, *rows[:MOST_ROWS], *more] if rows else []
 
 
 def _player_rows(players: Sequence[PlayerResult]) -> list[list[str]]:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pyomo_gnep.algebra.precision import WIDE
+from pyomo_gnep.algebra.matrices import WIDE
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.boxes import Boxes, least_sum
 from pyomo_gnep.expressions.curvature import Shape

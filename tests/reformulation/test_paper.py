@@ -13,7 +13,7 @@ from benchmarks import games, judges
 from models import literature
 from models.paper_examples import PAYOFFS, example_1, example_2, example_3
 from pyomo_gnep import ModelError, QuadraticGame, add_player, check_equilibrium, solve
-from tests.helpers import two_players
+from tests.helpers import needs_scip_interface, two_players
 
 SUBSOLVERS = ["auto", "highs", "ipopt"]
 transformation = pyo.TransformationFactory("gnep.nikaido_isoda")
@@ -52,6 +52,7 @@ def test_an_ipopt_executable_is_used_when_it_is_there(tmp_path, monkeypatch):
     assert ".nl" in (tmp_path / "calls").read_text()
 
 
+@needs_scip_interface
 @pytest.mark.parametrize("subsolver", ["scip_persistent", "scip_direct"])
 def test_any_pyomo_solver_is_a_subsolver(subsolver, monkeypatch):
     monkeypatch.setattr("pyomo_gnep.reformulation.programs.DirectProgram.minimise", lambda *_: pytest.fail("fell back"))

@@ -55,7 +55,7 @@ def test_every_answer_has_a_data_frame():
 
 def test_a_printed_result_shows_the_binding_prices_and_says_what_it_leaves_out():
     text = str(solve(daily()))
-    assert "road[2026-01-03]  9.33333" in text and "road[2026-01-01]" not in text and "Left out" not in text
+    assert "road[2026-01-03] = 9.33333" in text and "road[2026-01-01]" not in text and "Left out" not in text
     assert "Left out: players (8)." in str(solve(daily(range(20)))) and "to_dataframe" in str(solve(daily(range(20))))
     assert "... 8 more" in str(find_equilibria(daily(range(20)), equilibrium="variational"))
     assert "-0.333333 to player[0], -1.375 to player[1]" in str(check_equilibrium(literature.harker(), [9.5, 5.5]))

@@ -7,6 +7,7 @@ import pytest
 from benchmarks import applications
 from benchmarks.by_hand import Potential
 from pyomo_gnep import check_equilibrium, solve
+from tests.helpers import needs_scip_interface
 
 
 @pytest.mark.parametrize(
@@ -39,7 +40,10 @@ def orders(demand, setup=300):
     return m, least[-1]
 
 
-@pytest.mark.parametrize("solver, name", [(None, "HiGHS"), ("highs", "highs"), ("scip_direct", "scip_direct")])
+@pytest.mark.parametrize(
+    "solver, name",
+    [(None, "HiGHS"), ("highs", "highs"), pytest.param("scip_direct", "scip_direct", marks=needs_scip_interface)],
+)
 def test_a_linear_program_on_each_global_solver(solver, name):
     model, least = orders(np.random.default_rng(0).integers(20, 100, 24).tolist())
     (player,) = solve(model, global_solver=solver).players
@@ -47,6 +51,7 @@ def test_a_linear_program_on_each_global_solver(solver, name):
     assert check_equilibrium(model, global_solver=solver).is_equilibrium
 
 
+@needs_scip_interface
 def test_a_named_solver_takes_quadratic_responses():
     result = solve(model := applications.lot_sizing(2, 7, 0), global_solver="scip_direct")
     assert result.status == "equilibrium" and Potential(model).regret(result.x) < 1e-6

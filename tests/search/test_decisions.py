@@ -11,7 +11,7 @@ from models import literature, unit_commitment
 from models.paper_examples import example_1
 from pyomo_gnep import ModelError, QuadraticGame, check_equilibrium, find_equilibria, solve
 from tests import brute_force
-from tests.helpers import duopoly, two_players
+from tests.helpers import duopoly, needs_scip_interface, two_players
 
 
 def points(found):
@@ -166,6 +166,7 @@ def test_entry_with_room_for_one():
     assert found.complete and points(found).tolist() == [[0, 0, 6, 1], [6, 1, 0, 0]]
 
 
+@needs_scip_interface
 def test_the_unit_commitment_study_against_each_firms_own_model():
     market = unit_commitment.build()
     result = solve(market)

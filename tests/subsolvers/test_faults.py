@@ -44,12 +44,12 @@ def break_highs(monkeypatch, fault):
 
 def break_scip(monkeypatch, fault):
     class Broken(pyscipopt.Model):
-        def optimize(self):
+        def optimizeNogil(self):
             if fault == "fails":
                 raise Exception("SCIP: error in LP solver!")
             if fault in ("out of time", "says infeasible"):
                 self.setParam("limits/time", 0)
-            super().optimize()
+            super().optimizeNogil()
 
         def getStatus(self):
             return "infeasible" if fault == "says infeasible" else super().getStatus()
