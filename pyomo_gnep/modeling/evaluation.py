@@ -60,7 +60,10 @@ class Evaluation:
             return lambda named: self._known.setdefault(id(named), evaluate(named.expr))
         handlers: list[tuple[type, Callable[[Node], Value]]] = [
             (nodes.SumExpression, self._sum),
-            (EqualityExpression, lambda node: -abs(evaluate(node.args[0]) - evaluate(node.args[1]))),
+            (
+                EqualityExpression,
+                lambda node: self._least(gap := evaluate(node.args[0]) - evaluate(node.args[1]), -gap),
+            ),
             (InequalityExpression, self._slack),
             (RangedExpression, self._slack),
             (nodes.ProductExpression, lambda node: evaluate(node.args[0]) * evaluate(node.args[1])),

@@ -317,7 +317,7 @@ def test_a_search_that_fails_leaves_the_regret_unknown(monkeypatch):
     def fail(_):
         raise Exception("SCIP: error in LP solver!")
 
-    spoil_scip(monkeypatch, optimize=fail)
+    spoil_scip(monkeypatch, optimizeNogil=fail)
     monkeypatch.setattr(highspy.Highs, "run", lambda _: None)
     found = check_equilibrium(lot_sizing(), time_limit=2)
     assert found.is_feasible and found.regret == np.inf and not found.players["a"].deviates

@@ -161,7 +161,8 @@ def test_plots_of_each_kind_of_game(build, tmp_path):
     result = solve(model)
     figure = plot_result(result, model)
     figure.savefig(tmp_path / "plot.png")
-    assert len(figure.axes) == (4 if len(result.x) == 2 else 2)
+    titles = {ax.get_title() for ax in figure.axes}
+    assert "Regret by player" in titles and (len(figure.axes) == 4 if len(result.x) == 2 else "Payoffs" in titles)
     if len(result.x) > 2:
         with pytest.raises(ModelError, match="two players with one variable"):
             plot_landscape(result, model)

@@ -245,9 +245,9 @@ def test_many_price_takers(options):
 
 def test_results_plot_and_games_pickle():
     m = exchange_economy.build()
-    assert len(plot_result(solve(m), m).axes) == 2
+    assert "price" in [ax.get_title() for ax in plot_result(solve(m), m).axes]
     m = complementarity.nonnegative(complementarity.billups, [0])
-    assert len(plot_result(solve(m), m).axes) == 2
+    assert plot_result(solve(m), m).axes[0].get_title() == "x"
     game = pickle.loads(pickle.dumps(read_model(m).game))
     assert solve(game).x == pytest.approx([1 + 1.01**0.5])
 
