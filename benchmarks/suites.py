@@ -21,6 +21,7 @@ from . import games, judges, peers
 from .control import control
 from .finite import integers, mixtures, tables
 from .real_sizes import applications, clearing, tenfold
+from .studies import best, loading
 from .timing import REGRET, confirm, timed
 
 PEER_REGRET = 1e-3
@@ -234,5 +235,5 @@ def cores(first):
 SUITES = {
     suite.__name__: suite
     for suite in (monotone, nonmonotone, bimatrix, nonconvex, decisions, planted, mixtures, integers, tables, markets)
-    + (applications, tenfold, clearing, control, subsolvers, sparse_dc, cores)
+    + (applications, tenfold, clearing, best, control, loading, subsolvers, sparse_dc, cores)
 }

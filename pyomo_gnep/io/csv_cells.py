@@ -25,7 +25,7 @@ _LOOKS_NUMERIC = re.compile(
     re.IGNORECASE,
 )
 _ENDS_IN_NUMBER = re.compile(r"(^|[,;\t| ])\s*[-+−]?[0-9.]+([eE/][-+]?[0-9]+)?[\s,;|]*$")
-_PLAIN = re.compile(r"[-+0-9eE.,;|\t ]+")
+_PLAIN = b"-+0123456789eE.,;|\t "
 _NUMBERED = re.compile(r"# [0-9]+")
 
 
@@ -111,7 +111,11 @@ def _abridged(line: str, separator: str) -> tuple[str, str]:
         return line, ""
     parts = (" ".join(line.split()) if separator == " " else line.rstrip(separator + " ")).split(separator, 2)
     is_plain = len(parts) == 3 and parts[0].strip('" ') and parts[0].count('"') % 2 == 0 and is_payoff(parts[1].strip())
-    if is_plain and _PLAIN.fullmatch(parts[2]) and 2 * separator not in separator + parts[2]:
+    if (
+        is_plain
+        and not parts[2].encode(errors="replace").translate(None, _PLAIN)
+        and 2 * separator not in separator + parts[2]
+    ):
         return separator.join(parts[:2]), parts[2]
     return line, ""
 

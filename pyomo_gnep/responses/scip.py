@@ -20,6 +20,7 @@ from .smooth_player import SmoothPlayer
 from .witness import MAGNIFICATION, Witness, cost_unit, linear_costs
 
 ROW_MAGNIFICATION = 256.0  # for a second try, where SCIP's absolute tolerance on the rows was worth too much
+SECONDS_PER_TERM, OVERRUN = 4e-5, 0.5  # writing a program for SCIP cannot be interrupted
 
 
 class Scip(Witness[Player]):
@@ -50,6 +51,8 @@ class Scip(Witness[Player]):
 
     def outcome(self, problem: Problem, best: Response | None) -> Outcome:
         player = self.player
+        if SECONDS_PER_TERM * _terms(player) > player.clock.remaining + OVERRUN:
+            return Outcome(None, -np.inf, doubt="there was no time to hand its problem to SCIP. Raise time_limit")
         # Where only integers move, any gain refutes the point.
         gap = 0.0 if player.integer.all() else GAP * problem.accuracy.tol
         unit = cost_unit(player, problem) / (MAGNIFICATION if self.is_whole_and_linear else 1.0)
@@ -57,6 +60,12 @@ class Scip(Witness[Player]):
         outcome = program.best_response(objective, gap, problem.seconds, player.clock)
         self._has_used_slack = outcome.value - outcome.bound <= 2 * gap + FEASIBILITY
         return outcome.scaled(unit)
+
+
+def _terms(player: Player) -> int:
+    cost = (player.Q != 0).sum() // 2 if isinstance(player, QuadraticPlayer) else 0
+    cost += player.formulas.tape.steps if isinstance(player, SmoothPlayer) else 0
+    return int(cost + (player.A != 0).sum() + len(player.lb))
 
 
 def is_rough(player: Player, best: Response | None) -> bool:
