@@ -96,7 +96,7 @@ def test_a_worker_process_that_dies():
 def test_a_dask_client_is_taken_as_it_is():
     from distributed import Client
 
-    with Client(processes=False, n_workers=1, dashboard_address=None, protocol="inproc://") as client:
+    with Client(processes=False, n_workers=1, dashboard_address="127.0.0.1:0", protocol="inproc://") as client:
         assert len(find_equilibria(WITH_THREE, executor=client)) == 3
 
 
