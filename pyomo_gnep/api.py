@@ -77,7 +77,7 @@ def solve_and_read(
             logger.warning(
                 "Loading a point that is not a certified equilibrium (%s). %s", result.status, result.message
             )
-        load(game_or_model, reading, result)
+        load(reading, result)
     if memory and reading:
         memory.note(driver.search, reading)
     return result, reading

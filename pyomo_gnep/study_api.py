@@ -149,7 +149,7 @@ def optimize_equilibrium(
     if parsed.load_solutions and result.x is not None:
         for variable, value in zip(chosen, best.decisions.tolist()):
             variable.set_value(value, skip_validation=True)
-        load(model, best.attempt.reading, result)
+        load(best.attempt.reading, result)
     return result
 
 

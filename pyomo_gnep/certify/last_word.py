@@ -12,7 +12,8 @@ from pyomo_gnep.expressions.forms import Node
 from pyomo_gnep.expressions.rounded import Rounded, fall
 from pyomo_gnep.games.scaling import condition_units
 from pyomo_gnep.modeling.alternatives import Alternatives
-from pyomo_gnep.modeling.evaluation import Evaluation, RoundedEvaluation
+from pyomo_gnep.modeling.evaluation import Evaluation, RoundedEvaluation, defined_side
+from pyomo_gnep.modeling.loading import defined_values
 from pyomo_gnep.modeling.reader import Reading, deep_recursion
 
 from .tolerance import FIXED_ROW_SHARE, ROW_SHARE, Tolerance
@@ -24,7 +25,19 @@ class LastWord:
     def __init__(self, reading: Reading, tolerance: Tolerance) -> None:
         self._reading, self._tolerance, self._units = reading, tolerance, tolerance.game.units
         self._x = Rounded(tolerance.x.value * self._units.variables, tolerance.x.error * self._units.variables)
-        self._plain = Evaluation.at(reading, self._x.value)
+
+    @cached_property
+    def _plain(self) -> Evaluation:
+        return Evaluation.at(self._reading, self._x.value)
+
+    @cached_property
+    def _recorded(self) -> tuple[Array, Array]:
+        """The slacks and the payoffs, or NaN for those that must be worked out one by one."""
+        reading, x = self._reading, self._x.value
+        count = len(reading.constraints) + len(reading.definitions)
+        values = None if reading.recording is None else reading.recording(np.r_[x, defined_values(reading, x)])
+        values = np.full(count + len(reading.objectives), np.nan) if values is None else values
+        return values[:count], values[count : count + len(reading.objectives)]
 
     @cached_property
     def _traced(self) -> RoundedEvaluation:
@@ -34,9 +47,11 @@ class LastWord:
     def flaws(self) -> list[str]:
         reading = self._reading
         room = self._tolerance.room * self._units.rows + FIXED_ROW_SHARE * reading.game.rows.from_fixed
-        rows = [(row, allowed) for row, allowed in zip(reading.constraints, room.tolist()) if row is not None]
-        rows += [(equality, self._defining_room(equality)) for equality in reading.definitions]
-        flaws = [f"{row.name} is violated" for row, allowed in rows if not self._holds(row, allowed)]
+        room, rows = np.r_[room, np.zeros(len(reading.definitions))], reading.constraints + reading.definitions
+        doubtful = ((r, rows[r]) for r in np.flatnonzero(~(self._recorded[0] >= -room)).tolist())
+        flaws = [
+            f"{row.name} is violated" for r, row in doubtful if row is not None and not self._holds(row, room[r], r)
+        ]
         flaws += [f"{own.component.name} is violated" for own in reading.layout.alternatives if not self._is_met(own)]
         expected = (
             reading.game.labels.signs * self._tolerance.game.costs.values(self._tolerance.x.value) * self._units.costs
@@ -56,7 +71,9 @@ class LastWord:
     @deep_recursion()
     def payoffs(self) -> Array:
         objectives = [objective.expr for objective in self._reading.objectives]
-        values = np.array([self._plain.value(objective) for objective in objectives])
+        values = self._recorded[1].copy()
+        for k in np.flatnonzero(~np.isfinite(values)).tolist():
+            values[k] = self._plain.value(objectives[k])
         for k in np.flatnonzero(~np.isfinite(values)).tolist():
             values[k] = self._traced.rounded(objectives[k]).value
         return np.r_[values, np.zeros(len(self._reading.game.markets))]
@@ -64,7 +81,9 @@ class LastWord:
     @deep_recursion()
     def uncleared(self) -> list[int]:
         """The markets whose conditions, as written, miss by more than their room or by `tol` of their terms."""
-        game, markets, value = self._tolerance.game, self._reading.layout.markets, self._plain.value
+        if not (markets := self._reading.layout.markets):
+            return []
+        game, value = self._tolerance.game, self._plain.value
         signs, x = game.labels.signs[game.choosers :], self._tolerance.x.value[game.prices]
         room = self._tolerance.clearing * condition_units(game)
 
@@ -92,14 +111,9 @@ class LastWord:
         sign, unit = reading.game.labels.signs[k], self._units.costs[k]
         return Rounded(float(sign * change.value / unit), float(change.error / unit))
 
-    def _defining_room(self, equality: ConstraintData) -> float:
-        """Most definitions have the variable on one side, which is taken to be known to a share of its value."""
-        for side in equality.expr.args:
-            if id(side) in self._reading.reader.definitions:
-                return FEASIBILITY * abs(self._plain.value(side))
-        return 0.0
-
-    def _holds(self, constraint: ConstraintData, allowed: float) -> bool:
+    def _holds(self, constraint: ConstraintData, allowed: float, place: int) -> bool:
+        if place >= len(self._reading.constraints):
+            allowed = FEASIBILITY * abs(self._plain.value(defined_side(self._reading, constraint)))
         if self._plain.value(constraint.expr) >= -allowed:
             return True
         lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
@@ -31,8 +32,7 @@ class Evaluation:
     @classmethod
     def at(cls, reading: Reading, x: Array) -> "Evaluation":
         variables = reading.variables + reading.defined.variables
-        known = dict(zip(map(id, variables), x.tolist() + defined_values(reading, x)))
-        return cls(known if reading.recording is None else known | reading.recording(known))
+        return cls(dict(zip(map(id, variables), x.tolist() + defined_values(reading, x))))
 
     def value(self, expression: Node) -> float:
         """Of a relation, its slack. NaN where Python would raise an error, an overflow included."""
@@ -150,6 +150,11 @@ class RoundedEvaluation(Evaluation):
 
     def _power(self, base: Value, exponent: Value) -> Value:
         return Rounded.of(base) ** exponent
+
+
+def defined_side(reading: Reading, equality: ConstraintData) -> Node:
+    """Most definitions have the variable on one side, which is taken to be known to a share of its value. Else zero."""
+    return next((side for side in equality.expr.args if id(side) in reading.reader.definitions), 0.0)
 
 
 def completed(reading: Reading, x: Array) -> Array:

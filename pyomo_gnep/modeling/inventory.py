@@ -46,6 +46,7 @@ class Inventory:
     references: list[tuple[ComponentData, BlockData]] = field(default_factory=list)
     blocks: list[tuple[BlockData, BlockData | None]] = field(default_factory=list)
     fixed: list[VarData] = field(default_factory=list)
+    suffixes: list[pyo.Suffix] = field(default_factory=list)
     dormant: set[int] = field(default_factory=set)  # variables of deactivated blocks
     declared: list[Declaration] = field(default_factory=list)
 
@@ -62,6 +63,8 @@ class Inventory:
                     children += [child for child in component.values() if not hasattr(child, GENERATED)]
             elif ctype in (pyo.Var, pyo.Constraint, pyo.Objective):
                 self._collect(component, block, live)
+            elif ctype is pyo.Suffix:
+                self.suffixes += [component] if active else []
             elif ctype is pyo.SOSConstraint:
                 self.ordered_sets += [(member, block) for member in component.values() if live and member.active]
             elif ctype.__name__ not in INERT and _has_active_member(component, live):

@@ -42,6 +42,7 @@ class Layout:
     markets: list[Market] = field(default_factory=list)
     auxiliaries: list[tuple[VarData, Node]] = field(default_factory=list)  # that an mpec transformation defined
     fixed: list[VarData] = field(default_factory=list)
+    suffixes: list[pyo.Suffix] = field(default_factory=list)
 
 
 def find_layout(model: BlockData) -> Layout:
@@ -68,7 +69,15 @@ def find_layout(model: BlockData) -> Layout:
         if block_owner[id(block)] != SHARED and block_owner[id(block)] not in referred[id(member)]:
             referred[id(member)].append(block_owner[id(block)])
 
-    layout = Layout(players, variables=[], outsiders=[], constraints=[], claims={}, fixed=inventory.fixed)
+    layout = Layout(
+        players,
+        variables=[],
+        outsiders=[],
+        constraints=[],
+        claims={},
+        fixed=inventory.fixed,
+        suffixes=inventory.suffixes,
+    )
     for constraint, block in inventory.constraints:
         home = [] if block_owner[id(block)] == SHARED else [block_owner[id(block)]]
         owners = home + listed.get(id(constraint), [])

@@ -57,7 +57,7 @@ def reduced_costs(reading: Reading, result: GameResult) -> list[tuple[VarData, f
     return list(compress(zip(reading.variables, costs.tolist()), is_known.tolist())) + defined
 
 
-def load(model: BlockData, reading: Reading, result: GameResult) -> None:
+def load(reading: Reading, result: GameResult) -> None:
     """Put the result's point, if it has one, into the model, and its prices into importing `dual` and `rc` Suffixes."""
     if result.x is None:
         return
@@ -65,8 +65,12 @@ def load(model: BlockData, reading: Reading, result: GameResult) -> None:
         variable.set_value(value, skip_validation=True)
     for variable, expression in reading.layout.auxiliaries:
         variable.set_value(pyo.value(expression, exception=False), skip_validation=True)
-    for suffix in model.component_objects(pyo.Suffix, active=True):
-        if (prices := {"dual": dual_values, "rc": reduced_costs}.get(suffix.local_name)) and suffix.import_enabled():
+    for suffix in reading.layout.suffixes:
+        if (
+            (prices := {"dual": dual_values, "rc": reduced_costs}.get(suffix.local_name))
+            and suffix.active
+            and suffix.import_enabled()
+        ):
             suffix.clear()
             suffix.update(pair for pair in prices(reading, result) if lies_in(pair[0], suffix.parent_block()))
 

@@ -6,7 +6,6 @@ only shift the slopes and the limits. Wherever else a change lies, the model is 
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from itertools import compress
 from operator import is_
 
@@ -25,7 +24,6 @@ from .inventory import INERT
 from .layout import Layout
 from .loading import lies_in
 from .reader import Reading, read_model
-from .recording import Recording
 from .shift import Shift, has_derived_rows
 
 
@@ -44,8 +42,6 @@ class Parametric:
         # An external function may answer differently at any time.
         self._is_opaque = any(isinstance(node, ExternalFunctionExpression) for node in found)
         self._shift = None if has_derived_rows(reading.layout) else Shift(reading)
-        written = [row.expr for row in (*reading.constraints, *reading.definitions) if row is not None]
-        self._recording = Recording(written + [objective.expr for objective in reading.objectives])
         self._outline = self._present_outline()
 
     def reading(self) -> Reading:
@@ -62,8 +58,7 @@ class Parametric:
             lifted = lift(self.model, self.first.layout, list(compress(self._parameters, is_varying)))
             self._shift = Shift(lifted) if lifted is not None and lifted.game.is_linear_quadratic else None
             self._is_varying = is_varying
-        shifted = self._shift and self._shift.at(values[is_varying])
-        return replace(shifted, recording=self._recording) if shifted else read_model(self.model)
+        return (self._shift and self._shift.at(values[is_varying])) or read_model(self.model)
 
     def _present_values(self) -> Array:
         try:
@@ -92,7 +87,7 @@ def _outline_of(component: pyo.Component) -> list[object]:
         parts = [part for member in members for part in (member, member.active, member.expr)]
         return [component.active, *parts, *(member.is_minimizing() for member in members if kind is pyo.Objective)]
     if kind.__name__ in INERT:
-        return []
+        return [component] if kind is pyo.Suffix else []
     members = list(component.values()) if component.is_indexed() else [component]
     parts = [part for member in members for part in (member, member.active, getattr(member, "_args", None))]
     if isinstance(component, pyo.Block) and not component.is_reference():

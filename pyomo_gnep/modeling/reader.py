@@ -51,7 +51,7 @@ class Reading:
     layout: Layout
     rows: list[Row]
     held: Array = field(default_factory=lambda: np.zeros(0))  # parameters that the reader has and the game has not
-    recording: Callable[[dict[int, float]], dict[int, float]] | None = None  # a quick way to evaluate the model
+    recording: Callable[[Array], Array | None] | None = None  # a quick way to evaluate the model; see recording.py
 
     def with_held(self, x: Array) -> Array:
         """The value of each of the reader's own columns."""

@@ -1,19 +1,24 @@
 """The user's expressions, recorded step by step as they are written, for a model that is evaluated many times."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.relational_expr import RelationalExpression
 
 from pyomo_gnep.algebra.late_casadi import ca
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.evaluator import Evaluator
 from pyomo_gnep.expressions.forms import Node
-from pyomo_gnep.expressions.symbolic import column
+from pyomo_gnep.expressions.symbolic import column, symbols
 
-from .evaluation import Evaluation, Value
+from .evaluation import Evaluation, Value, defined_side
+from .reader import Reading
 
 PLAIN_USES = 2  # recording costs about ten evaluations, so it waits for a sign that more will come
 ARITHMETIC = (
@@ -27,35 +32,43 @@ ARITHMETIC = (
 
 
 class Recording:
-    def __init__(self, expressions: list[Node]) -> None:
-        self._expressions, self._uses = [e for e in expressions if hasattr(e, "is_expression_type")], 0
+    def __init__(self, reading: Reading, variables: list[VarData]) -> None:
+        self._reading, self._variables, self._uses = reading, variables + reading.defined.variables, 0
 
-    def __call__(self, known: dict[int, float]) -> dict[int, float]:
-        """The finite values of the expressions, by id, given those of the free variables."""
+    def __call__(self, values: Array) -> Array | None:
+        """From the free and the defined variables: the slack of each row and definition, and then the objectives.
+
+        A definition's slack includes its room. None while, or if, nothing is recorded.
+        """
         self._uses += 1
         if self._uses <= PLAIN_USES or self._recorded is None:
-            return {}
-        leaves, evaluate = self._recorded
-        values = evaluate(np.array([known[id(leaf)] if id(leaf) in known else leaf() for leaf in leaves], float))
-        found = zip(map(id, self._expressions), values.tolist(), np.isfinite(values).tolist())
-        return {key: value for key, value, is_finite in found if is_finite}
+            return None
+        data, evaluate = self._recorded
+        return evaluate(values, np.array([leaf() for leaf in data], float))
 
     @cached_property
     def _recorded(self) -> tuple[list[Node], Evaluator] | None:
-        recorder = _Recorder()
+        reading, x = self._reading, symbols(len(self._variables))
+        recorder = _Recorder(dict(zip(map(id, self._variables), x)))
+        symbolic = recorder.symbolic
         try:
-            outputs = ca.densify(column([ca.SX(recorder.symbolic(e)) for e in self._expressions]))
+            outputs = [math.inf if row is None else symbolic(row.expr) for row in reading.constraints]
+            for equality in reading.definitions:
+                room = FEASIBILITY * ca.fabs(symbolic(defined_side(reading, equality)))
+                outputs.append(symbolic(equality.expr) + room)
+            outputs += [symbolic(objective.expr) for objective in reading.objectives]
         except (Unsupported, ArithmeticError):
             return None
-        return recorder.leaves, Evaluator([column([recorder.symbolic(leaf) for leaf in recorder.leaves])], outputs)
+        inputs = [column(x), column([symbolic(leaf) for leaf in recorder.data])]
+        return recorder.data, Evaluator(inputs, ca.densify(column(list(map(ca.SX, outputs)))))
 
 
 class _Recorder(Evaluation):
-    """Every variable and Param is an input, so no value can go stale."""
+    """Every Param and fixed variable is an input too, so no value can go stale."""
 
-    def __init__(self) -> None:
-        super().__init__({})
-        self.leaves: list[Node] = []
+    def __init__(self, variables: dict[int, Value]) -> None:
+        super().__init__(variables)
+        self.data: list[Node] = []
 
     def symbolic(self, expression: Node) -> Value:
         return self._evaluate(expression)
@@ -68,7 +81,7 @@ class _Recorder(Evaluation):
         return super()._handler_for(node)
 
     def _input(self, leaf: Node) -> Value:
-        self.leaves.append(leaf)
+        self.data.append(leaf)
         return self._known.setdefault(id(leaf), ca.SX.sym("leaf"))
 
     def _least(self, first: Value, second: Value) -> Value:

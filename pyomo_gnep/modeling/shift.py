@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.base.component import ComponentData
 from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import Array, Jacobian, dense, stack
@@ -13,7 +15,10 @@ from pyomo_gnep.games.rows import Rows, opened
 
 from .layout import Layout
 from .reader import Reading, domains, limit_prices
+from .recording import Recording
 from .rows import less, with_bounds
+
+_ENDLESS = -np.inf, np.inf
 
 
 def has_derived_rows(layout: Layout) -> bool:
@@ -22,6 +27,11 @@ def has_derived_rows(layout: Layout) -> bool:
     repeats_bound = any(id(side) in bounded for market in layout.markets for side in market.imbalance)
     has_levels = any(market.is_level for market in layout.markets)
     return bool(layout.ordered_sets or layout.alternatives) or has_levels or repeats_bound
+
+
+def _is_free(component: ComponentData) -> bool:
+    """As most defined variables are. Pyomo's `bounds` takes ten times as long to say so."""
+    return getattr(component, "_domain", None) is pyo.Reals and component._lb is None and component._ub is None
 
 
 class Shift:
@@ -47,6 +57,7 @@ class Shift:
         self._constants = np.array([row.form.constant for row in lifted.rows])
         self._watch_limits()
         self._last: Game | None = None
+        self._recording = Recording(lifted, self._variables)
         if game.has_leader:
             self._M, self._terms = self._without_parameters()
 
@@ -70,7 +81,7 @@ class Shift:
         self._is_limited = np.isfinite(self._watched_limits())
 
     def _watched_limits(self) -> Array:
-        return np.array([with_bounds(component)[1:] for component in self._watched]).reshape(-1, 2)
+        return np.array([_ENDLESS if _is_free(one) else with_bounds(one)[1:] for one in self._watched]).reshape(-1, 2)
 
     def _without_parameters(self) -> tuple[Jacobian, Terms]:
         """In the terms, each parameter becomes an aggregate of no variables, which its value shifts."""
@@ -107,7 +118,14 @@ class Shift:
         objectives = lifted.objectives[: shifted.choosers]
         shifted.inherit(self._last or shifted)
         self._last = shifted
-        return replace(lifted, game=shifted, variables=self._variables, objectives=objectives, held=values)
+        return replace(
+            lifted,
+            game=shifted,
+            variables=self._variables,
+            objectives=objectives,
+            held=values,
+            recording=self._recording,
+        )
 
     def _costs_at(self, values: Array) -> QuadraticCosts:
         game, x = self._lifted.game, np.zeros(self._lifted.game.n)

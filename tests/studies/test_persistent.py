@@ -10,6 +10,7 @@ import pyomo_gnep
 from models import cournot
 from models import receding_horizon as mpc
 from pyomo_gnep.modeling import parametric
+from pyomo_gnep.modeling.shift import Shift
 from tests.helpers import values
 
 
@@ -87,6 +88,24 @@ def test_it_starts_from_the_last_answer_and_survives_bad_data():
     m.limit = 50
     result = solver.solve().game
     assert result.source == "last answer" and result.x.sum() == approx(50)
+
+
+def test_a_suffix_that_is_added_later_is_filled():
+    m, solver = cournot.build(), pyo.SolverFactory("gnep_dc_persistent")
+    solver.solve(m)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solver.solve(m)
+    assert m.dual[m.cap] == approx(14)
+
+
+def test_the_recorded_model_still_has_the_last_word(monkeypatch):
+    m, solver = market(), pyo.SolverFactory("gnep_dc_persistent")
+    for choke in range(100, 106):
+        m.choke = choke
+        assert solver.solve(m).game.status == "equilibrium"
+    stale = Shift.at
+    monkeypatch.setattr(Shift, "at", lambda shift, values: stale(shift, values - 1))
+    assert solver.solve(m, time_limit=0.3).game.status != "equilibrium"
 
 
 def test_an_external_function_is_asked_again():
