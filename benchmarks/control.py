@@ -9,7 +9,7 @@ from models import receding_horizon as mpc
 
 from .timing import confirm, timed
 
-STEPS = 60
+STEPS, RUNS = 60, 5
 
 
 def _nashopt(A, B, C, weights, solver):
@@ -39,15 +39,15 @@ def _run(A, B, C, controller):
 
 
 def control(first):
-    """Three agents, six states and a horizon of ten, in closed loop: the median of 60 steps in ms, best of 3 runs"""
+    """Three agents, six states and a horizon of ten, in closed loop: the median of 60 steps in ms, best of 5 runs"""
     yield "seed", "gnep_dc", "gnep_dc_persistent", "ratio", "NashOpt dr_daqp", "NashOpt lemke_dual", "ours / faster"
     for seed in range(first, first + 3):
         A, B, C, _ = data = mpc.plant(seed)
         ours = [mpc.controller(mpc.build(*data), pyo.SolverFactory(name)) for name in ("gnep_dc", "gnep_dc_persistent")]
         controllers = ours + [_nashopt(*data, solver) for solver in ("dr_daqp", "lemke_dual")]
-        times, paths = zip(*(_run(A, B, C, controller) for controller in 3 * controllers))
+        times, paths = zip(*(_run(A, B, C, controller) for controller in RUNS * controllers))
         differences = [np.abs(path - paths[0]).max() for path in paths[:4]]
         confirm(differences[1] <= 1e-9 and min(differences[2:]) <= 1e-3, f"the outputs differ by {differences}")
-        plain, kept, *peers = np.reshape(times, (3, -1)).min(axis=0)
+        plain, kept, *peers = np.reshape(times, (RUNS, -1)).min(axis=0)
         figures = [f"{step:.1f}" for step in (plain, kept, *peers)]
         yield seed, *figures[:2], f"{kept / plain:.2f}", *figures[2:], f"{kept / min(peers):.1f}"

@@ -214,10 +214,10 @@ def subsolvers(first):
 def cores(first):
     """Two worker processes, started beforehand, against none"""
     yield "task", "alone, s", "process pool, s", "speed-up"
-    listed = [games.nonconvex(5, 5, seed) for seed in range(first, first + 3)]
+    listed = [games.nonconvex(3, 10, seed) for seed in range(first, first + 3)]
     searched = [games.planted(20, 5, seed) for seed in range(first, first + 20)]
     tasks = {
-        "list all equilibria of three 5×5 games": lambda **options: [
+        "list all equilibria of three 3×10 games": lambda **options: [
             len(find_equilibria(g, **options)) for g in listed
         ],
         "solve twenty planted 20×5 games, 10 s at most": lambda **options: [

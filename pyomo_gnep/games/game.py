@@ -78,22 +78,22 @@ class Game:
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.players} players, {self.n} variables, {len(self.rows)} constraints>"
 
-    def inherit(self, older: "Game") -> None:
-        """Take over what still holds of a game that differs from this one only in its slopes, limits and bounds."""
-        if not self.is_linear_quadratic or not older.is_linear_quadratic:
-            return
-        if all(map(are_equal, self._matrices, older._matrices)):
-            for part, earlier, names in (
-                (self, older, ("shape", "_own_mentions", "binds", "is_shared", "mentions_rivals")),
-                (self.rows, older.rows, ("linear_entries", "mentions")),
-                (self.costs, older.costs, ("_curvature",)),
-            ):
-                vars(part).update({name: vars(earlier)[name] for name in names if name in vars(earlier)})
+    def inherit(self, older: "Game") -> bool:
+        """If two linear-quadratic games have the same matrices, take over what has been worked out from those."""
+        if not all(map(are_equal, self._matrices, older._matrices)):
+            return False
+        for part, earlier, names in (
+            (self, older, ("shape", "_own_mentions", "binds", "is_shared", "mentions_rivals")),
+            (self.rows, older.rows, ("linear_entries", "mentions")),
+            (self.costs, older.costs, ("_curvature",)),
+        ):
+            vars(part).update({name: vars(earlier)[name] for name in names if name in vars(earlier)})
+        return True
 
     @property
     def _matrices(self) -> list[Matrix]:
         M = self.quadratic.M
-        return [M.direct, M.left, M.right, self.rows.A, self.rows.owner, self.owner, self.is_price, self.is_decision]
+        return [M.direct, M.left, M.right, self.rows.A, self.rows.owner, self.owner, self.integer, self.is_price]
 
     @property
     def quadratic(self) -> QuadraticCosts:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_gnep.algebra.matrices import Array, Matrix, entries, group_max, rescale, row_max
+from pyomo_gnep.algebra.matrices import Array, Matrix, are_equal, entries, group_max, rescale, row_max
 from pyomo_gnep.algebra.precision import FEASIBILITY
 
 from .game import Game, Units
@@ -17,6 +17,7 @@ SMALLEST_UNIT = 1e-6  # a guess below this is likelier to be noise in the data
 LARGEST_UNIT = 2e4  # and one above this, a stand-in for infinity
 LONGEST_CHAIN = 100  # of equalities, along which a size is passed on
 EXPLOSION = 1e8  # a start at which conditions are this much larger is far up an exponential, and no guide to size
+DRIFT = 8.0  # a factor by which data may change before their units are chosen anew
 PENALTY = 1e5  # an effect this many times another is taken for a penalty
 
 
@@ -38,6 +39,22 @@ def scaled_as(game: Game, model: Game) -> Game:
     """In the units of a rescaled game that differs from it only in its data."""
     scaled, signs = _in_units(game, model.units), model.labels.signs * game.labels.signs
     return scaled if (signs > 0).all() else _turned(scaled, signs)
+
+
+def in_older_units(game: Game, older: Game) -> Game | None:
+    """Those of a rescaled game with the same matrices and bounds, unless its other data have since changed in size."""
+    if not (game.is_linear_quadratic and older.is_linear_quadratic) or len(game.rows) != len(older.rows):
+        return None
+    if not are_equal(game.owner, older.owner) or len(game.markets):
+        return None
+    scaled = _in_units(game, older.units)
+    if not (are_equal(scaled.lb, older.lb) and are_equal(scaled.ub, older.ub) and scaled.inherit(older)):
+        return None
+    # A wide variable has its unit from these data alone; another's slope, or a limit, counts beside the matrices.
+    is_narrow = (game.ub - game.lb <= WIDE) * 1.0
+    floor = np.r_[scaled.quadratic.M.row_max(is_narrow), np.tile(row_max(scaled.rows.A, is_narrow), 2)]
+    new, old = (np.maximum(np.abs(np.r_[g.quadratic.d, g.rows.lower, g.rows.upper]), floor) for g in (scaled, older))
+    return scaled if ((new <= DRIFT * old) & (old <= DRIFT * new)).all() else None
 
 
 def _in_units(game: Game, units: Units) -> Game:

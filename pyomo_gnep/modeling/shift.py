@@ -56,7 +56,6 @@ class Shift:
         self._limits = np.array([(row.lower, row.upper) for row in lifted.rows]).reshape(-1, 2)
         self._constants = np.array([row.form.constant for row in lifted.rows])
         self._watch_limits()
-        self._last: Game | None = None
         self._recording = Recording(lifted, self._variables)
         if game.has_leader:
             self._M, self._terms = self._without_parameters()
@@ -116,8 +115,6 @@ class Shift:
         markets = limit_prices(lifted.layout.markets, lb, ub)
         shifted = Game(costs.sizes, costs, lb, ub, integer, rows, self._labels, start, markets=markets)
         objectives = lifted.objectives[: shifted.choosers]
-        shifted.inherit(self._last or shifted)
-        self._last = shifted
         return replace(
             lifted,
             game=shifted,

@@ -14,7 +14,7 @@ from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.goal import Goal
 from pyomo_gnep.games.normal_form import in_pure_strategies, with_floors_apart
-from pyomo_gnep.games.scaling import normalise
+from pyomo_gnep.games.scaling import in_older_units, normalise
 from pyomo_gnep.modeling.reader import Reading
 from pyomo_gnep.names import listing
 from pyomo_gnep.options import Options
@@ -25,8 +25,9 @@ from .pool import Pool
 from .state import Request, Search
 
 
-def prepared(game: Game) -> Game:
-    return with_fixed_errors_allowed(normalise(with_floors_apart(game)))
+def prepared(game: Game, older: Game | None = None) -> Game:
+    game = with_floors_apart(game)
+    return with_fixed_errors_allowed((older and in_older_units(game, older)) or normalise(game))
 
 
 @contextmanager
@@ -45,9 +46,7 @@ def launched(
     if options.method == "dc":
         require_gap(game)
     alpha = None if options.alpha is None else checked_alpha(game, options.alpha)
-    scaled = prepared(game)
-    if older is not None:
-        scaled.inherit(older)
+    scaled = prepared(game, older)
     goal = goal and goal.rescaled(scaled.units.variables)
     request = Request(scaled, options, rosen_weights(game, options), alpha, wants_all, goal)
     if options.equilibrium == "variational" and not has_common_prices(scaled):

@@ -31,7 +31,7 @@ class Memory:
     def __init__(self, model: BlockData) -> None:
         self.model, self._parametric = model, Parametric(model)
         self._last: _Answer | None = None
-        self.game: Game | None = None  # of the last solve, rescaled
+        self.game: Game | None = None  # rescaled, from the last solve that chose its units
 
     def read(self) -> tuple[Game, Reading]:
         reading = self._parametric.reading()
@@ -59,7 +59,8 @@ class Memory:
 
     def note(self, search: Search, reading: Reading) -> None:
         """After a solve, and after its point has been loaded."""
-        self.game = search.game
+        if self.game is None or search.game.units is not self.game.units:
+            self.game = search.game
         if not search.found.equilibria:
             return
         verdict, game = search.found.equilibria[0].verdict, search.game

@@ -34,6 +34,7 @@ def add_entrant(m):
 
 CHANGES = {
     "a Param in a slope": lambda m: m.choke.set_value(70),
+    "a Param of another size": lambda m: m.choke.set_value(1e7),
     "a Param in a curvature": lambda m: m.slope.set_value(3),
     "a Param in a limit": lambda m: m.limit.set_value(20),
     "a Param in a bound": lambda m: m.size.set_value(4),
