@@ -332,8 +332,8 @@ class GameResult(Reported):
     prices: dict[str, float] = field(default_factory=dict)
     unbounded_player: str | None = None
     conflict: list[str] = field(default_factory=list)
-    markets: MarketResults = field(default_factory=MarketResults)
-    _origin: Origin = field(default_factory=Origin)
+    markets: MarketResults = MarketResults()
+    _origin: Origin = field(default=Origin(), kw_only=True)
 
     def __repr__(self) -> str:
         return f"<GameResult: {self.status}, regret {self.regret:.3g}, {len(self.players)} players>"
@@ -377,8 +377,8 @@ class Certificate(Reported):
     violations: list[str]
     variational: bool
     message: str = ""
-    markets: MarketResults = field(default_factory=MarketResults)
-    _origin: Origin = field(default_factory=Origin)
+    markets: MarketResults = MarketResults()
+    _origin: Origin = field(default=Origin(), kw_only=True)
 
     @property
     def is_feasible(self) -> bool:

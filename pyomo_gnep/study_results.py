@@ -93,7 +93,7 @@ class MixedResult(Reported):
     players: MixedPlayers
     stop_reason: StopReason
     seconds: float
-    _origin: Origin = field(default_factory=Origin)
+    _origin: Origin = field(default=Origin(), kw_only=True)
 
     def __repr__(self) -> str:
         return f"<MixedResult: {self.status}, regret {self.regret:.3g}, {len(self.players)} players>"

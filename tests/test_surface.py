@@ -36,6 +36,8 @@ def signature_facts(function):
     facts = []
     for position, parameter in enumerate(inspect.signature(function).parameters.values()):
         name, kind = parameter.name, parameter.kind
+        if name.startswith("_"):
+            continue
         if kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD):
             facts.append(f"{name} is {kind.name} at {position}")
         else:
@@ -89,6 +91,10 @@ def object_facts():
         "game of read_nfg": pyomo_gnep.read_nfg(MODELS / "battle.nfg"),
         "three-player game of read_nfg": three_players,
         "solver": pyo.SolverFactory("gnep_dc"),
+        "persistent solver": pyo.SolverFactory("gnep_dc_persistent"),
+        "BestResult": pyomo_gnep.optimize_equilibrium(game.to_pyomo(), 0),
+        "MixedResult": (mixed := pyomo_gnep.find_mixed_equilibrium(game)),
+        "MixedPlayer": mixed.players[0],
     }
     facts = {}
     for label, instance in instances.items():

@@ -35,7 +35,7 @@ def numerics() -> Iterator[None]:
     finally:
         # HiGHS keeps this thread's pool at the size of its first solve, and then refuses any other `threads`.
         if (highspy := sys.modules.get("highspy")) is not None and hasattr(highspy, "Highs"):
-            highspy.Highs.resetGlobalScheduler(True)
+            highspy.Highs.resetGlobalScheduler(False)  # no waiting: in a forked worker its threads are not there
         with _lock:
             if (limit := _limits.pop()) is not None:
                 limit.restore_original_limits()

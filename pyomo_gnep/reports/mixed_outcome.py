@@ -47,7 +47,7 @@ def mixed_result(game: Game, driver: Driver, sampling: Sampling, stop: StopReaso
                     players,
                     stop,
                     clock.elapsed,
-                    origin(search.judge.reading),
+                    _origin=origin(search.judge.reading),
                 )
     return _from_pure(search, solve_result(game, driver, stop), sampling.is_too_large)
 
@@ -111,7 +111,9 @@ def _from_pure(search: Search, result: GameResult, is_too_large: bool) -> MixedR
     vertices, units = search.traits.simplex_vertices, search.game.units.variables
     is_bimatrix = search.judge.reading is None and vertices is not None and bool((vertices * units == 1).all())
     players = MixedPlayers(_as_mixed(player, is_bimatrix or search.traits.has_tensors) for player in result.players)
-    return MixedResult(status, message, result.regret, players, result.stop_reason, result.seconds, result._origin)
+    return MixedResult(
+        status, message, result.regret, players, result.stop_reason, result.seconds, _origin=result._origin
+    )
 
 
 def _as_mixed(player: PlayerResult, has_probabilities: bool) -> MixedPlayer:

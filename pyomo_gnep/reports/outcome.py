@@ -87,7 +87,7 @@ def certificate(game: Game, judge: Judge, verdict: Verdict, weights: Array, poin
     notes = doubts(verdict) if not verdict.is_equilibrium and not verdict.is_refuted else tolerance_note(verdict)
     markets, known = _markets(verdict), origin(judge.reading, point)
     return Certificate(
-        verdict.is_equilibrium, x, verdict.regret, players, verdict.flaws, variational, notes, markets, known
+        verdict.is_equilibrium, x, verdict.regret, players, verdict.flaws, variational, notes, markets, _origin=known
     )
 
 

@@ -1,6 +1,7 @@
 """Solvers for the generated Pyomo models. Each is set up once, and re-solves after the model's Params have changed."""
 
 import logging
+import os
 import shutil
 from pathlib import Path
 from typing import Protocol
@@ -45,6 +46,7 @@ def model_solver(name: str, model: BlockData, clock: Clock) -> ModelSolver:
     if executable is None:
         return BundledIpopt(model, clock)
     options = {key: ipopt.OPTIONS[key] for key in ("tol", "bound_relax_factor", "max_iter")}
+    options["option_file_name"] = os.devnull
     return AnySolver(pyo.SolverFactory("ipopt", executable=executable, options=options), model, clock)
 
 
