@@ -1,8 +1,8 @@
 """Solvers for the generated Pyomo models. Each is set up once, and re-solves after the model's Params have changed."""
 
 import logging
-import os
 import shutil
+import tempfile
 from pathlib import Path
 from typing import Protocol
 
@@ -43,11 +43,7 @@ def model_solver(name: str, model: BlockData, clock: Clock) -> ModelSolver:
     if name != "ipopt":
         return AnySolver(require_solver(name), model, clock)
     executable = ipopt_executable()
-    if executable is None:
-        return BundledIpopt(model, clock)
-    options = {key: ipopt.OPTIONS[key] for key in ("tol", "bound_relax_factor", "max_iter")}
-    options["option_file_name"] = os.devnull
-    return AnySolver(pyo.SolverFactory("ipopt", executable=executable, options=options), model, clock)
+    return BundledIpopt(model, clock) if executable is None else InstalledIpopt(executable, model, clock)
 
 
 def ipopt_executable() -> str | None:
@@ -144,6 +140,22 @@ class AnySolver:
         else:
             solver.load_vars()
         return True
+
+
+class InstalledIpopt:
+    """Is given an empty options file, or it would read the user's `ipopt.opt` in the working directory."""
+
+    def __init__(self, executable: str, model: BlockData, clock: Clock) -> None:
+        options = {key: ipopt.OPTIONS[key] for key in ("tol", "bound_relax_factor", "max_iter")}
+        self._ipopt = pyo.SolverFactory("ipopt", executable=executable, options=options)
+        self._solver = AnySolver(self._ipopt, model, clock)
+
+    def solve(self) -> bool:
+        with tempfile.TemporaryDirectory() as folder:
+            empty = Path(folder, "empty.opt")
+            empty.touch()
+            self._ipopt.options["option_file_name"] = str(empty)
+            return self._solver.solve()
 
 
 class BundledIpopt:

@@ -41,7 +41,9 @@ def test_bimatrix_examples(example, expected, subsolver):
     assert solve(example(), method="dc", subsolver=subsolver).x == pytest.approx(expected, abs=1e-9)
 
 
-def test_an_ipopt_executable_is_used_when_it_is_there(tmp_path, monkeypatch):
+def test_an_ipopt_executable_is_used_without_the_users_options_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text("print_level 0\nno_such_option 1\n")
     pounce = shutil.which("pounce", path=sysconfig.get_path("scripts"))
     script = tmp_path / "ipopt"
     script.write_text(f'#!/bin/sh\necho "$@" >> {tmp_path}/calls\nexec {pounce} "$@"\n')
