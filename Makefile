@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
+# Modules are compiled once, on first use: compiling all that pip installs takes a minute.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-lowest truth benchmarks check-install
 
 demo: $(VENV)/installed-plot
@@ -29,5 +32,5 @@ check-install:
 # The stem names an extra of setup.cfg.
 $(VENV)/installed-%: setup.cfg
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
