@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
@@ -106,7 +107,7 @@ def test_a_pool_that_fails_is_reported(caplog):
     assert "The executor failed" in caplog.text and "after shutdown" in caplog.text
 
 
-def test_a_task_that_starts_after_the_deadline_does_nothing():
+def test_a_task_that_starts_after_the_deadline_does_nothing(monkeypatch):
     class Late(Executor):
         calls = []
 
@@ -114,7 +115,9 @@ def test_a_task_that_starts_after_the_deadline_does_nothing():
             self.calls.append(call)
             return Future()
 
-    solve(games.nonconvex(30, 6, 0), executor=Late(), time_limit=1)
+    solve(games.planted(20, 5, 0), executor=Late(), time_limit=100)
+    past_the_deadline = time.time() + 101
+    monkeypatch.setattr(time, "time", lambda: past_the_deadline)
     assert Late.calls and all(function(*arguments) is None for function, *arguments in Late.calls)
 
 
