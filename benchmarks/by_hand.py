@@ -97,7 +97,7 @@ def _ends(components):
 
 def _sparse(entries, shape):
     rows, columns, values = zip(*entries)
-    return sparse.csr_array((np.array(values, float), (rows, columns)), shape=shape)
+    return sparse.coo_array((np.array(values, float), (rows, columns)), shape=shape).tocsr()
 
 
 def local_regret(model, players):

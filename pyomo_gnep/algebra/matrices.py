@@ -31,7 +31,7 @@ def assemble(rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tupl
     rows, columns, values = np.asarray(rows, int), np.asarray(columns, int), np.asarray(values, float)
     if as_dense:
         return np.bincount(rows * shape[1] + columns, values, shape[0] * shape[1]).reshape(shape).astype(float)
-    matrix = sparse.csr_array((values, (rows, columns)), shape=shape)
+    matrix = sparse.coo_array((values, (rows, columns)), shape=shape).tocsr()  # SciPy 1.13.0 adds up only this way
     matrix.eliminate_zeros()
     return matrix
 
@@ -69,7 +69,12 @@ def rescale(matrix: Matrix, rows: Array | None, columns: Array | None) -> Matrix
         return scaled if columns is None else scaled * columns
     values = matrix.data if rows is None else matrix.data * np.repeat(rows, np.diff(matrix.indptr))
     values = values if columns is None else values * columns[matrix.indices]
-    return sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return with_values(matrix, values)
+
+
+def with_values(matrix: Matrix, values: Array) -> Matrix:
+    """Other values in a sparse matrix's places. It shares nothing, since SciPy sorts and prunes in place."""
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape, copy=True)
 
 
 def group_max(groups: Array, values: Array, count: int) -> Array:

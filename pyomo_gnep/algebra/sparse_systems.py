@@ -14,7 +14,7 @@ from scipy.sparse import linalg
 from pyomo_gnep.clock import Clock
 
 from .late_casadi import ca
-from .matrices import Array, Matrix, norm, rescale
+from .matrices import Array, Matrix, norm, rescale, with_values
 
 OPERATION_LIMIT = 3e9  # a factorisation cannot be interrupted, so one that takes more is not begun
 STABILISER = 2e-8  # keeps the pivots from zero, and its square is not lost in rounding; refinement removes its error
@@ -37,7 +37,7 @@ class Elimination:
 
     def __init__(self, matrix: Matrix) -> None:
         size, self.entries = matrix.shape[0], matrix.nnz
-        pattern = sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
+        pattern = with_values(matrix, np.ones(matrix.nnz))
         graph = sparse.csr_array(pattern + pattern.T + sparse.eye_array(size))
         graph.sort_indices()
         self.order = np.array(ca.Sparsity(size, size, graph.indptr.tolist(), graph.indices.tolist()).amd())

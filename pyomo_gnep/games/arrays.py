@@ -180,7 +180,9 @@ def _numbers(name: str, values: MatrixLike) -> Matrix:
         if np.iscomplexobj(values):
             raise TypeError("it is complex")
         if sparse.issparse(values):
-            return sparse.csr_array(values, dtype=float, copy=True)
+            matrix = sparse.csr_array(values, dtype=float, copy=True)
+            matrix.sum_duplicates()  # which also sorts: a product's entries come in any order
+            return matrix
         return np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise ModelError(f"{name} is not an array of real numbers ({error}). Give rows of equal length.") from None

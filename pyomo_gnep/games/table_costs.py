@@ -71,7 +71,7 @@ class TableCosts(SmoothCosts):
         blocks = [(table.player, rival, block) for table in self.tables for rival, block in table.pairs(mixes)]
         if not self._as_dense:
             values = np.concatenate([np.zeros(0), *(block.ravel() for _, _, block in blocks)])
-            return Jacobian(sparse.csr_array((values, self._pattern), shape=(len(x), len(x))))
+            return Jacobian(sparse.coo_array((values, self._pattern), shape=(len(x), len(x))).tocsr())
         matrix = np.zeros((len(x), len(x)))
         for player, rival, block in blocks:
             matrix[self._slices[player], self._slices[rival]] += block

@@ -140,6 +140,24 @@ def test_a_sparse_game_whose_factors_would_fill_in():
     assert result.status == "equilibrium" and np.abs(np.minimum(result.x, M @ result.x + d)).max() < 1e-8
 
 
+def with_repeated_entries(matrix):
+    halves = np.c_[-matrix.data, 2 * matrix.data].ravel()
+    return sparse.csr_array((halves, np.repeat(matrix.indices, 2), 2 * matrix.indptr), shape=matrix.shape)
+
+
+@pytest.mark.parametrize("stored", [lambda product: product, with_repeated_entries])
+def test_a_sparse_game_is_the_same_however_it_is_stored_and_however_often_it_is_solved(stored):
+    n, rng = 400, np.random.default_rng(0)
+    B = sparse.csr_array(rng.random((n, n)) * (rng.random((n, n)) < 0.005) + np.eye(n))
+    M, A, d = B.T.tocsr() @ B, sparse.csr_array(1.0 * (rng.random((20, n)) < 0.02)) @ B, -rng.random(n)
+    assert not A.has_sorted_indices
+    game = QuadraticGame([1] * n, stored(M), d, lb=0, ub=1, A=stored(A), b=np.ones(20))
+    expected = solve(QuadraticGame([1] * n, M.toarray(), d, lb=0, ub=1, A=A.toarray(), b=np.ones(20))).x
+    for _ in range(2):
+        assert solve(game).x == pytest.approx(expected, abs=1e-6)
+        assert check_equilibrium(game, expected).is_equilibrium
+
+
 def test_logit_pricing_without_an_upper_bound():
     m, prices = literature.scalar_players("logit", *[(0, None)] * 3)
     appeal = [pyo.exp(2 + i - price) for i, price in enumerate(prices)]
