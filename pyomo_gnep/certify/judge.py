@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import OutOfTime
 from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.modeling.reader import Reading
+from pyomo_gnep.modeling.reader import Reading, written_costs
 from pyomo_gnep.options import Options
 from pyomo_gnep.responses.convexity import HIDDEN_SHARE, flat_slopes, signed, slacks, step_gains
 from pyomo_gnep.responses.local_optimum import is_strict_local_optimum
@@ -50,7 +51,7 @@ class Judge:
         """
         self.game, self.clock, self.reading, self.subject = game, clock, reading, subject
         self.gauge, self.responders = Gauge(game, options.tol), Responders(game, clock, options.global_solver or "")
-        self._spread = spread
+        self._options, self._spread = options, spread
         self.first_asked = 0  # usually the last player who deviated
 
     def judge(self, x: Array, prices: Prices | None = None, cutoff: float = np.inf, prove: bool = True) -> Verdict:
@@ -80,7 +81,7 @@ class Judge:
         ]
         verdict = Verdict(x, F, values, tolerance, flaws, prices, overflows=overflows)
         if self.subject is not None:
-            verdict.narrow_to(self.subject)
+            verdict.narrow_to([self.subject])
         verdict.add_uncleared(tolerance.uncleared(F).tolist() if clears else ())
         return verdict
 
@@ -124,13 +125,13 @@ class Judge:
                 self._ask(verdict, k, self._proof_problem(verdict, k))
             if stop_at_deviation and verdict.deviators:
                 break
-        is_proved = bool((verdict.bounds <= verdict.allowed).all()) and not len(verdict.tolerance.drowned)
-        if is_proved and not verdict.deviators:
+        if is_proved := verdict.is_proved and not verdict.deviators:
             self._try_exact_equalities(verdict)
             self._consult_model(verdict)
+            self._judge_as_written(verdict)
         elif not stop_at_deviation:
             self._sharpen_gains(verdict)
-        verdict.is_equilibrium = is_proved and not verdict.is_refuted
+        verdict.is_equilibrium = is_proved and verdict.is_proved and not verdict.is_refuted
 
     def adopt(self, verdict: Verdict, k: int, response: Response | None) -> None:
         """Take over a proof that was made against the same rivals, where the player stood elsewhere."""
@@ -204,6 +205,29 @@ class Judge:
             has_moved = (response.y != verdict.x[self.game.slices[k]]).any()
             if is_doubtful and has_moved and k not in verdict.deviators and not verdict.flaws:
                 self._weigh(verdict, k, response, model.gain(k, response.y))
+
+    def _judge_as_written(self, verdict: Verdict) -> None:
+        """A proof that rounding error swamps in the multiplied-out costs is made again, on the written ones."""
+        if self.reading is None or verdict.is_refuted or not self.game.costs.is_quadratic:
+            return
+        swamped = self.gauge.swamped(verdict.tolerance, self.responders.cost_modulus)
+        swamped = [k for k in swamped if self.subject in (None, k)]
+        if not swamped or self._written is None:
+            return
+        second = self._written.begin(verdict.x, verdict.prices, clears=False)
+        second.narrow_to(swamped)
+        self._written.examine(second)
+        self._written.complete(second)
+        verdict.take_over(second, swamped)
+
+    @cached_property
+    def _written(self) -> "Judge | None":
+        """None if nothing was multiplied out."""
+        assert self.reading is not None
+        costs, units = written_costs(self.reading), self.game.units
+        if costs.is_quadratic:
+            return None
+        return Judge(replace(self.game, costs=costs.rescaled(units.variables, units.costs)), self._options, self.clock)
 
     def _sharpen_gains(self, verdict: Verdict) -> None:
         """A stiff penalty that is multiplied out blurs the figure of a gain, which the model gives as written."""

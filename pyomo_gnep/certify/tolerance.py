@@ -39,6 +39,7 @@ VERY_FAR = 1e9  # units; beyond this a payoff that is small beside its terms is 
 HORIZON = 1e13  # units; beyond this, rounding error hides a short move whatever the payoff
 HAZY = 1e-9  # of a player's weakest curvature or strongest other term; if rounding hides less, the payoff just vanishes
 VARIATION = 10.0  # times what a typical move along the equalities does; a larger payoff is mostly a constant
+REACH = 10.0  # times its size or its unit; a variable with a wider range is taken to move only this far
 MOST_PROBES = 50  # far variables that are tried, each at the cost of a gradient
 
 
@@ -182,6 +183,19 @@ class Gauge:
             clearing=self._clearing(all_sizes, x, size * is_inside),
             drowned=np.flatnonzero(is_drowned),
         )
+
+    def swamped(self, tolerance: Tolerance, modulus: Array) -> list[int]:
+        """The quadratic players for whom rounding in the multiplied-out terms could hide a gain.
+
+        Beside a stiff penalty it can hide the better of two optima, or even that the cost is not convex. Where the
+        modulus stands clear of it, only the next integer is in doubt.
+        """
+        size, error = tolerance.size, ROUNDING * tolerance.bend
+        reach = np.where(modulus * size > error, 1.0 * self.game.integer, REACH * np.maximum(size, 1.0))
+        reach = np.minimum(reach, self.span)
+        hidden = self._by_player(error * reach * np.fmax(reach / size, 1.0))
+        is_swamped = hidden > np.maximum(self.tol * tolerance.scale, tolerance.negligible)
+        return np.flatnonzero(is_swamped[: self.game.choosers]).tolist()
 
     def _by_player(self, values: Array) -> Array:
         return np.bincount(self.game.owner, values, self.game.players)

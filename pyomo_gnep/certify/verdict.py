@@ -50,18 +50,31 @@ class Verdict:
         markets = slice(self.tolerance.game.choosers, None)  # they have no gain: a point is flawed unless they clear
         self.bounds[markets], self.is_known[markets] = 0.0, True
 
-    def narrow_to(self, subject: int) -> None:
+    def narrow_to(self, subjects: list[int]) -> None:
         """Take every other player as settled."""
         game, drowned = self.tolerance.game, self.tolerance.drowned
-        others = np.arange(game.players) != subject
+        others = ~np.isin(np.arange(game.players), subjects)
         self.bounds[others], self.is_known[others] = 0.0, True
-        self.tolerance = replace(self.tolerance, drowned=drowned[game.owner[drowned] == subject])
+        self.tolerance = replace(self.tolerance, drowned=drowned[~others[game.owner[drowned]]])
+
+    def take_over(self, other: "Verdict", players: list[int]) -> None:
+        """What another verdict at the same point says of these players, in place of what this one did."""
+        self.gains[players], self.rounding[players] = other.gains[players], other.rounding[players]
+        self.bounds[players], self.allowed[players] = other.bounds[players], other.allowed[players]
+        self.responses.update(other.responses)
+        self.deviators += other.deviators
+        self.tolerance = replace(self.tolerance, drowned=np.union1d(self.tolerance.drowned, other.tolerance.drowned))
 
     def add_uncleared(self, markets: Iterable[int]) -> None:
         game, known = self.tolerance.game, set(self.uncleared)
         added = [market for market in markets if market not in known]
         self.uncleared += added
         self.flaws += dict.fromkeys(f"{game.labels.players[game.choosers + market]} does not clear" for market in added)
+
+    @property
+    def is_proved(self) -> bool:
+        """Whether every player's bound is low enough."""
+        return bool((self.bounds <= self.allowed).all()) and not len(self.tolerance.drowned)
 
     @property
     def is_refuted(self) -> bool:

@@ -16,6 +16,8 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.precision import SOLVE_ERROR
 from pyomo_gnep.errors import Unsupported
 
+from .products import Products, softened_hessian
+
 Interval = tuple[float, float]
 EVERYTHING: Interval = (-math.inf, math.inf)
 Monomial = tuple[float, dict[bytes, float]]  # c·Π t^a, over nonnegative affine functions t
@@ -52,7 +54,7 @@ class Shape:
     box: tuple[Array, Array]
     affine: Array
     hull: Interval = EVERYTHING
-    products: tuple[tuple[Array, Array], ...] = ()
+    products: Products = ()
     powers: dict[tuple[bytes, float], Array] = field(default_factory=dict)
     convex_rest: bool = True
     concave_rest: bool = True
@@ -73,13 +75,12 @@ class Shape:
     def is_affine(self) -> bool:
         return self.is_quadratic and not self.products
 
-    def hessian(self, is_compact: bool = False) -> Array:
-        """Of the products. A compact one leaves out the variables that they do not mention."""
+    def hessian(self) -> Array:
+        """Of the products."""
         if not self.products:
-            return np.zeros((0 if is_compact else len(self.affine) - 1,) * 2)
+            return np.zeros((len(self.affine) - 1,) * 2)
         left, right = (np.array(factors)[:, :-1] for factors in zip(*self.products))
-        kept = left.any(axis=0) | right.any(axis=0) if is_compact else slice(None)
-        half = left[:, kept].T @ right[:, kept]
+        half = left.T @ right
         return half + half.T
 
     def gradient(self, y: Array) -> Array:
@@ -91,7 +92,7 @@ class Shape:
         if not self.convex_rest:
             return False
         shape = self._reduced()
-        return is_convex_matrix(shape.hessian(is_compact=True)) and all(
+        return is_convex_matrix(softened_hessian(shape.products)) and all(
             _is_convex_power(self._range(np.frombuffer(base)), exponent, coefficient, np.frombuffer(base))
             for (base, exponent), coefficient in shape.powers.items()
         )

@@ -19,6 +19,7 @@ from pyomo_gnep.algebra.matrices import SMALL, Array
 from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Form, FormReader, Node
+from pyomo_gnep.games.costs import Costs
 from pyomo_gnep.games.game import Game, Labels
 from pyomo_gnep.games.markets import Markets
 from pyomo_gnep.games.rows import SHARED
@@ -41,6 +42,7 @@ _FREE.construct()
 class Reading:
     """A game, and the components that its variables and rows came from."""
 
+    model: BlockData
     game: Game
     variables: list[VarData]  # by column
     constraints: list[ConstraintData | None]  # by row; None for the bounds or the domain of a defined variable
@@ -77,13 +79,19 @@ def deep_recursion() -> Iterator[None]:
 
 
 @deep_recursion()
-def read_model(model: BlockData, parameters: Sequence[Node] = ()) -> Reading:
+def read_model(model: BlockData, parameters: Sequence[Node] = (), keeps_products: bool = False) -> Reading:
     """The parameters, which are mutable Params or fixed Vars, become the variables of a last player with no cost."""
     with PauseGC():  # reading makes no cycles, and each collection would walk the whole model
-        return _read_model(model, parameters)
+        return _read_model(model, parameters, keeps_products)
 
 
-def _read_model(model: BlockData, parameters: Sequence[Node]) -> Reading:
+def written_costs(reading: Reading) -> Costs:
+    """The same costs, with no product multiplied out."""
+    parameters = reading.layout.players[-1].variables if reading.game.has_leader else ()
+    return read_model(reading.model, parameters, keeps_products=True).game.costs
+
+
+def _read_model(model: BlockData, parameters: Sequence[Node], keeps_products: bool) -> Reading:
     layout = find_layout(model)
     if parameters:
         (indifferent := pyo.Objective(expr=0.0)).construct()
@@ -115,7 +123,7 @@ def _read_model(model: BlockData, parameters: Sequence[Node]) -> Reading:
 
     signs = np.array([float(player.objective.sense) for player in layout.players] + [m.sign for m in layout.markets])
     conditions = list(takewhile(lambda form: form.is_affine, (_condition(m, reader) for m in layout.markets)))
-    if any(form.curved for form in objectives) or len(conditions) < len(markets):
+    if keeps_products or any(form.curved for form in objectives) or len(conditions) < len(markets):
         reader.keep_products()
         objectives = [read_form(player.objective, player.objective.expr, reader) for player in layout.players]
         conditions += [_condition(market, reader) for market in layout.markets[len(conditions) :]]
@@ -137,6 +145,7 @@ def _read_model(model: BlockData, parameters: Sequence[Node]) -> Reading:
     labels = _labels(layout, variables, rows, signs, reader)
     game = Game(sizes, costs, lb, ub, integer, constraints, labels, start, markets=markets, has_leader=bool(parameters))
     return Reading(
+        model,
         game,
         variables,
         [row.component if row.is_written else None for row in rows],

@@ -8,6 +8,7 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import SMALL, Array, Matrix, assemble, dense
 from pyomo_gnep.algebra.precision import SOLVE_ERROR
 from pyomo_gnep.expressions.evaluator import Evaluator
+from pyomo_gnep.expressions.products import has_swamping_square
 
 from .player import Player
 from .problem import Problem, Response
@@ -39,7 +40,11 @@ class Reduction(Route[SmoothPlayer]):
             return response
         # The rules of curvature simplify x/x, so the strategy may be one at which the true cost is undefined.
         gain = self.player.gain(problem, response.y)
-        return None if np.isnan(gain) else replace(response, gain=gain)
+        if np.isnan(gain):
+            return None
+        # If the program gains more than the player does, it has lost a term to rounding, and only its bound holds.
+        lost = response.gain - gain if response.gain - gain > problem.error(response) else 0.0
+        return replace(response, gain=gain, gap=response.gap + lost)
 
     @cached_property
     def _linear_slopes(self) -> Evaluator | None:
@@ -64,6 +69,8 @@ class Reduction(Route[SmoothPlayer]):
         player = self.player
         shapes = player.shapes(problem)
         if shapes is None or not shapes[0].is_quadratic or not all(row.is_affine for row in shapes[1:]):
+            return None
+        if has_swamping_square(shapes[0].products) and not shapes[0].is_convex():
             return None
         Q, A = shapes[0].hessian(), np.vstack([dense(player.A), *(row.affine[:-1] for row in shapes[1:])])
         constants = np.r_[np.zeros(len(player.A)), [row.affine[-1] for row in shapes[1:]]]

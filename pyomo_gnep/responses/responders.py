@@ -51,6 +51,11 @@ class Responders:
             convex = convex & (game.binds[:, game.rows.A.shape[0] :].sum(axis=1) == 0)
         return convex | is_market, modulus * convex[game.owner]
 
+    @property
+    def cost_modulus(self) -> Array:
+        """Of quadratic costs alone, whatever the players' rows and integers."""
+        return self._convex_costs[1]
+
     @cached_property
     def _convex_costs(self) -> tuple[Array, Array]:
         if self.game.shape not in _moduli:
