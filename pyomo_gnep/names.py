@@ -1,9 +1,16 @@
-"""The user's names, as they appear in a sentence or a table."""
+"""The user's names, as they are given and as they appear in a sentence or a table."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 MOST_NAMES = 8
 LONGEST_NAME = 48
+
+
+def is_by_name(given: Any) -> bool:
+    """A pandas Series counts, unless it is numbered."""
+    is_series = hasattr(given, "items") and all(isinstance(key, str) for key, _ in given.items())
+    return isinstance(given, Mapping) or is_series
 
 
 def plain(name: str) -> str:

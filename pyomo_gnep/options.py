@@ -7,12 +7,13 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, fields
-from typing import TextIO, TypeVar, cast
+from typing import Any, TextIO, TypeVar, cast
 
 from pyomo.common.dependencies import numpy as np  # loaded on first use
 from pyomo.common.log import LogStream
 
 from .algebra.precision import SOLVE_ERROR
+from .names import is_by_name
 from .subsolvers.named import require_solver
 
 DEFAULT_TOL = 1e-6  # a looser tol asks for ε-equilibria, and then excuses gains by integer moves too
@@ -74,8 +75,8 @@ def _numbers(value: object) -> float | list[float]:
     return numbers.item() if numbers.size == 1 else numbers.tolist()
 
 
-def _weights(value: object) -> dict[str, float] | list[float]:
-    if isinstance(value, Mapping):
+def _weights(value: Any) -> dict[str, float] | list[float]:
+    if is_by_name(value):
         by_name = {getattr(key, "name", key): float(weight) for key, weight in value.items()}
         _require_positive(by_name.values())
         return cast(dict[str, float], by_name)

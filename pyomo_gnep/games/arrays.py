@@ -1,14 +1,25 @@
 """Games given as arrays."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pyomo.core import ConcreteModel
 from scipy import sparse
 
-from pyomo_gnep.algebra.matrices import SMALL, Array, Jacobian, Matrix, assemble, dense, entries, is_dense, stack
+from pyomo_gnep.algebra.matrices import (
+    SMALL,
+    Array,
+    Jacobian,
+    Matrix,
+    are_equal,
+    assemble,
+    dense,
+    entries,
+    is_dense,
+    stack,
+)
 from pyomo_gnep.errors import ModelError
 
 from .as_pyomo import write_model
@@ -47,7 +58,8 @@ class StandaloneGame(Game):
 class QuadraticGame(StandaloneGame):
     """A game given as arrays: player k minimises ½ x_k'M_kk x_k + x_k'(Σ_{j≠k} M_kj x_j + d_k).
 
-    Matrices may be dense or SciPy sparse. A constraint binds every player whose variables it mentions.
+    Matrices may be dense or SciPy sparse, and pandas labels are matched to the columns of M where they are the same.
+    A constraint binds every player whose variables it mentions.
 
     Parameters
     ----------
@@ -99,18 +111,16 @@ class QuadraticGame(StandaloneGame):
     ) -> None:
         sizes = _sizes(sizes)
         n = sum(sizes)
-        M = _matrix("M", M, n, n)
+        order = _labels(M)[1]
+        d, lb, ub = (_aligned(vector, order) for vector in (d, lb, ub))
+        A, Aeq = (_aligned(matrix, None, order) for matrix in (A, Aeq))
+        M = _matrix("M", _aligned(M, order), n, n)
         as_dense = is_dense(M) or n <= SMALL
         self.M = _symmetric_own_blocks(dense(M) if as_dense else M, sizes)
         self.d = _vector("d", d, n)
         self.A, self.b = _rows("A", A, "b", b, n, as_dense, open_side=np.inf)
         self.Aeq, self.beq = _rows("Aeq", Aeq, "beq", beq, n, as_dense, open_side=None)
-        count = len(self.b) + len(self.beq)
-        rows = Rows(
-            stack([self.A, self.Aeq]),
-            *opened(np.concatenate([np.full(len(self.b), -np.inf), self.beq]), np.concatenate([self.b, self.beq])),
-            np.full(count, SHARED),
-        )
+        rows = Rows(*_stacked(self), np.full(len(self.b) + len(self.beq), SHARED))
         labels = Labels(
             players=[f"player[{k}]" for k in range(len(sizes))],
             variables=[f"x[{i}]" for i in range(n)],
@@ -130,6 +140,7 @@ class QuadraticGame(StandaloneGame):
         ----------
         A, B : (m, n) matrix
             The first player maximises x'Ay over its probabilities x, and the second x'By over y.
+            Two pandas tables with the same labels are matched by them.
 
         Returns
         -------
@@ -149,7 +160,7 @@ class QuadraticGame(StandaloneGame):
         """
         first = _matrix("A", A, None, None)
         rows, columns = first.shape
-        second = _matrix("B", B, rows, columns)
+        second = _matrix("B", _aligned(B, *_labels(A)), rows, columns)
         n = rows + columns
         if not rows or not columns:
             raise ModelError(f"A has shape {first.shape}. Give each player at least one strategy.")
@@ -164,6 +175,20 @@ class QuadraticGame(StandaloneGame):
         return game
 
 
+def require_unchanged(game: QuadraticGame) -> None:
+    """The solver would not see such a change, and would certify a point of the game as it was."""
+    held = game.quadratic.M.direct, game.quadratic.d, game.rows.A, game.rows.lower, game.rows.upper
+    names = "M", "d", "A or Aeq", "b or beq", "b or beq"
+    for name, shown, used in zip(names, (game.M, game.d, *_stacked(game)), held):
+        if shown is not used and not are_equal(_numbers(name, shown), used):
+            raise ModelError(f"{name} was changed after the game was made. Make a new QuadraticGame.")
+
+
+def _stacked(game: QuadraticGame) -> tuple[Matrix, Array, Array]:
+    lower, upper = np.r_[np.full(len(game.b), -np.inf), game.beq], np.r_[game.b, game.beq]
+    return stack([game.A, game.Aeq]), *opened(lower, upper)
+
+
 def _sizes(sizes: Sequence[int]) -> list[int]:
     try:
         counts = [int(size) for size in sizes]
@@ -175,7 +200,22 @@ def _sizes(sizes: Sequence[int]) -> list[int]:
     return counts
 
 
+def _labels(values: Any) -> list[Any]:
+    """Of the rows and of the columns, where pandas gives them."""
+    return [*getattr(values, "axes", ()), None, None][:2]
+
+
+def _aligned(values: Any, *orders: Any) -> Any:
+    """A pandas table or Series in these orders, along each axis whose labels are the same ones."""
+    for axis, (labels, order) in enumerate(zip(_labels(values), orders)):
+        if labels is not None and order is not None and labels.is_unique and order.is_unique:
+            values = values.reindex(order, axis=axis) if set(labels) == set(order) else values
+    return values
+
+
 def _numbers(name: str, values: MatrixLike) -> Matrix:
+    if np.ma.is_masked(values):
+        raise ModelError(f"{name} has masked entries. Give them values, as with {name}.filled(0).")
     try:
         if np.iscomplexobj(values):
             raise TypeError("it is complex")
@@ -185,7 +225,8 @@ def _numbers(name: str, values: MatrixLike) -> Matrix:
             return matrix
         return np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
-        raise ModelError(f"{name} is not an array of real numbers ({error}). Give rows of equal length.") from None
+        remedy = "Give real numbers, as an array or in lists of equal length."
+        raise ModelError(f"{name} is not an array of real numbers ({error}). {remedy}") from None
 
 
 def _require_finite(name: str, values: Array, allowed: float | None = None) -> None:
@@ -226,7 +267,7 @@ def _rows(
         raise ModelError(f"Only one of {name} and {side_name} is given. Give both or neither.")
     if matrix is None or (isinstance(matrix, list | tuple) and not matrix):
         matrix = np.zeros((0, n))
-    checked = _matrix(name, matrix, None, n)
+    checked, side = _matrix(name, matrix, None, n), _aligned(side, _labels(matrix)[0])
     limits = _vector(side_name, [] if side is None else side, checked.shape[0], open_side)
     stored = dense(checked) if as_dense else sparse.csr_array(checked)
     return stored, limits

@@ -80,7 +80,7 @@ def write_model(game: Game) -> pyo.ConcreteModel:
     for block, cost, sign in zip(model.player.values(), _costs(game, x), game.labels.signs):
         block.objective = pyo.Objective(expr=cost if sign > 0 else -cost, sense=int(sign))
     relations = row_relations(game.rows, x)
-    model.shared = pyo.Constraint(range(len(relations)), rule=lambda _, r: relations[r])
+    model.shared = pyo.Constraint(range(len(relations)), rule=dict(enumerate(relations)))  # a lambda would not pickle
     return model
 
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.names import listing
+from pyomo_gnep.names import is_by_name, listing
 
 from .evaluation import completed
 from .layout import names
@@ -32,7 +32,7 @@ def given_point(game: Game, reading: Reading | None, given: GivenPoint) -> tuple
         defined = reading.defined.variables
         others = {name: v.value for name, v in zip(names(defined), defined) if v.value is not None}
         x = _from_names(game, reading, {})
-    elif _is_by_name(given):
+    elif is_by_name(given):
         others = dict(_named(given))
         x = _from_names(game, reading, others)
     else:
@@ -54,12 +54,6 @@ def _from_names(game: Game, reading: Reading | None, stated: dict[str, float]) -
     for name in (name for name, value in zip(free, values) if value is None):
         raise ModelError(f"The variable {name} has no value. Give it one, or solve the model first.")
     return game.from_user_order(np.array(values, float))
-
-
-def _is_by_name(given: Any) -> bool:
-    """A pandas Series counts, unless it is numbered."""
-    is_series = hasattr(given, "items") and all(isinstance(key, str) for key, _ in given.items())
-    return isinstance(given, Mapping) or is_series
 
 
 def _named(given: Any) -> Iterator[tuple[str, float]]:

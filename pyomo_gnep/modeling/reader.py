@@ -19,6 +19,7 @@ from pyomo_gnep.algebra.matrices import SMALL, Array
 from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Form, FormReader, Node
+from pyomo_gnep.games.arrays import QuadraticGame, require_unchanged
 from pyomo_gnep.games.costs import Costs
 from pyomo_gnep.games.game import Game, Labels
 from pyomo_gnep.games.markets import Markets
@@ -62,6 +63,8 @@ class Reading:
 
 def read(game_or_model: Game | BlockData) -> tuple[Game, Reading | None]:
     """The game and, if it came from a model, the reading of that."""
+    if isinstance(game_or_model, QuadraticGame):
+        require_unchanged(game_or_model)
     if isinstance(game_or_model, Game):
         return game_or_model, None
     reading = read_model(game_or_model)

@@ -43,7 +43,7 @@ def build_model(game: Game, form: Quadratic, name: str, variable: str) -> pyo.Co
     quadratic = sum(factor * row for factor, row in zip(v, products(halved, v)))
     model.objective = pyo.Objective(expr=quadratic + sum(c * own for c, own in zip(model.cost.values(), declared)))
     relations = row_relations(game.rows, x)
-    model.constraints = pyo.Constraint(range(len(relations)), rule=lambda _, r: relations[r])
+    model.constraints = pyo.Constraint(range(len(relations)), rule=dict(enumerate(relations)))
     return model
 
 

@@ -108,11 +108,21 @@ def test_what_is_not_a_concrete_model(given, message):
     "change",
     [{"sizes": [1, 0, 1]}, {"sizes": [1.5]}, {"M": np.eye(3)}, {"M": [[1, 2], [3]]}, {"M": np.eye(2) * 1j}, {"d": [1]}]
     + [{"d": [1, NAN]}, {"lb": [0, 0, 0]}, {"lb": INF}, {"ub": [1, NAN]}, {"A": [[1, 1]]}, {"A": [[1]], "b": [1]}]
-    + [{"b": [1, 2], "A": [[1, 1]]}, {"beq": [INF], "Aeq": [[1, 1]]}],
+    + [{"b": [1, 2], "A": [[1, 1]]}, {"beq": [INF], "Aeq": [[1, 1]]}, {"d": np.ma.array([1, 2], mask=[0, 1])}],
 )
 def test_bad_arrays(change):
     with pytest.raises(ModelError, match=rf"\b{next(iter(change))}\b"):
         QuadraticGame(**{"sizes": [1, 1], "M": np.eye(2), "d": [0, 0]} | change)
+
+
+@pytest.mark.parametrize("name", ["M", "d", "A", "b", "Aeq", "beq"])
+def test_a_change_to_an_array_that_the_solver_would_miss(name):
+    game = QuadraticGame([1, 1], np.eye(2), [-1, -1], A=[[1, 1]], b=[1], Aeq=[[1, -1]], beq=[0.5])
+    setattr(game, name, 1 * getattr(game, name))
+    assert solve(game).status == "equilibrium"
+    getattr(game, name)[0] *= 2
+    with pytest.raises(ModelError, match=rf"\b{name}\b.*was changed"):
+        solve(game)
 
 
 def test_payoff_tables_of_different_shapes():

@@ -1,9 +1,11 @@
 """Existing models as players. Every answer is a closed form."""
 
 import io
+import pickle
 import re
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo import dae, gdp
@@ -317,3 +319,24 @@ def test_names_are_the_users_own():
     result = solve(cournot.build())
     assert result.players["firm[north]"].variables == ["firm[north].output"]
     assert re.search(r"firm\[west\] +392 +0 +output = 14", str(result))
+
+
+def test_pandas_labels_are_matched_in_any_order():
+    M = pd.DataFrame([[2, 1], [1, 4]], index=list("xy"), columns=list("xy")).iloc[::-1]
+    A = pd.DataFrame({"y": [1, 0], "x": [0, 1]}, index=["dam", "pipe"])
+    d, b = pd.Series({"y": -20, "x": -9}), pd.Series({"pipe": 9, "dam": 3})
+    assert equilibrium(QuadraticGame([1, 1], M, d, lb=pd.Series({"y": 0, "x": 3.5}), A=A, b=b)) == pytest.approx(
+        [3.5, 3]
+    )
+    dilemma = pd.DataFrame([[3, 0], [5, 1]], index=list("CD"), columns=list("CD"))
+    assert equilibrium(QuadraticGame.from_bimatrix(dilemma, dilemma.T.iloc[::-1, ::-1])) == pytest.approx([0, 1, 0, 1])
+
+
+def test_weights_in_a_series_go_by_name():
+    game = QuadraticGame([1, 1], [[2, 1], [1, 2]], [-9, -12], A=[[1, 1]], b=[4])
+    assert equilibrium(game, weights=pd.Series({"player[1]": 2, "player[0]": 1})) == pytest.approx([-1, 5])
+
+
+def test_the_model_of_an_array_game_can_be_pickled():
+    game = QuadraticGame([1, 1], [[2, 1], [1, 2]], [-9, -9], A=[[1, 1], [0, 0]], b=[4, 1])
+    assert equilibrium(pickle.loads(pickle.dumps(game.to_pyomo())), equilibrium="variational") == pytest.approx([2, 2])
