@@ -103,6 +103,14 @@ def test_a_leader_over_a_competitive_market():
     assert lead(m, m.lead * m.firm.q).is_optimal and (m.lead.value, m.price.value) == approx((5, 7.5))
 
 
+def test_a_leader_over_many_nonlinear_followers():
+    """Each sells log(12 − t), unless the shared limit holds it to 1."""
+    m = followers(lambda m, i, q: (12 - m.lead) * q - pyo.exp(q), [None] * 14)
+    m.limit = pyo.Constraint(expr=m.total <= 14)
+    lead(m, m.lead * m.total - (m.lead - 1) ** 2, equilibrium="variational", time_limit=3)
+    assert (m.lead.value, m.firm[3].q.value) == approx((8, 1))
+
+
 def test_a_tax_on_value_is_found_by_descent():
     """With s = 1 − t, the revenue is (1 − s)(12 + 4/s)(24 − 4/s)/9, which is largest at s = 1/3."""
     m = followers(lambda m, i, q: ((1 - m.lead) * (12 - m.total) - 2) * q, bounds=(0, 0.9))

@@ -62,7 +62,7 @@ def descend(search: Search, x: Array) -> Points:
         slopes = goal.slopes(x)
         if step > STEPS or failures == SIDES or not slopes.any():
             break
-        yield Candidate(x, finished=True) if step % OFFER_EVERY == 0 else None
+        yield priced(search, x) if step % OFFER_EVERY == 0 else None
         piece = _Piece(conditions, x, prices)
         holds = search.rng.random(len(piece.is_idle)) < (0.0, 1.0, 0.5, 0.5)[failures]
         dx, change = piece.step(slopes / norm(slopes), length, holds)
@@ -81,13 +81,21 @@ def descend(search: Search, x: Array) -> Points:
             length = min(suited * norm(goal.slopes(x)) / norm(slopes), GROWTH * length)
         else:
             length = min(max(suited, length / GROWTH), SHRINKING * length)
-    yield Candidate(x, finished=True)
+    yield priced(search, x)
+
+
+def priced(search: Search, x: Array) -> Candidate:
+    """With common prices, many players are judged at once."""
+    verdict = search.judge.begin(x)
+    search.judge.guess_prices(verdict, search.weights)
+    return Candidate(x, verdict.prices, finished=True)
 
 
 def _stands(search: Search, x: Array) -> bool:
     """The first-order conditions do not show that a player who is not convex would jump."""
     verdict = search.judge.begin(x)
     if not search.traits.is_convex:
+        search.judge.guess_prices(verdict, search.weights)
         search.judge.examine(verdict, cutoff=0.0)
     is_inside = not len(verdict.tolerance.broken_rows(verdict.row_values, 0.0, least=FEASIBILITY))
     return is_inside and not verdict.is_refuted and verdict.relative_gain <= EXACT

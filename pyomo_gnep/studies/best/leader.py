@@ -26,8 +26,9 @@ from .search import Attempt, Study
 MOST_SETTINGS = 256  # of integer decisions, that are tried one by one
 SAMPLES = 16  # for each decision, before the compass search
 SHORTEST_STEP = 1e-7  # of the first
-JOINT_SHARE = 0.9  # of the time; the rest is for the certificate on the model as it will be left
-LEAST_SECONDS = 0.5  # for that certificate
+SPARED_SHARES = 0.1, 0.4  # of the time: the least and the most for the certificate on the model as it will be left
+SPARED_FIRSTS = 2.0  # between those, it gets this many times what the first equilibrium took
+LEAST_SECONDS = 1.0  # for that certificate
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,7 @@ def _lifted(study: Study, decisions: list[VarData]) -> Reading | None:
 
 
 def _jointly(study: Study, decisions: list[VarData], lifted: Reading) -> Best:
-    joint, is_decision = study.attempt(lifted, JOINT_SHARE * study.clock.remaining), lifted.game.is_decision
+    joint, is_decision = _sparing_time(study, lifted), lifted.game.is_decision
     if (x := joint.x) is None:
         return Best(joint, np.zeros(0), joint.bound, 0.0, joint.reason)
     values, gap = x[is_decision] + 0.0, joint.ranking.gap
@@ -67,6 +68,20 @@ def _jointly(study: Study, decisions: list[VarData], lifted: Reading) -> Best:
             read_model(study.model), seconds, (joint.source, x[~is_decision]), lambda a: a.value <= joint.value + gap
         )
     return Best(plain, values, joint.bound, gap, joint.reason)
+
+
+def _sparing_time(study: Study, lifted: Reading) -> Attempt:
+    total, is_timed = study.clock.remaining, False
+    least, most = (share * total for share in SPARED_SHARES)
+
+    def set_deadline(attempt: Attempt) -> bool:
+        nonlocal is_timed
+        if not is_timed and attempt.ranking.best is not None:
+            clock, is_timed = attempt.search.clock, True
+            clock.deadline = min(clock.deadline, clock.started + total - min(SPARED_FIRSTS * clock.elapsed, most))
+        return False
+
+    return study.attempt(lifted, total - least, is_enough=set_deadline)
 
 
 class _Settings:

@@ -8,14 +8,14 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.clock import MS
-from pyomo_gnep.search.candidates import Candidate, Points
+from pyomo_gnep.search.candidates import Points
 from pyomo_gnep.search.driver import Driver
 from pyomo_gnep.search.first_order.kkt import Conditions
 from pyomo_gnep.search.first_order.newton import FACES, newton_finish
 from pyomo_gnep.search.schedule import sources
 from pyomo_gnep.search.state import Search
 
-from .descent import descend, within_own_rows
+from .descent import descend, priced, within_own_rows
 
 FIRST_EFFORT, EFFORT_GROWTH = 200 * MS, 1.5  # on one setting, which grows while no setting has had an answer
 DESCEND_EVERY = 4  # settings; the best one is descended from in any case
@@ -63,7 +63,7 @@ def other_decisions(search: Search) -> Points:
         answer = yield from _followers(search, x, effort)
         effort *= EFFORT_GROWTH if answer is None and ranking.best is None else 1.0
         if answer is not None:
-            yield Candidate(answer, finished=True)
+            yield priced(search, answer)
             yield from descend(search, answer) if index % DESCEND_EVERY == 0 else ()
 
 

@@ -25,7 +25,7 @@ from pyomo_gnep.search.source import ALL, OPENING, Source
 from pyomo_gnep.search.state import Search
 
 from .descent import NAME as DESCENT
-from .descent import descend, descents
+from .descent import descend, descents, priced
 from .restarts import other_decisions
 
 POLISH_SECONDS = 2.0
@@ -108,7 +108,8 @@ def _sources(search: Search, start: tuple[str, Array] | None) -> list[Source]:
 
 
 def _given(x: Array, search: Search) -> Points:
-    yield from (Candidate(x / search.game.units.variables, finished=finished) for finished in (True, False))
+    yield (given := priced(search, x / search.game.units.variables))
+    yield Candidate(given.x)
 
 
 def _polish(driver: Driver) -> None:
