@@ -210,7 +210,7 @@ class Judge:
         """A proof that rounding error swamps in the multiplied-out costs is made again, on the written ones."""
         if self.reading is None or verdict.is_refuted or not self.game.costs.is_quadratic:
             return
-        swamped = self.gauge.swamped(verdict.tolerance, self.responders.cost_modulus)
+        swamped = self.gauge.swamped(verdict.tolerance, self.responders.cost_modulus, self.payoffs(verdict))
         swamped = [k for k in swamped if self.subject in (None, k)]
         if not swamped or self._written is None:
             return
@@ -260,7 +260,11 @@ class Judge:
         return self.responders.problem(k, point, F, values, tolerance.room, tolerance.accuracy(k))
 
     def _problem_at(self, verdict: Verdict, k: int) -> Problem:
-        problem = self.problem(k, verdict.x, verdict.gradient, verdict.row_values, verdict.tolerance)
+        tolerance = verdict.tolerance
+        problem = self.problem(k, verdict.x, verdict.gradient, verdict.row_values, tolerance)
+        if tolerance.has_stand_in(k):
+            weakest = self.responders[k].player.weakest_effect(problem, 1 / self.game.units.costs[k])
+            problem = replace(problem, accuracy=tolerance.accuracy(k, weakest))
         if verdict.prices is None or not len(problem.lower):
             return problem
         rows = self.responders.rows(k)

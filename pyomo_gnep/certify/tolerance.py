@@ -40,6 +40,7 @@ HORIZON = 1e13  # units; beyond this, rounding error hides a short move whatever
 HAZY = 1e-9  # of a player's weakest curvature or strongest other term; if rounding hides less, the payoff just vanishes
 VARIATION = 10.0  # times what a typical move along the equalities does; a larger payoff is mostly a constant
 REACH = 10.0  # times its size or its unit; a variable with a wider range is taken to move only this far
+STIFF = 100.0  # times the weakest term's effect; a larger stand-in for a vanishing payoff comes from a penalty
 MOST_PROBES = 50  # far variables that are tried, each at the cost of a gradient
 
 
@@ -61,23 +62,31 @@ class Tolerance:
     clearing: Array  # by which each market's condition may be missed
     drowned: Array  # the variables in which rounding error can hide a gain, so that no claim is made
 
-    def accuracy(self, k: int) -> Accuracy:
-        own = self.game.slices[k]
+    def accuracy(self, k: int, weakest: float = np.inf) -> Accuracy:
+        """A penalty that touches every variable is in each one's effect, so the weakest term's caps a stand-in."""
+        own, most = self.game.slices[k], max(weakest, self.stake[k])
         return Accuracy(
             tol=self.tol,
             allowance=float(self.tol * self.stake[k]),
-            scale=float(self.scale[k]),
-            negligible=float(self.negligible[k]),
+            scale=float(most if STIFF * most < self.scale[k] else self.scale[k]),
+            negligible=float(min(self.negligible[k], self.tol * most)),
             size=self.size[own],
             slope_error=self.slope_error[own],
             bend=self.bend[own],
         )
 
+    def has_stand_in(self, k: int) -> bool:
+        """Whether something other than the payoff sets how loose a bound may be."""
+        return bool(STIFF * self.stake[k] < self.scale[k] or self.negligible[k])
+
     def rounding(self, k: int, y: Array, gain: Rounded) -> float:
         """In the terms that the deviation to y changes, and in where the player stands."""
-        own = self.game.slices[k]
-        drift = np.minimum(np.abs(y - self.x.value[own]), POSITION_ERROR * self.size[own] * ~self.game.integer[own])
-        return float(gain.error + np.abs(self.gradient[own]) @ drift)
+        game, own = self.game, self.game.slices[k]
+        x, slope = self.x.value[own], self.gradient[own]
+        # A variable that its slope presses against a bound could stand no better, however steep that is.
+        is_exact = game.integer[own] | (x == np.where(slope > 0, game.lb[own], game.ub[own]))
+        drift = np.minimum(np.abs(y - x), POSITION_ERROR * self.size[own] * ~is_exact)
+        return float(gain.error + np.abs(slope) @ drift)
 
     def allowance(self, k: int, y: Array) -> float:
         """What the deviation to y may gain, besides rounding error, without refuting the point."""
@@ -157,6 +166,10 @@ class Gauge:
         # A penalty that ties two variables bends both, and leaves the valley between them as flat as it was.
         firm_bend = np.where(curvature > 0, np.maximum(2 * curvature * size - bend, 0.0), bend)
         negligible = self._negligible(curvature, firm_bend, size)
+        if (stake < negligible).any():  # a tie between variables of unequal sizes shows only on a unit diagonal
+            root = np.sqrt(np.where(curvature > 0, curvature, np.inf))
+            untied = np.maximum(2 - second.own_sizes @ (1 / root) / root, 0.0) * curvature * size
+            negligible = self._negligible(curvature, np.minimum(firm_bend, untied), size)
         negligible = np.where(stake <= negligible, negligible, 0.0)
         # A move is too short to count, and a slope's error is harmless, only if the curvature soon stops the gain.
         is_excused = (negligible > 0) | (self._by_player(slope_error * size) > self.tol * stake)
@@ -184,7 +197,7 @@ class Gauge:
             drowned=np.flatnonzero(is_drowned),
         )
 
-    def swamped(self, tolerance: Tolerance, modulus: Array) -> list[int]:
+    def swamped(self, tolerance: Tolerance, modulus: Array, payoffs: Array) -> list[int]:
         """The quadratic players for whom rounding in the multiplied-out terms could hide a gain.
 
         Beside a stiff penalty it can hide the better of two optima, or even that the cost is not convex. Where the
@@ -194,7 +207,10 @@ class Gauge:
         reach = np.where(modulus * size > error, 1.0 * self.game.integer, REACH * np.maximum(size, 1.0))
         reach = np.minimum(reach, self.span)
         hidden = self._by_player(error * reach * np.fmax(reach / size, 1.0))
-        is_swamped = hidden > np.maximum(self.tol * tolerance.scale, tolerance.negligible)
+        # Those terms set the scale too. The model's own payoff limits it, or the user's unit if there is none.
+        unit = 1 / self.game.units.costs
+        scale = np.minimum(np.where(payoffs != 0, np.abs(payoffs), 1.0) * unit, tolerance.scale)
+        is_swamped = hidden > np.maximum(self.tol * scale, np.minimum(tolerance.negligible, self.tol * unit))
         return np.flatnonzero(is_swamped[: self.game.choosers]).tolist()
 
     def _by_player(self, values: Array) -> Array:

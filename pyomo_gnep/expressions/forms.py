@@ -242,6 +242,7 @@ class FormReader:
         form = Form()
         for term in terms:
             self._add(form, term, 1.0)
+        _drop_cancelled(form)  # a term that is zero already must not pass for one that a hinge cancels
         for weight, node in [term for term in form.curved if isinstance(term[1], nodes.AbsExpression)]:
             argument = self.read(node.args[0])
             for sign in (1.0, -1.0):

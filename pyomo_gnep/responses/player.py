@@ -46,6 +46,10 @@ class Player(ABC):
         """Of the Lagrangian."""
 
     @abstractmethod
+    def weakest_effect(self, problem: Problem, unit: float) -> float:
+        """The least that any part of the cost changes by, over the variables' sizes. `unit` stands for one unknown."""
+
+    @abstractmethod
     def holding(self, values: Array) -> "Player":
         """The same player with its integers held at these values, as continuous variables."""
 

@@ -21,7 +21,7 @@ from pyomo_gnep.algebra.precision import EPSILON, ROUNDING
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.expressions.rounded import Rounded
 
-from .convexity import matrix_modulus
+from .convexity import EIGENVALUE_LIMIT, matrix_modulus
 from .face_table import FaceTable, TooManyFaces
 from .player import Player
 from .problem import Problem, Response
@@ -75,6 +75,26 @@ class QuadraticPlayer(Player):
 
     def hessian(self, problem: Problem, y: Array, prices: Array) -> Matrix:
         return self.Q
+
+    def weakest_effect(self, problem: Problem, unit: float) -> float:
+        """Along each variable, and along the principal axes of those that the cost ties together."""
+        accuracy, tied = problem.accuracy, self._tied
+        slopes, errors = problem.slope * accuracy.size, accuracy.slope_error * accuracy.size
+        alone = np.maximum(np.abs(slopes) * (np.abs(slopes) > errors), accuracy.bend * accuracy.size)
+        weakest = float(alone[alone > 0].min(initial=np.inf))
+        if not 0 < len(tied) <= EIGENVALUE_LIMIT:
+            return min(weakest, unit) if len(tied) else weakest
+        size = accuracy.size[tied]
+        curvatures, axes = np.linalg.eigh(dense(self.Q[tied][:, tied]) * size * size[:, None])
+        effects = np.maximum(np.abs(curvatures), np.abs(slopes[tied] @ axes))
+        noise = len(tied) * ROUNDING * np.abs(curvatures).max() + errors[tied].sum()
+        return float(np.where(effects > noise, effects, max(noise, unit)).min(initial=weakest))
+
+    @cached_property
+    def _tied(self) -> Array:
+        rows, columns, _ = entries(self.Q)
+        is_movable = self.lb < self.ub
+        return np.unique(rows[(rows != columns) & is_movable[rows] & is_movable[columns]])
 
     def holding(self, values: Array) -> "QuadraticPlayer":
         lb, ub = np.where(self.integer, values, self.lb), np.where(self.integer, values, self.ub)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import SMALL, Array, Matrix, assemble, dense
-from pyomo_gnep.algebra.precision import SOLVE_ERROR
+from pyomo_gnep.algebra.precision import ROUNDING, SOLVE_ERROR
 from pyomo_gnep.expressions.evaluator import Evaluator
 from pyomo_gnep.expressions.products import has_swamping_square
 
@@ -70,7 +70,10 @@ class Reduction(Route[SmoothPlayer]):
         shapes = player.shapes(problem)
         if shapes is None or not shapes[0].is_quadratic or not all(row.is_affine for row in shapes[1:]):
             return None
-        if has_swamping_square(shapes[0].products) and not shapes[0].is_convex():
+        accuracy = problem.accuracy
+        is_blurred = ROUNDING * accuracy.bend @ accuracy.size > accuracy.largest_bound
+        # Multiplied out, a stiff penalty could hide the better of two optima.
+        if (is_blurred or has_swamping_square(shapes[0].products)) and not shapes[0].is_convex():
             return None
         Q, A = shapes[0].hessian(), np.vstack([dense(player.A), *(row.affine[:-1] for row in shapes[1:])])
         constants = np.r_[np.zeros(len(player.A)), [row.affine[-1] for row in shapes[1:]]]

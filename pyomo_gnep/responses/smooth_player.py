@@ -19,6 +19,7 @@ from .problem import Problem, Response
 
 HARMLESS_STEP = 100 * FEASIBILITY  # of a variable's size; so far beyond a row, a deviation gains under the tolerance
 SHAPE_ENTRIES = 10_000_000  # each step of the rules of curvature holds a number for each variable
+PROBES = 2  # moves, each taken both ways, that show what a term can do
 MOST_RETREATS = 20  # each halves the distance to a flat row
 
 
@@ -94,6 +95,15 @@ class SmoothPlayer(Player):
         lengths = (slopes * slopes).sum(axis=1)
         has_direction = np.isfinite(lengths) & (lengths > 0)
         return shortfall[is_missed][has_direction] / lengths[has_direction] @ slopes[has_direction]
+
+    def weakest_effect(self, problem: Problem, unit: float) -> float:
+        """Among the terms as they are written, and their sum, in which z + |z| cancels on one side."""
+        step = problem.accuracy.size * np.random.default_rng(0).uniform(-1.0, 1.0, (PROBES, len(problem.y)))
+        points = np.clip(problem.y + np.r_[step, -step], self.lb, self.ub)
+        now, *moved = (self.formulas.terms_at(y, problem.rivals.value) for y in (problem.y, *points))
+        terms, sums = np.fmax.reduce(np.abs(moved - now)), np.abs((moved - now).sum(axis=1))
+        effects = np.r_[terms[terms > ROUNDING * np.abs(now)], sums[sums > ROUNDING * np.abs(now).sum()]]
+        return float(effects.min(initial=np.inf))
 
     def holding(self, values: Array) -> "SmoothPlayer":
         lb, ub = np.where(self.integer, values, self.lb), np.where(self.integer, values, self.ub)

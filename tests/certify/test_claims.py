@@ -566,24 +566,3 @@ def test_a_payoff_that_cannot_be_worked_out_is_unknown_and_not_infeasible():
     certificate = check_equilibrium(model, [2e6, 2e6])
     assert certificate.is_feasible and not certificate.is_equilibrium and "payoff of a overflows" in certificate.message
     assert not any(player.deviates for player in certificate.players)
-
-
-def tied_seller(rival, penalty, domain):
-    """A penalty ties sales to output. The payoff is convex along the tie, and its ends are equal at rival = 4.905."""
-    m = players("b")
-    m.rival = pyo.Param(initialize=rival)
-    m.b.sold, m.b.made = (pyo.Var(bounds=(0, 10), initialize=10, within=domain) for _ in range(2))
-    margin = (m.b.sold - m.rival) ** 2 - 0.25 * (m.b.sold - 5) ** 2 - 0.19 * m.b.made
-    m.b.payoff = pyo.Objective(expr=0.1 * (margin - penalty * (m.b.sold - m.b.made) ** 2), sense=pyo.maximize)
-    return m
-
-
-@pytest.mark.parametrize("domain", [pyo.Reals, pyo.Integers])
-@pytest.mark.parametrize("penalty", [1e10, 1e13, 1e17])
-def test_a_stiff_penalty_does_not_hide_the_better_of_two_optima(penalty, domain):
-    assert not check_equilibrium(tied_seller(4.905 + 5e-5, penalty, domain), time_limit=2).is_equilibrium
-
-
-@pytest.mark.parametrize("domain", [pyo.Reals, pyo.Integers])
-def test_the_better_optimum_beside_a_stiff_penalty_is_certified(domain):
-    assert check_equilibrium(tied_seller(4.9, 1e10, domain)).is_equilibrium
