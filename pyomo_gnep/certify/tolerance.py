@@ -178,9 +178,7 @@ class Gauge:
         negligible[is_unsteady], slope_error[is_unsteady[game.owner]] = 0.0, 0.0
         effects = np.maximum(np.where(np.abs(F) > slope_error + SOLVE_ERROR * bend, np.abs(F), 0.0), firm_bend) * size
         is_drowned = self._is_beyond_horizon(x, payoffs, np.abs(F) * is_inside + bend)
-        own_error = EPSILON * (second.own_sizes @ np.abs(x))
-        blur = (slope_error + own_error) * (is_inside & ~game.is_price)
-        is_drowned |= self._is_blurred(second, x, blur, size, self.tol * stake)
+        is_drowned |= self._is_blurred(second, x, F, slope_error, size, self.tol * stake)
         return Tolerance(
             game=game,
             tol=self.tol,
@@ -273,19 +271,26 @@ class Gauge:
         is_drowned = (distance > VERY_FAR) & (payoffs[self.game.owner] < DEFAULT_TOL * slopes * np.abs(x))
         return is_drowned | (distance > HORIZON)
 
-    def _is_blurred(self, second: Curvature, x: Array, error: Array, size: Array, allowed: Array) -> Array:
+    def _is_blurred(self, second: Curvature, x: Array, F: Array, error: Array, size: Array, allowed: Array) -> Array:
         """Whether slopes that are lost in their errors could gain too much.
 
         That happens when an unstable state is put in, and along the valley of a stiff penalty.
         """
-        game, error = self.game, error * (second.diagonal > 0)
-        is_blurred, hidden = np.zeros(game.n, bool), self._by_player(error * size)
-        if (hidden <= allowed).all():
+        game, is_blurred = self.game, np.zeros(self.game.n, bool)
+        is_curved = (second.diagonal > 0) & (game.lb < game.ub) & ~game.integer & ~game.is_price
+        error = np.where(is_curved, error + EPSILON * (second.own_sizes @ np.abs(x)), 0.0)
+        if (self._by_player(error * size) <= allowed).all():
             return is_blurred
+        # A variable stays at its bound if its slope outweighs the error, and what the others' steps would change.
+        is_pressed = x == np.where(F > 0, game.lb, game.ub)
+        steps = np.where(is_curved & ~is_pressed, np.abs(F) / second.diagonal, 0.0)
+        error[is_pressed & (np.abs(F) > 2 * (error + second.own_sizes @ steps))] = 0.0
+        hidden = self._by_player(error * size)
         weakest = _least_positive(game.owner, second.diagonal * size**2, game.players)
         pulls = second.all_sizes @ np.abs(x) - second.own_sizes @ np.abs(x) + game.costs.slope_constants
         pull = group_max(game.owner, pulls * size * (pulls > error), game.players)
-        allowed = np.maximum(allowed, HAZY * np.where(pull > 0, np.minimum(weakest, pull), weakest))
+        hazy = HAZY * np.where(pull > 0, np.minimum(weakest, pull), weakest)
+        allowed = np.maximum(allowed, np.minimum(hazy, self.tol / game.units.costs))  # both may be a penalty's
         for k in np.flatnonzero(hidden > allowed).tolist():
             loose = game.slices[k].start + np.flatnonzero(error[game.slices[k]])
             gains = hidden_gains(second.own[loose][:, loose], error[loose], size[loose], self.tol)

@@ -66,3 +66,13 @@ def test_a_stiff_penalty_does_not_hide_the_better_of_two_optima(penalty, kind, d
 @pytest.mark.parametrize("kind", PENALTIES)
 def test_the_better_optimum_beside_a_stiff_penalty_is_certified(kind, domain):
     assert check_equilibrium(two_optima(4.9, 1e10, kind, domain), [10, 10]).is_equilibrium
+
+
+@pytest.mark.parametrize("point", [[5, 0, 3], [5 + 1e-11, 0, 3], [2, 3, 3]])
+def test_the_last_digits_of_a_rival_in_a_penalty_hide_no_gain(point):
+    m = two_plants(lambda x, y: 0)
+    m.rival = pyo.Block()
+    m.rival.z = pyo.Var(bounds=(0, 10))
+    m.rival.cost = pyo.Objective(expr=(m.rival.z - 3) ** 2)
+    m.firm.cost.expr = 2 * m.firm.x + m.firm.y + 1e13 * (m.firm.x + m.firm.y + m.rival.z - 8) ** 2
+    assert not check_equilibrium(m, point, time_limit=1).is_equilibrium
