@@ -116,7 +116,7 @@ class Judge:
         is_open = (verdict.bounds > verdict.allowed) & np.isfinite(verdict.gains)
         waiting = [k for k in np.flatnonzero(is_open).tolist() if not self._is_pinned_down(verdict, k)]
         solved: dict[int, Response | None] = {}
-        if self._spread is not None and len(waiting) > 1:
+        if self._spread is not None and len(waiting) > 1 and not self.clock.expired:
             solved = self._spread([(k, self._proof_problem(verdict, k)) for k in waiting])
         for k in waiting:
             if k in solved:

@@ -41,6 +41,7 @@ HAZY = 1e-9  # of a player's weakest curvature or strongest other term; if round
 VARIATION = 10.0  # times what a typical move along the equalities does; a larger payoff is mostly a constant
 REACH = 10.0  # times its size or its unit; a variable with a wider range is taken to move only this far
 STIFF = 100.0  # times the weakest term's effect; a larger stand-in for a vanishing payoff comes from a penalty
+CLEAR = 100.0  # times its rounding error; a curvature this large is seen by every route
 MOST_PROBES = 50  # far variables that are tried, each at the cost of a gradient
 
 
@@ -202,7 +203,7 @@ class Gauge:
         modulus stands clear of it, only the next integer is in doubt.
         """
         size, error = tolerance.size, ROUNDING * tolerance.bend
-        reach = np.where(modulus * size > error, 1.0 * self.game.integer, REACH * np.maximum(size, 1.0))
+        reach = np.where(modulus * size > CLEAR * error, 1.0 * self.game.integer, REACH * np.maximum(size, 1.0))
         reach = np.minimum(reach, self.span)
         hidden = self._by_player(error * reach * np.fmax(reach / size, 1.0))
         # Those terms set the scale too. The model's own payoff limits it, or the user's unit if there is none.

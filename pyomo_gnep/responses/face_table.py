@@ -47,7 +47,7 @@ class FaceTable:
             if upper[r] < np.inf:
                 sides[r].append(n + m + r)
         self.examined = 0
-        self._is_stiff = False
+        self._is_stiff, self._bend = False, np.abs(Q).max(initial=0.0)
         bases, maps = [], []
         size = 0
         for free, active in self._convex_faces(np.flatnonzero(~integer & (lb < ub)).tolist()):
@@ -73,12 +73,19 @@ class FaceTable:
         points = np.repeat(shifts.reshape(len(c), -1), self.counts, axis=1)
         points += self.base
         for _ in range(REFINEMENTS if self._is_stiff else 0):
-            wide = points.astype(WIDE)
-            residuals = data[:, None] + np.vstack([self._Q @ wide, -self._A @ wide, -self._A @ wide])
-            maps = np.repeat(self.maps.reshape(len(c), len(self.counts), -1), self.counts, axis=1)
-            points += np.einsum("ipj,jp->ip", maps, residuals.astype(float))
+            points += self._correction(data, points, mends_slopes=True)
+        # The rounding error of a penalty's slope moves a point off its rows, where that slope would overprice it.
+        if len(lower) and 0 < STIFF * self._bend < np.abs(c).max():
+            points += self._correction(data, points, mends_slopes=False)
         # A point that rounding puts outside a bound has a twin on the face of that bound.
         return points.compress(((points >= self.lb) & (points <= self.ub)).all(axis=0), axis=1)
+
+    def _correction(self, data: Array, points: Array, mends_slopes: bool) -> Array:
+        wide, n = points.astype(WIDE), len(points)
+        residuals = data[:, None] + np.vstack([self._Q @ wide, -self._A @ wide, -self._A @ wide])
+        residuals[:n] *= mends_slopes
+        maps = np.repeat(self.maps.reshape(n, len(self.counts), -1), self.counts, axis=1)
+        return np.einsum("ipj,jp->ip", maps, residuals.astype(float))
 
     def _convex_faces(self, movable: list[int]) -> Iterator[tuple[list[int], list[int]]]:
         """Pairs of free variables and independent active rows that leave a positive definite Hessian."""

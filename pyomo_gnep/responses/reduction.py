@@ -7,16 +7,18 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import SMALL, Array, Matrix, assemble, dense
 from pyomo_gnep.algebra.precision import ROUNDING, SOLVE_ERROR
+from pyomo_gnep.expressions.curvature import Shape
 from pyomo_gnep.expressions.evaluator import Evaluator
 from pyomo_gnep.expressions.products import has_swamping_square
 
 from .player import Player
-from .problem import Problem, Response
+from .problem import Accuracy, Problem, Response
 from .quadratic_player import QuadraticPlayer
 from .route import Route, Table
 from .smooth_player import SmoothPlayer
 
 DIGITS = 14  # to which two rows must be proportional
+CONVEX_MARGIN = 1e3  # times the tolerance; a convex optimum moves by the rounding error, and loses only its square
 
 _Program = tuple[Table, Array, Array, Array]  # its routes, its slope, and the limits of its rows
 
@@ -70,10 +72,7 @@ class Reduction(Route[SmoothPlayer]):
         shapes = player.shapes(problem)
         if shapes is None or not shapes[0].is_quadratic or not all(row.is_affine for row in shapes[1:]):
             return None
-        accuracy = problem.accuracy
-        is_blurred = ROUNDING * accuracy.bend @ accuracy.size > accuracy.largest_bound
-        # Multiplied out, a stiff penalty could hide the better of two optima.
-        if (is_blurred or has_swamping_square(shapes[0].products)) and not shapes[0].is_convex():
+        if _is_swamped(problem.accuracy, shapes[0]):
             return None
         Q, A = shapes[0].hessian(), np.vstack([dense(player.A), *(row.affine[:-1] for row in shapes[1:])])
         constants = np.r_[np.zeros(len(player.A)), [row.affine[-1] for row in shapes[1:]]]
@@ -95,6 +94,14 @@ class Reduction(Route[SmoothPlayer]):
             )
             self._kept = key, self.table.of(reduced)
         return self._kept[1]
+
+
+def _is_swamped(accuracy: Accuracy, cost: Shape) -> bool:
+    """Multiplied out, a stiff penalty can hide the better of two optima, and at worst the curvature of its valley."""
+    error = ROUNDING * accuracy.bend @ accuracy.size
+    if error > CONVEX_MARGIN * accuracy.largest_bound > 0:
+        return True
+    return (error > accuracy.largest_bound or has_swamping_square(cost.products)) and not cost.is_convex()
 
 
 def _merged(A: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:

@@ -76,3 +76,14 @@ def test_the_last_digits_of_a_rival_in_a_penalty_hide_no_gain(point):
     m.rival.cost = pyo.Objective(expr=(m.rival.z - 3) ** 2)
     m.firm.cost.expr = 2 * m.firm.x + m.firm.y + 1e13 * (m.firm.x + m.firm.y + m.rival.z - 8) ** 2
     assert not check_equilibrium(m, point, time_limit=1).is_equilibrium
+
+
+@pytest.mark.parametrize("penalty", [1e8, 1e10, 1e12])
+def test_an_optimum_inside_the_kink_of_a_penalty_is_not_lost(penalty):
+    """Along x + y = 10.3 the first two terms are least at x = 4.4. The third variable makes the cost concave."""
+    m = two_plants(lambda x, y: 0)
+    x, y = m.firm.x, m.firm.y
+    m.firm.z = z = pyo.Var(bounds=(0, 1))
+    m.firm.cost.expr = 1.5 * (x - 4.4) ** 2 + 0.7 * (y - 5.9) ** 2 - z**2 + penalty * abs(x + y + z - 11.3)
+    firm = check_equilibrium(m, [10, 0.3, 1]).players["firm"]
+    assert firm.deviates and firm.best_response == pytest.approx([4.4, 5.9, 1], abs=0.05)
