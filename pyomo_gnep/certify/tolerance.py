@@ -272,30 +272,31 @@ class Gauge:
         is_drowned = (distance > VERY_FAR) & (payoffs[self.game.owner] < DEFAULT_TOL * slopes * np.abs(x))
         return is_drowned | (distance > HORIZON)
 
-    def _is_blurred(self, second: Curvature, x: Array, F: Array, error: Array, size: Array, allowed: Array) -> Array:
-        """Whether slopes that are lost in their errors could gain too much.
+    def _is_blurred(self, second: Curvature, x: Array, F: Array, given: Array, size: Array, allowed: Array) -> Array:
+        """Whether slopes that are lost in their errors could gain too much. The data and the rivals give one error.
 
         That happens when an unstable state is put in, and along the valley of a stiff penalty.
         """
         game, is_blurred = self.game, np.zeros(self.game.n, bool)
-        is_curved = (second.diagonal > 0) & (game.lb < game.ub) & ~game.integer & ~game.is_price
-        error = np.where(is_curved, error + EPSILON * (second.own_sizes @ np.abs(x)), 0.0)
-        if (self._by_player(error * size) <= allowed).all():
+        is_loose = (second.diagonal > 0) & (game.lb < game.ub) & ~game.integer & ~game.is_price
+        whole = given + EPSILON * (second.own_sizes @ np.abs(x))
+        if (self._by_player(whole * is_loose * size) <= allowed).all():
             return is_blurred
         # A variable stays at its bound if its slope outweighs the error, and what the others' steps would change.
         is_pressed = x == np.where(F > 0, game.lb, game.ub)
-        steps = np.where(is_curved & ~is_pressed, np.abs(F) / second.diagonal, 0.0)
-        error[is_pressed & (np.abs(F) > 2 * (error + second.own_sizes @ steps))] = 0.0
-        hidden = self._by_player(error * size)
+        steps = np.where(is_loose & ~is_pressed, np.abs(F) / second.diagonal, 0.0)
+        is_loose &= ~(is_pressed & (np.abs(F) > 2 * (whole + second.own_sizes @ steps)))
         weakest = _least_positive(game.owner, second.diagonal * size**2, game.players)
         pulls = second.all_sizes @ np.abs(x) - second.own_sizes @ np.abs(x) + game.costs.slope_constants
-        pull = group_max(game.owner, pulls * size * (pulls > error), game.players)
+        pull = group_max(game.owner, pulls * size * (pulls > whole * is_loose), game.players)
         hazy = HAZY * np.where(pull > 0, np.minimum(weakest, pull), weakest)
-        allowed = np.maximum(allowed, np.minimum(hazy, self.tol / game.units.costs))  # both may be a penalty's
-        for k in np.flatnonzero(hidden > allowed).tolist():
-            loose = game.slices[k].start + np.flatnonzero(error[game.slices[k]])
-            gains = hidden_gains(second.own[loose][:, loose], error[loose], size[loose], self.tol)
-            is_blurred[loose] = (gains.sum() > allowed[k]) & (gains > allowed[k] / len(loose))
+        # Both of those may be a penalty's. A slope within the given error counts as zero, so it gets less room.
+        for error, room in ((whole, hazy), (given, np.minimum(hazy, self.tol / game.units.costs))):
+            error, most = error * is_loose, np.maximum(allowed, room)
+            for k in np.flatnonzero(self._by_player(error * size) > most).tolist():
+                loose = game.slices[k].start + np.flatnonzero(error[game.slices[k]])
+                gains = hidden_gains(second.own[loose][:, loose], error[loose], size[loose], self.tol)
+                is_blurred[loose] |= (gains.sum() > most[k]) & (gains > most[k] / len(loose))
         return is_blurred
 
     def _scales(self, stake: Array, effects: Array) -> Array:

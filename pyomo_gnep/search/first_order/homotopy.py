@@ -31,6 +31,7 @@ def homotopy(search: Search) -> Points:
     spread = PRIOR_SPREADS[0]
     while True:
         yield from _Path(search, np.exp(search.rng.normal(scale=spread, size=search.game.n))).points()
+        yield None  # a path can fail at its first step, and the driver must still get its turn
         spread = search.rng.choice(PRIOR_SPREADS)
 
 
