@@ -40,7 +40,8 @@ def _unit_steps(player: Player, y: Array, most: int) -> Array:
     steps[integers, np.arange(len(integers))] = 1.0
     pairs = list(permutations(range(min(len(integers), MOST_SWAPPED)), 2))[: 3 * most]
     first, second = np.array(pairs, int).reshape(-1, 2).T
-    return y[:, None] + np.hstack([steps, -steps, steps[:, first] - steps[:, second]])
+    together = (steps[:, first] + steps[:, second]) * np.sign(second - first)  # for a pair that a penalty ties
+    return y[:, None] + np.hstack([steps, -steps, steps[:, first] - steps[:, second], together])
 
 
 def _samples(player: Player, problem: Problem, most: int) -> Array:

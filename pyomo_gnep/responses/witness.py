@@ -12,7 +12,7 @@ from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.subsolvers.solution import MIP_TOLERANCE, Outcome
 
 from .player import Player, better
-from .problem import Problem, Response
+from .problem import GAP, Problem, Response
 from .quadratic_player import QuadraticPlayer
 from .route import Kind, Route
 
@@ -122,7 +122,9 @@ class Witness(Route[Kind]):
             return found.unproved(f"{solver}'s bound was below a gain that was found")
         if self.is_whole_and_linear and self._is_unresolved(problem, gap, found):
             return found.unproved(UNRESOLVED.format(solver))
-        return replace(found.proved(proof, gap), is_trusted=True)
+        # A solver that has closed its gap has done so only to its own tolerances.
+        least = 0.0 if self.is_whole_and_linear else GAP * accuracy.tol * accuracy.scale
+        return replace(found.proved(proof, max(gap, least)), is_trusted=True)
 
     @property
     def is_whole_and_linear(self) -> bool:

@@ -87,3 +87,10 @@ def test_an_optimum_inside_the_kink_of_a_penalty_is_not_lost(penalty):
     m.firm.cost.expr = 1.5 * (x - 4.4) ** 2 + 0.7 * (y - 5.9) ** 2 - z**2 + penalty * abs(x + y + z - 11.3)
     firm = check_equilibrium(m, [10, 0.3, 1]).players["firm"]
     assert firm.deviates and firm.best_response == pytest.approx([4.4, 5.9, 1], abs=0.05)
+
+
+def test_two_tied_integers_gain_by_a_step_together():
+    """Along the tie the cost is x·(x − 7606), so the last step gains 1 of 14 million."""
+    m = two_plants(lambda x, y: x * (x - 8296) + 690 * y + 1e10 * (x - y) ** 2, 5000, pyo.Integers)
+    certificate = check_equilibrium(m, [3802, 3802], time_limit=3)
+    assert not certificate.is_equilibrium and certificate.players[0].regret_bound >= 1
