@@ -1,4 +1,4 @@
-"""The tolerance: which gains and which violations are too small to count. docs/results.md states it in ten lines.
+"""The tolerance: which gains and which violations are too small to count. docs/proofs.md states it in ten lines.
 
 Everything here comes from values at the point. A scale that is too small costs an `uncertified`, and one that is too
 large costs the truth.
