@@ -125,13 +125,13 @@ class Judge:
                 self._ask(verdict, k, self._proof_problem(verdict, k))
             if stop_at_deviation and verdict.deviators:
                 break
-        if is_proved := verdict.is_proved and not verdict.deviators:
+        if verdict.is_proved and not verdict.deviators:
             self._try_exact_equalities(verdict)
             self._consult_model(verdict)
             self._judge_as_written(verdict)
         elif not stop_at_deviation:
             self._sharpen_gains(verdict)
-        verdict.is_equilibrium = is_proved and verdict.is_proved and not verdict.is_refuted
+        verdict.is_equilibrium = verdict.is_proved and not verdict.is_refuted
 
     def adopt(self, verdict: Verdict, k: int, response: Response | None) -> None:
         """Take over a proof that was made against the same rivals, where the player stood elsewhere."""

@@ -85,7 +85,7 @@ class Tolerance:
         game, own = self.game, self.game.slices[k]
         x, slope = self.x.value[own], self.gradient[own]
         # A variable that its slope presses against a bound could stand no better, however steep that is.
-        is_exact = game.integer[own] | (x == np.where(slope > 0, game.lb[own], game.ub[own]))
+        is_exact = game.integer[own] | _is_pressed(x, slope, game.lb[own], game.ub[own])
         drift = np.minimum(np.abs(y - x), POSITION_ERROR * self.size[own] * ~is_exact)
         return float(gain.error + np.abs(slope) @ drift)
 
@@ -283,7 +283,7 @@ class Gauge:
         if (self._by_player(whole * is_loose * size) <= allowed).all():
             return is_blurred
         # A variable stays at its bound if its slope outweighs the error, and what the others' steps would change.
-        is_pressed = x == np.where(F > 0, game.lb, game.ub)
+        is_pressed = _is_pressed(x, F, game.lb, game.ub)
         steps = np.where(is_loose & ~is_pressed, np.abs(F) / second.diagonal, 0.0)
         is_loose &= ~(is_pressed & (np.abs(F) > 2 * (whole + second.own_sizes @ steps)))
         weakest = _least_positive(game.owner, second.diagonal * size**2, game.players)
@@ -383,6 +383,11 @@ class Gauge:
             if is_allowed and game.costs.gradient(probe)[i] * np.sign(F[i]) > error[i]:
                 return True
         return False
+
+
+def _is_pressed(x: Array, slope: Array, lb: Array, ub: Array) -> Array:
+    """Which variables stand at the bound that their slopes push them against."""
+    return x == np.where(slope > 0, lb, ub)
 
 
 def _least_positive(groups: Array, values: Array, count: int) -> Array:

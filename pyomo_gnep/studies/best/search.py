@@ -108,7 +108,8 @@ def _sources(search: Search, start: tuple[str, Array] | None) -> list[Source]:
 
 
 def _given(x: Array, search: Search) -> Points:
-    yield (given := priced(search, x / search.game.units.variables))
+    given = priced(search, x / search.game.units.variables)
+    yield given
     yield Candidate(given.x)
 
 
