@@ -12,12 +12,9 @@ from typing import Any, TextIO, TypeVar, cast
 from pyomo.common.dependencies import numpy as np  # loaded on first use
 from pyomo.common.log import LogStream
 
-from .algebra.precision import SOLVE_ERROR
 from .names import is_by_name
 from .subsolvers.named import require_solver
-
-DEFAULT_TOL = 1e-6  # a looser tol asks for ε-equilibria, and then excuses gains by integer moves too
-TIGHTEST_TOL = 10 * SOLVE_ERROR  # below this, a regret cannot be told from the error in the point
+from .thresholds import DEFAULT_TOL, MIN_TOL
 
 _Value = TypeVar("_Value")
 _Function = TypeVar("_Function", bound=Callable[..., object])
@@ -120,9 +117,7 @@ def _option(default: _Value, convert: Callable[[object], object], description: s
 @dataclass(frozen=True)
 class Options:
     time_limit: float = _option(60.0, _number(0, math.inf), "seconds for the whole solve")
-    tol: float = _option(
-        DEFAULT_TOL, _number(TIGHTEST_TOL, 1), "the regret allowed, as a share of each player's payoff"
-    )
+    tol: float = _option(DEFAULT_TOL, _number(MIN_TOL, 1), "the regret allowed, as a share of each player's payoff")
     seed: int = _option(0, _seed, "seed of the random choices")
     method: str = _option("auto", _choice("auto", "dc"), "auto: every source that suits the game; dc: the D.C. search")
     subsolver: str = _option("auto", _subsolver, "auto, highs, ipopt or another Pyomo solver, for the D.C. subproblems")

@@ -1,1 +1,1 @@
-"""Matrices, linear systems, and the precision of the arithmetic."""
+"""Matrices and linear systems."""

@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 
 from pyomo_gnep.errors import ModelError
+from pyomo_gnep.thresholds import ROUNDING_ERROR
 
 from .matrices import Array, norm
-from .precision import ROUNDING
 
 FIRST_STEP = 1e-4  # of the argument's size
 RATIO = 8.0  # between two steps
@@ -23,7 +23,7 @@ class Kink(Exception):
 def derivative(function: Callable[[float], Array], size: float, terms: Array) -> Array:
     """At zero. `terms` are the sizes of what each entry adds up, and so give its rounding error."""
     middle = function(0.0)
-    noise = 4 * ROUNDING * (terms + np.abs(middle))
+    noise = 4 * ROUNDING_ERROR * (terms + np.abs(middle))
 
     @cache
     def slope_and_bend(level: int) -> tuple[Array, Array]:
@@ -37,7 +37,7 @@ def derivative(function: Callable[[float], Array], size: float, terms: Array) ->
     def estimate(level: int) -> tuple[Array, Array]:
         (fine, bend), (coarse, coarse_bend) = slope_and_bend(level), slope_and_bend(level + 1)
         step = FIRST_STEP * (size or 1.0) * RATIO**level
-        rounding = noise + 4 * ROUNDING * np.abs(fine) * (size + step)
+        rounding = noise + 4 * ROUNDING_ERROR * np.abs(fine) * (size + step)
         # The two sides differ by the square of the step, or at a kink by the step itself.
         is_smooth = bend <= coarse_bend / RATIO**1.5 + rounding
         correction = (fine - coarse) / (RATIO**2 - 1)

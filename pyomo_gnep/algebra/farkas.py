@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .matrices import Array, Matrix
-from .precision import FEASIBILITY, ROUNDING
+from pyomo_gnep.thresholds import FARKAS_ZERO_COEFFICIENT, FEASIBILITY_TOL, ROUNDING_ERROR
 
-SMALLEST_WEIGHT = FEASIBILITY / 1000  # of the largest; a smaller one is rounding error
-NOISE = FEASIBILITY / 10  # below the solvers' tolerance, so that what they find infeasible can pass the check
+from .matrices import Array, Matrix
+
+SMALLEST_WEIGHT = FEASIBILITY_TOL / 1000  # of the largest; a smaller one is rounding error
 
 
 def checked(weights: Array, A: Matrix, lower: Array, upper: Array, lb: Array, ub: Array) -> tuple[Array, Array]:
@@ -18,9 +18,9 @@ def checked(weights: Array, A: Matrix, lower: Array, upper: Array, lb: Array, ub
     combined = weights @ A
     bounds = np.where(combined > 0, ub, lb)
     if (is_endless := np.isinf(bounds)).any():
-        noise = NOISE * np.minimum(np.ones(A.shape[0]) @ abs(A), 1.0)
+        noise = FARKAS_ZERO_COEFFICIENT * np.minimum(np.ones(A.shape[0]) @ abs(A), 1.0)
         combined = np.where(is_endless & (np.abs(combined) <= noise), 0.0, combined)
     # The rows keep weights'Ax at or above the first sum, and the bounds keep it at or below the second.
     least, most = np.where(weights != 0, weights * limits, 0.0), np.where(combined != 0, combined * bounds, 0.0)
-    error = ROUNDING * (np.abs(least).sum(axis=-1) + np.abs(most).sum(axis=-1))
+    error = ROUNDING_ERROR * (np.abs(least).sum(axis=-1) + np.abs(most).sum(axis=-1))
     return weights, least.sum(axis=-1) - most.sum(axis=-1) - error

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from pyomo_gnep.thresholds import RANK_TOL
+
 Array = NDArray[Any]
 Matrix = Any  # an ndarray or a csr_array
 WIDE = np.longdouble  # on x86 it reaches exp(11356), where a double ends at exp(709)
@@ -15,7 +17,6 @@ WIDE = np.longdouble  # on x86 it reaches exp(11356), where a double ends at exp
 SMALL = 150  # games with at most this many variables are always stored dense, which is faster
 DENSE_LIMIT = 2000  # no method turns a sparse game with more variables than this into dense arrays (32 MB each)
 DENSE_ENTRIES = 100 * DENSE_LIMIT  # of a player's Hessian and rows; more are kept sparse
-RANK_TOLERANCE = 1e-10  # where the rows have ordinary sizes, a smaller singular value is rounding error
 
 
 def is_dense(matrix: Matrix) -> bool:
@@ -114,7 +115,7 @@ def norm(vector: Array) -> float:
     return largest if largest == largest else np.inf
 
 
-def null_space(matrix: Array, tolerance: float = RANK_TOLERANCE) -> Array:
+def null_space(matrix: Array, tolerance: float = RANK_TOL) -> Array:
     """Orthonormal columns that span the null space of a matrix whose rows have ordinary sizes."""
     if not matrix.size:
         return np.eye(matrix.shape[1])

@@ -11,10 +11,10 @@ from enum import IntEnum
 import numpy as np
 
 from pyomo_gnep.clock import Clock
+from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
 from . import farkas
 from .matrices import Array
-from .precision import FEASIBILITY
 
 STRAGGLERS = 0.03  # of a batch; a step for so few costs more than leaving them open
 PIVOT = 1e-7  # of the largest entry in its row; a smaller one would lose too many digits
@@ -64,8 +64,8 @@ def solve_all(
     for _ in range(most_steps):
         clock.work += 150 + len(going) * sum(A.shape) / 20
         step = _Step(batch, going)
-        is_violated = step.violation > FEASIBILITY
-        is_stuck = is_violated & ~(step.reach >= step.violation - FEASIBILITY)
+        is_violated = step.violation > FEASIBILITY_TOL
+        is_stuck = is_violated & ~(step.reach >= step.violation - FEASIBILITY_TOL)
         suspects.append(going[is_stuck])
         weights.append(step.row_weights(is_stuck))
         going = step.pivot(is_violated ^ is_stuck)
@@ -75,7 +75,7 @@ def solve_all(
         outcomes[going] = Outcome.FAILED
     stuck = np.concatenate(suspects)
     limits = low[stuck, n:], high[stuck, n:], low[stuck, :n], high[stuck, :n]
-    is_proved = farkas.checked(np.concatenate(weights), A, *limits)[1] > FEASIBILITY
+    is_proved = farkas.checked(np.concatenate(weights), A, *limits)[1] > FEASIBILITY_TOL
     outcomes[stuck] = np.where(is_proved, Outcome.INFEASIBLE, Outcome.FAILED)
     clock.work += len(starts) * A.size / 200
     return outcomes, batch.tableaux(np.flatnonzero(outcomes == Outcome.OPEN))

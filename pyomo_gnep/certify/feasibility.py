@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import Array, Jacobian, dense, entries
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.markets import Markets
@@ -16,10 +15,10 @@ from pyomo_gnep.games.scaling import starting_point
 from pyomo_gnep.options import Options
 from pyomo_gnep.responses.problem import Response
 from pyomo_gnep.subsolvers.highs import LinearProgram
+from pyomo_gnep.thresholds import FEASIBILITY_TOL, FIXED_TERM_TOL
 
 from .challenge import challenged
 from .judge import Judge
-from .tolerance import FIXED_TERM_SHARE
 
 REDUCED_CONFLICT = 40  # a conflict of up to this many rows is cut down until every row is needed
 
@@ -37,13 +36,13 @@ def feasible_point(game: Game, clock: Clock) -> Array | None:
     if (crossed := np.flatnonzero(game.lb > game.ub)).size:
         raise Infeasible([f"the bounds of {game.labels.variables[crossed[0]]}"])
     if np.any(game.rows.from_fixed):
-        room = FIXED_TERM_SHARE * game.rows.from_fixed
+        room = FIXED_TERM_TOL * game.rows.from_fixed
         game = replace(game, rows=replace(game.rows, lower=game.rows.lower - room, upper=game.rows.upper + room))
     linear = game.rows.A.shape[0]
     program = LinearProgram(game.rows.A, game.rows.lower[:linear], game.rows.upper[:linear], game.lb, game.ub, clock)
     solution = program.minimise()
     if (weights := program.conflict) is not None:
-        _, columns, _ = entries((np.abs(weights @ game.rows.A) > FEASIBILITY)[None])
+        _, columns, _ = entries((np.abs(weights @ game.rows.A) > FEASIBILITY_TOL)[None])
         rows = [game.labels.rows[r] for r in np.flatnonzero(weights).tolist()]
         raise Infeasible(rows + [f"the bounds of {game.labels.variables[i]}" for i in columns])
     if game.rows.curved is None and not game.integer.any():

@@ -8,22 +8,22 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import OutOfTime
 from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.modeling.reader import Reading, written_costs
 from pyomo_gnep.options import Options
-from pyomo_gnep.responses.convexity import HIDDEN_SHARE, flat_slopes, signed, slacks, step_gains
+from pyomo_gnep.responses.convexity import flat_slopes, signed, slacks, step_gains
 from pyomo_gnep.responses.local_optimum import is_strict_local_optimum
 from pyomo_gnep.responses.problem import Problem, Response, merged
 from pyomo_gnep.responses.responders import Responders
+from pyomo_gnep.thresholds import CONSTRAINT_TOL, FEASIBILITY_TOL, ZERO_RESIDUAL_SHARE
 
 from .challenge import challenged
 from .last_word import LastWord
 from .prices import FirstOrder
-from .tolerance import ROW_SHARE, Gauge, Tolerance
+from .tolerance import Gauge, Tolerance
 from .verdict import Prices, Verdict
 
 LOCAL_SECONDS = 0.5  # for our own global routes, where a local optimum would do
@@ -177,7 +177,7 @@ class Judge:
     def _try_exact_equalities(self, verdict: Verdict) -> None:
         """An equality that is missed within its room was moved to the point. Meeting it may be worth more than that."""
         game, tolerance = self.game, verdict.tolerance
-        missed = tolerance.broken_rows(verdict.row_values, FEASIBILITY / ROW_SHARE)
+        missed = tolerance.broken_rows(verdict.row_values, FEASIBILITY_TOL / CONSTRAINT_TOL)
         missed = missed[game.rows.lower[missed] == game.rows.upper[missed]]
         if not len(missed):
             return
@@ -318,7 +318,7 @@ class Judge:
         error = traced.error
         if response.gain > 0 and not player.meets_rows(problem, response.y[:, None], share=0.0)[0]:
             slopes = np.where(response.y != problem.y, verdict.tolerance.gradient[self.game.slices[k]], 0.0)
-            error += min(FEASIBILITY * np.abs(slopes) @ accuracy.size, accuracy.largest_bound)
+            error += min(FEASIBILITY_TOL * np.abs(slopes) @ accuracy.size, accuracy.largest_bound)
         return Rounded(np.nan if np.isnan(traced.value) else response.gain, error)
 
     def _weigh(self, verdict: Verdict, k: int, response: Response, gain: Rounded) -> None:
@@ -359,7 +359,7 @@ class Judge:
         flat = flat_slopes(F, tolerance.slope_error, tolerance.bend, paid, affordable)
         steps = step_gains(residual, modulus, x - game.lb, game.ub - x, flat)
         bounds = np.bincount(game.owner, steps, game.players) + slack
-        settled = bounds <= HIDDEN_SHARE * verdict.allowed
+        settled = bounds <= ZERO_RESIDUAL_SHARE * verdict.allowed
         settled[game.choosers :] = False
         if is_large:
             with suppress(OutOfTime):

@@ -7,7 +7,6 @@ import numpy as np
 from pyomo.core.base.constraint import ConstraintData
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
 from pyomo_gnep.expressions.forms import Node
 from pyomo_gnep.expressions.rounded import Rounded, fall
 from pyomo_gnep.games.scaling import condition_units
@@ -15,8 +14,9 @@ from pyomo_gnep.modeling.alternatives import Alternatives
 from pyomo_gnep.modeling.evaluation import Evaluation, RoundedEvaluation, defined_side
 from pyomo_gnep.modeling.loading import defined_values
 from pyomo_gnep.modeling.reader import Reading, deep_recursion
+from pyomo_gnep.thresholds import CONSTRAINT_TOL, FEASIBILITY_TOL, FIXED_CONSTRAINT_TOL, ROUNDING_ERROR, SOLVE_ERROR
 
-from .tolerance import FIXED_ROW_SHARE, ROW_SHARE, Tolerance
+from .tolerance import Tolerance
 
 
 class LastWord:
@@ -41,12 +41,12 @@ class LastWord:
 
     @cached_property
     def _traced(self) -> RoundedEvaluation:
-        return RoundedEvaluation.around(self._reading, self._x, FEASIBILITY)
+        return RoundedEvaluation.around(self._reading, self._x, FEASIBILITY_TOL)
 
     @deep_recursion()
     def flaws(self) -> list[str]:
         reading = self._reading
-        room = self._tolerance.room * self._units.rows + FIXED_ROW_SHARE * reading.game.rows.from_fixed
+        room = self._tolerance.room * self._units.rows + FIXED_CONSTRAINT_TOL * reading.game.rows.from_fixed
         room, rows = np.r_[room, np.zeros(len(reading.definitions))], reading.constraints + reading.definitions
         doubtful = ((r, rows[r]) for r in np.flatnonzero(~(self._recorded[0] >= -room)).tolist())
         flaws = [
@@ -96,7 +96,7 @@ class LastWord:
             first, second = (self._traced.terms(side) for side in markets[j].imbalance)
             size = np.abs(first.value).sum() + np.abs(second.value).sum()
             imbalances[j] = first.value.sum() - second.value.sum()
-            allowed[j] = min(room[j] + ROUNDING * size, self._tolerance.tol * max(size, 1.0))
+            allowed[j] = min(room[j] + ROUNDING_ERROR * size, self._tolerance.tol * max(size, 1.0))
         return np.flatnonzero(~(excess(imbalances) <= allowed)).tolist()
 
     @deep_recursion()
@@ -106,14 +106,14 @@ class LastWord:
         moved[own] = y * self._units.variables[own]
         error = self._x.error.copy()
         error[own] = 0.0
-        points = (RoundedEvaluation.around(reading, Rounded(x, error), ROUNDING) for x in (self._x.value, moved))
+        points = (RoundedEvaluation.around(reading, Rounded(x, error), ROUNDING_ERROR) for x in (self._x.value, moved))
         change = fall(*(point.terms(reading.objectives[k].expr) for point in points))
         sign, unit = reading.game.labels.signs[k], self._units.costs[k]
         return Rounded(float(sign * change.value / unit), float(change.error / unit))
 
     def _holds(self, constraint: ConstraintData, allowed: float, place: int) -> bool:
         if place >= len(self._reading.constraints):
-            allowed = FEASIBILITY * abs(self._plain.value(defined_side(self._reading, constraint)))
+            allowed = FEASIBILITY_TOL * abs(self._plain.value(defined_side(self._reading, constraint)))
         if self._plain.value(constraint.expr) >= -allowed:
             return True
         lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
@@ -127,7 +127,7 @@ class LastWord:
 
         def is_held(quantity: Node) -> bool:
             value = self._plain.value(quantity)
-            return value <= ROW_SHARE or value <= ROW_SHARE * np.abs(self._traced.terms(quantity).value).sum()
+            return value <= CONSTRAINT_TOL or value <= CONSTRAINT_TOL * np.abs(self._traced.terms(quantity).value).sum()
 
         return all(is_held(one) or is_held(other) for one, other in own.pairs)
 

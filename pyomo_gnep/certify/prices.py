@@ -5,17 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries, rescale, row_max
-from pyomo_gnep.algebra.precision import FEASIBILITY, SOLVE_ERROR
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.subsolvers.highs import LinearProgram
+from pyomo_gnep.thresholds import ACTIVE_TOL, FEASIBILITY_TOL, INFINITE_GRADIENT, SOLVE_ERROR, STATIONARITY_TOL
 
 from .verdict import Verdict
 
-ACTIVE = 1e-6  # distance from a bound, as a share of the variable's size
-STATIONARY = 1e-5  # the residual of a first-order condition, as a share of that condition's own terms
 WILD = 1e6  # times the other terms of a condition
-STEEPEST = 1e12  # stands for an infinite slope, as of √x at 0
 
 
 class FirstOrder:
@@ -27,24 +24,26 @@ class FirstOrder:
     def __init__(self, game: Game, verdict: Verdict, clock: Clock) -> None:
         self._game, self._verdict, self._clock = game, verdict, clock
         x, tolerance = verdict.x, verdict.tolerance
-        self._F = np.where(np.isinf(verdict.gradient), np.sign(verdict.gradient) * STEEPEST, tolerance.gradient)
+        self._F = np.where(
+            np.isinf(verdict.gradient), np.sign(verdict.gradient) * INFINITE_GRADIENT, tolerance.gradient
+        )
         # The point itself is known only so well, which its curvature turns into an error in the slope.
         imprecision = np.fmin(
             tolerance.bend, np.maximum(tolerance.scale, tolerance.negligible)[game.owner] / tolerance.size
         )
-        self._terms = np.abs(self._F) + imprecision + tolerance.slope_error / STATIONARY
+        self._terms = np.abs(self._F) + imprecision + tolerance.slope_error / STATIONARITY_TOL
         self._G = game.rows.jacobian(x)
         self._price_limits = _signs(verdict.row_values, game.rows.lower, game.rows.upper, tolerance.room, False)
         # A condition that no price enters says nothing about the prices, and a kink may keep it from holding.
         is_priced = self.active @ abs(game.price_matrix(self._G, np.ones(game.players))) > 0
-        self._residual_limits = _signs(-x, -game.ub, -game.lb, ACTIVE * tolerance.size, game.integer | ~is_priced)
+        self._residual_limits = _signs(-x, -game.ub, -game.lb, ACTIVE_TOL * tolerance.size, game.integer | ~is_priced)
         self._is_undefined = bool((np.isnan(verdict.gradient) & is_priced & ~game.integer).any())
 
     def common_prices(self, weights: Array) -> Array | None:
         """Prices in the sense of `Game.price_matrix`, if there are any for these weights."""
         E, hint = self._game.price_matrix(self._G, weights), self._verdict.prices
         guess = np.clip(0.0 if hint is None else hint.rows, *self._price_limits)
-        if not self._holds(E, guess, FEASIBILITY):
+        if not self._holds(E, guess, FEASIBILITY_TOL):
             return self._fit(E, *self._price_limits)
         # Where a row and a bound both hold a variable, as a big-M does at zero, a search may leave any price at all.
         is_wild = (np.abs(guess) @ abs(E) > WILD * np.maximum(self._terms, self._usual_terms)).any()
@@ -67,7 +66,7 @@ class FirstOrder:
         if hint is not None or not self.active.any():
             weights = np.ones(self._game.players) if hint is None else hint.weights
             guess = np.clip(0.0 if hint is None else hint.rows, *self._price_limits)
-            if self._holds(self._game.price_matrix(self._G, weights), guess, FEASIBILITY):
+            if self._holds(self._game.price_matrix(self._G, weights), guess, FEASIBILITY_TOL):
                 return self._game.multipliers(guess, weights)
         return self.own_multipliers()
 
@@ -92,7 +91,7 @@ class FirstOrder:
     def _fit(self, E: Matrix, lower: Array, upper: Array) -> Array | None:
         """The prices with the least total residual, if each residual is small."""
         positive, usual = self._terms > 0, self._usual_terms
-        weight = 1 / np.maximum(self._terms, np.where(positive, STATIONARY * usual, usual))
+        weight = 1 / np.maximum(self._terms, np.where(positive, STATIONARITY_TOL * usual, usual))
         weighted, F = rescale(E, None, weight), self._F * weight
         size = row_max(weighted)
         size[size == 0] = 1.0
@@ -109,7 +108,7 @@ class FirstOrder:
         if solution is None:
             return None
         prices = solution.x[:m] / size
-        return prices if self._holds(E, prices, STATIONARY) else None
+        return prices if self._holds(E, prices, STATIONARITY_TOL) else None
 
 
 def price_weights(game: Game, rosen_weights: Array) -> Array:

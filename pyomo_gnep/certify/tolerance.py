@@ -10,38 +10,38 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, entries, group_max, rescale
-from pyomo_gnep.algebra.precision import EPSILON, FEASIBILITY, ROUNDING, SOLVE_ERROR
 from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.games.costs import Curvature
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import interior_point, spans
-from pyomo_gnep.options import DEFAULT_TOL
 from pyomo_gnep.responses.convexity import hidden_gains
 from pyomo_gnep.responses.problem import Accuracy
 from pyomo_gnep.responses.single_rows import SingleRows
+from pyomo_gnep.thresholds import (
+    BOUND_TOL,
+    CANCELLATION_DISTANCE,
+    CANCELLATION_MOVE,
+    CONSTRAINT_TOL,
+    DEFAULT_TOL,
+    DIVERGENCE_STEP,
+    FEASIBILITY_TOL,
+    FIXED_CONSTRAINT_TOL,
+    FIXED_TERM_TOL,
+    HARMLESS_GRADIENT_ERROR,
+    INTEGRALITY_TOL,
+    LARGE_VALUE,
+    MACHINE_EPSILON,
+    MAX_PAYOFF_TO_VARIATION,
+    MAX_RESOLVED_VALUE,
+    MAX_SUBSTITUTE_SCALE_RATIO,
+    MAX_ZERO_PAYOFF_ALLOWANCE,
+    POSITION_ERROR,
+    RESOLVED_CURVATURE_MARGIN,
+    ROUNDING_ERROR,
+    SOLVE_ERROR,
+    UNBOUNDED_RANGE,
+)
 
-EXACT = 1e-10  # of the scale; a smaller regret is as good as the arithmetic allows
-PRECISELY_CLEARED = 1e-5  # of a market's room; the same for its condition
-
-SINGULAR = 1e3  # a vanishing payoff's allowance stops at this many times tol², since curvature explodes near a pole
-POSITION_ERROR = 4 * ROUNDING  # relative; the last digits of a variable's value
-
-INTEGRALITY = 1e-6  # what integer solvers leave, in a point that is checked
-BOUND_ROUNDING = 10 * SOLVE_ERROR  # relative; a value that close to its bound is at it
-ROW_SHARE = 1e-6  # of a row's continuous terms
-FIXED_ROW_SHARE = 1e-7  # of the terms in a row of fixed values, which another solver may have left there
-FIXED_TERM_SHARE = BOUND_ROUNDING  # the same where the row has free variables, which could make up for the error
-
-NO_BOUND = 1e8  # a wider range, in the rescaled game, only stands for the lack of one
-FAR = 100.0  # of the game's units; beyond this, a multiplied-out payoff can grow while the gains do not
-SETTLED = 1e-6  # of the user's units, or of the game's if smaller; an answer is a point that nobody would move this far
-VERY_FAR = 1e9  # units; beyond this a payoff that is small beside its terms is lost in their rounding error
-HORIZON = 1e13  # units; beyond this, rounding error hides a short move whatever the payoff
-HAZY = 1e-9  # of a player's weakest curvature or strongest other term; if rounding hides less, the payoff just vanishes
-VARIATION = 10.0  # times what a typical move along the equalities does; a larger payoff is mostly a constant
-REACH = 10.0  # times its size or its unit; a variable with a wider range is taken to move only this far
-STIFF = 100.0  # times the weakest term's effect; a larger stand-in for a vanishing payoff comes from a penalty
-CLEAR = 100.0  # times its rounding error; a curvature this large is seen by every route
 MOST_PROBES = 50  # far variables that are tried, each at the cost of a gradient
 
 
@@ -69,7 +69,7 @@ class Tolerance:
         return Accuracy(
             tol=self.tol,
             allowance=float(self.tol * self.stake[k]),
-            scale=float(most if STIFF * most < self.scale[k] else self.scale[k]),
+            scale=float(most if MAX_SUBSTITUTE_SCALE_RATIO * most < self.scale[k] else self.scale[k]),
             negligible=float(min(self.negligible[k], self.tol * most)),
             size=self.size[own],
             slope_error=self.slope_error[own],
@@ -78,7 +78,7 @@ class Tolerance:
 
     def has_stand_in(self, k: int) -> bool:
         """Whether something other than the payoff sets how loose a bound may be."""
-        return bool(STIFF * self.stake[k] < self.scale[k] or self.negligible[k])
+        return bool(MAX_SUBSTITUTE_SCALE_RATIO * self.stake[k] < self.scale[k] or self.negligible[k])
 
     def rounding(self, k: int, y: Array, gain: Rounded) -> float:
         """In the terms that the deviation to y changes, and in where the player stands."""
@@ -130,14 +130,14 @@ class Gauge:
         for bound in (game.lb, game.ub):
             x = np.where(np.abs(x - bound) <= SOLVE_ERROR * self._one, bound, x)
         is_whole = game.integer & (game.lb <= np.round(point)) & (np.round(point) <= game.ub)
-        allowed = np.where(is_whole, INTEGRALITY, BOUND_ROUNDING * np.where(game.integer, 0.0, 1 + np.abs(x)))
+        allowed = np.where(is_whole, INTEGRALITY_TOL, BOUND_TOL * np.where(game.integer, 0.0, 1 + np.abs(x)))
         outside = np.flatnonzero(~(np.abs(x - point) <= allowed) | (game.lb > game.ub))
         if self._switched_rows:
             # Under a root, even a hair's breadth beyond q ≤ M·z at z = 0 would change the payoffs.
             met = game.clip(
                 np.clip(x, *self._switched_rows.bounds(x, game.rows.lower, game.rows.upper, game.lb, game.ub))
             )
-            x = np.where(np.abs(met - x) <= FEASIBILITY * self._one, met, x)
+            x = np.where(np.abs(met - x) <= FEASIBILITY_TOL * self._one, met, x)
         return x, outside
 
     def rested(self, x: Array, gradient: Array, tolerance: Tolerance) -> Array:
@@ -146,7 +146,7 @@ class Gauge:
         rests = np.where(gradient[game.prices] > 0, game.markets.rests_low, game.markets.rests_high)
         limits = np.where(gradient > 0, game.lb, game.ub)[columns]
         is_near = rests[columns - game.prices.start] & (
-            np.abs(x[columns] - limits) <= ROW_SHARE * tolerance.size[columns]
+            np.abs(x[columns] - limits) <= CONSTRAINT_TOL * tolerance.size[columns]
         )
         rested = x.copy()
         rested[columns[is_near]] = limits[is_near]
@@ -156,11 +156,11 @@ class Gauge:
         game, F = self.game, np.where(np.isfinite(gradient), gradient, 0.0)
         size = np.minimum(self.span, np.maximum(np.abs(x), self._one))
         is_inside = ~game.integer & (game.lb < x) & (x < game.ub)
-        left_by_solve = SOLVE_ERROR * np.minimum(np.maximum(np.abs(x), size), VERY_FAR * self._one)
-        error = np.maximum(left_by_solve * is_inside, ROUNDING * np.abs(x))
+        left_by_solve = SOLVE_ERROR * np.minimum(np.maximum(np.abs(x), size), CANCELLATION_DISTANCE * self._one)
+        error = np.maximum(left_by_solve * is_inside, ROUNDING_ERROR * np.abs(x))
         second = game.costs.curvature(x)
         slope_error = np.maximum(second.all_sizes @ error - second.own_sizes @ error, 0.0)
-        slope_error += ROUNDING * game.costs.slope_constants
+        slope_error += ROUNDING_ERROR * game.costs.slope_constants
         bend, curvature, all_sizes = second.own_sizes @ size, second.diagonal, second.all_sizes
         payoffs, with_constants = self._payoffs(x, F, size)
         stake = self._stakes(np.fmin(payoffs, with_constants), x, F, curvature, all_sizes)
@@ -202,8 +202,12 @@ class Gauge:
         Beside a stiff penalty it can hide the better of two optima, or even that the cost is not convex. Where the
         modulus stands clear of it, only the next integer is in doubt.
         """
-        size, error = tolerance.size, ROUNDING * tolerance.bend
-        reach = np.where(modulus * size > CLEAR * error, 1.0 * self.game.integer, REACH * np.maximum(size, 1.0))
+        size, error = tolerance.size, ROUNDING_ERROR * tolerance.bend
+        reach = np.where(
+            modulus * size > RESOLVED_CURVATURE_MARGIN * error,
+            1.0 * self.game.integer,
+            CANCELLATION_MOVE * np.maximum(size, 1.0),
+        )
         reach = np.minimum(reach, self.span)
         hidden = self._by_player(error * reach * np.fmax(reach / size, 1.0))
         # Those terms set the scale too. The model's own payoff limits it, or the user's unit if there is none.
@@ -221,7 +225,9 @@ class Gauge:
         least = np.minimum(np.abs(moved), np.abs(varying))
         if self._equalities is not None:
             # A constant in a table of payoffs is multiplied by probabilities that add up to one.
-            variation = VARIATION * self._by_player((np.abs(self._along_equalities(F)) + self._usual_slopes) * size)
+            variation = MAX_PAYOFF_TO_VARIATION * self._by_player(
+                (np.abs(self._along_equalities(F)) + self._usual_slopes) * size
+            )
             least = np.where(self._by_player(abs(self._equalities).sum(axis=0)) > 0, np.fmin(least, variation), least)
         return np.where(np.isfinite(least), least, 0.0), np.abs(varying + self.game.costs.offsets)
 
@@ -256,10 +262,10 @@ class Gauge:
         return asked & (self._by_player((curvature > 0) & ~(least >= curvature / 4)) > 0)
 
     def _stakes(self, payoffs: Array, x: Array, F: Array, curvature: Array, all_sizes: Jacobian) -> Array:
-        is_far = (np.abs(x) > FAR) & (self.span > NO_BOUND)
+        is_far = (np.abs(x) > LARGE_VALUE) & (self.span > UNBOUNDED_RANGE)
         if is_far.any() and self.game.costs.is_quadratic:
             # Arrays cannot say that x² − 2xy was meant as (x − y)², so a payoff counts up to what a far move does.
-            most = self._by_player(FAR * np.abs(F) + FAR**2 * np.abs(curvature))
+            most = self._by_player(LARGE_VALUE * np.abs(F) + LARGE_VALUE**2 * np.abs(curvature))
             payoffs = np.where(self._by_player(is_far) > 0, np.minimum(payoffs, most), payoffs)
         if self.tol <= DEFAULT_TOL:
             return payoffs
@@ -268,9 +274,9 @@ class Gauge:
         return np.where(payoffs < self.tol * terms, terms, payoffs)
 
     def _is_beyond_horizon(self, x: Array, payoffs: Array, slopes: Array) -> Array:
-        distance = np.abs(x) / self._one * (self.span > NO_BOUND)
-        is_drowned = (distance > VERY_FAR) & (payoffs[self.game.owner] < DEFAULT_TOL * slopes * np.abs(x))
-        return is_drowned | (distance > HORIZON)
+        distance = np.abs(x) / self._one * (self.span > UNBOUNDED_RANGE)
+        is_drowned = (distance > CANCELLATION_DISTANCE) & (payoffs[self.game.owner] < DEFAULT_TOL * slopes * np.abs(x))
+        return is_drowned | (distance > MAX_RESOLVED_VALUE)
 
     def _is_blurred(self, second: Curvature, x: Array, F: Array, given: Array, size: Array, allowed: Array) -> Array:
         """Whether slopes that are lost in their errors could gain too much. The data and the rivals give one error.
@@ -279,7 +285,7 @@ class Gauge:
         """
         game, is_blurred = self.game, np.zeros(self.game.n, bool)
         is_loose = (second.diagonal > 0) & (game.lb < game.ub) & ~game.integer & ~game.is_price
-        whole = given + EPSILON * (second.own_sizes @ np.abs(x))
+        whole = given + MACHINE_EPSILON * (second.own_sizes @ np.abs(x))
         if (self._by_player(whole * is_loose * size) <= allowed).all():
             return is_blurred
         # A variable stays at its bound if its slope outweighs the error, and what the others' steps would change.
@@ -289,7 +295,7 @@ class Gauge:
         weakest = _least_positive(game.owner, second.diagonal * size**2, game.players)
         pulls = second.all_sizes @ np.abs(x) - second.own_sizes @ np.abs(x) + game.costs.slope_constants
         pull = group_max(game.owner, pulls * size * (pulls > whole * is_loose), game.players)
-        hazy = HAZY * np.where(pull > 0, np.minimum(weakest, pull), weakest)
+        hazy = HARMLESS_GRADIENT_ERROR * np.where(pull > 0, np.minimum(weakest, pull), weakest)
         # Both of those may be a penalty's. A slope within the given error counts as zero, so it gets less room.
         for error, room in ((whole, hazy), (given, np.minimum(hazy, self.tol / game.units.costs))):
             error, most = error * is_loose, np.maximum(allowed, room)
@@ -310,8 +316,8 @@ class Gauge:
     def _negligible(self, curvature: Array, firm_bend: Array, size: Array) -> Array:
         """By the curvature, and by the rounding error of a square."""
         tol, is_convex = max(self.tol, DEFAULT_TOL), (curvature > 0) & ~self.game.integer
-        effects = (2 * tol**2 * firm_bend + ROUNDING * curvature * size) * size * is_convex
-        return np.minimum(self._by_player(effects), SINGULAR * tol**2)
+        effects = (2 * tol**2 * firm_bend + ROUNDING_ERROR * curvature * size) * size * is_convex
+        return np.minimum(self._by_player(effects), MAX_ZERO_PAYOFF_ALLOWANCE * tol**2)
 
     def _room(self, x: Array, size: Array, is_inside: Array) -> Array:
         """Integers, and variables at their bounds, are put in first: a big-M allows only its rounding error."""
@@ -320,7 +326,9 @@ class Gauge:
             return np.zeros(0)
         G = game.rows.jacobian(x)
         sizes = self._linear_sizes if linear == count else abs(G)
-        scale = np.maximum(np.abs(G @ (x * is_inside)), FEASIBILITY / ROW_SHARE * (sizes @ np.abs(x * is_inside)))
+        scale = np.maximum(
+            np.abs(G @ (x * is_inside)), FEASIBILITY_TOL / CONSTRAINT_TOL * (sizes @ np.abs(x * is_inside))
+        )
         # A row whose terms vanish is measured by its least influential variable, up to the user's unit.
         if len(small := np.flatnonzero(scale < 1 / game.units.rows)):
             rows, columns, slopes = entries(sizes[small])
@@ -328,8 +336,8 @@ class Gauge:
             scale[small] = np.maximum(scale[small], np.minimum(least, 1 / game.units.rows[small]))
         # Near a singularity a curved row's slope says nothing of its size.
         scale[linear:] = np.minimum(scale, np.maximum(self._limits, 1.0))[linear:]
-        rounding = 2 * ROUNDING * (sizes @ np.abs(x) + self._limits)
-        return ROW_SHARE * scale + rounding + FIXED_TERM_SHARE * game.rows.from_fixed
+        rounding = 2 * ROUNDING_ERROR * (sizes @ np.abs(x) + self._limits)
+        return CONSTRAINT_TOL * scale + rounding + FIXED_TERM_TOL * game.rows.from_fixed
 
     def _clearing(self, slopes: Jacobian, x: Array, size: Array) -> Array:
         """What a move of `tol` of each free variable's size could mend. So a condition that only tends to zero fails.
@@ -339,7 +347,7 @@ class Gauge:
         game = self.game
         if not len(game.markets):
             return np.zeros(0)
-        rounding = 2 * ROUNDING * (slopes @ np.abs(x) + game.costs.slope_constants)
+        rounding = 2 * ROUNDING_ERROR * (slopes @ np.abs(x) + game.costs.slope_constants)
         return (self.tol * (slopes @ size) + rounding)[game.prices]
 
     @cached_property
@@ -362,7 +370,7 @@ class Gauge:
         is_pushed = (
             ~game.integer
             & (~game.is_price if subject is None else game.owner == subject)
-            & (self.span > FAR * self._one)
+            & (self.span > LARGE_VALUE * self._one)
             & np.where(F > 0, x > game.lb, x < game.ub)
             & (np.abs(F) > error)
         )
@@ -374,7 +382,7 @@ class Gauge:
         is_pushed[game.rows.mentions[1][is_active[game.rows.mentions[0]]]] &= game.n <= MOST_PROBES
         for i in np.flatnonzero(is_pushed)[:MOST_PROBES].tolist():
             probe = x.copy()
-            probe[i] -= np.sign(F[i]) * max(SETTLED * self._one[i], POSITION_ERROR * abs(x[i]))
+            probe[i] -= np.sign(F[i]) * max(DIVERGENCE_STEP * self._one[i], POSITION_ERROR * abs(x[i]))
             rows = game.rows_of(game.owner[i])
             values = game.rows.values(probe)[rows]
             is_allowed = (
@@ -406,7 +414,7 @@ def with_fixed_errors_allowed(game: Game) -> Game:
     ends = slopes * game.lb[columns], slopes * game.ub[columns]
     least, most = (np.bincount(positions, end(*ends), len(rows)) + 0.0 for end in (np.minimum, np.maximum))
     least[linear:], most[linear:] = -np.inf, np.inf
-    allowed = np.where(least == most, FIXED_ROW_SHARE, FIXED_TERM_SHARE) * rows.from_fixed
+    allowed = np.where(least == most, FIXED_CONSTRAINT_TOL, FIXED_TERM_TOL) * rows.from_fixed
     shift = np.maximum(least - rows.upper, 0.0) - np.maximum(rows.lower - most, 0.0)
     shift = np.where(np.abs(shift) <= allowed, shift, 0.0)
     lower, upper = np.where(shift < 0, most, rows.lower + shift), np.where(shift > 0, least, rows.upper + shift)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, entries
-from pyomo_gnep.algebra.precision import FARTHEST, FEASIBILITY
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.boxes import Boxes, domain_of
 from pyomo_gnep.expressions.enclosures import Domain, Enclosure
@@ -13,11 +12,11 @@ from pyomo_gnep.expressions.intervals import Intervals
 from pyomo_gnep.responses.convexity import signed
 from pyomo_gnep.responses.quadratic_player import QuadraticPlayer
 from pyomo_gnep.subsolvers.highs import LinearProgram
+from pyomo_gnep.thresholds import FEASIBILITY_TOL, UNBOUNDED_RAY_DISTANCES
 
 from .judge import Judge
 from .verdict import Verdict
 
-DISTANCES = FARTHEST ** np.array([0.5, 1, 2, 4, 9])  # 3·x^0.99 − x turns down only at 1e47
 MOST_VARIABLES = 200  # of a nonlinear player
 
 
@@ -64,13 +63,13 @@ def _falls_everywhere(judge: Judge, k: int, player: QuadraticPlayer, ray: Array)
     # The solver's prices bound that maximum, however well it solved.
     prices = signed(steepest.prices * size, lower, upper)
     rest = slope - prices @ A
-    rest[np.abs(rest) <= FEASIBILITY * (np.abs(prices) @ abs(A))] = 0.0
+    rest[np.abs(rest) <= FEASIBILITY_TOL * (np.abs(prices) @ abs(A))] = 0.0
     weights, limits = (
         np.r_[prices, rest],
         np.r_[np.where(prices > 0, upper, lower), np.where(rest > 0, game.ub, game.lb)],
     )
     terms = np.r_[weights[weights != 0] * limits[weights != 0], ray * d[own]]
-    return bool(terms.sum() < -FEASIBILITY * np.abs(terms).sum())
+    return bool(terms.sum() < -FEASIBILITY_TOL * np.abs(terms).sum())
 
 
 def _never_stationary(judge: Judge, k: int) -> Runaway | None:
@@ -105,12 +104,12 @@ def _never_stationary(judge: Judge, k: int) -> Runaway | None:
 def _paces(judge: Judge, k: int, i: int, sign: float) -> Array:
     """The least fall of the cost for a relative step outwards, at each of the distances; negative if it may rise."""
     game, own = judge.game, judge.game.slices[k]
-    far = Boxes.whole(game.lb[own], game.ub[own], game.integer[own])[np.zeros(len(DISTANCES), int)]
-    far.low[i] = far.high[i] = sign * DISTANCES
+    far = Boxes.whole(game.lb[own], game.ub[own], game.integer[own])[np.zeros(len(UNBOUNDED_RAY_DISTANCES), int)]
+    far.low[i] = far.high[i] = sign * UNBOUNDED_RAY_DISTANCES
     slopes = _slopes(judge, k, far)
     if slopes is None:
-        return np.full(len(DISTANCES), -1.0)
-    return -(slopes.high[i] if sign > 0 else -slopes.low[i]) * DISTANCES
+        return np.full(len(UNBOUNDED_RAY_DISTANCES), -1.0)
+    return -(slopes.high[i] if sign > 0 else -slopes.low[i]) * UNBOUNDED_RAY_DISTANCES
 
 
 def _slopes(judge: Judge, k: int, boxes: Boxes) -> Intervals | None:

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.responses.problem import Response
+from pyomo_gnep.thresholds import CONSTRAINT_TOL, EXACT_CLEARING, EXACT_REGRET, FEASIBILITY_TOL
 
-from .tolerance import EXACT, PRECISELY_CLEARED, ROW_SHARE, Tolerance
+from .tolerance import Tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,8 +102,10 @@ class Verdict:
     @cached_property
     def is_exact(self) -> bool:
         """An equilibrium to full precision, and not merely within the tolerance."""
-        if not self.is_equilibrium or self.relative_gain > EXACT:
+        if not self.is_equilibrium or self.relative_gain > EXACT_REGRET:
             return False
-        if len(self.tolerance.uncleared(self.gradient, PRECISELY_CLEARED)):
+        if len(self.tolerance.uncleared(self.gradient, EXACT_CLEARING)):
             return False
-        return not len(self.tolerance.broken_rows(self.row_values, FEASIBILITY / ROW_SHARE, least=FEASIBILITY))
+        return not len(
+            self.tolerance.broken_rows(self.row_values, FEASIBILITY_TOL / CONSTRAINT_TOL, least=FEASIBILITY_TOL)
+        )

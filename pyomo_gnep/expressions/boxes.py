@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import FARTHEST, FEASIBILITY, NEAREST, ROUNDING
+from pyomo_gnep.thresholds import FEASIBILITY_TOL, INTERVAL_INFINITY, INTERVAL_ZERO, ROUNDING_ERROR
 
 from .enclosures import Domain, Enclosure
 from .intervals import Intervals
@@ -23,7 +23,7 @@ class Boxes:
 
     @staticmethod
     def whole(lb: Array, ub: Array, integer: Array) -> "Boxes":
-        return Boxes(np.maximum(lb, -FARTHEST)[:, None], np.minimum(ub, FARTHEST)[:, None], integer)
+        return Boxes(np.maximum(lb, -INTERVAL_INFINITY)[:, None], np.minimum(ub, INTERVAL_INFINITY)[:, None], integer)
 
     def __len__(self) -> int:
         return int(self.low.shape[1])
@@ -85,7 +85,7 @@ class Boxes:
     @cached_property
     def _unit(self) -> Array:
         """A tiny box that is still open may hold a singularity at zero, around which all magnitudes look alike."""
-        return np.where(self.is_narrower(FEASIBILITY), NEAREST, 1.0)
+        return np.where(self.is_narrower(FEASIBILITY_TOL), INTERVAL_ZERO, 1.0)
 
     @cached_property
     def _spans(self) -> Array:
@@ -122,7 +122,7 @@ class Boxes:
         children = Boxes(self.low[:, parents], self.high[:, parents], self.integer)
         children.low[side[parents], np.arange(len(parents))] = lows[kept]
         children.high[side[parents], np.arange(len(parents))] = highs[kept]
-        is_zero = np.maximum(-children.low, children.high) <= NEAREST
+        is_zero = np.maximum(-children.low, children.high) <= INTERVAL_ZERO
         children.low[is_zero] = children.high[is_zero] = 0.0
         return children, parents
 
@@ -139,7 +139,7 @@ class Boxes:
             terms = np.minimum(row[:, None] * low, row[:, None] * high)
             for i in np.flatnonzero(row).tolist():
                 others = np.delete(terms, i, axis=0)
-                end = (limit - others.sum(axis=0) + ROUNDING * (abs(limit) + np.abs(others).sum(axis=0))) / row[i]
+                end = (limit - others.sum(axis=0) + ROUNDING_ERROR * (abs(limit) + np.abs(others).sum(axis=0))) / row[i]
                 if row[i] > 0:
                     high[i] = np.minimum(high[i], np.floor(end) if self.integer[i] else end)
                 else:

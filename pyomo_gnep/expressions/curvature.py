@@ -13,8 +13,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import SOLVE_ERROR
 from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.thresholds import CONVEXITY_ROUNDING
 
 from .products import Products, softened_hessian
 
@@ -22,7 +22,6 @@ Interval = tuple[float, float]
 EVERYTHING: Interval = (-math.inf, math.inf)
 Monomial = tuple[float, dict[bytes, float]]  # c·Π t^a, over nonnegative affine functions t
 LOG = math.inf  # stands for log(t) among the exponents of t
-SLACK = 10 * SOLVE_ERROR  # relative; what rounding leaves in an eigenvalue, a ratio or a sum of exponents
 
 
 def is_convex_matrix(Q: Array) -> bool:
@@ -38,7 +37,7 @@ def moduli(blocks: Array) -> Array:
     scaled = blocks / root[:, :, None] / root[:, None, :]
     np.einsum("kii->ki", scaled)[:] = 1.0
     least = np.linalg.eigvalsh(scaled)[:, 0]
-    margin = SLACK * blocks.shape[1]
+    margin = CONVEXITY_ROUNDING * blocks.shape[1]
     refuted = (flat & blocks.any(axis=2)).any(axis=1) | (least < -margin)
     return np.where(refuted, -1.0, np.maximum(least - margin, 0.0))
 
@@ -300,7 +299,7 @@ class Shape:
             ((base, exponent),) = exponents.items()
             return Shape(self.box, np.frombuffer(base)) ** exponent
         values = np.array(list(exponents.values()))
-        concave = bool((values >= 0).all() and values.sum() <= 1 + SLACK)
+        concave = bool((values >= 0).all() and values.sum() <= 1 + CONVEXITY_ROUNDING)
         convex = bool((values <= 0).all() or ((values > 0).sum() == 1 and values.sum() >= 1))
         return replace(self._opaque((0.0, math.inf), convex, concave), monomial=(1.0, exponents))
 
@@ -368,7 +367,7 @@ def _in_terms_of(affine: Array, base: Array) -> tuple[float, float] | None:
     if not base[pivot]:
         return None
     slope = affine[pivot] / base[pivot]
-    if (np.abs(affine[:-1] - slope * base[:-1]) > SLACK * np.abs(affine[:-1])).any():
+    if (np.abs(affine[:-1] - slope * base[:-1]) > CONVEXITY_ROUNDING * np.abs(affine[:-1])).any():
         return None
     return float(slope), float(affine[-1] - slope * base[-1])
 

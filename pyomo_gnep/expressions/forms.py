@@ -19,8 +19,8 @@ from pyomo.core.expr.numvalue import NumericValue
 from pyomo.core.expr.relational_expr import InequalityExpression
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble
-from pyomo_gnep.algebra.precision import SOLVE_ERROR
 from pyomo_gnep.errors import ModelError
+from pyomo_gnep.thresholds import SOLVE_ERROR
 
 Node: TypeAlias = NumericValue  # of a Pyomo expression, where a leaf may also be a plain number
 Key = TypeVar("Key")

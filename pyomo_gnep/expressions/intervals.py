@@ -6,11 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import WIDE, Array, Matrix, dense
-from pyomo_gnep.algebra.precision import EPSILON, FARTHEST
 from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.thresholds import INTERVAL_INFINITY, MACHINE_EPSILON, OUTWARD_ROUNDING
 
 HUGE = {np.dtype(kind): np.finfo(kind).max / 4 for kind in (float, WIDE)}  # a sum of a few stays finite
-OUTWARD = 2 * EPSILON  # NumPy's functions are good to a few units in the last place
 EVERYWHERE = (-np.inf, np.inf)
 # Increasing functions, with their domains.
 INCREASING: dict[str, tuple[Callable[[Array], Array], tuple[float, float]]] = {
@@ -44,12 +43,12 @@ class Intervals:
     def outward(low: Array, high: Array) -> "Intervals":
         # An overflow means "very large", so a lower end is never +inf and a sum never meets inf − inf.
         low, high = np.minimum(low, HUGE[low.dtype]), np.maximum(high, -HUGE[high.dtype])
-        return Intervals(low - OUTWARD * abs(low), high + OUTWARD * abs(high))
+        return Intervals(low - OUTWARD_ROUNDING * abs(low), high + OUTWARD_ROUNDING * abs(high))
 
     @staticmethod
     def image(matrix: Matrix, low: Array, high: Array) -> "Intervals":
         """The range of each row of `matrix @ x` over a box, or over a box for each column."""
-        low, high = np.maximum(low, -FARTHEST).astype(WIDE), np.minimum(high, FARTHEST).astype(WIDE)
+        low, high = np.maximum(low, -INTERVAL_INFINITY).astype(WIDE), np.minimum(high, INTERVAL_INFINITY).astype(WIDE)
         rising, falling = np.maximum(dense(matrix), 0), np.minimum(dense(matrix), 0)
         return Intervals.outward(
             (rising @ low + falling @ high).astype(float), (rising @ high + falling @ low).astype(float)
@@ -130,7 +129,7 @@ class Intervals:
 
     def _reaches(self, phase: float) -> Array:
         turns = (self - phase) * (1 / (2 * np.pi))
-        return np.floor(turns.high + EPSILON * abs(turns.high)) >= turns.low - EPSILON * abs(turns.low)
+        return np.floor(turns.high + MACHINE_EPSILON * abs(turns.high)) >= turns.low - MACHINE_EPSILON * abs(turns.low)
 
     __radd__ = __add__
     __rmul__ = __mul__

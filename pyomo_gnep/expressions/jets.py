@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.thresholds import UNDERFLOW_FLOOR
 
 from .enclosures import DERIVATIVES
 from .intervals import EVERYWHERE, INCREASING, Intervals
 from .terms import Pattern
-
-TINY = 1e-100  # stands for a positive value that would underflow, since zero times infinity counts as zero
 
 
 def _kink(x: Intervals) -> Intervals:
@@ -75,7 +74,9 @@ class Jet:
         x, powers = self.value.clipped(0.0, np.inf), []
         for order in range(3 if self.slope is not None else 1):
             ends = x.low ** (exponent - order), x.high ** (exponent - order)
-            powers.append(Intervals.outward(np.minimum(*ends), np.maximum(np.maximum(*ends), TINY * (x.high > 0))))
+            powers.append(
+                Intervals.outward(np.minimum(*ends), np.maximum(np.maximum(*ends), UNDERFLOW_FLOOR * (x.high > 0)))
+            )
         if self.slope is None:
             return Jet(powers[0], is_broken=self.is_broken)
         return self._within(powers[0], powers[1] * exponent, powers[2] * (exponent * (exponent - 1)), 0.0, np.inf)
@@ -86,12 +87,12 @@ class Jet:
         x = self.value
         value = x.apply(name)
         if name == "exp":
-            value = Intervals(value.low, np.maximum(value.high, TINY))
+            value = Intervals(value.low, np.maximum(value.high, UNDERFLOW_FLOOR))
         if self.slope is None:
             return Jet(value, is_broken=self.is_broken)
         slope = value if name == "exp" else DERIVATIVES[name](x)
         if name in INCREASING and name != "hinge":
-            slope = Intervals(slope.low, np.maximum(slope.high, TINY))
+            slope = Intervals(slope.low, np.maximum(slope.high, UNDERFLOW_FLOOR))
         domain = INCREASING.get("asin" if name == "acos" else name, (None, EVERYWHERE))[1]
         return self._within(value, slope, _SECOND_DERIVATIVES[name](x, value, slope), *domain)
 
@@ -144,8 +145,8 @@ def _not_underflowed(power: Intervals, base: Intervals, exponent: int) -> Interv
     if exponent >= 0:
         return power
     is_odd = exponent % 2 == 1
-    low = np.where(is_odd & (base.low < 0), np.minimum(power.low, -TINY), power.low)
-    return Intervals(low, np.where((base.high > 0) | (not is_odd), np.maximum(power.high, TINY), power.high))
+    low = np.where(is_odd & (base.low < 0), np.minimum(power.low, -UNDERFLOW_FLOOR), power.low)
+    return Intervals(low, np.where((base.high > 0) | (not is_odd), np.maximum(power.high, UNDERFLOW_FLOOR), power.high))
 
 
 def _sum(first: Intervals | None, second: Intervals | None) -> Intervals | None:

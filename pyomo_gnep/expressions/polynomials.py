@@ -6,8 +6,8 @@ import numpy as np
 
 from pyomo_gnep.algebra.late_casadi import Symbolic, ca
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries
-from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.thresholds import ROUNDING_ERROR
 
 from .evaluator import Evaluator
 from .symbolic import additive_terms, column
@@ -65,7 +65,7 @@ def _interpolated(support: list[int], colours: Array, table: list[float]) -> lis
         monomials += [(*monomial, variable) for monomial in monomials]
         settings += [setting | 1 << int(colours[variable]) for setting in settings]
     coefficients = [table[setting] for setting in settings]
-    noise = ROUNDING * sum(map(abs, coefficients))
+    noise = ROUNDING_ERROR * sum(map(abs, coefficients))
     for bit in (1 << position for position in range(len(support))):
         for subset in range(len(settings)):
             coefficients[subset] -= coefficients[subset ^ bit] if subset & bit else 0.0

@@ -3,12 +3,9 @@
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import ROUNDING
+from pyomo_gnep.thresholds import CANCELLATION_RATIO, MAX_COUPLING_RATIO, ROUNDING_ERROR
 
 Products = tuple[tuple[Array, Array], ...]  # pairs of vectors over (y, 1)
-
-SOFTENED = 1e5  # times the terms that may be concave; a square counts for no more in a proof of convexity
-SWAMPING = 1e8  # times those terms; multiplied out, such a square leaves them too few digits
 
 
 def softened_hessian(products: Products) -> Array:
@@ -16,12 +13,12 @@ def softened_hessian(products: Products) -> Array:
     if not products:
         return np.zeros((0, 0))
     left, right = _factors(products)
-    half = (left / np.maximum(_stiffness(left, right) / SOFTENED, 1.0)[:, None]).T @ right
+    half = (left / np.maximum(_stiffness(left, right) / MAX_COUPLING_RATIO, 1.0)[:, None]).T @ right
     return half + half.T
 
 
 def has_swamping_square(products: Products) -> bool:
-    return bool(products) and bool(_stiffness(*_factors(products)).max() > SWAMPING)
+    return bool(products) and bool(_stiffness(*_factors(products)).max() > CANCELLATION_RATIO)
 
 
 def _factors(products: Products) -> tuple[Array, Array]:
@@ -34,6 +31,6 @@ def _stiffness(left: Array, right: Array) -> Array:
     """For a square that ties several variables, its size over that of the largest product that is no square."""
     left_size, right_size = (np.abs(factor).max(axis=1, initial=0.0) for factor in (left, right))
     first, second = left * right_size[:, None], right * left_size[:, None]
-    is_square = (np.abs(first - second) <= 2 * ROUNDING * np.abs(first)).all(axis=1)
+    is_square = (np.abs(first - second) <= 2 * ROUNDING_ERROR * np.abs(first)).all(axis=1)
     sizes, is_tie = left_size * right_size, is_square & (np.count_nonzero(left, axis=1) > 1)
     return sizes * is_tie / (sizes[~is_square].max(initial=0.0) or np.inf)

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import EPSILON
+from pyomo_gnep.thresholds import MACHINE_EPSILON
 
 Numbers: TypeAlias = Any  # a float, a NumPy scalar or an array, whichever the caller began with
 Index = int | list[int] | Array
@@ -48,7 +48,7 @@ class Rounded:
         """A datum such as 0.1 is rounded already, and a whole number is not."""
         if isinstance(value, Rounded):
             return value
-        return Rounded(np.float64(value), 0.0 if float(value).is_integer() else EPSILON * abs(value))
+        return Rounded(np.float64(value), 0.0 if float(value).is_integer() else MACHINE_EPSILON * abs(value))
 
     def __getitem__(self, index: int | tuple[slice, Index]) -> "Rounded":
         return Rounded(self.value[index], self.error[index] if np.ndim(self.error) else self.error)
@@ -106,7 +106,7 @@ class Rounded:
 
 
 def _result(value: Numbers, inherited: Numbers) -> Rounded:
-    return Rounded(value, inherited + EPSILON * abs(value))
+    return Rounded(value, inherited + MACHINE_EPSILON * abs(value))
 
 
 def fall(before: Rounded, after: Rounded) -> Rounded:

@@ -10,8 +10,8 @@ from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpressio
 
 from pyomo_gnep.algebra.late_casadi import Compiled
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.expressions.tape import Tape
+from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
 from .game import Game
 from .rows import Rows
@@ -61,7 +61,7 @@ def relations(bodies: Sequence[Term], lowers: Array, uppers: Array) -> list[obje
     relations = []
     for body, lower, upper in zip(bodies, lowers.tolist(), uppers.tolist()):
         if isinstance(body, float):
-            holds = lower - FEASIBILITY <= body <= upper + FEASIBILITY
+            holds = lower - FEASIBILITY_TOL <= body <= upper + FEASIBILITY_TOL
             relations.append(pyo.Constraint.Skip if holds else pyo.Constraint.Infeasible)
         elif lower == upper:
             relations.append(body == upper)

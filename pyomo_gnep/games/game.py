@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, are_equal, assemble, entries, is_dense, rescale
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.errors import ModelError
+from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
 from .costs import Costs
 from .markets import Markets
@@ -203,7 +203,7 @@ class Game:
 
     def faces(self, x: Array) -> Array:
         """The bound that each continuous variable is at (-1, 0 or 1), and the value of each integer."""
-        at_upper, at_lower = x >= self.ub - FEASIBILITY, x <= self.lb + FEASIBILITY
+        at_upper, at_lower = x >= self.ub - FEASIBILITY_TOL, x <= self.lb + FEASIBILITY_TOL
         return np.where(self.integer, x, at_upper.astype(float) - at_lower.astype(float))
 
     def clip(self, x: Array) -> Array:

@@ -5,12 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, entries
-from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING
+from pyomo_gnep.thresholds import FEASIBILITY_TOL, UPPER_OBJECTIVE_POINT_ERROR, UPPER_OBJECTIVE_ROUNDING
 
 from .costs import Costs
-
-POINT_ERROR = FEASIBILITY / 10  # relative, in a continuous value that comes from a linear or quadratic program
-LONG_SUM = 16 * ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +47,16 @@ class Goal:
         if self.costs.is_quadratic:
             bends = abs(self.costs.jacobian(x))
             effects, terms, most = (
-                np.r_[slopes * (slopes > LONG_SUM * (bends @ size)), bends.row_max(np.ones(len(x)))],
+                np.r_[slopes * (slopes > UPPER_OBJECTIVE_ROUNDING * (bends @ size)), bends.row_max(np.ones(len(x)))],
                 terms + size @ (bends @ size),
                 np.inf,
             )
         least = min(effects[effects > 0].min(), most) if effects.any() else 0.0
-        error = POINT_ERROR * (slopes @ (size * ~self.integer)) + FEASIBILITY * least + LONG_SUM * terms
+        error = (
+            UPPER_OBJECTIVE_POINT_ERROR * (slopes @ (size * ~self.integer))
+            + FEASIBILITY_TOL * least
+            + UPPER_OBJECTIVE_ROUNDING * terms
+        )
         return float(self.tol * min(abs(value), abs(value + self.offset)) + error)
 
     @property

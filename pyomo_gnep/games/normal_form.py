@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Jacobian, assemble, dense
 from pyomo_gnep.errors import ModelError
+from pyomo_gnep.thresholds import PAYOFF_CONSTANT_RATIO
 
 from .arrays import BIMATRIX_LIMIT, QuadraticGame, StandaloneGame
 from .costs import Costs
@@ -19,7 +20,6 @@ from .table_costs import DENSE_STRATEGIES, Table, TableCosts
 
 PLAYER_LIMIT = 16  # a table has an axis for each player, and grows exponentially with them
 PAYOFF_LIMIT = 100_000  # for three players or more; the homotopy is known to cope with so many
-HIGH_FLOOR = 100.0  # times the differences that a player can make; a lower constant costs no digits that matter
 
 
 def size_problem(counts: list[int]) -> str | None:
@@ -80,7 +80,7 @@ def with_floors_apart(game: Game) -> Game:
         return game
     M, d = game.quadratic.M.dense(), game.quadratic.d
     least, most = (np.array([np.r_[end(M[own], 0), end(d[own])] for own in game.slices]) for end in (np.min, np.max))
-    if (np.abs(least).max(axis=1) <= HIGH_FLOOR * (most - least).max(axis=1)).all():
+    if (np.abs(least).max(axis=1) <= PAYOFF_CONSTANT_RATIO * (most - least).max(axis=1)).all():
         return game
     rest = least[game.owner]
     costs = QuadraticCosts(Jacobian(M - rest[:, :-1]), d - rest[:, -1], game.sizes, game.quadratic.terms, least)

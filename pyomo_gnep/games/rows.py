@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, entries, is_dense, stack
-from pyomo_gnep.algebra.precision import NO_LIMIT
+from pyomo_gnep.thresholds import INFINITE_BOUND
 
 from .curved_rows import CurvedRows
 
@@ -16,8 +16,8 @@ SHARED = -1  # the owner of a row that binds every player whose variables it men
 def opened(lower: Array, upper: Array) -> tuple[Array, Array]:
     """A user's limits, without those that stand for none."""
     is_range = lower < upper
-    return np.where(is_range & (lower <= -NO_LIMIT), -np.inf, lower), np.where(
-        is_range & (upper >= NO_LIMIT), np.inf, upper
+    return np.where(is_range & (lower <= -INFINITE_BOUND), -np.inf, lower), np.where(
+        is_range & (upper >= INFINITE_BOUND), np.inf, upper
     )
 
 

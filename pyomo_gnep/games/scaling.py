@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, are_equal, entries, group_max, rescale, row_max
-from pyomo_gnep.algebra.precision import FEASIBILITY
+from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
 from .game import Game, Units
 from .quadratic_costs import QuadraticCosts
@@ -152,7 +152,7 @@ def spans(game: Game) -> Array:
     if game.known_spans is None:
         lb, ub = implied_bounds(game.rows, game.owner, game.lb, game.ub)
         # A variable that the rows pin down has no size of its own.
-        game.known_spans = np.where(ub - lb > FEASIBILITY * np.abs(lb), ub - lb, span)
+        game.known_spans = np.where(ub - lb > FEASIBILITY_TOL * np.abs(lb), ub - lb, span)
     return game.known_spans
 
 

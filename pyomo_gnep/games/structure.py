@@ -5,8 +5,8 @@ from math import prod
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, dense
-from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.expressions.boxes import Boxes
+from pyomo_gnep.thresholds import STRATEGY_SET_TOL
 
 from .game import Game
 from .table_costs import Table, TableCosts
@@ -14,7 +14,6 @@ from .table_costs import Table, TableCosts
 MOST_VARIABLES = 40  # with more, even binary ones, the profiles are far too many to list
 MOST_STRATEGIES = 200_000  # of one player, before its rows have ruled any out; they are all held at once
 MOST_PROFILES = 50_000_000  # bounds the time of a scan of them all
-DOUBTFUL = 200 * ROUNDING  # a strategy that misses a row by less is kept, for a closer look
 
 
 def simplex_vertices(game: Game) -> Array | None:
@@ -65,7 +64,7 @@ def strategy_sets(game: Game) -> list[Array] | None:
         if Y is None:
             return None
         private = rows[~(game.is_shared | game.mentions_rivals)[rows]]
-        values, room = A[private, own] @ Y, DOUBTFUL * np.abs(A[private, own]) @ np.abs(Y)
+        values, room = A[private, own] @ Y, STRATEGY_SET_TOL * np.abs(A[private, own]) @ np.abs(Y)
         meets = (values >= lower[private, None] - room) & (values <= upper[private, None] + room)
         sets.append(Y[:, meets.all(axis=0)])
     return sets if 0 < prod(Y.shape[1] for Y in sets) <= MOST_PROFILES else None

@@ -10,9 +10,9 @@ from pyomo.core.base.component import Component
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
-from pyomo_gnep.algebra.precision import NO_LIMIT
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Node
+from pyomo_gnep.thresholds import INFINITE_BOUND
 
 Difference = tuple[Node, Node]  # the first less the second; building that expression would only cost time
 
@@ -113,7 +113,7 @@ def number(limit: Node | None, absent: float, component: BlockData) -> float:
         value = pyo.value(limit, exception=False) if limit.is_fixed() else None
     if value is None or math.isnan(value):
         raise ModelError(f"A limit of {component.name} is not a number. Give it a value, and no free variable.")
-    return absent if math.isinf(absent) and value * math.copysign(1.0, absent) >= NO_LIMIT else float(value)
+    return absent if math.isinf(absent) and value * math.copysign(1.0, absent) >= INFINITE_BOUND else float(value)
 
 
 def _side(argument: Node, component: BlockData) -> Side:

@@ -7,10 +7,10 @@ from pyomo.core.base.var import VarData
 
 from pyomo_gnep.algebra.late_casadi import ca
 from pyomo_gnep.algebra.matrices import SMALL, Array, Matrix, assemble, dense
-from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.expressions.evaluator import Evaluator
 from pyomo_gnep.expressions.forms import FormReader, flatten
 from pyomo_gnep.expressions.symbolic import Translator, column
+from pyomo_gnep.thresholds import ROUNDING_ERROR
 
 
 class Defined:
@@ -40,7 +40,7 @@ class Defined:
     def errors(self, x: Array) -> Array:
         """From the rounding of x and of the linear terms. A state that is put in has terms far above its value."""
         constants, slopes, aggregates = self._affine_parts
-        return ROUNDING * (np.abs(constants) + abs(slopes) @ np.r_[np.abs(x), abs(aggregates) @ np.abs(x)])
+        return ROUNDING_ERROR * (np.abs(constants) + abs(slopes) @ np.r_[np.abs(x), abs(aggregates) @ np.abs(x)])
 
     @cached_property
     def _affine_parts(self) -> tuple[Array, Matrix, Matrix]:

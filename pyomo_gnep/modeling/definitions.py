@@ -17,14 +17,13 @@ from pyomo.core.expr.visitor import identify_variables, replace_expressions
 from scipy import linalg
 
 from pyomo_gnep.algebra.matrices import null_space
-from pyomo_gnep.algebra.precision import SOLVE_ERROR
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Form, FormReader
 from pyomo_gnep.games.rows import SHARED
+from pyomo_gnep.thresholds import DEFINITION_ZERO_WEIGHT
 
 from .layout import Layout
 
-CANCELLED = SOLVE_ERROR / 10  # relative; what inverting a matrix leaves of a zero
 _INVERSES = {"exp": pyo.log, "log": pyo.exp, "log10": lambda value: 10**value, "sinh": pyo.asinh}
 
 
@@ -186,7 +185,7 @@ def _solve_together(
     chosen = linalg.qr(balanced.T, mode="r", pivoting=True)[1][: len(unknowns)]
     for variable, weights in zip(unknowns, np.linalg.inv(matrix[chosen])):
         definition = Form()
-        for j in np.flatnonzero(np.abs(weights) > CANCELLED * np.abs(weights).max()):
+        for j in np.flatnonzero(np.abs(weights) > DEFINITION_ZERO_WEIGHT * np.abs(weights).max()):
             definition.add(system[chosen[j]][2], -float(weights[j]))
         reader.definitions[id(variable)] = reader.compressed(definition)
     return {id(system[row][0]) for row in chosen}

@@ -12,8 +12,8 @@ from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.sos import SOSConstraintData
 from pyomo.core.base.var import VarData
 
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.errors import ModelError
+from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
 from .conditions import is_condition, is_equality, is_marked
 from .declared import Declaration, declarations, members
@@ -113,9 +113,9 @@ def _warn_of_bad_fixing(component: pyo.Var) -> None:
         low = -math.inf if lower is None else lower
         high = math.inf if upper is None else upper
         nearest = min(max(value, low), high)
-        if not math.isclose(value, nearest, rel_tol=FEASIBILITY):
+        if not math.isclose(value, nearest, rel_tol=FEASIBILITY_TOL):
             fault = f"outside its bounds ({lower}, {upper})"
-        elif variable.is_integer() and math.isfinite(value) and abs(value - round(value)) > FEASIBILITY:
+        elif variable.is_integer() and math.isfinite(value) and abs(value - round(value)) > FEASIBILITY_TOL:
             fault = "though it is an integer"
         else:
             continue

@@ -12,13 +12,12 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.names import is_by_name, listing
+from pyomo_gnep.thresholds import DEFINITION_TOL
 
 from .evaluation import completed
 from .layout import names
 from .loading import defined_values
 from .reader import Reading
-
-DEFINITION_TOLERANCE = 1e-6  # relative above 1; what another solver may have left in an equality
 
 GivenPoint: TypeAlias = ArrayLike | Mapping[Any, Any] | None
 
@@ -78,6 +77,5 @@ def _disagreements(reading: Reading, x: Array, stated: dict[str, float]) -> list
     return [
         f"{name} is {stated[name]:g}, but {cause} {value:g}"
         for name, cause, value in expected
-        if name in stated
-        and not math.isclose(stated[name], value, rel_tol=DEFINITION_TOLERANCE, abs_tol=DEFINITION_TOLERANCE)
+        if name in stated and not math.isclose(stated[name], value, rel_tol=DEFINITION_TOL, abs_tol=DEFINITION_TOL)
     ]

@@ -16,7 +16,6 @@ from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
 
 from pyomo_gnep.algebra.matrices import SMALL, Array
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Form, FormReader, Node
 from pyomo_gnep.games.arrays import QuadraticGame, require_unchanged
@@ -24,6 +23,7 @@ from pyomo_gnep.games.costs import Costs
 from pyomo_gnep.games.game import Game, Labels
 from pyomo_gnep.games.markets import Markets
 from pyomo_gnep.games.rows import SHARED
+from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
 from .coefficients import as_costs, quadratic_costs, smooth_parts
 from .defined import Defined
@@ -196,8 +196,8 @@ def domains(variables: list[VarData]) -> tuple[Array, Array, Array, Array]:
         np.fromiter(chain.from_iterable(with_bounds(variable)[1:] for variable in variables), float).reshape(-1, 2).T
     )
     # An integer's bound that misses a whole number by rounding error still admits it.
-    lb = np.where(integer, np.ceil(lb - FEASIBILITY), lb)
-    ub = np.where(integer, np.floor(ub + FEASIBILITY), ub)
+    lb = np.where(integer, np.ceil(lb - FEASIBILITY_TOL), lb)
+    ub = np.where(integer, np.floor(ub + FEASIBILITY_TOL), ub)
     start = np.array([variable.value for variable in variables], float)
     return lb + 0.0, ub + 0.0, integer, np.where(np.isfinite(start), start, np.nan)  # adding zero turns -0.0 into 0.0
 

@@ -11,11 +11,11 @@ from pyomo.core.expr.relational_expr import RelationalExpression
 
 from pyomo_gnep.algebra.late_casadi import ca
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.evaluator import Evaluator
 from pyomo_gnep.expressions.forms import Node
 from pyomo_gnep.expressions.symbolic import column, symbols
+from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
 from .evaluation import Evaluation, Value, defined_side
 from .reader import Reading
@@ -54,7 +54,7 @@ class Recording:
         try:
             outputs = [math.inf if row is None else symbolic(row.expr) for row in reading.constraints]
             for equality in reading.definitions:
-                room = FEASIBILITY * ca.fabs(symbolic(defined_side(reading, equality)))
+                room = FEASIBILITY_TOL * ca.fabs(symbolic(defined_side(reading, equality)))
                 outputs.append(symbolic(equality.expr) + room)
             outputs += [symbolic(objective.expr) for objective in reading.objectives]
         except (Unsupported, ArithmeticError):

@@ -11,12 +11,12 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import NO_LIMIT
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Form, FormReader, Node
 from pyomo_gnep.games.curved_rows import CurvedRows
 from pyomo_gnep.games.rows import SHARED, Rows, opened
 from pyomo_gnep.games.scaling import implied_bounds
+from pyomo_gnep.thresholds import INFINITE_BOUND
 
 from .coefficients import linear_matrix
 from .conditions import is_data, number
@@ -129,7 +129,7 @@ def with_bounds(component: ConstraintData | VarData) -> tuple[Node, float, float
     if not (lower < math.inf and upper > -math.inf):
         raise ModelError(f"{component.name} has the bounds ({lower}, {upper}). Give finite numbers, or None.")
     if lower < upper:
-        lower, upper = -math.inf if lower <= -NO_LIMIT else lower, math.inf if upper >= NO_LIMIT else upper
+        lower, upper = -math.inf if lower <= -INFINITE_BOUND else lower, math.inf if upper >= INFINITE_BOUND else upper
     return body, lower, upper
 
 

@@ -21,13 +21,13 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, Jacobian, Matrix, dense, entries, rescale
-from pyomo_gnep.algebra.precision import SOLVE_ERROR
 from pyomo_gnep.algebra.sparse_systems import definite_solver
 from pyomo_gnep.errors import ModelError, Unsupported
 from pyomo_gnep.expressions.curvature import Shape
 from pyomo_gnep.expressions.tape import Tape
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import interior_point
+from pyomo_gnep.thresholds import SOLVE_ERROR
 
 EPSILON = 1e-6  # ε, relative to the diagonal of J'G⁻¹J + G; it keeps H positive definite where J is singular
 NONLINEAR_EPSILON = 0.1  # larger, since J changes away from the point at which H is set

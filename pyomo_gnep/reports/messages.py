@@ -4,14 +4,13 @@ from collections import defaultdict
 
 import numpy as np
 
-from pyomo_gnep.algebra.precision import FARTHEST
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.names import listing
-from pyomo_gnep.options import DEFAULT_TOL
 from pyomo_gnep.results import Status, StopReason
 from pyomo_gnep.search.findings import Found
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.studies.mixed.mixtures import coupling
+from pyomo_gnep.thresholds import DEFAULT_TOL, INTERVAL_INFINITY
 
 
 def solve_message(search: Search, stop: StopReason, status: Status, best: Found | None) -> str:
@@ -70,7 +69,7 @@ def _reach(search: Search) -> str:
     """Interval arithmetic, which decides nonlinear games, stops there."""
     game = search.game
     is_cut_off = not game.is_linear_quadratic and np.isinf(game.ub - game.lb).any()
-    return f" with values below {FARTHEST:g}" if is_cut_off else ""
+    return f" with values below {INTERVAL_INFINITY:g}" if is_cut_off else ""
 
 
 def listing_message(search: Search, stop: StopReason, complete: bool) -> str:

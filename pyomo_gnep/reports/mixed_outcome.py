@@ -9,7 +9,6 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import OutOfTime
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.modeling.origin import origin
-from pyomo_gnep.options import DEFAULT_TOL
 from pyomo_gnep.responses.residual import Residual
 from pyomo_gnep.results import GameResult, PlayerResult, Status, StopReason
 from pyomo_gnep.search.driver import Driver
@@ -18,6 +17,7 @@ from pyomo_gnep.studies.mixed.expectation import TooLarge
 from pyomo_gnep.studies.mixed.sampling import Sampling
 from pyomo_gnep.studies.mixed.verdict import MixedVerdict, full_verdict
 from pyomo_gnep.study_results import MixedPlayer, MixedPlayers, MixedResult
+from pyomo_gnep.thresholds import DEFAULT_TOL
 
 from .messages import doubts, stopped
 from .outcome import OVERTIME, REPORT_SECONDS, solve_result

@@ -8,10 +8,10 @@ from html import escape
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.names import MOST_NAMES, listing, plain
 from pyomo_gnep.results import Certificate, Equilibria, GameResult, MarketResult, PlayerResult
 from pyomo_gnep.study_results import BestResult, MixedPlayer, MixedResult
+from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
 from .records import multipliers
 
@@ -22,7 +22,7 @@ MOST_VARIABLES = 6
 MOST_DEVIATORS = 3
 PRICES_A_LINE = 3
 
-LEAST_MOVE = FEASIBILITY  # relative; a smaller change in a best response is the subsolver's noise, and is not shown
+LEAST_MOVE = FEASIBILITY_TOL  # relative; a smaller change in a best response is the subsolver's noise, and is not shown
 
 _ADVICE = {
     "no_equilibrium": "Next: use this point as an approximate equilibrium.",

@@ -7,21 +7,20 @@ from itertools import count
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, dense
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.subsolvers.daqp import solve_dense
+from pyomo_gnep.thresholds import BOX_MIN_EIGENVALUE, FEASIBILITY_TOL, ROUTE_GAP_SHARE
 
 from .player import Player
-from .problem import GAP, Problem, Response
+from .problem import Problem, Response
 from .quadratic_player import QuadraticPlayer
 from .route import Route
 
 DESCENT_LIMIT = DENSE_LIMIT // 2  # variables; each sweep of a descent multiplies by a dense Hessian
 STARTS = 32  # descend as one array, at little more than the cost of one
 SWEEPS = 50  # the corners are found in a few, and the rest only adds digits
-SETTLED = FEASIBILITY  # a sweep that moves no further is as precise as a subsolver
+SETTLED = FEASIBILITY_TOL  # a sweep that moves no further is as precise as a subsolver
 BRANCHING_LIMIT = 40  # variables; past it SCIP's cuts beat the eigenvalue relaxation
-DEFINITE = 1e-13  # of the largest entry; a smaller eigenvalue is rounding error
 SHIFT_FACTOR, LEAST_SHIFT = 1.001, 1e-9  # of the eigenvalue and the largest entry; they keep the relaxation definite
 LOOSENESS = 1.001  # less y², ranks the open variables; above 1, so that curvature ranks those at a bound
 CONVEX_PRIORITY = 0.3  # such a variable may have three branches, not two
@@ -53,7 +52,7 @@ class BoxBranching(Route[QuadraticPlayer]):
         clock = self.player.clock
         start = cube.inward(problem.y if best is None else best.y)
         with clock.at_most(problem.seconds / 2):
-            z, bound = branch_and_bound(cube.Q, cube.c, start, GAP * problem.accuracy.tol, clock)
+            z, bound = branch_and_bound(cube.Q, cube.c, start, ROUTE_GAP_SHARE * problem.accuracy.tol, clock)
         value = z @ (cube.Q @ z / 2 + cube.c)
         return cube.response(z).proved(self.proof, (value - bound) * problem.accuracy.unit)
 
@@ -122,7 +121,7 @@ def _children(Q: Array, state: Array, y: Array) -> Iterator[Array]:
     priority = (LOOSENESS - y**2) * np.where(Q.diagonal() > 0, CONVEX_PRIORITY, 1.0)
     i = int(np.where(state == OPEN, priority, -1).argmax())
     free = np.r_[np.flatnonzero(state == FREE), i]
-    can_be_free = np.linalg.eigvalsh(Q[np.ix_(free, free)])[0] > DEFINITE * np.abs(Q).max()
+    can_be_free = np.linalg.eigvalsh(Q[np.ix_(free, free)])[0] > BOX_MIN_EIGENVALUE * np.abs(Q).max()
     for choice in (-1, 1, FREE) if can_be_free else (-1, 1):
         child = state.copy()
         child[i] = choice

@@ -11,8 +11,8 @@ from itertools import product
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.expressions.rounded import Rounded
+from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
 from .enumeration import MOST_VARIABLES
 from .player import Player, better
@@ -78,7 +78,7 @@ class Cases(Route[Player]):
         if choices is not None and choices.shape[1] > MOST_CASES:
             rows = np.flatnonzero(abs(player.A) @ ~player.integer == 0)
             A, whole = player.A[rows][:, player.integer], choices[player.integer]
-            values, room = A @ whole, FEASIBILITY * (1 + abs(A) @ np.abs(whole))
+            values, room = A @ whole, FEASIBILITY_TOL * (1 + abs(A) @ np.abs(whole))
             lower, upper = problem.lower[:linear][rows, None], problem.upper[:linear][rows, None]
             choices = choices[:, ((values >= lower - room) & (values <= upper + room)).all(axis=0)]
         return choices if choices is not None and choices.shape[1] <= MOST_CASES else None

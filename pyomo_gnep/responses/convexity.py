@@ -11,17 +11,21 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, Matrix, assemble, dense, entries, is_dense
-from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
 from pyomo_gnep.algebra.sparse_systems import definite_solver
 from pyomo_gnep.expressions.curvature import moduli
 from pyomo_gnep.games.game import Game
+from pyomo_gnep.thresholds import (
+    CONSTRAINT_ROUNDING,
+    FEASIBILITY_TOL,
+    ROUNDING_ERROR,
+    SEMIDEFINITE_SHIFT,
+    SOLVE_ERROR,
+    ZERO_RESIDUAL_SHARE,
+)
 
 from .problem import Problem, Response
 
-HIDDEN_SHARE = 1e-2  # of the tolerance; the most that a slope which counts as zero may gain over its variable's size
-ROW_ROUNDING = 4 * ROUNDING  # relative, in a row's value, which is a longer sum
 EIGENVALUE_LIMIT = DENSE_LIMIT // 4  # variables; a larger sparse Hessian is only factored, which gives no modulus
-SEMIDEFINITE_SHIFT = 1e-11  # of the diagonal; it lets a singular convex Hessian be factored despite rounding
 BATCH_LIMIT = 64  # variables; the Hessians of players up to this size are examined together, as one dense array
 
 
@@ -30,8 +34,10 @@ def flat_slopes(slope: Array, error: Array, bend: Array, paid: Array, affordable
 
     `paid` is the size of the prices' terms. Where their rounding error drowns the residual the answer is NaN.
     """
-    flat = error + SOLVE_ERROR * np.abs(slope) + np.fmin(FEASIBILITY * (bend + paid), HIDDEN_SHARE * affordable)
-    return np.where(ROUNDING * paid > flat + SOLVE_ERROR * np.abs(slope).max(initial=0.0), np.nan, flat)
+    flat = (
+        error + SOLVE_ERROR * np.abs(slope) + np.fmin(FEASIBILITY_TOL * (bend + paid), ZERO_RESIDUAL_SHARE * affordable)
+    )
+    return np.where(ROUNDING_ERROR * paid > flat + SOLVE_ERROR * np.abs(slope).max(initial=0.0), np.nan, flat)
 
 
 def convex_gap(
@@ -71,7 +77,7 @@ def signed(prices: Array, lower: Array, upper: Array) -> Array:
 def slacks(prices: Array, values: Array, lower: Array, upper: Array) -> Array:
     """The room on each row's priced side, beyond rounding error."""
     room = np.where(prices > 0, upper - values, np.where(prices < 0, values - lower, 0.0))
-    return np.maximum(room - ROW_ROUNDING * np.abs(values), 0.0)
+    return np.maximum(room - CONSTRAINT_ROUNDING * np.abs(values), 0.0)
 
 
 def matrix_modulus(Q: Matrix) -> Array | None:
@@ -99,7 +105,7 @@ def hidden_gains(Q: Matrix, error: Array, size: Array, tol: float) -> Array:
     curvatures, axes = np.linalg.eigh(dense(Q) / root / root[:, None])
     steps = np.abs(axes) / root[:, None]
     longest = (size[:, None] / steps).min(axis=0)
-    slopes, curvatures = error @ steps, np.maximum(curvatures - ROUNDING * len(size), 0.0)
+    slopes, curvatures = error @ steps, np.maximum(curvatures - ROUNDING_ERROR * len(size), 0.0)
     lengths = np.fmin(longest, slopes / curvatures)
     kept = (1 - curvatures * lengths / slopes / 2) * (lengths > tol * longest)  # the share that the curvature leaves
     return error * (steps @ (lengths * kept))

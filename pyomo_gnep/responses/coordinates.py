@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_gnep.algebra.precision import FEASIBILITY
+from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
 from .player import Player
 from .problem import Problem, Response
@@ -21,7 +21,7 @@ class Coordinates(Route[QuadraticPlayer]):
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
         player = self.player
         lb, ub = player.box(problem)
-        if (lb > ub + FEASIBILITY * (1 + np.abs(ub)) * ~player.integer).any():
+        if (lb > ub + FEASIBILITY_TOL * (1 + np.abs(ub)) * ~player.integer).any():
             return problem.no_strategy(self.proof)
         curvature, here = player.Q.diagonal(), np.clip(problem.y, lb, ub)
         for sign, bound in ((1.0, ub), (-1.0, lb)):

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.expressions.boxes import Boxes
 from pyomo_gnep.expressions.rounded import Rounded, fall
+from pyomo_gnep.thresholds import ROUNDING_ERROR
 
 from .player import Player
 from .problem import Problem, Response
@@ -82,7 +82,7 @@ class QuadraticEnumeration(Route[QuadraticPlayer]):
         costs = (problem.slope - player.Q @ problem.y) @ Y + squares
         # Those sums may cancel, so the strategies that come near the least are compared again from where it stands.
         reach = np.maximum(np.maximum(-player.lb, player.ub), np.abs(problem.y))
-        error = len(reach) * ROUNDING * reach @ (np.abs(problem.slope) + 2 * abs(player.Q) @ reach)
+        error = len(reach) * ROUNDING_ERROR * reach @ (np.abs(problem.slope) + 2 * abs(player.Q) @ reach)
         near = Y.compress(costs <= costs.min() + 2 * error, axis=1)
         y = near[:, player.costs(problem, near).argmin()].copy()
         return Response(y, player.gain(problem, y), 0.0, self.proof)

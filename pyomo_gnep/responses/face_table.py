@@ -13,12 +13,10 @@ from math import comb, prod
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import WIDE, Array, null_space
+from pyomo_gnep.thresholds import FACE_MAX_CONDITION, FACE_MIN_EIGENVALUE, FACE_RANK_TOL
 
-DEFINITE = 1e-14  # on a unit diagonal; a face that is kept in doubt only adds candidates
-STIFF = 1e5  # a face with this condition number loses half of its digits
 REFINEMENTS = 4  # of a stiff table's points, with residuals in extended precision, which win those digits back
 LEAST_ROOT = 1e-8  # of the largest root of the diagonal; scaling up a smaller one would magnify rounding error
-DEPENDENT = 1e-11  # a singular value of active rows, each of unit size, at which their system is singular
 
 
 class TooManyFaces(Exception):
@@ -75,7 +73,7 @@ class FaceTable:
         for _ in range(REFINEMENTS if self._is_stiff else 0):
             points += self._correction(data, points, mends_slopes=True)
         # The rounding error of a penalty's slope moves a point off its rows, where that slope would overprice it.
-        if len(lower) and 0 < STIFF * self._bend < np.abs(c).max():
+        if len(lower) and 0 < FACE_MAX_CONDITION * self._bend < np.abs(c).max():
             points += self._correction(data, points, mends_slopes=False)
         # A point that rounding puts outside a bound has a twin on the face of that bound.
         return points.compress(((points >= self.lb) & (points <= self.ub)).all(axis=0), axis=1)
@@ -119,8 +117,8 @@ class FaceTable:
             blocks = Q[index[:, :, None], index[:, None, :]]
             # Each active row removes at most one direction, and freeing more variables never removes any.
             curvatures = np.linalg.eigvalsh(blocks)
-            deficits = (curvatures <= DEFINITE).sum(axis=1)
-            self._is_stiff |= bool(((curvatures > DEFINITE) & (curvatures < 1 / STIFF)).any())
+            deficits = (curvatures <= FACE_MIN_EIGENVALUE).sum(axis=1)
+            self._is_stiff |= bool(((curvatures > FACE_MIN_EIGENVALUE) & (curvatures < 1 / FACE_MAX_CONDITION)).any())
             kept = [one for one in zip(grown, blocks, deficits.tolist()) if one[2] <= len(self._A)]
             level = [free for free, _, _ in kept]
             yield from kept
@@ -151,9 +149,9 @@ class FaceTable:
 
 def _is_definite_along(Q: Array, rows: Array) -> bool:
     """Whether the rows are independent, and Q is positive definite on their null space."""
-    within = null_space(rows / np.abs(rows).max(axis=1, keepdims=True), DEPENDENT)
+    within = null_space(rows / np.abs(rows).max(axis=1, keepdims=True), FACE_RANK_TOL)
     independent = within.shape[1] == len(Q) - len(rows)
-    return independent and bool((np.linalg.eigvalsh(within.T @ Q @ within) > DEFINITE).all())
+    return independent and bool((np.linalg.eigvalsh(within.T @ Q @ within) > FACE_MIN_EIGENVALUE).all())
 
 
 def _stops(low: float, high: float, integer: bool) -> Array:

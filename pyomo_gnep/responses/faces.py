@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, norm
-from pyomo_gnep.algebra.precision import SOLVE_ERROR
 from pyomo_gnep.subsolvers.highs import LinearProgram, descent_ray, recession_limits
+from pyomo_gnep.thresholds import SOLVE_ERROR
 
 from .player import Player
 from .problem import Problem, Response

@@ -16,10 +16,11 @@ from pyomo_gnep.subsolvers import scip_range
 from pyomo_gnep.subsolvers.highs_mixed import MixedProgram
 from pyomo_gnep.subsolvers.piqp import solve_sparse
 from pyomo_gnep.subsolvers.solution import Outcome
+from pyomo_gnep.thresholds import ROUTE_GAP_SHARE, SOLVER_MAX_VALUE
 
 from .needed_bounds import needed_bounds
 from .player import Player, better
-from .problem import GAP, Problem, Response
+from .problem import Problem, Response
 from .quadratic_player import QuadraticPlayer
 from .witness import MAGNIFICATION, Witness, cost_unit, linear_costs
 
@@ -36,7 +37,7 @@ class Highs(Witness[QuadraticPlayer]):
     def takes(player: Player) -> bool:
         if not isinstance(player, QuadraticPlayer) or not player.integer.any():
             return False
-        is_endless = player.integer & (player.ub - player.lb > scip_range.LARGEST_VALUE)
+        is_endless = player.integer & (player.ub - player.lb > SOLVER_MAX_VALUE)
         return not (is_endless & (player.Q.diagonal() != 0)).any() and player.squares is not None
 
     def is_called(self, problem: Problem, best: Response | None) -> bool:
@@ -88,8 +89,10 @@ class Highs(Witness[QuadraticPlayer]):
             best, found = better(best, latest), latest or found
             points = [outcome.x] if latest is None else [outcome.x, latest.y]
             self._touched.append(points[-1])
-            wanted = 0.0 if player.integer.all() else GAP * problem.accuracy.largest_bound
-            enough = max(wanted, program.resolution * unit, problem.accuracy.tol * GAP * (best.gain if best else 0.0))
+            wanted = 0.0 if player.integer.all() else ROUTE_GAP_SHARE * problem.accuracy.largest_bound
+            enough = max(
+                wanted, program.resolution * unit, problem.accuracy.tol * ROUTE_GAP_SHARE * (best.gain if best else 0.0)
+            )
             if (best is not None and -bound - best.gain <= enough) or player.clock.expired:
                 break
             program.add_tangents(points)

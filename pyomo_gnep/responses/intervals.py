@@ -10,16 +10,23 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
-from pyomo_gnep.algebra.precision import FARTHEST, NEAREST, ROUNDING, SOLVE_ERROR
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.boxes import Boxes, can_meet, domain_of, excesses_of, least_sum, unblocked
 from pyomo_gnep.expressions.enclosures import Domain, Enclosure
 from pyomo_gnep.expressions.formulas import Formulas
 from pyomo_gnep.expressions.intervals import Intervals
 from pyomo_gnep.expressions.rounded import Rounded
+from pyomo_gnep.thresholds import (
+    FAR_GAIN_MARGIN,
+    FAR_SAMPLE_DISTANCES,
+    INTERVAL_ZERO,
+    ROUNDING_ERROR,
+    ROUTE_GAP_SHARE,
+    SOLVE_ERROR,
+)
 
 from .player import Player
-from .problem import GAP, Problem, Response
+from .problem import Problem, Response
 from .quadratic_player import QuadraticPlayer
 from .route import Route, Table
 from .smooth_player import SmoothPlayer
@@ -31,8 +38,6 @@ FEW_BOXES = 48  # so few cost no more than one, so they are split again at once
 MOST_BOXES = 30_000  # a search that grows past this seldom ends
 LEVELS = 200  # enough to go from FARTHEST to NEAREST in a few variables
 POLISH_EVERY = 4  # levels; the centres of boxes seldom lie on an active row or in a narrow valley
-OUTSIDE = FARTHEST ** np.arange(2, 10)  # distances that are only sampled
-CLEAR = 1e3  # rounding errors; so far out, a smaller gain is more likely noise
 TOO_MANY = "interval arithmetic could not close the gap"
 
 
@@ -71,14 +76,14 @@ class IntervalBranching(Route[Player]):
         player, trials = self._smooth, []
         for ends, sign in ((player.ub, 1.0), (player.lb, -1.0)):
             for i in np.flatnonzero(np.isinf(ends)).tolist():
-                trials += [np.where(np.arange(len(y)) == i, sign * distance, y) for distance in OUTSIDE]
+                trials += [np.where(np.arange(len(y)) == i, sign * distance, y) for distance in FAR_SAMPLE_DISTANCES]
         if not trials:
             return None
         Y = np.column_stack(trials)
         is_better = player.meets_rows(problem, Y) & (player.costs(problem, Y) < player.costs(problem, y[:, None]))
         for far in Y.T[is_better]:
             gain = player.measured_gain(replace(problem, y=y), far)
-            if gain.value > CLEAR * gain.error + problem.accuracy.largest_bound:
+            if gain.value > FAR_GAIN_MARGIN * gain.error + problem.accuracy.largest_bound:
                 return self.player.deviation(problem, far)
         return None
 
@@ -119,7 +124,7 @@ class _Search:
             bounds = self._lower_bounds(terms, rows, boxes)
             if level % POLISH_EVERY == 0 and (len(player.lb) > 1 or not player.is_on_box):
                 self._polish(boxes.centre[:, bounds.argmin()])
-            is_open = (bounds < self._cost.low - self._target) & ~boxes.is_narrower(ROUNDING, NEAREST)
+            is_open = (bounds < self._cost.low - self._target) & ~boxes.is_narrower(ROUNDING_ERROR, INTERVAL_ZERO)
             floor = min(floor, bounds[~is_open].min(initial=np.inf))
             boxes = self._downhill(terms, rows, boxes)[is_open]
             if len(boxes) * PARTS > MOST_BOXES or player.clock.expired:
@@ -132,7 +137,9 @@ class _Search:
     def _target(self) -> float:
         """Any gain refutes where only integers move, so there the search is exact."""
         accuracy = self._problem.accuracy
-        return 0.0 if self._player.integer.all() else GAP * max(accuracy.allowance, accuracy.tol * self._gain)
+        return (
+            0.0 if self._player.integer.all() else ROUTE_GAP_SHARE * max(accuracy.allowance, accuracy.tol * self._gain)
+        )
 
     def _try(self, boxes: Boxes) -> tuple[list[Enclosure], list[Enclosure]]:
         """Keep the best centre. Returns the terms and the rows over the boxes."""

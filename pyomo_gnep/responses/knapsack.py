@@ -9,8 +9,8 @@ items with small reduced values can change. Those are added in turn, keeping the
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
-from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.clock import Clock
+from pyomo_gnep.thresholds import ROUNDING_ERROR
 
 from .player import Player
 from .problem import Problem, Response
@@ -42,7 +42,7 @@ class Knapsack(Route[QuadraticPlayer]):
         direction, y = np.where(is_falling, -1.0, 1.0), np.where(is_falling, player.ub, player.lb)
         if not np.isfinite(y).all() or limit == np.inf:
             return None
-        room = limit - weights @ y + ROUNDING * (abs(limit) + np.abs(weights) @ np.abs(y))
+        room = limit - weights @ y + ROUNDING_ERROR * (abs(limit) + np.abs(weights) @ np.abs(y))
         weights, values = direction * weights, direction * values
         copies = np.where(values > 0, np.minimum(player.ub - player.lb, np.floor(room / weights)), 0.0)
         if not room >= 0 or not copies.max() <= MOST_COPIES:

@@ -18,13 +18,12 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.fractions import cleared, commonest_divisor, hull
 from pyomo_gnep.expressions.terms import Node, Terms
+from pyomo_gnep.thresholds import MAX_DENOMINATOR_RATIO
 
 from .convexity import signed
 from .problem import Problem, Response
 from .separable import Separable
 from .smooth_player import SmoothPlayer
-
-MOST_MAGNIFICATION = 1e4  # of a bound, by the range of the divisor; it also magnifies the slopes that count as zero
 
 
 def is_convex(player: SmoothPlayer, problem: Problem, prices: Array) -> bool:
@@ -68,7 +67,7 @@ def _separable_gap(player: SmoothPlayer, problem: Problem, at: Response, prices:
         return np.inf
     here = float(hull(divisor, y, y, {}).high)
     least_share = float((hull(divisor, *box, {}) * (1 / here)).low) if here else 0.0
-    if not least_share * MOST_MAGNIFICATION > 1:
+    if not least_share * MAX_DENOMINATOR_RATIO > 1:
         return np.inf
     level = float(player.formulas.terms_at(y, p).sum())
     return gap / least_share if is_least(cleared(cost - level, divisor) * (1 / here)) else np.inf

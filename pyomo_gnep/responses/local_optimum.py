@@ -8,20 +8,21 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, norm, rescale, row_max
-from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.algebra.sparse_systems import Solver, definite_solver
+from pyomo_gnep.thresholds import (
+    LOCAL_KINK_DISTANCE,
+    LOCAL_KINK_JUMP,
+    LOCAL_MAX_MULTIPLIER_CHANGE,
+    LOCAL_MAX_STEP,
+    LOCAL_MIN_CURVATURE,
+    LOCAL_PENALTY_WEIGHTS,
+    ROUNDING_ERROR,
+)
 
 from .convexity import signed, slacks
 from .player import Player
 from .problem import Problem
 from .smooth_player import SmoothPlayer
-
-STIFFNESSES = (1e2, 1e5, 1e8)  # the values of ρ, beside a Hessian whose largest entry is 1
-LEAST_CURVATURE = 1e-9  # of that entry
-NEAR = 1e-5  # of each variable's size; Newton's step to the optimum may be no longer
-PROBE = 1e-7  # of those sizes; a jump in a slope within this distance is at the point
-RELEASE = 0.1  # of the force that a bound or the rows bear; Newton's step may change it by no more
-KINK = 1e-3  # of the largest curvature; a probe that changes a slope by more has crossed a jump
 
 
 def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> bool:
@@ -30,7 +31,7 @@ def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> 
     if player.integer.any() or not np.isfinite(G.sum()):
         return False
     can_move = player.lb < player.ub
-    reach = 4 * NEAR * accuracy.size * can_move
+    reach = 4 * LOCAL_MAX_STEP * accuracy.size * can_move
     if isinstance(player, SmoothPlayer) and player.formulas.has_kink_near(y, reach, problem.rivals.value):
         return False
     prices, least = signed(prices, problem.lower, problem.upper), accuracy.largest_bound
@@ -61,16 +62,19 @@ def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> 
     if solve is None or _slope_jumps(player, problem, prices, free, unit):
         return False
     step = -solve(r / unit)
-    if norm(step) > NEAR or -r @ step / 2 > least:
+    if norm(step) > LOCAL_MAX_STEP or -r @ step / 2 > least:
         return False
     # Behind a stiff penalty even so short a step can release a bound or a row, and open a valley.
     pushes = whole[:, free] @ (step * size)
     held = np.where(is_pressed, np.abs(residual), np.abs(prices) @ abs(G))
-    is_released = np.abs(np.where(is_pressed, 0.0, residual) + pushes) > RELEASE * held + least / accuracy.size
+    is_released = (
+        np.abs(np.where(is_pressed, 0.0, residual) + pushes)
+        > LOCAL_MAX_MULTIPLIER_CHANGE * held + least / accuracy.size
+    )
     if (is_released & can_move).any():
         return False
     # Near an inflection, as of y³ just above zero, the curvature does not last for a few such steps, or a short move.
-    aside = NEAR * np.random.default_rng(0).uniform(1, 2, len(free))
+    aside = LOCAL_MAX_STEP * np.random.default_rng(0).uniform(1, 2, len(free))
     for move in (3 * step, aside, -aside):
         beyond = y.copy()
         beyond[free] += move * size
@@ -84,13 +88,13 @@ def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> 
 
 def _stays_pressed(player: Player, problem: Problem, prices: Array, inwards: Array) -> bool:
     """Whether the slopes that hold variables at their bounds last for a short move away from those."""
-    slope, G = player.derivatives(problem, player.clip(problem.y + NEAR * problem.accuracy.size * inwards))
+    slope, G = player.derivatives(problem, player.clip(problem.y + LOCAL_MAX_STEP * problem.accuracy.size * inwards))
     return bool(((slope + prices @ G) * inwards > 0)[inwards != 0].all())
 
 
 def _definite_along(H: Matrix, rows: Matrix) -> Solver | None:
-    for stiffness in STIFFNESSES if rows.shape[0] else (0.0,):
-        margin = (LEAST_CURVATURE + 100 * ROUNDING * stiffness) * sparse.eye_array(H.shape[0])
+    for stiffness in LOCAL_PENALTY_WEIGHTS if rows.shape[0] else (0.0,):
+        margin = (LOCAL_MIN_CURVATURE + 100 * ROUNDING_ERROR * stiffness) * sparse.eye_array(H.shape[0])
         if (solve := definite_solver(H + stiffness * (rows.T @ rows) - margin)) is not None:
             return solve
     return None
@@ -99,7 +103,7 @@ def _definite_along(H: Matrix, rows: Matrix) -> Solver | None:
 def _slope_jumps(player: Player, problem: Problem, prices: Array, free: Array, curvature: float) -> bool:
     """At a kink that is not written as one, such as that of √(x²)."""
     size, shift = problem.accuracy.size, np.zeros(len(problem.y))
-    shift[free] = PROBE * size[free] * np.random.default_rng(0).uniform(1, 2, len(free))
+    shift[free] = LOCAL_KINK_DISTANCE * size[free] * np.random.default_rng(0).uniform(1, 2, len(free))
     ends = (player.derivatives(problem, player.clip(problem.y + sign * shift)) for sign in (1, -1))
     above, below = (slope + prices @ G for slope, G in ends)
-    return not norm(((above - below) * size)[free]) <= KINK * curvature
+    return not norm(((above - below) * size)[free]) <= LOCAL_KINK_JUMP * curvature

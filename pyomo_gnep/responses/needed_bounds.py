@@ -3,12 +3,11 @@
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense, entries
-from pyomo_gnep.algebra.precision import FARTHEST
 from pyomo_gnep.expressions.boxes import Boxes, can_meet
 from pyomo_gnep.expressions.enclosures import Enclosure
 from pyomo_gnep.games.rows import SHARED, Rows
 from pyomo_gnep.games.scaling import implied_bounds
-from pyomo_gnep.subsolvers.scip_range import LARGEST_VALUE
+from pyomo_gnep.thresholds import INTERVAL_INFINITY, SOLVER_MAX_VALUE
 
 from .player import Player
 from .problem import Problem
@@ -25,7 +24,7 @@ def needed_bounds(player: Player, problem: Problem) -> tuple[Array, Array]:
     can_stay = isinstance(player, QuadraticPlayer) and player.deviation(problem, problem.y) is not None
     if isinstance(player, QuadraticPlayer) and can_stay:
         ceiling = _passed_on(player, problem, np.minimum(ceiling, _affordable(player, problem)))
-    if len(player.lb) > SMALL or (player.ub - player.lb <= LARGEST_VALUE).all():
+    if len(player.lb) > SMALL or (player.ub - player.lb <= SOLVER_MAX_VALUE).all():
         return player.lb, ceiling
     hull = player.hull(problem)
     if not len(hull):
@@ -36,7 +35,7 @@ def needed_bounds(player: Player, problem: Problem) -> tuple[Array, Array]:
     if isinstance(player, QuadraticPlayer) and can_stay:
         low, high = _level_set(dense(player.Q), problem)
         lb, ub = np.maximum(lb, np.floor(low)), np.minimum(ub, np.ceil(high))
-    return np.where(lb > -LARGEST_VALUE, lb, player.lb), np.where(ub < LARGEST_VALUE, ub, player.ub)
+    return np.where(lb > -SOLVER_MAX_VALUE, lb, player.lb), np.where(ub < SOLVER_MAX_VALUE, ub, player.ub)
 
 
 def _affordable(player: QuadraticPlayer, problem: Problem) -> Array:
@@ -53,7 +52,7 @@ def _affordable(player: QuadraticPlayer, problem: Problem) -> Array:
     spare = problem.y @ (c + player.Q @ problem.y / 2) - lowest @ (c + curvature * lowest / 2)
     reach = np.fmin(np.sqrt(2 * spare / curvature), spare / np.abs(c + curvature * lowest))
     ceiling = np.ceil(lowest + 2 * reach + 1)  # generous, so that rounding error cuts nothing off
-    return np.where(ceiling < LARGEST_VALUE, ceiling, ub)
+    return np.where(ceiling < SOLVER_MAX_VALUE, ceiling, ub)
 
 
 def _passed_on(player: QuadraticPlayer, problem: Problem, ceiling: Array) -> Array:
@@ -68,7 +67,7 @@ def _passed_on(player: QuadraticPlayer, problem: Problem, ceiling: Array) -> Arr
 def _level_set(Q: Array, problem: Problem) -> tuple[Array, Array]:
     """A box around the strategies that do not lose, which for a definite Hessian form an ellipsoid."""
     curvatures = np.linalg.eigvalsh(Q)
-    if curvatures[0] <= curvatures[-1] / LARGEST_VALUE:
+    if curvatures[0] <= curvatures[-1] / SOLVER_MAX_VALUE:
         return np.full(len(Q), -np.inf), np.full(len(Q), np.inf)
     inverse = np.linalg.inv(Q)
     centre = problem.y - inverse @ problem.slope
@@ -82,9 +81,11 @@ def _shaved(hull: Boxes, player: SmoothPlayer, problem: Problem) -> Boxes:
     rivals = [Enclosure.constant(value, n) for value in problem.rivals.value[:, None]]
     low, high = hull.low.copy(), hull.high.copy()
     for ends, sign in ((high, 1.0), (low, -1.0)):
-        for i in np.flatnonzero(sign * ends[:, 0] > LARGEST_VALUE).tolist():
+        for i in np.flatnonzero(sign * ends[:, 0] > SOLVER_MAX_VALUE).tolist():
             tails = Boxes(low.repeat(len(reaches), axis=1), high.repeat(len(reaches), axis=1), player.integer)
-            tails.low[i], tails.high[i] = np.sort([sign * reaches, np.full(len(reaches), sign * FARTHEST)], axis=0)
+            tails.low[i], tails.high[i] = np.sort(
+                [sign * reaches, np.full(len(reaches), sign * INTERVAL_INFINITY)], axis=0
+            )
             rows = player.formulas.enclosures(tails.variables(), rivals)[1]
             broken = ~can_meet(rows, problem.lower[linear:], problem.upper[linear:], tails)
             if broken.any():

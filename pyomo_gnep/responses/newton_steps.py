@@ -7,9 +7,9 @@ narrow valley, so penalties do not disturb it. It gives up where a curved row be
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense, norm
-from pyomo_gnep.algebra.precision import EPSILON, FEASIBILITY, SOLVE_ERROR
 from pyomo_gnep.subsolvers.daqp import solve_dense
 from pyomo_gnep.subsolvers.solution import Solution
+from pyomo_gnep.thresholds import FEASIBILITY_TOL, MACHINE_EPSILON, SOLVE_ERROR
 
 from .problem import Problem
 from .smooth_player import SmoothPlayer
@@ -42,7 +42,7 @@ def newton_steps(player: SmoothPlayer, problem: Problem, y: Array) -> Solution |
         for share in LENGTHS if is_feasible else LENGTHS[:1]:
             trial = goal if share == 1 else y + share * (goal - y)
             terms = player.formulas.terms_at(trial, p)
-            is_no_worse = terms.sum() <= cost + 4 * EPSILON * np.abs(terms).sum()
+            is_no_worse = terms.sum() <= cost + 4 * MACHINE_EPSILON * np.abs(terms).sum()
             if is_no_worse or (not is_feasible and np.isfinite(terms.sum())):
                 if not player.meets_rows(problem, trial[:, None])[0]:
                     return None
@@ -50,7 +50,7 @@ def newton_steps(player: SmoothPlayer, problem: Problem, y: Array) -> Solution |
         else:
             return Solution(y, step.prices) if is_feasible else None
         y, cost, is_feasible = trial, terms.sum(), True
-        if share * length <= FEASIBILITY:
+        if share * length <= FEASIBILITY_TOL:
             return Solution(y, step.prices)
     return None
 
@@ -74,7 +74,7 @@ def _step(player: SmoothPlayer, problem: Problem, y: Array, slopes: Array, free:
     H = H / root / root[:, None]
     if not np.isfinite(H).all():  # so far out that a slope or a size has left the range of a double
         return None
-    np.fill_diagonal(H, np.where(np.abs(H.diagonal()) < 1 - FEASIBILITY, 1.0, H.diagonal()))
+    np.fill_diagonal(H, np.where(np.abs(H.diagonal()) < 1 - FEASIBILITY_TOL, 1.0, H.diagonal()))
     curvatures, axes = np.linalg.eigh(H)
     along = np.abs(axes.T @ (slope / root)) / (LONGEST_STEP * np.abs(axes.T) @ (size[free] * root))
     # In these coordinates the Hessian is the identity, whatever its condition.
@@ -84,7 +84,7 @@ def _step(player: SmoothPlayer, problem: Problem, y: Array, slopes: Array, free:
     rows, c = np.vstack([basis, G @ basis]), slope @ basis
     lengths, unit = np.linalg.norm(rows, axis=1), np.sqrt(problem.accuracy.unit)
     used, endless = lengths > 0, np.full(len(c), np.inf)
-    unit = min(max(norm(c), unit * FEASIBILITY), unit)
+    unit = min(max(norm(c), unit * FEASIBILITY_TOL), unit)
     limits = (lower / lengths / unit)[used], (upper / lengths / unit)[used], -endless, endless
     solution = solve_dense(np.eye(len(c)), c / unit, rows[used] / lengths[used, None], limits, player.clock)
     if solution is None:

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, dense, rescale
-from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.expressions.boxes import Boxes
 from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.subsolvers.highs import LinearProgram
+from pyomo_gnep.thresholds import FEASIBILITY_TOL, ROUNDING_ERROR
 
 from .problem import Problem, Response
 from .single_rows import SingleRows
@@ -78,14 +78,14 @@ class Player(ABC):
         part = rescale(self.A, None, 1.0 * ((self.lb < self.ub) & ~self.integer))
         return part, np.minimum(abs(part).sum(axis=1), 1.0)[:, None]
 
-    def meets_rows(self, problem: Problem, Y: Array, share: float = FEASIBILITY) -> Array:
+    def meets_rows(self, problem: Problem, Y: Array, share: float = FEASIBILITY_TOL) -> Array:
         """The share is of a row's continuous terms. Its integer terms, such as a big-M, allow only rounding error."""
         if not len(problem.lower):
             return np.ones(Y.shape[1], bool)
         values, (continuous, least) = self.row_values(problem, Y), self._continuous_part
-        room = share * (least + np.abs(continuous @ Y)) + ROUNDING * (abs(self.A) @ np.abs(Y))
+        room = share * (least + np.abs(continuous @ Y)) + ROUNDING_ERROR * (abs(self.A) @ np.abs(Y))
         curved = np.abs(values[len(room) :])
-        room = np.vstack([room, 8 * ROUNDING * curved if self.integer.all() else share * (1 + curved)])
+        room = np.vstack([room, 8 * ROUNDING_ERROR * curved if self.integer.all() else share * (1 + curved)])
         room = np.where(np.isfinite(room), room, 0.0)  # an overflow excuses nothing
         is_met = (values >= problem.lower[:, None] - room) & (values <= problem.upper[:, None] + room)
         return np.asarray(is_met.all(axis=0))
@@ -115,8 +115,8 @@ class Player(ABC):
         held = np.where(self.lb == self.ub, self.lb, 0.0)
         lb, ub = self._bound_rows.bounds(held, problem.lower, problem.upper, self.lb, self.ub)
         if self.integer.any():
-            lb = np.where(self.integer, np.ceil(lb - ROUNDING * np.abs(lb)), lb)
-            ub = np.where(self.integer, np.floor(ub + ROUNDING * np.abs(ub)), ub)
+            lb = np.where(self.integer, np.ceil(lb - ROUNDING_ERROR * np.abs(lb)), lb)
+            ub = np.where(self.integer, np.floor(ub + ROUNDING_ERROR * np.abs(ub)), ub)
         return lb, ub
 
     def pinned(self, problem: Problem, y: Array) -> tuple[Array, Array]:
@@ -128,7 +128,7 @@ class Player(ABC):
         for _ in range(PINNING_ROUNDS if self.linear_rows and (lb == ub).any() else 0):
             rows = SingleRows(self.A, lb < ub)
             low, high = rows.bounds(np.where(lb == ub, lb, 0.0), problem.lower, problem.upper, lb, ub)
-            is_pinned = (lb < ub) & (np.abs(high - low) <= ROUNDING * np.abs(low)) & np.isfinite(low)
+            is_pinned = (lb < ub) & (np.abs(high - low) <= ROUNDING_ERROR * np.abs(low)) & np.isfinite(low)
             if not is_pinned.any():
                 break
             value = np.clip(low, lb, ub)
@@ -146,7 +146,7 @@ class Player(ABC):
         linear = self.linear_rows
         lower, upper = problem.lower[:linear], problem.upper[:linear]
         # No choice of the integers is ruled out by an equality that continuous variables meet as well as a solver can.
-        room = FEASIBILITY * self._continuous_part[1][:, 0] * (lower == upper) * self.integer.any()
+        room = FEASIBILITY_TOL * self._continuous_part[1][:, 0] * (lower == upper) * self.integer.any()
         return Boxes.whole(self.lb, self.ub, self.integer).within(dense(self.A), lower - room, upper + room)
 
 

@@ -8,8 +8,6 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.expressions.rounded import Rounded
 
-GAP = 0.2  # the share of the tolerance that a route may leave between its point and its bound
-
 
 @dataclass(frozen=True, eq=False)
 class Accuracy:

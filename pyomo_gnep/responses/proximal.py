@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, dense, is_dense, norm
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.subsolvers.daqp import DenseProgram
 from pyomo_gnep.subsolvers.highs import solve_linear
 from pyomo_gnep.subsolvers.piqp import solve_sparse
 from pyomo_gnep.subsolvers.solution import Solution
+from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
 from .box import DESCENT_LIMIT, BoxDescent
 from .convexity import matrix_modulus
@@ -93,6 +93,6 @@ class ProximalSteps(Route[QuadraticPlayer]):
                 break
             length = norm(solution.x - y[free])
             y[free] = solution.x
-            if length < FEASIBILITY or player.clock.expired:
+            if length < FEASIBILITY_TOL or player.clock.expired:
                 break
         return player.deviation(problem, y)

@@ -17,9 +17,9 @@ from pyomo_gnep.algebra.matrices import (
     null_space,
     stack,
 )
-from pyomo_gnep.algebra.precision import EPSILON, ROUNDING
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.expressions.rounded import Rounded
+from pyomo_gnep.thresholds import MACHINE_EPSILON, ROUNDING_ERROR
 
 from .convexity import EIGENVALUE_LIMIT, matrix_modulus
 from .face_table import FaceTable, TooManyFaces
@@ -67,7 +67,9 @@ class QuadraticPlayer(Player):
     def measured_gain(self, problem: Problem, y: Array) -> Rounded:
         step = np.abs(y - problem.y)
         own_terms = abs(self.Q) @ (np.abs(problem.y) + step)
-        slope_error = problem.accuracy.slope_error + ROUNDING * np.abs(problem.slope) + EPSILON * own_terms
+        slope_error = (
+            problem.accuracy.slope_error + ROUNDING_ERROR * np.abs(problem.slope) + MACHINE_EPSILON * own_terms
+        )
         return Rounded(self.gain(problem, y), float(step @ slope_error))
 
     def derivatives(self, problem: Problem, y: Array) -> tuple[Array, Matrix]:
@@ -87,7 +89,7 @@ class QuadraticPlayer(Player):
         size = accuracy.size[tied]
         curvatures, axes = np.linalg.eigh(dense(self.Q[tied][:, tied]) * size * size[:, None])
         effects = np.maximum(np.abs(curvatures), np.abs(slopes[tied] @ axes))
-        noise = len(tied) * ROUNDING * np.abs(curvatures).max() + errors[tied].sum()
+        noise = len(tied) * ROUNDING_ERROR * np.abs(curvatures).max() + errors[tied].sum()
         return float(np.where(effects > noise, effects, max(noise, unit)).min(initial=weakest))
 
     @cached_property
@@ -103,7 +105,7 @@ class QuadraticPlayer(Player):
     def curvatures(self, rays: Array) -> tuple[Array, Array]:
         """Along each column, with the rounding error."""
         sizes = (np.abs(rays) * (abs(self.Q) @ np.abs(rays))).sum(axis=0)
-        return (rays * (self.Q @ rays)).sum(axis=0), 4 * ROUNDING * sizes
+        return (rays * (self.Q @ rays)).sum(axis=0), 4 * ROUNDING_ERROR * sizes
 
     def is_flat_along(self, ray: Array) -> bool:
         curvature, error = self.curvatures(ray[:, None])
@@ -126,7 +128,7 @@ class QuadraticPlayer(Player):
             return None
         within = null_space(np.vstack([dense(self.A[equal]), np.eye(len(fixed))[fixed]]))
         curvatures, axes = np.linalg.eigh(within.T @ dense(self.Q) @ within)
-        if curvatures.min(initial=0.0) < -len(fixed) * ROUNDING * abs(self.Q).max():
+        if curvatures.min(initial=0.0) < -len(fixed) * ROUNDING_ERROR * abs(self.Q).max():
             return None
         factor = within @ axes * np.sqrt(np.maximum(curvatures, 0.0))
         return factor @ factor.T, np.zeros(len(fixed))
@@ -146,7 +148,7 @@ class QuadraticPlayer(Player):
                 return None
             root = np.sqrt(diagonal[members])
             curvatures, axes = np.linalg.eigh(dense(self.Q[members][:, members]) / root / root[:, None])
-            noise = ROUNDING * len(members) * curvatures[-1]
+            noise = ROUNDING_ERROR * len(members) * curvatures[-1]
             if curvatures[0] < -noise:
                 return None
             block = (axes * np.sqrt(np.abs(curvatures))).T[curvatures > noise]

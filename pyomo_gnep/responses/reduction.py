@@ -6,19 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import SMALL, Array, Matrix, assemble, dense
-from pyomo_gnep.algebra.precision import ROUNDING, SOLVE_ERROR
 from pyomo_gnep.expressions.curvature import Shape
 from pyomo_gnep.expressions.evaluator import Evaluator
 from pyomo_gnep.expressions.products import has_swamping_square
+from pyomo_gnep.thresholds import CONVEX_CANCELLATION_MARGIN, PARALLEL_CONSTRAINT_DIGITS, ROUNDING_ERROR, SOLVE_ERROR
 
 from .player import Player
 from .problem import Accuracy, Problem, Response
 from .quadratic_player import QuadraticPlayer
 from .route import Route, Table
 from .smooth_player import SmoothPlayer
-
-DIGITS = 14  # to which two rows must be proportional
-CONVEX_MARGIN = 1e3  # times the tolerance; a convex optimum moves by the rounding error, and loses only its square
 
 _Program = tuple[Table, Array, Array, Array]  # its routes, its slope, and the limits of its rows
 
@@ -98,8 +95,8 @@ class Reduction(Route[SmoothPlayer]):
 
 def _is_swamped(accuracy: Accuracy, cost: Shape) -> bool:
     """Multiplied out, a stiff penalty can hide the better of two optima, and at worst the curvature of its valley."""
-    error = ROUNDING * accuracy.bend @ accuracy.size
-    if error > CONVEX_MARGIN * accuracy.largest_bound > 0:
+    error = ROUNDING_ERROR * accuracy.bend @ accuracy.size
+    if error > CONVEX_CANCELLATION_MARGIN * accuracy.largest_bound > 0:
         return True
     return (error > accuracy.largest_bound or has_swamping_square(cost.products)) and not cost.is_convex()
 
@@ -111,7 +108,7 @@ def _merged(A: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
         return A, lower, upper
     leading = A[np.arange(len(A)), (A != 0).argmax(axis=1)]
     fractions, exponents = np.frexp(A / leading[:, None])
-    directions = np.ldexp(fractions.round(DIGITS), exponents) + 0.0
+    directions = np.ldexp(fractions.round(PARALLEL_CONSTRAINT_DIGITS), exponents) + 0.0
     _, first, group = np.unique(directions, axis=0, return_index=True, return_inverse=True)
     group = group.ravel()
     ends = np.sort(np.array([lower, upper]) * (leading[first][group] / leading), axis=0)

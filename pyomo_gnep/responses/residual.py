@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from pyomo_gnep.thresholds import ZERO_RESIDUAL_SHARE
+
 from . import lagrangian
-from .convexity import HIDDEN_SHARE
 from .intervals import IntervalBranching
 from .player import Player
 from .problem import Problem, Response
@@ -21,7 +22,7 @@ class Residual(Route[SmoothPlayer]):
         return isinstance(player, SmoothPlayer) and not player.integer.any()
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
-        player, most = self.player, HIDDEN_SHARE * problem.accuracy.allowance
+        player, most = self.player, ZERO_RESIDUAL_SHARE * problem.accuracy.allowance
         staying = player.deviation(problem, problem.y)
         if staying is None or staying.gain:
             return None

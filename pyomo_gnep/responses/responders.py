@@ -8,7 +8,6 @@ from pyomo.common.gc_manager import PauseGC
 from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import DENSE_ENTRIES, Array, Matrix, dense, rescale
-from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.formulas import Formulas
@@ -17,6 +16,7 @@ from pyomo_gnep.expressions.tape import Tape
 from pyomo_gnep.expressions.terms import Node, Terms
 from pyomo_gnep.games.game import Game, Shape
 from pyomo_gnep.games.smooth_costs import SmoothCosts
+from pyomo_gnep.thresholds import ROUNDING_ERROR
 
 from .convexity import game_modulus
 from .player import Player
@@ -163,7 +163,7 @@ class Responders:
         sizes = abs(player.A)
         has_integers, has_others = sizes @ player.integer > 0, sizes @ ~player.integer > 0
         is_equality = game.rows.lower[linear] == game.rows.upper[linear]
-        error = 2 * ROUNDING * (abs(self._rivals_rows[k]) @ np.abs(x))
+        error = 2 * ROUNDING_ERROR * (abs(self._rivals_rows[k]) @ np.abs(x))
         return self._rivals_rows[k] @ x, np.where(has_integers & ~(is_equality & has_others), error, 0.0)
 
     def respond(self, k: int, problem: Problem) -> Response | None:

@@ -5,16 +5,16 @@ from collections import defaultdict
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import DENSE_LIMIT, entries, linked
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.expressions.formulas import Switched
 from pyomo_gnep.subsolvers.scip import GlobalProgram, Term
 from pyomo_gnep.subsolvers.solution import Outcome
+from pyomo_gnep.thresholds import FEASIBILITY_TOL, ROUTE_GAP_SHARE
 
 from .highs import Highs
 from .intervals import IntervalBranching
 from .needed_bounds import needed_bounds
 from .player import Player
-from .problem import GAP, Problem, Response, merged
+from .problem import Problem, Response, merged
 from .quadratic_player import QuadraticPlayer
 from .smooth_player import SmoothPlayer
 from .witness import MAGNIFICATION, Witness, cost_unit, linear_costs
@@ -54,11 +54,11 @@ class Scip(Witness[Player]):
         if SECONDS_PER_TERM * _terms(player) > player.clock.remaining + OVERRUN:
             return Outcome(None, -np.inf, doubt="there was no time to hand its problem to SCIP. Raise time_limit")
         # Where only integers move, any gain refutes the point.
-        gap = 0.0 if player.integer.all() else GAP * problem.accuracy.tol
+        gap = 0.0 if player.integer.all() else ROUTE_GAP_SHARE * problem.accuracy.tol
         unit = cost_unit(player, problem) / (MAGNIFICATION if self.is_whole_and_linear else 1.0)
         program, objective = global_program(player, problem, unit, self.is_whole_and_linear, self._row_factor)
         outcome = program.best_response(objective, gap, problem.seconds, player.clock)
-        self._has_used_slack = outcome.value - outcome.bound <= 2 * gap + FEASIBILITY
+        self._has_used_slack = outcome.value - outcome.bound <= 2 * gap + FEASIBILITY_TOL
         return outcome.scaled(unit)
 
 
@@ -108,7 +108,7 @@ def _require_by_cases(program: GlobalProgram, case: Switched, bodies: list[Term]
         for excess in [body - upper] * (upper < np.inf) + [lower - body] * (lower > -np.inf):
             if not isinstance(excess, float):
                 program.require_any([*differences, excess])
-            elif excess > FEASIBILITY:
+            elif excess > FEASIBILITY_TOL:
                 program.require_any(differences)
 
 

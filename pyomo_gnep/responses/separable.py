@@ -12,20 +12,23 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, entries, own_parts, rescale
-from pyomo_gnep.algebra.precision import FARTHEST, ROUNDING, SOLVE_ERROR
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.expressions.intervals import Intervals
 from pyomo_gnep.expressions.jets import Jet, evaluate
 from pyomo_gnep.expressions.terms import Family, Terms
-
-from .convexity import HIDDEN_SHARE
+from pyomo_gnep.thresholds import (
+    FAR_SAMPLE_DISTANCES,
+    INTERVAL_INFINITY,
+    PARALLEL_FORM_DIGITS,
+    ROUNDING_ERROR,
+    SOLVE_ERROR,
+    ZERO_RESIDUAL_SHARE,
+)
 
 ROUNDS = 14  # of splitting; half of them may go to reaching FARTHEST
 MOST_OPEN = 300  # intervals of one direction; a search that grows past this seldom ends
 MOST_PAIRS = 300_000  # of an interval and a term, at once; bounds the memory
 FIRST_PAIRS = MOST_PAIRS // 30  # in one batch of directions, which leaves room for splitting
-OUTSIDE = FARTHEST ** np.arange(2, 10)  # distances that are only sampled
-DIGITS = 13  # to which two linear functions must be proportional
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,10 @@ class Separable:
         for slot in np.flatnonzero(counts > 1).tolist():
             stored = slice(first[slot], first[slot] + counts[slot])
             fractions, exponents = np.frexp(own.data[stored] / slopes[slot])
-            key = own.indices[stored].astype(int).tobytes(), np.ldexp(fractions.round(DIGITS), exponents).tobytes()
+            key = (
+                own.indices[stored].astype(int).tobytes(),
+                np.ldexp(fractions.round(PARALLEL_FORM_DIGITS), exponents).tobytes(),
+            )
             directions[slot] = len(self._owner) + self._sums.setdefault(key, len(self._sums))
         self._group(family, members, players, slopes.reshape(-1, width), directions.reshape(-1, width))
 
@@ -117,7 +123,7 @@ class Separable:
         values, sizes = terms.affine @ z + terms.constants, abs(terms.affine) @ np.abs(z) + np.abs(terms.constants)
         parts = [_Part(group, factors, is_least, values, sizes, t) for group in self._groups]
         flat = np.full(len(t), np.inf)
-        np.minimum.at(flat, self._direction, HIDDEN_SHARE * affordable[self._columns] / np.abs(self._weights))
+        np.minimum.at(flat, self._direction, ZERO_RESIDUAL_SHARE * affordable[self._columns] / np.abs(self._weights))
         lines = _Lines([part for part in parts if len(part.directions)], t, residual, flat, self._clock)
         failed = lines.falling(low, high, self._direction_owner)
         is_least[self._direction_owner[failed]] = False
@@ -135,7 +141,7 @@ class _Part:
         self._pattern, self._numbers, self._weights = family.pattern, family.numbers[members], weights[kept]
         self.directions, self._slopes = group.directions[kept], group.slopes[kept]
         self._rests = values[family.leaves[members]] - self._slopes * t[self.directions, None]
-        self._errors = 2 * ROUNDING * sizes[family.leaves[members]]
+        self._errors = 2 * ROUNDING_ERROR * sizes[family.leaves[members]]
 
     def over(self, directions: Array, low: Array, high: Array) -> tuple[Array, Jet]:
         """Each term over each interval in its direction, with the position of that interval."""
@@ -233,10 +239,14 @@ class _Lines:
         size = np.maximum(np.abs(near - self._t[directions]), np.maximum(np.abs(self._t[directions]), 1.0))
         steps = np.minimum(np.array([[0.25], [0.5], [0.75]]) * length, [size / 2, 2 * size, 16 * size**2])
         edges = np.vstack([near, near + sign * steps, far])
-        is_beyond = np.abs(near) >= FARTHEST
-        samples = (OUTSIDE[:, None] * sign[is_beyond]).clip(-np.abs(far[is_beyond]), np.abs(far[is_beyond])).ravel()
+        is_beyond = np.abs(near) >= INTERVAL_INFINITY
+        samples = (
+            (FAR_SAMPLE_DISTANCES[:, None] * sign[is_beyond])
+            .clip(-np.abs(far[is_beyond]), np.abs(far[is_beyond]))
+            .ravel()
+        )
         return (
-            np.r_[np.tile(directions[~is_beyond], 4), np.tile(directions[is_beyond], len(OUTSIDE))],
+            np.r_[np.tile(directions[~is_beyond], 4), np.tile(directions[is_beyond], len(FAR_SAMPLE_DISTANCES))],
             np.r_[edges[:-1, ~is_beyond].ravel(), samples],
             np.r_[edges[1:, ~is_beyond].ravel(), samples],
         )
@@ -258,5 +268,5 @@ class _Lines:
         sag = np.where(over.bend.low >= 0, 0.0, over.bend.low * np.abs(far - near))
         rises = (((over.slope + tilt) * sign).low >= 0) | (first_slope + sag >= 0)
         is_continuous = ~np.asarray(over.is_broken) & (is_first | ~np.asarray(start.is_at_edge))
-        is_sample = (near == far) & (np.abs(near) >= FARTHEST)
+        is_sample = (near == far) & (np.abs(near) >= INTERVAL_INFINITY)
         return is_above | (rises & is_continuous & (near != far)) | (is_sample & ~falls), falls

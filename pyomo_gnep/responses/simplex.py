@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import dense
-from pyomo_gnep.algebra.precision import SOLVE_ERROR
+from pyomo_gnep.thresholds import SOLVE_ERROR
 
 from .player import Player
 from .problem import Problem, Response

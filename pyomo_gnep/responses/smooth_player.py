@@ -5,19 +5,18 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, rescale, stack
-from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.curvature import Shape
 from pyomo_gnep.expressions.formulas import Formulas, Switched
 from pyomo_gnep.expressions.rounded import Rounded, fall
 from pyomo_gnep.subsolvers.ipopt import NonlinearProgram
+from pyomo_gnep.thresholds import PROJECTION_TOL, ROUNDING_ERROR
 
 from .convexity import convex_gap
 from .player import Player
 from .problem import Problem, Response
 
-HARMLESS_STEP = 100 * FEASIBILITY  # of a variable's size; so far beyond a row, a deviation gains under the tolerance
 SHAPE_ENTRIES = 10_000_000  # each step of the rules of curvature holds a number for each variable
 PROBES = 2  # moves, each taken both ways, that show what a term can do
 MOST_RETREATS = 20  # each halves the distance to a flat row
@@ -69,8 +68,8 @@ class SmoothPlayer(Player):
         for _ in range(MOST_RETREATS if self.has_curved_rows else 0):
             if found is None:
                 return None
-            step = self._step_to_curved_rows(problem, found.y, ROUNDING)
-            if (np.abs(step) <= HARMLESS_STEP * problem.accuracy.size).all():
+            step = self._step_to_curved_rows(problem, found.y, ROUNDING_ERROR)
+            if (np.abs(step) <= PROJECTION_TOL * problem.accuracy.size).all():
                 if not self._is_bought(problem, found):
                     return found
                 step = self._step_to_curved_rows(problem, found.y, 0.0)
@@ -102,7 +101,7 @@ class SmoothPlayer(Player):
         points = np.clip(problem.y + np.r_[step, -step], self.lb, self.ub)
         now, *moved = (self.formulas.terms_at(y, problem.rivals.value) for y in (problem.y, *points))
         terms, sums = np.fmax.reduce(np.abs(moved - now)), np.abs((moved - now).sum(axis=1))
-        effects = np.r_[terms[terms > ROUNDING * np.abs(now)], sums[sums > ROUNDING * np.abs(now).sum()]]
+        effects = np.r_[terms[terms > ROUNDING_ERROR * np.abs(now)], sums[sums > ROUNDING_ERROR * np.abs(now).sum()]]
         return float(effects.min(initial=np.inf))
 
     def holding(self, values: Array) -> "SmoothPlayer":

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import norm
-from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
 from pyomo_gnep.subsolvers.highs import LinearProgram
+from pyomo_gnep.thresholds import FEASIBILITY_TOL, LP_RELAXATION_GAP, ROUNDING_ERROR
 
 from .convexity import signed, slacks
 from .player import Player
@@ -15,7 +15,6 @@ from .quadratic_player import QuadraticPlayer
 from .route import Route
 
 PATIENCE = 2  # failures beyond the successes, after which the relaxation is not tried again
-FINE = 100 * SOLVE_ERROR  # of the payoff; any gain by an integer move refutes, so the bound must be about exact
 
 
 class WholeVertex(Route[QuadraticPlayer]):
@@ -43,7 +42,7 @@ class WholeVertex(Route[QuadraticPlayer]):
         player, unit = self.player, norm(problem.slope) or 1.0
         self._program.set_limits(problem.lower, problem.upper, player.lb, player.ub)
         solution = self._program.minimise(problem.slope / unit)
-        if solution is None or norm(player.clip(solution.x) - solution.x) > FEASIBILITY:
+        if solution is None or norm(player.clip(solution.x) - solution.x) > FEASIBILITY_TOL:
             return None
         if (found := player.deviation(problem, solution.x)) is None:
             return None
@@ -52,9 +51,9 @@ class WholeVertex(Route[QuadraticPlayer]):
         reduced = problem.slope + prices @ player.A
         terms = np.abs(problem.slope) + np.abs(prices) @ abs(player.A)
         travel = np.where(reduced > 0, found.y - player.lb, player.ub - found.y)
-        is_endless = np.isinf(travel) & (np.abs(reduced) <= ROUNDING * terms)
+        is_endless = np.isinf(travel) & (np.abs(reduced) <= ROUNDING_ERROR * terms)
         gap = np.abs(reduced) @ np.where(is_endless, 0.0, travel)
         gap += np.abs(prices) @ slacks(prices, player.A @ found.y, problem.lower, problem.upper)
-        error = ROUNDING * terms @ np.minimum(np.abs(found.y), found.y - player.lb)
-        is_fine = gap + error <= FINE * max(problem.accuracy.unit, abs(found.gain))
+        error = ROUNDING_ERROR * terms @ np.minimum(np.abs(found.y), found.y - player.lb)
+        is_fine = gap + error <= LP_RELAXATION_GAP * max(problem.accuracy.unit, abs(found.gain))
         return found.proved(self.proof, gap) if is_fine else None

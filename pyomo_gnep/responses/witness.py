@@ -7,20 +7,27 @@ from typing import ClassVar
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import FEASIBILITY, ROUNDING, SOLVE_ERROR
 from pyomo_gnep.errors import Unsupported
-from pyomo_gnep.subsolvers.solution import MIP_TOLERANCE, Outcome
+from pyomo_gnep.subsolvers.solution import Outcome
+from pyomo_gnep.thresholds import (
+    INTEGER_SOLVER_GAP,
+    MAX_PENALTY_COEFFICIENT,
+    MIP_FEASIBILITY_TOL,
+    ROUNDING_ERROR,
+    ROUTE_GAP_SHARE,
+    SOLVE_ERROR,
+    UNREPAIRED_GAIN_MARGIN,
+)
 
 from .player import Player, better
-from .problem import GAP, Problem, Response
+from .problem import Problem, Response
 from .quadratic_player import QuadraticPlayer
 from .route import Kind, Route
 
 MAGNIFICATION = 1e3  # of a cost whose bound must be fine: a solver's tolerances are absolute
-WHOLE_GAP = 10 * FEASIBILITY  # of the payoff; the most that a bound may leave open where any gain refutes
-STEEPEST = 1e4  # times the payoff, for a unit move; a penalty that is idle at this rate is idle at any higher one
-DOUBTFUL = 100 * MIP_TOLERANCE  # a rounded point that misses a row by more relied on an integer that was not whole
-SUSPICIOUS = 100.0  # times the tolerance; a smaller gain that a solver reports may be its own slack in the rows
+DOUBTFUL = (
+    100 * MIP_FEASIBILITY_TOL
+)  # a rounded point that misses a row by more relied on an integer that was not whole
 VANISHING = 1e-4  # of the game's unit of cost; a smaller payoff is a poor guide to what can be gained
 UNRESOLVED = "{}'s tolerances are too coarse for whole-number gains beside such a payoff. Use smaller coefficients"
 UNREADABLE = "{} cannot take one of its functions or numbers. Rewrite that term, or use fewer variables"
@@ -78,7 +85,7 @@ class Witness(Route[Kind]):
         if isinstance(player, QuadraticPlayer):
             moved = problem.slope - before.slope - player.Q @ (problem.y - before.y)
             terms = np.abs(problem.slope) + abs(player.Q) @ (np.abs(problem.y) + np.abs(before.y))
-            if (np.abs(moved) > problem.accuracy.slope_error + ROUNDING * terms).any():
+            if (np.abs(moved) > problem.accuracy.slope_error + ROUNDING_ERROR * terms).any():
                 return None
         elif (problem.rivals.value != before.rivals.value).any():
             return None
@@ -106,7 +113,9 @@ class Witness(Route[Kind]):
         if outcome.bound == np.inf:
             return replace(problem.no_strategy(proof), is_trusted=True)
         found = better(best, self.repaired(problem, outcome.x))
-        has_seen_gain = -outcome.value > SUSPICIOUS * max(accuracy.largest_bound, accuracy.tol * accuracy.unit)
+        has_seen_gain = -outcome.value > UNREPAIRED_GAIN_MARGIN * max(
+            accuracy.largest_bound, accuracy.tol * accuracy.unit
+        )
         can_stay = player.deviation(problem, problem.y)
         if has_seen_gain and (found is None or (found.gain <= 0 and can_stay)):
             # That is not the same as seeing no gain.
@@ -123,7 +132,7 @@ class Witness(Route[Kind]):
         if self.is_whole_and_linear and self._is_unresolved(problem, gap, found):
             return found.unproved(UNRESOLVED.format(solver))
         # A solver that has closed its gap has done so only to its own tolerances.
-        least = 0.0 if self.is_whole_and_linear else GAP * accuracy.tol * accuracy.scale
+        least = 0.0 if self.is_whole_and_linear else ROUTE_GAP_SHARE * accuracy.tol * accuracy.scale
         return replace(found.proved(proof, max(gap, least)), is_trusted=True)
 
     @property
@@ -133,7 +142,7 @@ class Witness(Route[Kind]):
 
     @staticmethod
     def _is_unresolved(problem: Problem, gap: float, found: Response) -> bool:
-        return min(gap, gap + found.gain) > WHOLE_GAP * problem.accuracy.unit > abs(found.gain)
+        return min(gap, gap + found.gain) > INTEGER_SOLVER_GAP * problem.accuracy.unit > abs(found.gain)
 
     def repaired(self, problem: Problem, x: Array | None) -> Response | None:
         """A solver's point meets the rows, and is optimal, only to its tolerance: hold its integers and polish it."""
@@ -157,7 +166,7 @@ def linear_costs(player: QuadraticPlayer, problem: Problem) -> tuple[Array, floa
     c = np.where(np.abs(c) <= problem.accuracy.slope_error, 0.0, c)
     if player.deviation(problem, problem.y) is not None:
         # Lowering the price of leaving a bound at which the player stands relaxes the problem, and tames a penalty.
-        steepest = STEEPEST * problem.accuracy.unit
+        steepest = MAX_PENALTY_COEFFICIENT * problem.accuracy.unit
         least = np.where(problem.y == player.ub, -steepest, -np.inf)
         c = np.clip(c, least, np.where(problem.y == player.lb, steepest, np.inf))
     return c, float(problem.y @ (c + player.Q @ problem.y / 2))

@@ -14,10 +14,10 @@ from pyomo_gnep.certify.feasibility import Infeasible
 from pyomo_gnep.clock import MS
 from pyomo_gnep.errors import OutOfTime
 from pyomo_gnep.results import Step, StopReason
+from pyomo_gnep.search.play.descent import regret_descent
 
 from .candidates import Candidate, Exhausted
 from .examiner import Examiner
-from .play.descent import regret_descent
 from .source import Source, Turns
 from .state import Search
 from .stopping import cause_of_end, reason_to_stop

@@ -12,12 +12,13 @@ from pyomo_gnep.certify.unbounded import runaway
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.errors import OutOfTime
 from pyomo_gnep.results import Step
+from pyomo_gnep.search.first_order.kkt import Conditions
+from pyomo_gnep.search.first_order.monotone import is_strongly_monotone
+from pyomo_gnep.search.first_order.newton import newton_finish, with_separate_prices
+from pyomo_gnep.thresholds import UNPOLISHED_COPY_DISTANCE
 
 from .candidates import Candidate
-from .findings import NEIGHBOUR, Found, are_close
-from .first_order.kkt import Conditions
-from .first_order.monotone import is_strongly_monotone
-from .first_order.newton import newton_finish, with_separate_prices
+from .findings import Found, are_close
 from .state import Search
 
 HISTORY_STEPS = 5000  # iterates of the local search that are recorded
@@ -121,7 +122,7 @@ class Examiner:
             return False
         if is_finished:
             return any(found.equilibria[j].is_finished for j in np.flatnonzero(found.near(x)))
-        return self._search.game.is_linear_quadratic or bool(found.near(x, NEIGHBOUR).any())
+        return self._search.game.is_linear_quadratic or bool(found.near(x, UNPOLISHED_COPY_DISTANCE).any())
 
     def admit(self, verdict: Verdict, source: str, is_finished: bool) -> None:
         """List the point, if it is an equilibrium of the kind that was asked for."""

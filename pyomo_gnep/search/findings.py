@@ -5,13 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.certify.tolerance import EXACT
 from pyomo_gnep.certify.unbounded import Runaway
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.results import Step
-
-DISTINCT = 1e-5  # of a variable's size in the rescaled game; equilibria that are closer are one
-NEIGHBOUR = 3e-2  # regret grows so slowly that a point this far from an equilibrium can be within the tolerance
+from pyomo_gnep.thresholds import DISTINCT_TOL, EXACT_REGRET, UNPOLISHED_COPY_DISTANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +23,7 @@ class Found:
     def merit(self) -> tuple[bool, bool, bool, float]:
         """Of an equilibrium, global or local."""
         verdict = self.verdict
-        return verdict.is_equilibrium, verdict.is_exact, self.variational, -max(verdict.relative_gain, EXACT)
+        return verdict.is_equilibrium, verdict.is_exact, self.variational, -max(verdict.relative_gain, EXACT_REGRET)
 
 
 class Findings:
@@ -80,7 +77,7 @@ class Findings:
 
     def add(self, found: Found) -> None:
         """When all are wanted. A finished point replaces the rough copies of itself."""
-        is_copy = self.near(found.verdict.x, NEIGHBOUR) & found.is_finished
+        is_copy = self.near(found.verdict.x, UNPOLISHED_COPY_DISTANCE) & found.is_finished
         if any(not self.equilibria[j].is_finished for j in np.flatnonzero(is_copy)):
             self._set([other for other, copy in zip(self.equilibria, is_copy) if other.is_finished or not copy])
         self.equilibria.append(found)
@@ -90,11 +87,11 @@ class Findings:
         self.equilibria = equilibria
         self._points = np.array([found.verdict.x for found in equilibria]).reshape(len(equilibria), len(self._integer))
 
-    def near(self, x: Array, share: float = DISTINCT) -> Array:
+    def near(self, x: Array, share: float = DISTINCT_TOL) -> Array:
         """Which equilibria have the integers of x, and its other values to this share of their sizes."""
         shown = self._is_declared
         return are_close(self._points[:, shown], x[shown], self._integer[shown], share)
 
 
-def are_close(points: Array, x: Array, integer: Array, share: float = DISTINCT) -> Array:
+def are_close(points: Array, x: Array, integer: Array, share: float = DISTINCT_TOL) -> Array:
     return (np.abs(points - x) <= share * np.maximum(np.abs(x), 1.0) * ~integer).all(axis=-1)

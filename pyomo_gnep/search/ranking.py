@@ -4,12 +4,11 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.games.goal import Goal
+from pyomo_gnep.thresholds import PRUNING_GAP_SHARE, UNPOLISHED_HANDICAP
 
 from .findings import Found
 
-PRUNING = 0.5  # of the gap; the rest is room for the error in the final comparison
 PROGRESS = 1e-6  # of the gap; a smaller improvement is noise
-ROUGH = 1e-2  # of each variable; a point that is only within the tolerance can be this far from an equilibrium
 
 
 class Ranking:
@@ -60,7 +59,7 @@ class Ranking:
         self._rank, self.value = self._scores[self.best]
         self._least_listed = min(value for _, value in self._scores.values())
         self.gap = self.goal.gap(self.best.verdict.x)
-        self.cutoff = self._rank - PRUNING * self.gap
+        self.cutoff = self._rank - PRUNING_GAP_SHARE * self.gap
         if self.value < self.record - self.gap:
             self.record, self.record_work = self.value, self.best.work
         self._is_contradicted |= self._rank < self._floor - self.gap
@@ -70,6 +69,8 @@ class Ranking:
         x, goal = found.verdict.x, self.goal
         value, is_precise = goal.value(x), found.is_finished and found.verdict.is_exact
         handicap = (
-            0.0 if is_precise else ROUGH * np.abs(goal.slopes(x)) @ (found.verdict.tolerance.size * ~goal.integer)
+            0.0
+            if is_precise
+            else UNPOLISHED_HANDICAP * np.abs(goal.slopes(x)) @ (found.verdict.tolerance.size * ~goal.integer)
         )
         return value + handicap if np.isfinite(value) else np.inf, value

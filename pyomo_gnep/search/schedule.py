@@ -4,27 +4,27 @@ from functools import partial
 
 from pyomo_gnep.algebra.matrices import DENSE_LIMIT
 from pyomo_gnep.clock import MS
+from pyomo_gnep.search.dc.local import with_local_search
+from pyomo_gnep.search.dc.perturbations import perturbations
+from pyomo_gnep.search.exact.best_first import best_first
+from pyomo_gnep.search.exact.branch_and_cut import branch_and_cut
+from pyomo_gnep.search.exact.cuts import cutting_planes
+from pyomo_gnep.search.exact.finite_table import finite_table
+from pyomo_gnep.search.exact.interval_search import interval_search
+from pyomo_gnep.search.exact.pure_profiles import pure_profiles
+from pyomo_gnep.search.exact.tree_search import exact_search
+from pyomo_gnep.search.first_order.homotopy import homotopy
+from pyomo_gnep.search.first_order.interior import interior_points, interior_restarts
+from pyomo_gnep.search.first_order.lemke import lemke
+from pyomo_gnep.search.first_order.lemke_howson import lemke_howson
+from pyomo_gnep.search.first_order.relaxation import relaxed_markets
+from pyomo_gnep.search.first_order.splitting import splitting
+from pyomo_gnep.search.play.crowd import crowd
+from pyomo_gnep.search.play.descent import regret_descent
+from pyomo_gnep.search.play.path import improvement_path, market_paths
+from pyomo_gnep.search.play.turn_taking import best_responses
 
-from .dc.local import with_local_search
-from .dc.perturbations import perturbations
-from .exact.best_first import best_first
-from .exact.branch_and_cut import branch_and_cut
-from .exact.cuts import cutting_planes
-from .exact.finite_table import finite_table
-from .exact.interval_search import interval_search
-from .exact.pure_profiles import pure_profiles
-from .exact.tree_search import exact_search
-from .first_order.homotopy import homotopy
-from .first_order.interior import interior_points, interior_restarts
-from .first_order.lemke import lemke
-from .first_order.lemke_howson import lemke_howson
-from .first_order.relaxation import relaxed_markets
-from .first_order.splitting import splitting
 from .parts import by_parts
-from .play.crowd import crowd
-from .play.descent import regret_descent
-from .play.path import improvement_path, market_paths
-from .play.turn_taking import best_responses
 from .source import ALL, OPENING, Source
 from .starts import feasible_start, given_start, restarts
 from .traits import GAP_LIMIT, Traits

@@ -11,7 +11,6 @@ import numpy as np
 
 from pyomo_gnep.algebra.differences import Kink, derivative
 from pyomo_gnep.algebra.matrices import Array, assemble, entries, norm, row_max, stack
-from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.certify.judge import Judge
 from pyomo_gnep.certify.prices import is_variational
 from pyomo_gnep.certify.verdict import Verdict
@@ -25,15 +24,18 @@ from pyomo_gnep.modeling.reader import Reading
 from pyomo_gnep.responses.smooth_player import SmoothPlayer
 from pyomo_gnep.search.first_order.newton import newton_finish
 from pyomo_gnep.subsolvers.highs import LinearProgram
+from pyomo_gnep.thresholds import (
+    ROUNDING_ERROR,
+    SENSITIVITY_ACTIVE_TOL,
+    SENSITIVITY_KINK_DISTANCE,
+    SENSITIVITY_MAX_POLISH,
+    SENSITIVITY_ZERO_CHANGE,
+    SENSITIVITY_ZERO_MULTIPLIER,
+)
 
 from .priced_point import conditions_of, limits_of, prices_at
 
-AT_LIMIT = 1e-9  # of a variable's size; Newton's method leaves an active constraint far nearer
-PRICED = 1e-7  # of the terms in a first-order condition; a multiplier that does less is zero
-NOTICEABLE = 1e-6  # of the largest change; a smaller one is the error of the differences
 REFINEMENTS = 8  # each removes most of what the regularisation has left
-NEAR = 1e-2  # of a variable's size; Newton's method may move a certified point this far
-KINK_REACH = 1e-7  # of those sizes
 
 
 class Linearised:
@@ -48,7 +50,7 @@ class Linearised:
         self._at, self._J = conditions.at(self._x, self._prices), conditions.jacobian(self._x, self._prices)
         game, size, slopes = conditions.game, verdict.tolerance.size, abs(self._at.G)
         here, (lower, upper) = np.r_[self._x, self._at.values], limits_of(game)
-        room = AT_LIMIT * np.r_[size, slopes @ (size * ~game.integer)]
+        room = SENSITIVITY_ACTIVE_TOL * np.r_[size, slopes @ (size * ~game.integer)]
         self._at_lower, self._at_upper = here - lower <= room, upper - here <= room
         self._is_integer = np.r_[game.integer, slopes @ (1.0 * ~game.integer) == 0]
 
@@ -56,7 +58,7 @@ class Linearised:
         judge, x = self._judge, self._verdict.x
         prices = prices_at(judge.game, self._verdict, self._weights, judge.clock)
         precise = newton_finish(self._conditions, x, prices)
-        if precise and precise.prices and norm((precise.x - x) / np.maximum(np.abs(x), 1.0)) < NEAR:
+        if precise and precise.prices and norm((precise.x - x) / np.maximum(np.abs(x), 1.0)) < SENSITIVITY_MAX_POLISH:
             return precise.x, precise.prices.rows
         raise ModelError("The equilibrium lies at a kink: the first-order conditions have no regular solution there.")
 
@@ -72,7 +74,7 @@ class Linearised:
             player = judge.responders[k].player
             if isinstance(player, SmoothPlayer) and player.formulas.has_kinks:
                 problem = judge.problem(k, verdict.x, verdict.gradient, verdict.row_values, verdict.tolerance)
-                reach = KINK_REACH * problem.accuracy.size * ~player.integer
+                reach = SENSITIVITY_KINK_DISTANCE * problem.accuracy.size * ~player.integer
                 if player.formulas.has_kink_near(problem.y, reach, problem.rivals.value):
                     raise ModelError(
                         f"{judge.game.labels.players[k]} is at a kink of its problem, so there is no derivative."
@@ -84,7 +86,10 @@ class Linearised:
         n, at, size = len(self._x), self._at, self._verdict.tolerance.size
         terms = np.abs(self._verdict.gradient) + abs(self._J) @ size + np.abs(self._prices) @ abs(at.E)
         weight = 1 / np.where(terms > 0, terms, np.inf)
-        is_priced = np.r_[np.abs(at.stationarity) * weight, np.abs(self._prices) * row_max(at.E, weight)] > PRICED
+        is_priced = (
+            np.r_[np.abs(at.stationarity) * weight, np.abs(self._prices) * row_max(at.E, weight)]
+            > SENSITIVITY_ZERO_MULTIPLIER
+        )
         is_active = self._at_lower | self._at_upper
         is_held = (is_active & is_priced) | (self._at_lower & self._at_upper)
         is_held[:n] |= self._is_integer[:n]
@@ -136,7 +141,7 @@ class Linearised:
         push[unknown] = np.random.default_rng(0).normal(size=len(unknown))
         slide = refined(push, np.zeros(len(push)))[:n]
         is_shown = self._judge.game.labels.is_declared
-        if not norm(slide * is_shown) <= NOTICEABLE:
+        if not norm(slide * is_shown) <= SENSITIVITY_ZERO_CHANGE:
             name = self._judge.game.labels.variables[int(np.nan_to_num(np.abs(slide) * is_shown, nan=np.inf).argmax())]
             raise ModelError(
                 f"The equilibrium is not isolated: {name} can move without changing the first-order conditions. "
@@ -162,7 +167,7 @@ class Linearised:
 
         try:
             slopes = derivative(lambda step: data(step)[0], abs(value), self._terms)
-            defined = derivative(lambda step: data(step)[1], abs(value), reading.defined.errors(x) / ROUNDING)
+            defined = derivative(lambda step: data(step)[1], abs(value), reading.defined.errors(x) / ROUNDING_ERROR)
         except Kink:
             cause = "or is undefined on one side of it, or its effect is lost in rounding error"
             raise ModelError(f"The model has a kink or a jump in {parameter.name} at {value:g}, {cause}.") from None
@@ -171,7 +176,7 @@ class Linearised:
         start = np.r_[limit[:n] * self._is_held[:n], np.zeros(places - n)]
         change = solve(start, np.r_[-conditions[:n], (limit - conditions)[n:]])
         moves = np.r_[change[:n], self._at.G @ change[:n] + conditions[n:]]
-        noticeable = NOTICEABLE * max(
+        noticeable = SENSITIVITY_ZERO_CHANGE * max(
             norm(moves), norm(limit * (self._at_lower | self._at_upper)), norm(conditions[n:] * self._is_held[n:])
         )
         leaves = (self._at_lower & (np.abs(moves - lower) > noticeable)) | (
@@ -183,7 +188,10 @@ class Linearised:
                 f"on one side of {parameter.name} = {value:g} only. Take the derivative a little to either side."
             )
         dx = change[:n] * game.units.variables + 0.0
-        nudge, defined = KINK_REACH * dx / (norm(change[:n]) or 1.0), defined + reading.defined.change(x, dx)
+        nudge, defined = (
+            SENSITIVITY_KINK_DISTANCE * dx / (norm(change[:n]) or 1.0),
+            defined + reading.defined.change(x, dx),
+        )
         if not np.isfinite(defined).all() or (kinks.sides(reading, x + nudge) != kinks.sides(reading, x - nudge)).any():
             raise ModelError("The equilibrium lies at a kink of a defining equality or of a market's condition.")
         return dx, defined

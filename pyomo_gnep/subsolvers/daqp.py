@@ -4,8 +4,9 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, dense
 from pyomo_gnep.clock import Clock
+from pyomo_gnep.thresholds import QP_FEASIBILITY_TOL
 
-from .solution import QP_TOLERANCE, Limits, Solution
+from .solution import Limits, Solution
 
 DAQP_EQUALITY = 5  # its flags for a row that is active and stays so
 DAQP_OPTIMAL = 1  # its exit flag
@@ -37,7 +38,7 @@ class DenseProgram:
         self._model = None  # a failed solve leaves a working set that must not be reused
         if flag < 0:
             return None
-        model.settings = {"primal_tol": QP_TOLERANCE, "time_limit": self._clock.remaining}
+        model.settings = {"primal_tol": QP_FEASIBILITY_TOL, "time_limit": self._clock.remaining}
         x, _, flag, details = model.solve()
         self._clock.work += 30 + (details["iterations"] + 1) * len(c) * len(self._lower) / 1000
         if flag != DAQP_OPTIMAL or not np.isfinite(x).all():

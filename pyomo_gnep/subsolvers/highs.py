@@ -6,14 +6,13 @@ import numpy as np
 
 from pyomo_gnep.algebra import farkas
 from pyomo_gnep.algebra.matrices import Array, Matrix, entries, norm, rescale, row_max, stack
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.clock import Clock
+from pyomo_gnep.thresholds import FARKAS_ZERO_COEFFICIENT, FEASIBILITY_TOL, MIN_RAY_DESCENT
 
 from .solution import Limits, Solution
 
 PRESOLVE_COLUMNS = 2000  # a smaller program is solved in less time than presolving takes
 SMALLEST_COEFFICIENT = 1e-12  # HiGHS drops smaller ones, and this is the least that it allows
-LEAST_DESCENT = 10 * FEASIBILITY  # above the solver's tolerance, so that a ray does not fall by breaking its rows
 
 
 class LinearProgram:
@@ -27,8 +26,8 @@ class LinearProgram:
         for option, value in {
             "output_flag": False,
             "presolve": "off" if A.shape[1] < PRESOLVE_COLUMNS else "on",
-            "primal_feasibility_tolerance": FEASIBILITY,
-            "dual_feasibility_tolerance": FEASIBILITY,
+            "primal_feasibility_tolerance": FEASIBILITY_TOL,
+            "dual_feasibility_tolerance": FEASIBILITY_TOL,
             "small_matrix_value": SMALLEST_COEFFICIENT,
         }.items():
             highs.setOptionValue(option, value)
@@ -92,16 +91,16 @@ class LinearProgram:
         return self._status_is("kUnbounded")
 
     def _farkas_weights(self) -> Array | None:
-        if (self.lower > self.upper + FEASIBILITY).any() or (self.lb > self.ub + FEASIBILITY).any():
+        if (self.lower > self.upper + FEASIBILITY_TOL).any() or (self.lb > self.ub + FEASIBILITY_TOL).any():
             return (self.lower > self.upper).astype(float)
         if self._status_is("kTimeLimit"):
             return None
         _, found, ray = self._highs.getDualRay()
         if not found or not 0 < norm(ray) < np.inf:
-            broken = (row_max(self.A) == 0) & ((self.lower > FEASIBILITY) | (self.upper < -FEASIBILITY))
+            broken = (row_max(self.A) == 0) & ((self.lower > FEASIBILITY_TOL) | (self.upper < -FEASIBILITY_TOL))
             return broken.astype(float) if broken.any() else None
         weights, missed_by = farkas.checked(ray, self.A, self.lower, self.upper, self.lb, self.ub)
-        return weights if missed_by > farkas.NOISE else None
+        return weights if missed_by > FARKAS_ZERO_COEFFICIENT else None
 
     def basis(self) -> Array:
         """Which columns, and then which rows, are basic."""
@@ -138,4 +137,4 @@ def descent_ray(Q: Matrix, slope: Array, A: Matrix, limits: Limits, clock: Clock
     rows = stack([A, rescale(Q[size > 0], 1 / size[size > 0], None)])
     program = LinearProgram(rows, np.r_[lower, flat], np.r_[upper, flat], *recession_limits(lb, ub, 1.0), clock)
     solution = program.minimise(slope)
-    return solution.x if solution is not None and slope @ solution.x < -LEAST_DESCENT else None
+    return solution.x if solution is not None and slope @ solution.x < -MIN_RAY_DESCENT else None

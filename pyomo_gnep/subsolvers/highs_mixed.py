@@ -4,15 +4,14 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, entries, rescale
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.clock import Clock
+from pyomo_gnep.thresholds import FEASIBILITY_TOL, HIGHS_MIP_GAP, MIP_FEASIBILITY_TOL, SOLVER_MIN_COEFFICIENT
 
 from . import scip_range
 from .highs import SMALLEST_COEFFICIENT, add_rows
-from .solution import MIP_TOLERANCE, Limits, Outcome
+from .solution import Limits, Outcome
 
 QUICK_NODES = 500  # enough to find a good point, and usually to prove it
-GAP = 1e-6  # absolute; HiGHS's own default
 SMALL = 200  # integers; with fewer, or with a good start, the searches for a point cost more than branching does
 HEURISTICS = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
 LIMITS = ("kOptimal", "kTimeLimit", "kSolutionLimit")  # statuses under which the dual bound is valid
@@ -28,12 +27,14 @@ class MixedProgram:
 
         self._highspy, self._highs, self._clock = highspy, highspy.Highs(), clock
         self._squares, self._integers, self._n = squares, int(integer.sum()), len(c)
-        tolerance = FEASIBILITY if is_fine else MIP_TOLERANCE
-        self._set(output_flag=False, mip_rel_gap=0.0, mip_abs_gap=GAP, small_matrix_value=SMALLEST_COEFFICIENT)
+        tolerance = FEASIBILITY_TOL if is_fine else MIP_FEASIBILITY_TOL
+        self._set(
+            output_flag=False, mip_rel_gap=0.0, mip_abs_gap=HIGHS_MIP_GAP, small_matrix_value=SMALLEST_COEFFICIENT
+        )
         self._set(mip_feasibility_tolerance=tolerance)
         lower, upper, lb, ub = limits
         count = squares.shape[0]
-        self.resolution = 2 * GAP + count * tolerance  # of the bound
+        self.resolution = 2 * HIGHS_MIP_GAP + count * tolerance  # of the bound
         columns = np.arange(len(c) + count, dtype=np.int32)
         self._highs.addVars(len(columns), np.r_[lb, np.zeros(count)], np.r_[ub, np.full(count, np.inf)])
         self._highs.changeColsCost(len(columns), columns, np.r_[c, np.ones(count)])
@@ -51,7 +52,7 @@ class MixedProgram:
         for values in (self._squares @ point for point in points):
             # A tangent with a tiny slope says nothing, and the solver may drop its coefficients.
             rows, _, slopes = entries(rescale(self._squares, values, None))
-            is_kept = np.bincount(rows, np.abs(slopes) < 100 * scip_range.SMALLEST_COEFFICIENT, count) == 0
+            is_kept = np.bincount(rows, np.abs(slopes) < 100 * SOLVER_MIN_COEFFICIENT, count) == 0
             tangents = sparse.hstack([rescale(self._squares, values, None), -sparse.eye_array(count)], format="csr")
             kept = np.flatnonzero(is_kept & (values != 0))
             add_rows(self._highs, tangents[kept], np.full(len(kept), -np.inf), values[kept] ** 2 / 2)

@@ -4,15 +4,15 @@ import numpy as np
 
 from pyomo_gnep.algebra.late_casadi import Graph, Numeric, ca
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.clock import Clock
+from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
 from .solution import Limits, Solution
 
 SLOWDOWN = 10.0  # a solve may take this many times the longest so far
 OVERRUN = 0.5  # seconds
 OPTIONS = {
-    "tol": FEASIBILITY / 10,  # so that an answer passes the test of its rows
+    "tol": FEASIBILITY_TOL / 10,  # so that an answer passes the test of its rows
     "bound_relax_factor": 0.0,  # the default leaves the bounds, where costs may be undefined
     "max_iter": 300,  # a solve that needs more seldom converges
     "mu_strategy": "adaptive",

@@ -4,13 +4,13 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, norm
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.algebra.sparse_systems import Elimination
 from pyomo_gnep.clock import Clock
+from pyomo_gnep.thresholds import FEASIBILITY_TOL, QP_FEASIBILITY_TOL
 
-from .solution import QP_TOLERANCE, Limits, Solution
+from .solution import Limits, Solution
 
-RELATIVE_TOLERANCE = FEASIBILITY / 1000  # so that a row whose terms reach hundreds is still met to FEASIBILITY
+RELATIVE_TOLERANCE = FEASIBILITY_TOL / 1000  # so that a row whose terms reach hundreds is still met to FEASIBILITY
 OPERATIONS_PER_SECOND = 1e9  # of its factorisation, on a slow machine
 FEWEST_ITERATIONS = 6  # that could be enough
 
@@ -23,7 +23,7 @@ def solve_sparse(Q: Matrix, c: Array, A: Matrix, limits: Limits, clock: Clock) -
     equal = lower == upper
     ranged = ~equal & (np.isfinite(lower) | np.isfinite(upper))
     solver = piqp.SparseSolver()
-    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = QP_TOLERANCE
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = QP_FEASIBILITY_TOL
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = RELATIVE_TOLERANCE
     rows = sparse.csr_matrix(A)
     solver.settings.max_iter = _iterations(Q, rows[equal | ranged], solver.settings.max_iter, clock)

@@ -8,21 +8,20 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, entries
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import OutOfTime, Unsupported
 from pyomo_gnep.expressions.tape import Tape
+from pyomo_gnep.thresholds import FEASIBILITY_TOL, MIP_FEASIBILITY_TOL, SCIP_CONFIRMATION_TOL
 
 from . import scip_range
 from .scip_manners import optimise
 from .scip_range import Monomials, level_set_reach
-from .solution import MIP_TOLERANCE, Outcome
+from .solution import Outcome
 
 Term: TypeAlias = Any  # a float or one of PySCIPOpt's expressions, whose operators are not annotated
 
 QUICK_NODES = 200  # enough to find a good point, if not to prove it
 HOPELESS_NODES = 3000  # with no finite bound by now, an unbounded domain will never give one
-LOOSE = 10 * MIP_TOLERANCE  # on the rows, when a program is solved again to confirm that it is infeasible
 LARGEST_NUMBER = 1e15  # SCIP takes 1e20 for infinity, and fails well before
 
 
@@ -36,7 +35,9 @@ class GlobalProgram:
         self.scip = pyscipopt
         self.model = pyscipopt.Model()
         self.model.hideOutput()
-        self.model.setParams({"numerics/feastol": FEASIBILITY if is_fine else MIP_TOLERANCE, "timing/clocktype": 2})
+        self.model.setParams(
+            {"numerics/feastol": FEASIBILITY_TOL if is_fine else MIP_FEASIBILITY_TOL, "timing/clocktype": 2}
+        )
         # These cost far more than they give on the small programs that are solved here.
         self.model.setParams({f"heuristics/{name}/freq": -1 for name in ("multistart", "mpec", "alns", "rens")})
         self.model.setParams({"separating/aggregation/freq": -1, "presolving/maxrestarts": 0})
@@ -91,7 +92,7 @@ class GlobalProgram:
     def require(self, bodies: Sequence[Term], lower: Iterable[float], upper: Iterable[float]) -> None:
         for body, low, high in zip(bodies, map(float, lower), map(float, upper)):
             if isinstance(body, float):
-                self._contradiction |= not low - FEASIBILITY <= body <= high + FEASIBILITY
+                self._contradiction |= not low - FEASIBILITY_TOL <= body <= high + FEASIBILITY_TOL
             elif low == high:
                 self._add(body == high)
             else:
@@ -205,7 +206,7 @@ class GlobalProgram:
     def be_cautious(self) -> None:
         """From now on, solve without presolve and with a looser tolerance."""
         self.model.setPresolve(self.scip.SCIP_PARAMSETTING.OFF)
-        self.model.setParam("numerics/feastol", LOOSE)
+        self.model.setParam("numerics/feastol", SCIP_CONFIRMATION_TOL)
         self.is_cautious = True
 
     @property

@@ -14,24 +14,29 @@ from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries, is_den
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.intervals import Intervals
 from pyomo_gnep.expressions.tape import Tape
+from pyomo_gnep.thresholds import (
+    SOLVER_MAX_COEFFICIENT,
+    SOLVER_MAX_VALUE,
+    SOLVER_MIN_COEFFICIENT,
+    SOLVER_MIN_DIVISOR,
+    SOLVER_NEGLIGIBLE_TERM,
+    SOLVER_ZERO_COEFFICIENT,
+)
 
 Monomials = list[tuple[tuple[int, ...], float]]
 
-SMALLEST_COEFFICIENT = 1e-8  # ten times what SCIP drops
-NEGLIGIBLE_TERM = 1e-8  # a term that never exceeds this may be dropped
-NOISE = 1e-14  # a coefficient that is left where two of ordinary size cancel
-LARGEST_COEFFICIENT = 1e8  # its rounding error nears the tolerance on a row
-LARGEST_VALUE = 1e7  # of a nonlinear term or its operands
-SMALLEST_DIVISOR = 1e-6  # ten times that tolerance
 
 UNBOUNDED = "a variable in a nonlinear term has no bound. Give it one"
-TOO_LARGE = f"a nonlinear term can exceed {LARGEST_VALUE:g}. Tighten the bounds, or use larger units"
+TOO_LARGE = f"a nonlinear term can exceed {SOLVER_MAX_VALUE:g}. Tighten the bounds, or use larger units"
 SINGULAR = "a divisor, or the argument of a logarithm or a power, can come near zero. Bound it away from zero"
 BADLY_SCALED = "the coefficients span too many magnitudes. Lower the penalties and big-M values, or change units"
 
 
 def of_coefficients(values: Iterable[float]) -> str:
-    fits = all(abs(value) < NOISE or SMALLEST_COEFFICIENT <= abs(value) <= LARGEST_COEFFICIENT for value in values)
+    fits = all(
+        abs(value) < SOLVER_ZERO_COEFFICIENT or SOLVER_MIN_COEFFICIENT <= abs(value) <= SOLVER_MAX_COEFFICIENT
+        for value in values
+    )
     return "" if fits else BADLY_SCALED
 
 
@@ -39,8 +44,10 @@ def of_matrix(matrix: Matrix, reach: Array) -> str:
     """For linear functions of variables that go no further than this."""
     _, columns, values = entries(matrix)
     sizes = np.abs(values)
-    is_outside = (sizes >= NOISE) & ((sizes < SMALLEST_COEFFICIENT) | (sizes > LARGEST_COEFFICIENT))
-    return BADLY_SCALED if (is_outside & (sizes * reach[columns] > NEGLIGIBLE_TERM)).any() else ""
+    is_outside = (sizes >= SOLVER_ZERO_COEFFICIENT) & (
+        (sizes < SOLVER_MIN_COEFFICIENT) | (sizes > SOLVER_MAX_COEFFICIENT)
+    )
+    return BADLY_SCALED if (is_outside & (sizes * reach[columns] > SOLVER_NEGLIGIBLE_TERM)).any() else ""
 
 
 def of_polynomial(monomials: Monomials, lb: Array, ub: Array, integer: Array) -> str:
@@ -49,10 +56,10 @@ def of_polynomial(monomials: Monomials, lb: Array, ub: Array, integer: Array) ->
     for variables, value in monomials:
         if not variables:
             continue
-        if of_coefficients([value]) and abs(value) * math.prod(reach[i] for i in variables) > NEGLIGIBLE_TERM:
+        if of_coefficients([value]) and abs(value) * math.prod(reach[i] for i in variables) > SOLVER_NEGLIGIBLE_TERM:
             return BADLY_SCALED
         for i in variables if len(variables) > 1 else ():
-            if reach[i] > LARGEST_VALUE and (integer[i] or len(variables) > 2):
+            if reach[i] > SOLVER_MAX_VALUE and (integer[i] or len(variables) > 2):
                 return UNBOUNDED if math.isinf(reach[i]) else TOO_LARGE
     return ""
 
@@ -70,10 +77,10 @@ def of_tape(tape: Tape, inputs: Sequence[Sequence[Intervals | float]]) -> str:
             varying.append((varying[0] * 2.0).apply("exp"))  # as SCIP is given it
         if name in ("div", "inv", "log") or (name == "pow" and not _is_positive_number(operands[1])):
             operand = Intervals.of(operands[-1] if name == "div" else operands[0])
-            if (operand.magnitude if name in ("div", "inv") else operand).low < SMALLEST_DIVISOR:
+            if (operand.magnitude if name in ("div", "inv") else operand).low < SOLVER_MIN_DIVISOR:
                 reasons.append(SINGULAR)
         largest = max(term.magnitude.high for term in varying)
-        if max(largest, Intervals.of(result).magnitude.high) > LARGEST_VALUE:
+        if max(largest, Intervals.of(result).magnitude.high) > SOLVER_MAX_VALUE:
             reasons.append(UNBOUNDED if np.isinf(largest) else TOO_LARGE)
 
     try:

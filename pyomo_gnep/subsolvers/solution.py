@@ -7,9 +7,6 @@ from pyomo_gnep.algebra.matrices import Array
 
 Limits = tuple[Array, Array, Array, Array]  # lower and upper for the rows, then lb and ub
 
-QP_TOLERANCE = 1e-11  # a hundredth of FEASIBILITY, so that an answer passes that test with room to spare
-MIP_TOLERANCE = 1e-7  # on the rows of a global solver, whose linear programs cannot go much lower
-
 
 @dataclass(frozen=True, eq=False)
 class Solution:

@@ -9,7 +9,6 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.numerics import numerics
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.certify.judge import Judge
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import ModelError
@@ -19,6 +18,7 @@ from pyomo_gnep.modeling.reader import read
 from pyomo_gnep.options import Options
 from pyomo_gnep.reformulation.gap import obstacle
 from pyomo_gnep.results import GameResult
+from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
 from .figures import BLUE, ORANGE, VISIBLE_SHARE, as_text, new_figure
 from .search import gaps_at, searched
@@ -114,7 +114,7 @@ def _draw_gap(ax: Axes, game: Game, low: Array, high: Array) -> None:
     values = np.array([game.rows.values(x) for x in points])
     excess = np.maximum(game.rows.lower - values, values - game.rows.upper).max(axis=1, initial=-1.0)
     if (excess > 0).any():
-        ax.contourf(*mesh, excess.reshape(mesh.shape[1:]), [FEASIBILITY, np.inf], colors="#dddddd")
+        ax.contourf(*mesh, excess.reshape(mesh.shape[1:]), [FEASIBILITY_TOL, np.inf], colors="#dddddd")
         ax.fill([], [], color="#dddddd", label="not feasible")
 
 

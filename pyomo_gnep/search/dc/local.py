@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.certify.prices import ACTIVE
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import interior_point
 from pyomo_gnep.reformulation.gap import DENSE_UP_TO, Gap, GapPoint
@@ -14,6 +13,7 @@ from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.first_order.kkt import Conditions
 from pyomo_gnep.search.first_order.newton import newton_finish
 from pyomo_gnep.search.state import Search
+from pyomo_gnep.thresholds import ACTIVE_TOL
 
 ITERATIONS = 200  # (PL) converges linearly, so a longer run is better spent on a restart
 ZERO_GAP = 1e-14  # the rounding error of a gap whose terms have ordinary sizes
@@ -107,9 +107,9 @@ def with_local_search(source: Callable[[Search], Points]) -> Callable[[Search], 
 def _face(game: Game, x: Array) -> bytes:
     values = game.rows.values(x)
     slacks = np.concatenate([x - game.lb, game.ub - x, values - game.rows.lower, game.rows.upper - values])
-    return (slacks < ACTIVE).tobytes()
+    return (slacks < ACTIVE_TOL).tobytes()
 
 
 def _is_feasible(game: Game, x: Array) -> bool:
     values = game.rows.values(x)
-    return bool((np.maximum(game.rows.lower - values, values - game.rows.upper) <= ACTIVE).all())
+    return bool((np.maximum(game.rows.lower - values, values - game.rows.upper) <= ACTIVE_TOL).all())

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, norm
-from pyomo_gnep.algebra.precision import FEASIBILITY, SOLVE_ERROR
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.games.goal import Goal
 from pyomo_gnep.search.candidates import Candidate
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.subsolvers.highs import LinearProgram
+from pyomo_gnep.thresholds import FEASIBILITY_TOL, LP_ERROR, SOLVE_ERROR
 
-from .cells import DEPTH, LP_ERROR, Cells, Cut, Doubts, Parts, clearly_refuted
+from .cells import DEPTH, Cells, Cut, Doubts, Parts, clearly_refuted
 from .convex_bound import least_convex
 
 FEW_AXES = 4  # concave ones; above a leaf, more of them are measured by the variables' bounds, which takes no LP
@@ -79,7 +79,7 @@ class BestCells(Cells):
         for j, side in np.ndindex(spans.shape):
             if (end := self._extreme(directions[:, j] * (1 - 2 * side))) is None:
                 break
-            spans[j, side] = (end - x) @ directions[:, j] + (2 * side - 1) * FEASIBILITY
+            spans[j, side] = (end - x) @ directions[:, j] + (2 * side - 1) * FEASIBILITY_TOL
         return spans
 
     def _box_reach(self, x: Array, directions: Array) -> Array:

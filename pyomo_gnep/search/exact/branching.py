@@ -3,14 +3,12 @@
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense, null_space
+from pyomo_gnep.thresholds import LP_ERROR, TREE_NEGATIVE_CURVATURE, TREE_RANK_TOL
 
-from .cells import LP_ERROR
 from .nodes import INACTIVE, LOWER, OPEN, UPPER, Nodes
 from .relaxation import Relaxation
 
 VIOLATION = LP_ERROR  # a point that is this near to complementarity, or to an integer, has reached it
-NEGATIVE = 1e-9  # an eigenvalue below minus this, relative to the Hessian, rules a face out
-DEPENDENT = 1e-14  # a singular value of the blocking rows; one that is kept in doubt only spares a face
 
 # The order of branching, which affects only the size of the tree.
 OPEN_INFLUENCE = 1e-3  # what a variable that is still open counts for, beside a decided one
@@ -88,7 +86,9 @@ class Branching:
         down = np.hstack([np.maximum(residual, 0), np.maximum(-prices, 0) @ self._rows_priced])
         up = np.hstack([np.maximum(-residual, 0), np.maximum(prices, 0) @ self._rows_priced])
         inactive = down + up
-        inactive[:, :n] += np.where(relaxation.unrestricted & (relaxation.curvature < -NEGATIVE), np.inf, 0.0)
+        inactive[:, :n] += np.where(
+            relaxation.unrestricted & (relaxation.curvature < -TREE_NEGATIVE_CURVATURE), np.inf, 0.0
+        )
         return np.array([values - relaxation.lower + up, relaxation.upper - values + down, inactive])
 
     def _choose(self, nodes: Nodes, violations: Array) -> Array:
@@ -117,6 +117,6 @@ class Branching:
     def _curves_upwards(self, k: int, is_free: Array, is_slack: Array) -> bool:
         own, rows = self._game.slices[k], self._game.rows_of(k)
         Q = self._M[own, own][is_free][:, is_free]
-        within = null_space(self._G[rows[~is_slack], own][:, is_free], DEPENDENT)
+        within = null_space(self._G[rows[~is_slack], own][:, is_free], TREE_RANK_TOL)
         least = np.linalg.eigvalsh(within.T @ Q @ within).min(initial=0.0)
-        return bool(least >= -NEGATIVE * max(np.abs(Q).max(initial=0.0), 1.0))
+        return bool(least >= -TREE_NEGATIVE_CURVATURE * max(np.abs(Q).max(initial=0.0), 1.0))

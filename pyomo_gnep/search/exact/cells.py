@@ -11,29 +11,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense, norm, null_space
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.certify.judge import Judge
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.search.candidates import Candidate
-from pyomo_gnep.search.findings import DISTINCT
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.subsolvers.highs import LinearProgram
+from pyomo_gnep.thresholds import (
+    DISTINCT_TOL,
+    FEASIBILITY_TOL,
+    LEAF_CUT_SLACK,
+    LEAF_DEVIATION_TOL,
+    LEAF_MIN_GAIN,
+    LEAF_RANK_TOL,
+    LEAF_ZERO_CURVATURE,
+    LEAF_ZERO_DIRECTION,
+    LEAF_ZERO_NORMAL,
+    LP_ERROR,
+)
 
 # Margins over the LP's tolerance.
-LP_ERROR = 10 * FEASIBILITY  # what it may leave in a quantity that combines a few of its rows
-INFEASIBLE_BY = LP_ERROR  # a deviation that breaks a constraint by less counts as feasible
-CLEAR_GAIN = 10 * LP_ERROR  # a smaller gain, at a point that an LP computed, may be rounding error
-CUT_SLACK = 3 * CLEAR_GAIN  # of the player's scale: far above the LP's tolerance, and below the default verdict's
 MOST_SLACK = 0.9  # of the gain, so that a cut removes its point
 SHORT_NORMAL = 100 * LP_ERROR  # a cut with a shorter one is not scaled up, which would magnify its error
 
 # What counts as zero in the linear algebra.
-DEPENDENT = FEASIBILITY  # a singular value of rows that are met only this well
-NEGLIGIBLE = 1e-11  # a normal, or a difference between two cuts, that is only rounding error
-NO_EXTENT = 1e-12  # the part in x of a unit direction that moves only the multipliers
-NO_BEND = 1e-13  # an eigenvalue of the gain's Hessian
 
-POINT = DISTINCT  # a cell of equilibria that is narrower is reported as one point
 INNER_PROBES = (0.31, 0.73)  # of the way across a cell; irregular, since ties fall on simple fractions
 DEPTH = 400  # cuts on one cell, before it is given up
 REACH = 100.0  # how far into an unbounded cell to look
@@ -52,7 +53,7 @@ class Cut:
         return Cut(-self.normal, -self.limit)
 
     def repeats(self, other: "Cut") -> bool:
-        return abs(self.limit - other.limit) < NEGLIGIBLE and norm(self.normal - other.normal) < NEGLIGIBLE
+        return abs(self.limit - other.limit) < LEAF_ZERO_NORMAL and norm(self.normal - other.normal) < LEAF_ZERO_NORMAL
 
 
 @dataclass
@@ -64,7 +65,9 @@ Parts = list[tuple[Cut, ...]]
 
 
 def clearly_refuted(judge: Judge, verdict: Verdict) -> bool:
-    return bool(verdict.deviators) and verdict.gains[verdict.deviators[0]] > CLEAR_GAIN * _sensitivity(judge, verdict)
+    return bool(verdict.deviators) and verdict.gains[verdict.deviators[0]] > LEAF_MIN_GAIN * _sensitivity(
+        judge, verdict
+    )
 
 
 def _sensitivity(judge: Judge, verdict: Verdict) -> float:
@@ -82,7 +85,7 @@ def _sensitivity(judge: Judge, verdict: Verdict) -> float:
 class Cells:
     """Works on the tree's program, whose limits describe the leaf."""
 
-    _slack = CUT_SLACK
+    _slack = LEAF_CUT_SLACK
 
     def __init__(self, search: Search, program: LinearProgram, doubts: Doubts) -> None:
         self._search, self._game, self._judge = search, search.game, search.judge
@@ -139,7 +142,7 @@ class Cells:
         """Orthonormal directions in x and the multipliers that span the cell, or more."""
         program = self._program
         moving = program.lb < program.ub
-        directions = null_space(program.A[program.lower == program.upper][:, moving], DEPENDENT)
+        directions = null_space(program.A[program.lower == program.upper][:, moving], LEAF_RANK_TOL)
         padded = np.zeros((len(moving), directions.shape[1]))
         padded[moving] = directions
         return padded
@@ -147,7 +150,7 @@ class Cells:
     def _axes(self, hull: Array) -> Array:
         """The same in x alone."""
         axes, lengths, _ = np.linalg.svd(hull[: self._game.n], full_matrices=False)
-        return axes[:, lengths > NO_EXTENT] * hull[: self._game.n].any(axis=1, keepdims=True)
+        return axes[:, lengths > LEAF_ZERO_DIRECTION] * hull[: self._game.n].any(axis=1, keepdims=True)
 
     def _extreme(self, direction: Array) -> Array | None:
         cost = np.zeros(self._program.A.shape[1])
@@ -178,10 +181,10 @@ class Cells:
         width = norm(ends[0] - ends[1])
         if not width:
             return None, [centre.x]
-        shares = (0.0, 1.0) if width <= POINT else (0.0, 1.0, *INNER_PROBES)
+        shares = (0.0, 1.0) if width <= DISTINCT_TOL else (0.0, 1.0, *INNER_PROBES)
         probes = [self._judge.judge(ends[0] + share * (ends[1] - ends[0]), cutoff=0.0) for share in shares]
         best = min([*probes, centre], key=lambda verdict: (not verdict.is_equilibrium, verdict.relative_gain))
-        if width <= POINT:
+        if width <= DISTINCT_TOL:
             return None, [best.x]
         at_ends, inner = probes[:2], probes[2:]
         if all(verdict.is_exact for verdict in (centre, *inner)):
@@ -234,7 +237,7 @@ class Cells:
         """Where the deviation is feasible, parts that hold every point at which it gains nothing."""
         x, (gain, slope, hessian) = verdict.x, self._gain(verdict.deviators[0], verdict, axes, drift)
         bends, directions = np.linalg.eigh(hessian)
-        concave = bends < -NO_BEND
+        concave = bends < -LEAF_ZERO_CURVATURE
         bends, directions = bends[concave], axes @ directions[:, concave]
         spans = self._spans(cuts, x, directions)
         if spans is None:
@@ -267,14 +270,14 @@ class Cells:
             self._doubts.undecided = True
             return None
         reach = np.einsum("jsi,ij->js", np.array(ends).reshape(-1, 2, len(x)) - x, directions)
-        return reach + [-FEASIBILITY, FEASIBILITY]
+        return reach + [-FEASIBILITY_TOL, FEASIBILITY_TOL]
 
     def _policy(self, k: int, x: Array, y: Array, axes: Array) -> Array:
         """How the stationary point of the response's face moves with t."""
         game, own, rows = self._game, self._game.slices[k], self._game.rows_of(k)
         free = (y > game.lb[own]) & (y < game.ub[own]) & ~game.integer[own]
         values = self._G[rows] @ x + self._G[rows, own] @ (y - x[own])
-        active = rows[np.minimum(values - game.rows.lower[rows], game.rows.upper[rows] - values) < FEASIBILITY]
+        active = rows[np.minimum(values - game.rows.lower[rows], game.rows.upper[rows] - values) < FEASIBILITY_TOL]
         equations = np.vstack([self._M[own][free], self._G[active]])
         size = int(free.sum())
         system = np.zeros((len(equations), len(equations)))
@@ -282,7 +285,7 @@ class Cells:
         system[:size, size:] = system[size:, :size].T
         policy = np.zeros((len(y), axes.shape[1]))
         from_rivals = equations @ axes - equations[:, own] @ axes[own]
-        policy[free] = -np.linalg.lstsq(system, from_rivals, rcond=DEPENDENT)[0][:size]
+        policy[free] = -np.linalg.lstsq(system, from_rivals, rcond=LEAF_RANK_TOL)[0][:size]
         return policy
 
     def _feasibility(self, k: int, x: Array, y: Array, axes: Array, drift: Array) -> list[Cut]:
@@ -293,8 +296,8 @@ class Cells:
         normals = np.vstack([axes[own] + drift, G @ axes + G[:, own] @ drift]) @ axes.T
         lower, upper = np.r_[game.lb[own], game.rows.lower[rows]], np.r_[game.ub[own], game.rows.upper[rows]]
         return [
-            Cut(sign * normal, float(max(room, 0.0) + INFEASIBLE_BY + sign * normal @ x))
+            Cut(sign * normal, float(max(room, 0.0) + LEAF_DEVIATION_TOL + sign * normal @ x))
             for normal, below, above in zip(normals, values - lower, upper - values)
             for sign, room in ((-1.0, below), (1.0, above))
-            if norm(normal) > NEGLIGIBLE and room < np.inf
+            if norm(normal) > LEAF_ZERO_NORMAL and room < np.inf
         ]

@@ -7,16 +7,12 @@ of the Lagrangian over all t is a bound. A solver only proposes them.
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, norm, row_max
-from pyomo_gnep.algebra.precision import SOLVE_ERROR
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.subsolvers.daqp import solve_dense
 from pyomo_gnep.subsolvers.highs import LinearProgram
 from pyomo_gnep.subsolvers.piqp import solve_sparse
 from pyomo_gnep.subsolvers.solution import Solution
-
-FLAT = 1e-11  # of the largest eigenvalue; a smaller one is dropped, which only lowers the bound
-CONSTANT = 1e-11  # a constraint with a shorter normal is dropped, which does the same
-REACH = 1e3  # how far a slope that is rounding error is followed
+from pyomo_gnep.thresholds import NODE_RESIDUAL_RADIUS, NODE_ZERO_CURVATURE, NODE_ZERO_NORMAL, SOLVE_ERROR
 
 
 def least_convex(
@@ -24,16 +20,16 @@ def least_convex(
 ) -> tuple[float, Array]:
     """Of ½t'Ht + slope't, where `noise` is the error in the slope: a bound, and a t that comes near it."""
     bends, basis = np.linalg.eigh(H)
-    is_flat = bends <= FLAT * bends.max(initial=0.0)
+    is_flat = bends <= NODE_ZERO_CURVATURE * bends.max(initial=0.0)
     bends, slope, hull = np.where(is_flat, 0.0, bends), slope @ basis, hull @ basis
     is_noise = is_flat & (np.abs(slope) <= noise)
     lost, slope = np.abs(slope[is_noise]).sum(), np.where(is_noise, 0.0, slope)
     if not slope.any():
-        return -REACH * lost, np.zeros(len(slope))
+        return -NODE_RESIDUAL_RADIUS * lost, np.zeros(len(slope))
 
     C, here = np.vstack([hull, program.A @ hull]), np.r_[z, program.A @ z]
     low, high = np.r_[program.lb, program.lower] - here, np.r_[program.ub, program.upper] - here
-    is_kept = (row_max(C) > CONSTANT) & (low < high) & (np.isfinite(low) | np.isfinite(high))
+    is_kept = (row_max(C) > NODE_ZERO_NORMAL) & (low < high) & (np.isfinite(low) | np.isfinite(high))
     C, low, high = C[is_kept], low[is_kept], high[is_kept]
     if is_flat.all():
         solution = _linear(program, z, hull, slope, is_kept)
@@ -46,7 +42,7 @@ def least_convex(
     # Along a flat direction the Lagrangian has a least value only if the multipliers cancel the slope.
     is_priced = np.abs(y) > SOLVE_ERROR * norm(y)
     y[~is_priced] = 0.0
-    y[is_priced] -= np.linalg.lstsq(C[is_priced][:, is_flat].T, (slope + y @ C)[is_flat], rcond=CONSTANT)[0]
+    y[is_priced] -= np.linalg.lstsq(C[is_priced][:, is_flat].T, (slope + y @ C)[is_flat], rcond=NODE_ZERO_NORMAL)[0]
     y = _signed(y, low, high)
     residual = slope + y @ C
     if norm(residual[is_flat]) > noise + SOLVE_ERROR * norm(np.abs(y) @ np.abs(C)):
@@ -54,7 +50,7 @@ def least_convex(
     bound = (
         -y @ np.where(y > 0, high, np.where(y < 0, low, 0.0)) - (residual[~is_flat] ** 2 / bends[~is_flat]).sum() / 2
     )
-    return float(bound - REACH * (lost + np.abs(residual[is_flat]).sum())), basis @ solution.x
+    return float(bound - NODE_RESIDUAL_RADIUS * (lost + np.abs(residual[is_flat]).sum())), basis @ solution.x
 
 
 def _signed(y: Array, low: Array, high: Array) -> Array:

@@ -14,7 +14,6 @@ from itertools import islice
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.boxes import Boxes, domain_of
@@ -25,13 +24,15 @@ from pyomo_gnep.search.first_order.monotone import first_order_point, is_strongl
 from pyomo_gnep.search.play.turn_taking import take_turns
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.subsolvers.scip import GlobalProgram, Term
-from pyomo_gnep.subsolvers.scip_range import LARGEST_COEFFICIENT
-from pyomo_gnep.subsolvers.solution import MIP_TOLERANCE
+from pyomo_gnep.thresholds import (
+    FEASIBILITY_TOL,
+    MASTER_CUT_SLACK,
+    MASTER_DEVIATION_TOL,
+    SOLVER_MAX_COEFFICIENT,
+)
 
 from .cells import clearly_refuted
 
-CUT_SLACK = 100 * MIP_TOLERANCE  # a cut is tight at the equilibrium whose response made it, so it needs ample room
-INFEASIBLE_BY = MIP_TOLERANCE  # a deviation that breaks a row by less counts as feasible
 CHALLENGES, CHALLENGE_TURNS = 8, 12  # runs of best-response play, which soon settles if it ever does
 BUILDING_WORK = 1000.0  # for each variable
 NODES = 300  # between returns to the driver
@@ -113,10 +114,10 @@ class _Master:
         """False if none of them cuts the point off."""
         progress = False
         for k in verdict.deviators:
-            response, slack = verdict.responses[k], CUT_SLACK * max(verdict.tolerance.scale[k], 1.0)
+            response, slack = verdict.responses[k], MASTER_CUT_SLACK * max(verdict.tolerance.scale[k], 1.0)
             y = np.where(self._game.integer[self._game.slices[k]], np.round(response.y), response.y)
-            known = any(k == player and np.abs(y - other).max() < FEASIBILITY for player, other in self._cuts)
-            if not known and (y == response.y).all() and np.abs(y).max() < LARGEST_COEFFICIENT:
+            known = any(k == player and np.abs(y - other).max() < FEASIBILITY_TOL for player, other in self._cuts)
+            if not known and (y == response.y).all() and np.abs(y).max() < SOLVER_MAX_COEFFICIENT:
                 self._add_cut(k, y, slack)
                 self._is_exact &= self._is_always_defined(k, y)
                 progress |= bool(response.gain > 2 * slack)
@@ -174,7 +175,7 @@ class _Master:
             unit, limits = game.units.rows[row], (game.rows.lower[row], game.rows.upper[row])
             # A row with whole coefficients and limits, over integers, is broken by 1 or not at all.
             numbers = np.r_[A[position], limits] * unit if position < len(A) and self._is_exact else np.array([0.5])
-            margin = 0.5 / unit if (numbers == np.round(numbers)).all() else INFEASIBLE_BY
+            margin = 0.5 / unit if (numbers == np.round(numbers)).all() else MASTER_DEVIATION_TOL
             escapes += [body - float(limits[0] - margin)] if np.isfinite(limits[0]) else []
             escapes += [float(limits[1] + margin) - body] if np.isfinite(limits[1]) else []
         return escapes

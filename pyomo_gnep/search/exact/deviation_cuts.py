@@ -11,13 +11,12 @@ from collections import defaultdict
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense, entries
-from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.expressions.polynomials import Polynomial, difference, substituted
 from pyomo_gnep.games.game import Game
+from pyomo_gnep.thresholds import MASTER_MIN_GAIN
 
 from .integer_master import IntegerMaster
 
-CLEAR = 1000 * ROUNDING  # of a gain's terms; a smaller one is left for the judge to weigh
 PRODUCTS_PER_VARIABLE = 10  # with more, their rows slow the master more than their cuts help
 PAIRS = 12  # steps in two variables that are added at each point, for each player who would move
 MOST_PAIRED = 500  # variables of one player
@@ -58,7 +57,9 @@ class DeviationCuts:
         if self._costs is not None and self._is_always_feasible(k, moved):
             values = dict(zip(range(own.start, own.stop), y.tolist()))
             cost = self._costs[k]
-            self._master.forbid(difference(cost, substituted(cost, values)), CLEAR * sum(map(abs, cost.values())), [])
+            self._master.forbid(
+                difference(cost, substituted(cost, values)), MASTER_MIN_GAIN * sum(map(abs, cost.values())), []
+            )
         if game.costs.is_quadratic and game.sizes[k] <= MOST_PAIRED:
             for step in self._best_pairs(x, k):
                 self._add_step(k, step)
@@ -76,13 +77,15 @@ class DeviationCuts:
         start = np.where(step < 0, game.ub, game.lb) * is_known
         gain: Polynomial = {(i,): slopes[i] for i in np.flatnonzero(slopes * ~is_known).tolist()}
         gain[()] = float(slopes @ (start + step / 2) - step @ costs.d)
-        return gain, CLEAR * float((np.abs(step) @ abs(costs.M)) @ (2 * self._reach) + np.abs(step) @ np.abs(costs.d))
+        return gain, MASTER_MIN_GAIN * float(
+            (np.abs(step) @ abs(costs.M)) @ (2 * self._reach) + np.abs(step) @ np.abs(costs.d)
+        )
 
     def _polynomial_gain(self, k: int, step: Array) -> tuple[Polynomial, float]:
         moved = np.flatnonzero(step).tolist()
         terms = {monomial: value for i in moved for monomial, value in self._terms[k][i].items()}
         before, after = (substituted(terms, {i: float(sign * step[i] > 0) for i in moved}) for sign in (-1, 1))
-        return difference(before, after), CLEAR * sum(map(abs, terms.values()))
+        return difference(before, after), MASTER_MIN_GAIN * sum(map(abs, terms.values()))
 
     def _is_always_feasible(self, k: int, moved: Array) -> bool:
         """Whether the player's strategy in this point meets its rows whatever the rivals do."""
@@ -121,7 +124,7 @@ class DeviationCuts:
             np.array([slopes * game.lb, slopes * game.ub]),
             costs.d[items] + Q.diagonal() * (game.lb[items] + 0.5),
         )
-        error = CLEAR * (
+        error = MASTER_MIN_GAIN * (
             np.abs(ends).sum(axis=(0, 2)) + np.abs(costs.d[items]) + np.abs(Q.diagonal()) * self._reach[items]
         )
         least, most = alone + ends.min(axis=0).sum(axis=1) - error, alone + ends.max(axis=0).sum(axis=1) + error

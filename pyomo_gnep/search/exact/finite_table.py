@@ -9,14 +9,13 @@ from math import prod
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
-from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.responses.quadratic_player import QuadraticPlayer
 from pyomo_gnep.search.candidates import Candidate, Exhausted, Points
 from pyomo_gnep.search.state import Search
+from pyomo_gnep.thresholds import ROUNDING_ERROR, TABLE_GAIN_MARGIN
 
 SLICE = 100_000  # payoffs that are worked out at once
-CLEAR = 100.0  # rounding errors; a smaller gain is left for the judge to weigh
 
 
 def finite_table(search: Search) -> Points:
@@ -77,16 +76,16 @@ class _Table:
         A = self._A[rows[rows < len(self._A)]]
         linear = Rounded(
             (A[:, own] @ Y)[:, :, None] + (A @ X)[:, None],
-            ROUNDING * ((np.abs(A[:, own]) @ np.abs(Y))[:, :, None] + (np.abs(A) @ np.abs(X))[:, None]),
+            ROUNDING_ERROR * ((np.abs(A[:, own]) @ np.abs(Y))[:, :, None] + (np.abs(A) @ np.abs(X))[:, None]),
         )
         lower, upper, m = game.rows.lower[rows], game.rows.upper[rows], len(A)
 
         def is_feasible(errors: float) -> Array:
             return _within(linear, lower[:m], upper[:m], errors) & _within(curved, lower[m:], upper[m:], errors)
 
-        error = CLEAR * np.where(np.isnan(costs.error), np.inf, costs.error)
+        error = TABLE_GAIN_MARGIN * np.where(np.isnan(costs.error), np.inf, costs.error)
         least = np.fmin.reduce(np.where(is_feasible(1.0), costs.value + error, np.inf), axis=0)
-        return is_feasible(CLEAR) & np.isfinite(costs.value) & (costs.value - error <= least)
+        return is_feasible(TABLE_GAIN_MARGIN) & np.isfinite(costs.value) & (costs.value - error <= least)
 
     def _costs(self, k: int, X: Array) -> tuple[Rounded, Rounded]:
         """And the curved rows, for each strategy against each column of X."""
@@ -101,10 +100,10 @@ class _Table:
             value = (Y * (player.Q @ Y)).sum(axis=0)[:, None] / 2 + Y.T @ (M @ X + d)
             terms = (size * (abs(player.Q) @ size)).sum(axis=0)[:, None] + size.T @ (np.abs(M) @ np.abs(X) + np.abs(d))
             none = np.zeros((0, *value.shape))
-            return Rounded(value, ROUNDING * terms), Rounded(none, none)
+            return Rounded(value, ROUNDING_ERROR * terms), Rounded(none, none)
         formulas, matrix = responders.formulas(k)
         clock.work += formulas.tape.steps * (10 + entries / 100)
-        rivals = Rounded((matrix @ X)[:, None], ROUNDING * (abs(matrix) @ np.abs(X))[:, None])
+        rivals = Rounded((matrix @ X)[:, None], ROUNDING_ERROR * (abs(matrix) @ np.abs(X))[:, None])
         parts, rows, is_unsure = formulas.rounded(Rounded(Y[:, :, None]), rivals)
         self.has_overflowed |= is_unsure
         return Rounded(parts.value.sum(axis=0), parts.error.sum(axis=0)), rows

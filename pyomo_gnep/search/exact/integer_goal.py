@@ -5,16 +5,14 @@ from math import gcd, prod
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import SOLVE_ERROR
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.goal import Goal
-from pyomo_gnep.subsolvers.solution import MIP_TOLERANCE
+from pyomo_gnep.thresholds import MASTER_BOUND_SLACK, SOLVE_ERROR
 
 from .deviation_cuts import PRODUCTS_PER_VARIABLE
 from .integer_master import IntegerMaster
 
-SLACK = 10 * MIP_TOLERANCE  # of the largest coefficient, on a bound from SCIP's linear programs
 DECIMALS = 1000  # coefficients in whole thousandths leave steps between the goal's values
 
 
@@ -34,7 +32,9 @@ class IntegerGoal:
             raise Unsupported
         self._step = _common_step(np.array(list(terms.values())))
         self._unit, kept, least = master.legible(terms)
-        self._least = self._constant + self._unit * (least - SLACK)  # the goal is at least this + unit · objective
+        self._least = self._constant + self._unit * (
+            least - MASTER_BOUND_SLACK
+        )  # the goal is at least this + unit · objective
         master.lift(master.not_lifted(products))
         master.program.aim_at(master.linear(kept))
         self._program = master.program

@@ -17,13 +17,10 @@ from pyomo_gnep.games.rows import Rows
 from pyomo_gnep.subsolvers.scip import Term
 from pyomo_gnep.subsolvers.scip_lazy import LazyProgram
 from pyomo_gnep.subsolvers.scip_range import without_big_m
-from pyomo_gnep.subsolvers.solution import MIP_TOLERANCE
+from pyomo_gnep.thresholds import MASTER_CUT_SLACK, MASTER_MAX_TERM_RATIO, MASTER_MIN_COEFFICIENT
 
-CUT_SLACK = 100 * MIP_TOLERANCE  # of a cut's largest coefficient; it is tight at the equilibrium whose response made it
-SMALLEST_SHARE = 1e-6  # of that coefficient; a smaller one goes into the slack
 CLAUSE_VARIABLES = 4  # a gain in so few binaries is ruled out case by case, which is far stronger than a big-M
 LEVELS_SHARE, MOST_LEVELS = 4, 24  # a row gets a level for every so many of its coefficients
-LARGEST = 1e6  # of the terms of a row or a cut, beside one coefficient; SCIP's tolerance is relative to those terms
 
 
 class IntegerMaster:
@@ -39,7 +36,9 @@ class IntegerMaster:
         # A row that a solver could misread is left out. The judge then rejects the points that break it, one by one.
         positions, _, slopes = entries(rows.A)
         self._is_plain = np.ones(len(rows), bool)
-        self._is_plain[positions[(abs(rows.A) @ self._reach)[positions] > LARGEST * np.abs(slopes)]] = False
+        self._is_plain[positions[(abs(rows.A) @ self._reach)[positions] > MASTER_MAX_TERM_RATIO * np.abs(slopes)]] = (
+            False
+        )
         plain = np.flatnonzero(self._is_plain)
         self.program.require(self.program.products(rows.A[plain], self._x), rows.lower[plain], rows.upper[plain])
         self._lb, self._ub = game.lb.tolist(), game.ub.tolist()
@@ -115,7 +114,7 @@ class IntegerMaster:
     def legible(self, polynomial: Polynomial) -> tuple[float, Polynomial, float]:
         """Its largest coefficient; and in that unit, the terms that a solver can resolve and the least of the rest."""
         unit = max(abs(value) for monomial, value in polynomial.items() if monomial)
-        kept = {m: value / unit for m, value in polynomial.items() if m and abs(value) >= SMALLEST_SHARE * unit}
+        kept = {m: value / unit for m, value in polynomial.items() if m and abs(value) >= MASTER_MIN_COEFFICIENT * unit}
         return unit, kept, sum(min(self._ends(m, value / unit)) for m, value in polynomial.items() if m not in kept)
 
     def _ends(self, monomial: Monomial, value: float) -> list[float]:
@@ -152,9 +151,12 @@ class IntegerMaster:
             return
         unit, kept, least = self.legible(gain)
         most = sum(max(self._ends(monomial, value)) for monomial, value in kept.items())
-        limit = CUT_SLACK + error / unit - least
-        if limit < most and sum(abs(value) * self._reach[list(m)].prod() for m, value in kept.items()) <= LARGEST:
-            self._require(self.linear(kept) - max(most - limit, CUT_SLACK) * self._sum(escapes), limit)
+        limit = MASTER_CUT_SLACK + error / unit - least
+        if (
+            limit < most
+            and sum(abs(value) * self._reach[list(m)].prod() for m, value in kept.items()) <= MASTER_MAX_TERM_RATIO
+        ):
+            self._require(self.linear(kept) - max(most - limit, MASTER_CUT_SLACK) * self._sum(escapes), limit)
 
     def _gainful_cases(self, gain: Polynomial, error: float, variables: list[int]) -> Iterator[list[Term]]:
         """For each least setting of some of the variables that makes the gain certain: the ways to differ from it."""

@@ -3,13 +3,11 @@
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
-from pyomo_gnep.algebra.precision import SOLVE_ERROR
 from pyomo_gnep.expressions.boxes import Boxes, domain_of, least_sum
 from pyomo_gnep.expressions.enclosures import Domain
 from pyomo_gnep.expressions.formulas import Formulas
 from pyomo_gnep.search.state import Search
-
-CLEAR = 10 * SOLVE_ERROR  # of the condition's terms; the judge might call a smaller imbalance rounding error
+from pyomo_gnep.thresholds import INTERVAL_SEARCH_MARGIN
 
 
 class IntervalMarket:
@@ -24,7 +22,9 @@ class IntervalMarket:
         game, i = self._game, self._price
         self._clock.work += self._formulas.tape.steps * (60 + len(boxes) * game.n / 30)
         terms, _ = self._formulas.enclosures([boxes.variables()[i]], boxes.images(self._others))
-        margin = sum((CLEAR * term.range.magnitude.low for term in terms), np.array(np.finfo(float).tiny))
+        margin = sum(
+            (INTERVAL_SEARCH_MARGIN * term.range.magnitude.low for term in terms), np.array(np.finfo(float).tiny)
+        )
         is_positive, is_negative = (least_sum(side, [], boxes) > margin for side in (terms, [-term for term in terms]))
         is_low = self._rests[0] & (boxes.low[i] <= game.lb[i])
         is_high = self._rests[1] & (boxes.high[i] >= game.ub[i])

@@ -10,14 +10,22 @@ from collections.abc import Generator, Iterator, Sequence
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
-from pyomo_gnep.algebra.precision import FARTHEST, FEASIBILITY, NEAREST, ROUNDING, SOLVE_ERROR
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.boxes import Boxes, can_meet, domain_of, excesses_of, least_sum, unblocked
 from pyomo_gnep.expressions.enclosures import Domain, Enclosure
 from pyomo_gnep.expressions.intervals import Intervals
 from pyomo_gnep.search.candidates import Candidate, Exhausted, Points
-from pyomo_gnep.search.findings import DISTINCT, NEIGHBOUR
 from pyomo_gnep.search.state import Search
+from pyomo_gnep.thresholds import (
+    DISTINCT_TOL,
+    FEASIBILITY_TOL,
+    INTERVAL_INFINITY,
+    INTERVAL_SEARCH_MARGIN,
+    INTERVAL_ZERO,
+    ROUNDING_ERROR,
+    SOLVE_ERROR,
+    UNPOLISHED_COPY_DISTANCE,
+)
 
 from .interval_goal import IntervalGoal
 from .interval_markets import IntervalMarket
@@ -33,7 +41,6 @@ MOST_RESPONSES = 32  # and the latest of its best responses
 STEPS = (1.0, 4.0, 32.0)  # further deviations lie this many widths from a box's centre
 TINY = SOLVE_ERROR / 10  # relative; a kink is found by no Newton step, only by boxes this narrow
 NARROW = 1e-4  # relative; a box that survives to this width lacks the right deviation
-CLEAR = 10 * SOLVE_ERROR  # of the cost's terms; the judge might call a smaller gain rounding error
 OFFER_EVERY = 3  # steps
 
 
@@ -73,7 +80,7 @@ class _Search:
     def _divide(self, boxes: Boxes) -> Boxes:
         """Try a cut across each side of each box, and take the one that leaves least. The calmest parts come last."""
         game, linear = self._game, len(self._A)
-        is_worth = boxes.widths > np.minimum(DISTINCT, boxes.widths.max(axis=0) / 2)
+        is_worth = boxes.widths > np.minimum(DISTINCT_TOL, boxes.widths.max(axis=0) / 2)
         is_worth[0] |= ~is_worth.any(axis=0)
         sides, parents = np.nonzero(is_worth)
         count = PARTS if len(sides) * PARTS > FEW_BOXES else 2 * PARTS
@@ -92,7 +99,7 @@ class _Search:
         # Among cuts that leave the same share, the one across the widest side.
         scores = np.full(boxes.low.shape, np.inf)
         left = np.bincount(trial, minlength=len(sides)) / np.maximum(made, 1)
-        scores[sides, parents] = left - TIE * np.log(np.clip(boxes.widths[sides, parents], FEASIBILITY, 1.0))
+        scores[sides, parents] = left - TIE * np.log(np.clip(boxes.widths[sides, parents], FEASIBILITY_TOL, 1.0))
         scores[sides, parents] -= TIE * game.integer[sides]
         chosen = (scores.argmin(axis=0)[parents] == sides)[trial]
         return parts[chosen][np.argsort(-regrets[chosen], kind="stable")]
@@ -101,7 +108,7 @@ class _Search:
         """Returns the boxes that are still to be examined. One that has just become tiny gets a second look."""
         is_point = (boxes.low == boxes.high).all(axis=0)
         yield from (Candidate(x, finished=True, unless_refuted=True) for x in boxes.low.T[is_point])
-        is_open, tiny = ~is_point, np.flatnonzero(boxes.is_narrower(TINY, NEAREST) & ~is_point)
+        is_open, tiny = ~is_point, np.flatnonzero(boxes.is_narrower(TINY, INTERVAL_ZERO) & ~is_point)
         if len(tiny):
             yield from self._learn_from(boxes[tiny[-1:]])
         for j in tiny.tolist():
@@ -112,16 +119,16 @@ class _Search:
         return boxes[is_open]
 
     def _are_listed(self, boxes: Boxes) -> Array:
-        listed = boxes.is_narrower(DISTINCT / 2)
+        listed = boxes.is_narrower(DISTINCT_TOL / 2)
         for j in np.flatnonzero(listed).tolist():
-            listed[j] = self._search.found.near(boxes.centre[:, j], 0.75 * DISTINCT).any()
+            listed[j] = self._search.found.near(boxes.centre[:, j], 0.75 * DISTINCT_TOL).any()
         return listed
 
     def _learn_from(self, box: Boxes) -> Iterator[Candidate]:
         """Offer its centre, and keep the responses there. A narrow box may need one that only a proof finds."""
         yield Candidate(box.centre[:, 0])
         verdict = self._search.judge.judge(box.centre[:, 0], prove=False)
-        if box.is_narrower(NARROW)[0] and not self._search.found.near(verdict.x, NEIGHBOUR).any():
+        if box.is_narrower(NARROW)[0] and not self._search.found.near(verdict.x, UNPOLISHED_COPY_DISTANCE).any():
             self._search.judge.complete(verdict)
         for k, response in verdict.responses.items():
             for player in self._players:
@@ -167,7 +174,11 @@ class _Player:
         """Where the cost falls throughout a box, only its face downhill remains; and not that, if the way goes on."""
         game = self._game
         slopes = sum((term.slopes for term in terms), Intervals.of(np.zeros(boxes.low.shape)))
-        least = CLEAR * _size(terms) / np.where(game.integer[:, None], 1.0, np.maximum(np.abs(boxes.centre), 1.0))
+        least = (
+            INTERVAL_SEARCH_MARGIN
+            * _size(terms)
+            / np.where(game.integer[:, None], 1.0, np.maximum(np.abs(boxes.centre), 1.0))
+        )
         movable = (game.owner == self.k)[:, None] & (domain <= Domain.EDGE)
         falls, rises = movable & (slopes.low > least), movable & (slopes.high < -least)
         can_fall, can_rise = unblocked(rows, *self._wide, boxes)
@@ -190,7 +201,7 @@ class _Player:
         moves = np.hstack([sign * step * np.eye(size) for step in STEPS for sign in (1, -1)])[:, :, None]
         stored = np.hstack([self._grid, self._responses])[:, :, None].repeat(len(boxes), axis=2)
         Y = np.concatenate([centre, centre + moves * width, stored], axis=1)
-        Y = np.clip(Y.T, np.maximum(self._lb, -2 * FARTHEST), np.minimum(self._ub, 2 * FARTHEST)).T
+        Y = np.clip(Y.T, np.maximum(self._lb, -2 * INTERVAL_INFINITY), np.minimum(self._ub, 2 * INTERVAL_INFINITY)).T
         Y[:, 1:], is_allowed = self._within_linear_rows(Y[:, 1:], boxes)
         terms, curved = self._formulas.values(Y, (self._rivals @ boxes.centre)[:, None])
         lower, upper = self._curved
@@ -209,18 +220,18 @@ class _Player:
         used = Intervals.image(others, boxes.low, boxes.high)
         least, most = (limits[: len(others), None] for limits in self._limits)
         lower, upper = (least - used.low).astype(float), (most - used.high).astype(float)
-        below, above = (ROUNDING * np.abs(end).astype(float) for end in (used.low, used.high))
+        below, above = (ROUNDING_ERROR * np.abs(end).astype(float) for end in (used.low, used.high))
         # The second pass removes the first one's rounding error.
         for r, row in 2 * list(enumerate(self._A[:, own])):
             candidates = np.flatnonzero((row != 0) & ~self._integer)
             i = candidates[-1] if len(candidates) else np.flatnonzero(row)[-1]
             values = np.tensordot(row, Y, 1)
             shift = (np.clip(values, lower[r] + below[r], upper[r] - above[r]) - values) / row[i]
-            whole = np.sign(shift) * np.ceil(np.abs(shift) - FEASIBILITY)
+            whole = np.sign(shift) * np.ceil(np.abs(shift) - FEASIBILITY_TOL)
             Y[i] = np.clip(Y[i] + (whole if self._integer[i] else shift), self._lb[i], self._ub[i])
         for r, row in enumerate(self._A[:, own]):
             # Any absolute room would be a gain for a firm that stays out, and so has no terms to measure it by.
-            values, error = np.tensordot(row, Y, 1), 2 * ROUNDING * np.tensordot(np.abs(row), np.abs(Y), 1)
+            values, error = np.tensordot(row, Y, 1), 2 * ROUNDING_ERROR * np.tensordot(np.abs(row), np.abs(Y), 1)
             is_allowed &= (values + error >= lower[r] - below[r]) & (values - error <= upper[r] + above[r])
         return Y, is_allowed
 
@@ -233,7 +244,9 @@ class _Player:
             is_available &= (row.range.low >= lower) & (row.range.high <= upper)
         falls = [before - then for before, then in zip(terms, after) if before.penalty is None]
         falls += [part for before, then in zip(terms, after) if before.penalty is not None for part in (before, -then)]
-        return is_available & (least_sum(falls, excesses_of(rows, *self._wide), boxes) > CLEAR * _size(terms + after))
+        return is_available & (
+            least_sum(falls, excesses_of(rows, *self._wide), boxes) > INTERVAL_SEARCH_MARGIN * _size(terms + after)
+        )
 
 
 def _room(A: Array, lower: Array, upper: Array) -> Array:
@@ -241,9 +254,9 @@ def _room(A: Array, lower: Array, upper: Array) -> Array:
     limits = np.abs([lower, upper])
     least_slope = np.ones(len(lower))
     least_slope[: len(A)] = np.where(A != 0, np.abs(A), 1.0).min(axis=1, initial=1.0)
-    return ROUNDING * np.where(np.isfinite(limits), limits, 0.0).max(axis=0) + SOLVE_ERROR * least_slope
+    return ROUNDING_ERROR * np.where(np.isfinite(limits), limits, 0.0).max(axis=0) + SOLVE_ERROR * least_slope
 
 
 def _size(terms: Sequence[Enclosure]) -> Array:
     """The least that the terms' sizes add up to in each box, and never so little that a double takes it for zero."""
-    return sum((term.range.magnitude.low for term in terms), np.array(np.finfo(float).tiny / CLEAR))
+    return sum((term.range.magnitude.low for term in terms), np.array(np.finfo(float).tiny / INTERVAL_SEARCH_MARGIN))

@@ -3,12 +3,10 @@
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import ROUNDING
 from pyomo_gnep.games.structure import cost_tables
 from pyomo_gnep.search.candidates import Candidate, Exhausted, Points
 from pyomo_gnep.search.state import Search
-
-from .finite_table import CLEAR
+from pyomo_gnep.thresholds import ROUNDING_ERROR, TABLE_GAIN_MARGIN
 
 MOST_LISTED = 200  # where mixed equilibria are wanted too; ties can make every profile an equilibrium
 
@@ -19,7 +17,7 @@ def pure_profiles(search: Search) -> Points:
     for table in cost_tables(game, vertices):
         least = table.costs.min(axis=0)
         back = np.argsort([table.player, *table.rivals])
-        regret, error = table.costs - least, CLEAR * ROUNDING * (np.abs(table.costs) + np.abs(least))
+        regret, error = table.costs - least, TABLE_GAIN_MARGIN * ROUNDING_ERROR * (np.abs(table.costs) + np.abs(least))
         is_kept &= (regret <= error).transpose(back)
         regrets = np.maximum(regrets, regret.transpose(back) * game.units.costs[table.player])
     search.clock.work += game.players * regrets.size / 100

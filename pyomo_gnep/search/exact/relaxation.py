@@ -8,16 +8,13 @@ the way.
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense, row_max
-from pyomo_gnep.algebra.precision import FARTHEST
 from pyomo_gnep.certify.prices import separate_prices
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import implied_bounds
 from pyomo_gnep.subsolvers.solution import Limits
+from pyomo_gnep.thresholds import INTERVAL_INFINITY, TREE_STEP_SLACK
 
-from .cells import LP_ERROR
 from .nodes import FIXED, INACTIVE, LOWER, OPEN, UPPER, Nodes
-
-CUT_SLACK = 100 * LP_ERROR  # on the slope that rules out a jump or a step, so that no tie is cut off
 
 
 class Relaxation:
@@ -54,7 +51,7 @@ class Relaxation:
         self.unrestricted = ~E.any(axis=0)
         # A concave variable stays at a bound only if its slope there outweighs the curvature up to the other.
         jump = np.where(self.unrestricted & (self.curvature < 0), -self.curvature * (game.ub - game.lb) / 2, 0.0)
-        self._least_multiplier = np.where(np.isfinite(jump), np.maximum(jump - CUT_SLACK, 0.0), 0.0)
+        self._least_multiplier = np.where(np.isfinite(jump), np.maximum(jump - TREE_STEP_SLACK, 0.0), 0.0)
         self._G, self._unit_steps = G, dense(game.price_matrix(G, np.ones(game.players)))[:, :n] * game.integer
 
     def limits(self, nodes: Nodes) -> tuple[Array, Array]:
@@ -69,8 +66,8 @@ class Relaxation:
         most = np.where(at_upper[:, :n], -self._least_multiplier, down[:, :n])
         if game.integer.any():
             can_rise, can_fall = self.free_steps(lower[:, :n], upper[:, :n])
-            least = np.where(can_rise, -self.curvature / 2 - CUT_SLACK, least)
-            most = np.where(can_fall, self.curvature / 2 + CUT_SLACK, most)
+            least = np.where(can_rise, -self.curvature / 2 - TREE_STEP_SLACK, least)
+            most = np.where(can_fall, self.curvature / 2 + TREE_STEP_SLACK, most)
         d, priced = game.quadratic.d, n + self.priced_row
         return (
             np.hstack([lower[:, :n], -down[:, priced], (least - d) / self.slope_size, lower[:, n:]]),
@@ -87,7 +84,7 @@ class Relaxation:
         can_rise = game.integer & ((ub < game.ub) | np.isinf(game.ub))
         can_fall = game.integer & ((lb > game.lb) | np.isinf(game.lb))
         if self._unit_steps.any():
-            lb, ub = np.maximum(lb, -FARTHEST), np.minimum(ub, FARTHEST)
+            lb, ub = np.maximum(lb, -INTERVAL_INFINITY), np.minimum(ub, INTERVAL_INFINITY)
             above = np.maximum(game.rows.upper - (ub @ rising + lb @ falling), 0.0)[:, :, None]
             below = np.minimum(game.rows.lower - (lb @ rising + ub @ falling), 0.0)[:, :, None]
             can_rise &= ((below <= self._unit_steps) & (self._unit_steps <= above)).all(axis=1)

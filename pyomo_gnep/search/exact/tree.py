@@ -13,12 +13,12 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.precision import FEASIBILITY
 from pyomo_gnep.algebra.tableaux import Outcome, Tableaux, solve_all
 from pyomo_gnep.search.candidates import Candidate
 from pyomo_gnep.search.first_order.monotone import first_order_point, is_strongly_monotone
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.subsolvers.highs import LinearProgram
+from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
 from .branching import Branching
 from .cells import Cells, Doubts
@@ -78,7 +78,7 @@ class Tree:
         matrix, clock = self._relaxation.matrix, self._search.clock
         clock.work += 600 + len(nodes) * len(matrix) / 5
         low, high = self._relaxation.limits(nodes)
-        is_sound = np.asarray((low <= high + FEASIBILITY).all(axis=1))
+        is_sound = np.asarray((low <= high + FEASIBILITY_TOL).all(axis=1))
         if not is_sound.all():
             nodes, low, high = nodes[is_sound], low[is_sound], high[is_sound]
         assert nodes.tableaux is not None

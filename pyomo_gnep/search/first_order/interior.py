@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, norm
-from pyomo_gnep.algebra.precision import SOLVE_ERROR
 from pyomo_gnep.certify.verdict import Prices
 from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.state import Search
+from pyomo_gnep.thresholds import SOLVE_ERROR
 
 from .kkt import Conditions, Residuals
 from .newton import newton_finish

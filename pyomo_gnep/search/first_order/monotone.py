@@ -5,12 +5,11 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, dense, norm, null_space
 from pyomo_gnep.search.candidates import Candidate
 from pyomo_gnep.search.state import Search
+from pyomo_gnep.thresholds import MONOTONE_MIN_EIGENVALUE
 
 from .interior import DEEP, interior_run
 from .kkt import Conditions
 from .newton import newton_finish
-
-DEFINITE = 1e-9  # of the largest entry; an eigenvalue above this is far beyond its rounding error
 
 
 def is_strongly_monotone(search: Search) -> bool:
@@ -29,7 +28,7 @@ def is_strongly_monotone(search: Search) -> bool:
     for factors in weightings:
         weighted = M * factors[game.owner[moving], None]
         least = np.linalg.eigvalsh(within.T @ (weighted + weighted.T) @ within).min(initial=np.inf)
-        if least > DEFINITE * norm(weighted):
+        if least > MONOTONE_MIN_EIGENVALUE * norm(weighted):
             return True
     return False
 

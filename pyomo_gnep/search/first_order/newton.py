@@ -10,19 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Jacobian, norm
-from pyomo_gnep.algebra.precision import FEASIBILITY, SOLVE_ERROR
 from pyomo_gnep.algebra.sparse_systems import Solver
-from pyomo_gnep.certify.prices import ACTIVE
 from pyomo_gnep.certify.verdict import Prices
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.rows import Rows
 from pyomo_gnep.search.candidates import Candidate
+from pyomo_gnep.thresholds import ACTIVE_TOL, FEASIBILITY_TOL, SOLVE_ERROR
 
 from .kkt import Conditions, Residuals
 
 PRECISE = SOLVE_ERROR / 10  # a residual that needs no further step; a variable this near to a bound is put on it
 NOISE = SOLVE_ERROR / 100  # a smaller residual is rounding error, and shows no valley
-ACCEPTABLE = FEASIBILITY  # where rounding keeps the residual from falling further
+ACCEPTABLE = FEASIBILITY_TOL  # where rounding keeps the residual from falling further
 LONG_STEP = 1e-3  # after this, a small residual may only mean that the costs flatten out or the system is singular
 SHORT_STEP = 1e-8  # relative; at a flat minimum the steps shrink slowly, and are followed down to this
 SHRINKING = 0.95  # of the step before; nonlinear steps that are shorter still converge
@@ -136,7 +135,7 @@ class _Newton:
         size = 1 + np.abs(here)
         error = norm((here - np.clip(pushed, self._lower, self._upper)) / size)
         guide = here if on_own_face else pushed
-        room = ACTIVE * size if on_own_face else 0.0
+        room = ACTIVE_TOL * size if on_own_face else 0.0
         at_lower = self._fixed | (guide <= self._lower + room)
         side = (guide >= self._upper - room).astype(np.int8)
         side[at_lower] = AT_LOWER

@@ -10,8 +10,6 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import Array, dense, norm
-from pyomo_gnep.algebra.precision import FEASIBILITY, SOLVE_ERROR
-from pyomo_gnep.certify.tolerance import EXACT
 from pyomo_gnep.clock import MS
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.search.candidates import Candidate, Points
@@ -20,6 +18,7 @@ from pyomo_gnep.search.first_order.newton import newton_finish
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.studies.priced_point import conditions_of, limits_of, prices_at
 from pyomo_gnep.subsolvers.piqp import solve_sparse
+from pyomo_gnep.thresholds import EXACT_REGRET, FEASIBILITY_TOL, SOLVE_ERROR
 
 NAME = "descent"
 STEPS = 200
@@ -97,8 +96,8 @@ def _stands(search: Search, x: Array) -> bool:
     if not search.traits.is_convex:
         search.judge.guess_prices(verdict, search.weights)
         search.judge.examine(verdict, cutoff=0.0)
-    is_inside = not len(verdict.tolerance.broken_rows(verdict.row_values, 0.0, least=FEASIBILITY))
-    return is_inside and not verdict.is_refuted and verdict.relative_gain <= EXACT
+    is_inside = not len(verdict.tolerance.broken_rows(verdict.row_values, 0.0, least=FEASIBILITY_TOL))
+    return is_inside and not verdict.is_refuted and verdict.relative_gain <= EXACT_REGRET
 
 
 def within_own_rows(game: Game, x: Array) -> Array:

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, assemble, dense, norm
-from pyomo_gnep.certify.prices import ACTIVE
 from pyomo_gnep.games.game import Game, Labels
 from pyomo_gnep.games.rows import Rows
 from pyomo_gnep.search.first_order.kkt import Conditions
 from pyomo_gnep.search.first_order.newton import newton_finish
+from pyomo_gnep.thresholds import ACTIVE_TOL
 
 from .expectation import Expectation
 from .mixtures import Mixture, with_copies
@@ -42,7 +42,7 @@ def _prices(game: Game, x: Array) -> Array | None:
     if game.rows.curved is None or game.n > DENSE_LIMIT:
         return None
     values, is_free = game.rows.values(x), ~game.integer & (game.lb < x) & (x < game.ub)
-    is_active = np.minimum(values - game.rows.lower, game.rows.upper - values) <= ACTIVE * (1 + np.abs(values))
+    is_active = np.minimum(values - game.rows.lower, game.rows.upper - values) <= ACTIVE_TOL * (1 + np.abs(values))
     slopes, prices = np.nan_to_num(game.costs.gradient(x)[is_free]), np.zeros(len(values))
     prices[is_active] = np.linalg.lstsq(dense(game.rows.jacobian(x))[is_active][:, is_free].T, -slopes, rcond=None)[0]
     return prices

@@ -9,7 +9,6 @@ from collections.abc import Generator
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, group_max
-from pyomo_gnep.algebra.precision import SOLVE_ERROR
 from pyomo_gnep.clock import MS
 from pyomo_gnep.games.costs import Costs
 from pyomo_gnep.games.game import Game, Labels
@@ -21,6 +20,7 @@ from pyomo_gnep.search.first_order.homotopy import homotopy
 from pyomo_gnep.search.first_order.lemke_howson import lemke_howson
 from pyomo_gnep.search.source import Source
 from pyomo_gnep.search.state import Request, Search
+from pyomo_gnep.thresholds import SOLVE_ERROR
 
 from .expectation import Expectation, TooLarge
 from .finish import finished
