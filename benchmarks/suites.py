@@ -15,7 +15,7 @@ from pyomo.environ import TransformationFactory
 import pyomo_gnep
 from models import paper_examples
 from pyomo_gnep import QuadraticGame, find_equilibria, solve
-from pyomo_gnep.modeling.reader import read_model
+from pyomo_gnep.modeling.reading.reader import read_model
 
 from . import games, judges, peers
 from .control import control

@@ -27,35 +27,47 @@ equilibrium 3.0
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from .compatibility import register_moved_modules as _register_moved_modules
 from .frontends import solver as _solver  # noqa: F401
 from .frontends import transformation as _transformation  # noqa: F401
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .api import check_equilibrium, find_equilibria, solve
+    from .api.solving import check_equilibrium, find_equilibria, solve
+    from .api.studies import find_mixed_equilibrium, optimize_equilibrium, sensitivity
     from .errors import ModelError
     from .games.arrays import QuadraticGame
     from .io.csv_tables import read_csv
     from .io.nfg import read_nfg
     from .io.python_model import read_python
-    from .modeling.declared import add_player
+    from .modeling.components.declared import add_player
     from .reports.plots.answer import plot_mixtures, plot_payoffs, plot_prices, plot_strategies
     from .reports.plots.landscape import plot_landscape
     from .reports.plots.overview import plot_result
     from .reports.plots.search import plot_regrets, plot_search
-    from .results import Certificate, Equilibria, GameResult, MarketResult, PlayerResult, Status, StopReason
-    from .study_api import find_mixed_equilibrium, optimize_equilibrium, sensitivity
-    from .study_results import BestResult, MixedPlayer, MixedResult
+    from .results import (
+        BestResult,
+        Certificate,
+        Equilibria,
+        GameResult,
+        MarketResult,
+        MixedPlayer,
+        MixedResult,
+        PlayerResult,
+        Status,
+        StopReason,
+    )
+
+_register_moved_modules()
 
 # The `pyomo` command imports this package whatever the solver, so the rest of it, and SciPy, are loaded on first use.
 _MODULES = (
     "errors",
     "results",
-    "study_results",
-    "modeling.declared",
+    "modeling.components.declared",
     "games.arrays",
-    "api",
-    "study_api",
+    "api.solving",
+    "api.studies",
     "io.csv_tables",
     "io.nfg",
     "io.python_model",

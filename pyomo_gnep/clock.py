@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from .errors import OutOfTime
 
 MS = 1000.0  # a nominal millisecond of work
-SHORTEST_LIMIT = 1e-3  # seconds; several subsolvers read zero as no limit
+MIN_TIME_LIMIT = 1e-3  # seconds; several subsolvers read zero as no limit
 LONGEST_LIMIT = 1e9  # seconds; stands for no limit, since not every subsolver accepts infinity
 
 
@@ -35,14 +35,14 @@ class Clock:
     @property
     def remaining(self) -> float:
         """Seconds left, in the range that every subsolver accepts as a limit."""
-        return min(max(self.deadline - time.monotonic(), SHORTEST_LIMIT), LONGEST_LIMIT)
+        return min(max(self.deadline - time.monotonic(), MIN_TIME_LIMIT), LONGEST_LIMIT)
 
     @property
     def expired(self) -> bool:
         return time.monotonic() >= self.deadline
 
     @property
-    def hears_ctrl_c(self) -> bool:
+    def handles_ctrl_c(self) -> bool:
         return self._listener == threading.get_ident()
 
     def check(self) -> None:

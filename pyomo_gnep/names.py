@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-MOST_NAMES = 8
+MAX_LISTED_NAMES = 8
 LONGEST_NAME = 48
 
 
@@ -13,12 +13,12 @@ def is_by_name(given: Any) -> bool:
     return isinstance(given, Mapping) or is_series
 
 
-def plain(name: str) -> str:
+def printable(name: str) -> str:
     """A name as one short line, without characters that would steer a terminal."""
     name = "".join(character if character.isprintable() else " " for character in name)
     return name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 3] + "..."
 
 
-def listing(names: Sequence[str], most: int = MOST_NAMES) -> str:
-    shown = ", ".join(map(plain, names[:most]))
+def listing(names: Sequence[str], most: int = MAX_LISTED_NAMES) -> str:
+    shown = ", ".join(map(printable, names[:most]))
     return f"{shown} and {len(names) - most} more" if len(names) > most else shown

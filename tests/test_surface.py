@@ -21,7 +21,7 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
 
 import pyomo_gnep
-from pyomo_gnep import api
+from pyomo_gnep.api import solving
 from pyomo_gnep.frontends.cli import main
 from pyomo_gnep.options import Options
 
@@ -227,8 +227,8 @@ def test_help_lists_every_option(function):
 
 def test_listing_the_options_survives_without_docstrings():
     # Pyomo itself cannot be imported under `python -OO`, so only this module is compiled that way.
-    code = compile(inspect.getsource(api), api.__file__, "exec", optimize=2)
-    names = {"__name__": api.__name__, "__package__": api.__package__}
+    code = compile(inspect.getsource(solving), solving.__file__, "exec", optimize=2)
+    names = {"__name__": solving.__name__, "__package__": solving.__package__}
     exec(code, names)
     assert names["solve"].__doc__ is None
 

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.thresholds import ROUNDING_ERROR
 
-from .matrices import Array, norm
+from .matrices import Array, max_norm
 
 FIRST_STEP = 1e-4  # of the argument's size
 RATIO = 8.0  # between two steps
@@ -46,7 +46,7 @@ def derivative(function: Callable[[float], Array], size: float, terms: Array) ->
     best, error = estimate(0)
     for levels in (range(-1, -FINER, -1), range(1, COARSER)):
         for level in levels:
-            if (error <= WANTED * norm(np.nan_to_num(best))).all():
+            if (error <= WANTED * max_norm(np.nan_to_num(best))).all():
                 break
             other, its_error = estimate(level)
             # A long step can agree with a longer one by chance, as on a sine, so it must agree with what is known.
@@ -54,6 +54,6 @@ def derivative(function: Callable[[float], Array], size: float, terms: Array) ->
             best, error = np.where(is_better, other, best), np.where(is_better, its_error, error)
             if not is_better.any() and np.isfinite(error).all():
                 break
-    if not (np.isfinite(error) & ((error <= USABLE * norm(best)) | (np.abs(best) <= error))).all():
+    if not (np.isfinite(error) & ((error <= USABLE * max_norm(best)) | (np.abs(best) <= error))).all():
         raise Kink
     return np.where(np.abs(best) <= error, 0.0, best)

@@ -12,11 +12,11 @@ from pyomo_gnep.thresholds import RANK_TOL
 
 Array = NDArray[Any]
 Matrix = Any  # an ndarray or a csr_array
-WIDE = np.longdouble  # on x86 it reaches exp(11356), where a double ends at exp(709)
+LONG_DOUBLE = np.longdouble  # on x86 it reaches exp(11356), where a double ends at exp(709)
 
-SMALL = 150  # games with at most this many variables are always stored dense, which is faster
-DENSE_LIMIT = 2000  # no method turns a sparse game with more variables than this into dense arrays (32 MB each)
-DENSE_ENTRIES = 100 * DENSE_LIMIT  # of a player's Hessian and rows; more are kept sparse
+ALWAYS_DENSE_VARIABLES = 150  # games with at most this many variables are always stored dense, which is faster
+MAX_DENSE_VARIABLES = 2000  # no method turns a sparse game with more variables than this into dense arrays (32 MB each)
+MAX_DENSE_ENTRIES = 100 * MAX_DENSE_VARIABLES  # of a player's Hessian and rows; more are kept sparse
 
 
 def is_dense(matrix: Matrix) -> bool:
@@ -94,7 +94,7 @@ def row_max(matrix: Matrix, weights: Array | None = None) -> Array:
     return group_max(rows, np.abs(values), matrix.shape[0])
 
 
-def own_parts(forms: Matrix, players: Array, lift: Matrix, owner: Array) -> Matrix:
+def owned_entries_of_product(forms: Matrix, players: Array, lift: Matrix, owner: Array) -> Matrix:
     """The entries of `forms @ lift` that each row's player owns, without forming the others."""
     count = int(owner.max(initial=0)) + 1 + int(players.max(initial=0))
     (rows, inner, values), (lifted, columns, weights) = entries(forms), entries(lift)
@@ -103,13 +103,13 @@ def own_parts(forms: Matrix, players: Array, lift: Matrix, owner: Array) -> Matr
     return left @ assemble(key[len(rows) :], columns, weights, (len(keys), lift.shape[1]), as_dense=False)
 
 
-def linked(count: int, first: Array, second: Array) -> Array:
+def connected_components(count: int, first: Array, second: Array) -> Array:
     """A label for each of so many nodes, which two share if these pairs link them."""
     graph = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(count, count))
     return np.asarray(csgraph.connected_components(graph, directed=False)[1])
 
 
-def norm(vector: Array) -> float:
+def max_norm(vector: Array) -> float:
     """The maximum norm; NaN counts as infinite."""
     largest = float(np.abs(vector).max(initial=0.0))
     return largest if largest == largest else np.inf
@@ -163,7 +163,7 @@ class Jacobian:
             return self.direct.diagonal()
         return self.direct.diagonal() + self.left.multiply(self.right.T).sum(axis=1)
 
-    def links(self) -> tuple[Array, Array]:
+    def sparsity_edges(self) -> tuple[Array, Array]:
         """Its pattern as pairs of nodes: the variables, and then the aggregates that matter."""
         (first, second, _), n = entries(self.direct), self.direct.shape[0]
         if self.left is None:
@@ -186,7 +186,7 @@ class Jacobian:
         shape = self.direct.shape
         blocks = assemble(rows[own], columns[own], values[own], shape, as_dense=False)
         if self.left is not None:
-            blocks = blocks + own_parts(self.left, owner, self.right, owner)
+            blocks = blocks + owned_entries_of_product(self.left, owner, self.right, owner)
         return entries(blocks)
 
     def own_blocks(self, owner: Array) -> Matrix:

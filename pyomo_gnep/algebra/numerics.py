@@ -25,7 +25,7 @@ def _blas() -> ThreadpoolController:
 
 
 @contextmanager
-def numerics() -> Iterator[None]:
+def numerical_settings() -> Iterator[None]:
     """Infinities are ordinary values here, and BLAS threads cost more than they save on so many small systems."""
     with _lock:
         _limits.append(None if _limits else _blas().limit(limits=1))

@@ -13,8 +13,8 @@ from scipy.sparse import linalg
 
 from pyomo_gnep.clock import Clock
 
-from .late_casadi import ca
-from .matrices import Array, Matrix, norm, rescale, with_values
+from .lazy_casadi import ca
+from .matrices import Array, Matrix, max_norm, rescale, with_values
 
 OPERATION_LIMIT = 3e9  # a factorisation cannot be interrupted, so one that takes more is not begun
 STABILISER = 2e-8  # keeps the pivots from zero, and its square is not lost in rounding; refinement removes its error
@@ -29,10 +29,10 @@ RESIDUAL = 1e-9  # relative; where GMRES stops
 LEAST_DIAGONAL = 1e-6  # a nearly flat variable would otherwise dominate the Schur complement
 LEAST_PIVOT = 1e-12  # keeps the preconditioner finite
 
-Solver = Callable[[Array], Array]
+LinearSolver = Callable[[Array], Array]
 
 
-class Elimination:
+class EliminationOrder:
     """The approximate minimum degree order of a square pattern, and whether factoring in it is affordable."""
 
     def __init__(self, matrix: Matrix) -> None:
@@ -45,7 +45,7 @@ class Elimination:
         self._graph = graph
 
     @cached_property
-    def is_affordable(self) -> bool:
+    def is_cheap_to_factor(self) -> bool:
         return len(self.order) ** 3 / 3 <= OPERATION_LIMIT or self.operations(OPERATION_LIMIT) <= OPERATION_LIMIT
 
     def operations(self, most: float) -> float:
@@ -69,7 +69,7 @@ def _operations(later_neighbours: Matrix, most: float) -> float:
     return operations
 
 
-def factored(matrix: Matrix, pivot_sizes: Array, clock: Clock) -> Solver | None:
+def direct_solver(matrix: Matrix, pivot_sizes: Array, clock: Clock) -> LinearSolver | None:
     """A function that solves `matrix @ x = side`, or None if the matrix is singular.
 
     The matrix is in the order of elimination. `pivot_sizes` are signed as its diagonal would be if it were definite.
@@ -83,7 +83,7 @@ def factored(matrix: Matrix, pivot_sizes: Array, clock: Clock) -> Solver | None:
         options = {"SymmetricMode": True, "Equil": False}
         factor = linalg.splu(stable, "NATURAL", diag_pivot_thresh=0.0, relax=1, panel_size=1, options=options)
         trial = stable @ np.ones(len(shift))
-        if not norm((stable @ factor.solve(trial) - trial) / (1 + np.abs(trial))) <= UNSTABLE:
+        if not max_norm((stable @ factor.solve(trial) - trial) / (1 + np.abs(trial))) <= UNSTABLE:
             factor = linalg.splu(stable, "NATURAL", diag_pivot_thresh=PIVOT_THRESHOLD, options=options)
     except (RuntimeError, MemoryError):
         return None
@@ -92,15 +92,15 @@ def factored(matrix: Matrix, pivot_sizes: Array, clock: Clock) -> Solver | None:
         x, before = factor.solve(side), np.inf
         for _ in range(REFINEMENTS):
             residual = side - matrix @ x
-            if not EXACT * norm(side) < norm(residual) < before / 2:
+            if not EXACT * max_norm(side) < max_norm(residual) < before / 2:
                 break
-            x, before = x + factor.solve(residual), norm(residual)
+            x, before = x + factor.solve(residual), max_norm(residual)
         return x
 
     return solve
 
 
-def definite_solver(matrix: Matrix) -> Solver | None:
+def definite_solver(matrix: Matrix) -> LinearSolver | None:
     """For a symmetric matrix; None unless it is positive definite, which the pivots show."""
     if not (matrix.diagonal() > 0).all() or not np.isfinite(matrix.data).all():
         return None
@@ -111,7 +111,7 @@ def definite_solver(matrix: Matrix) -> Solver | None:
     return factor.solve if (factor.perm_r == factor.perm_c).all() and (factor.U.diagonal() > 0).all() else None
 
 
-def iterated(matrix: Matrix, clock: Clock) -> Solver:
+def gmres_solver(matrix: Matrix, clock: Clock) -> LinearSolver:
     """GMRES, preconditioned by the diagonal, with each constraint's entry taken from its Schur complement."""
     diagonal = matrix.diagonal()
     raised = np.maximum(diagonal, LEAST_DIAGONAL)

@@ -10,14 +10,14 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.responses.problem import Response
 from pyomo_gnep.thresholds import CONSTRAINT_TOL, EXACT_CLEARING, EXACT_REGRET, FEASIBILITY_TOL
 
-from .tolerance import Tolerance
+from .tolerance import PointTolerance
 
 
 @dataclass(frozen=True, eq=False)
-class Prices:
+class Multipliers:
     """Multipliers from a search, in the sense of `Game.price_matrix`. They are checked before they prove anything."""
 
-    rows: Array
+    values: Array
     weights: Array
 
 
@@ -27,10 +27,10 @@ class Verdict:
 
     x: Array
     gradient: Array
-    row_values: Array
-    tolerance: Tolerance
-    flaws: list[str]  # why the point is not feasible
-    prices: Prices | None = None
+    constraint_values: Array
+    tolerance: PointTolerance
+    violations: list[str]  # why the point is not feasible
+    multipliers: Multipliers | None = None
     overflows: bool = False  # the flaws are only that payoffs could not be worked out
     responses: dict[int, Response] = field(default_factory=dict)  # for the players who took a solve
     deviators: list[int] = field(default_factory=list)
@@ -45,45 +45,52 @@ class Verdict:
         self.gains = np.zeros(players)  # the largest found
         self.rounding = np.zeros(players)  # the error in those
         self.bounds = np.full(players, np.inf)  # proved, on any gain
-        self.allowed = self.tolerance.tol * self.tolerance.stake  # what the bounds must not exceed
+        self.allowed = self.tolerance.tol * self.tolerance.objective_scale  # what the bounds must not exceed
         self.is_known = np.zeros(players, bool)  # whether a search for a gain succeeded
-        markets = slice(self.tolerance.game.choosers, None)  # they have no gain: a point is flawed unless they clear
+        markets = slice(
+            self.tolerance.game.optimising_players, None
+        )  # they have no gain: a point is flawed unless they clear
         self.bounds[markets], self.is_known[markets] = 0.0, True
 
-    def narrow_to(self, subjects: list[int]) -> None:
+    def restrict_to(self, subjects: list[int]) -> None:
         """Take every other player as settled."""
-        game, drowned = self.tolerance.game, self.tolerance.drowned
+        game, drowned = self.tolerance.game, self.tolerance.below_resolution
         others = ~np.isin(np.arange(game.players), subjects)
         self.bounds[others], self.is_known[others] = 0.0, True
-        self.tolerance = replace(self.tolerance, drowned=drowned[~others[game.owner[drowned]]])
+        self.tolerance = replace(self.tolerance, below_resolution=drowned[~others[game.owner[drowned]]])
 
-    def take_over(self, other: "Verdict", players: list[int]) -> None:
+    def copy_players_from(self, other: "Verdict", players: list[int]) -> None:
         """What another verdict at the same point says of these players, in place of what this one did."""
         self.gains[players], self.rounding[players] = other.gains[players], other.rounding[players]
         self.bounds[players], self.allowed[players] = other.bounds[players], other.allowed[players]
         self.responses.update(other.responses)
         self.deviators += other.deviators
-        self.tolerance = replace(self.tolerance, drowned=np.union1d(self.tolerance.drowned, other.tolerance.drowned))
+        self.tolerance = replace(
+            self.tolerance,
+            below_resolution=np.union1d(self.tolerance.below_resolution, other.tolerance.below_resolution),
+        )
 
     def add_uncleared(self, markets: Iterable[int]) -> None:
         game, known = self.tolerance.game, set(self.uncleared)
         added = [market for market in markets if market not in known]
         self.uncleared += added
-        self.flaws += dict.fromkeys(f"{game.labels.players[game.choosers + market]} does not clear" for market in added)
+        self.violations += dict.fromkeys(
+            f"{game.labels.players[game.optimising_players + market]} does not clear" for market in added
+        )
 
     @property
     def is_proved(self) -> bool:
         """Whether every player's bound is low enough."""
-        return bool((self.bounds <= self.allowed).all()) and not len(self.tolerance.drowned)
+        return bool((self.bounds <= self.allowed).all()) and not len(self.tolerance.below_resolution)
 
     @property
     def is_refuted(self) -> bool:
-        return bool(self.flaws or self.deviators)
+        return bool(self.violations or self.deviators)
 
     @property
     def is_measured(self) -> bool:
         """Whether every player's search succeeded, and was not blinded by rounding error."""
-        return bool(self.is_known.all()) and not (len(self.tolerance.drowned) and not self.deviators)
+        return bool(self.is_known.all()) and not (len(self.tolerance.below_resolution) and not self.deviators)
 
     @property
     def found_regret(self) -> float:
@@ -93,7 +100,7 @@ class Verdict:
     @property
     def regret(self) -> float:
         """The same, but infinite where the point is not feasible or some player's gain is unknown."""
-        return self.found_regret if self.is_measured and not self.flaws else np.inf
+        return self.found_regret if self.is_measured and not self.violations else np.inf
 
     @property
     def relative_gain(self) -> float:
@@ -107,5 +114,7 @@ class Verdict:
         if len(self.tolerance.uncleared(self.gradient, EXACT_CLEARING)):
             return False
         return not len(
-            self.tolerance.broken_rows(self.row_values, FEASIBILITY_TOL / CONSTRAINT_TOL, least=FEASIBILITY_TOL)
+            self.tolerance.violated_constraints(
+                self.constraint_values, FEASIBILITY_TOL / CONSTRAINT_TOL, minimum=FEASIBILITY_TOL
+            )
         )

@@ -22,7 +22,7 @@ class Boxes:
     integer: Array
 
     @staticmethod
-    def whole(lb: Array, ub: Array, integer: Array) -> "Boxes":
+    def from_bounds(lb: Array, ub: Array, integer: Array) -> "Boxes":
         return Boxes(np.maximum(lb, -INTERVAL_INFINITY)[:, None], np.minimum(ub, INTERVAL_INFINITY)[:, None], integer)
 
     def __len__(self) -> int:
@@ -44,7 +44,7 @@ class Boxes:
         return Intervals(self.low, self.high) - Intervals.of(self.centre)
 
     @property
-    def exist(self) -> Array:
+    def is_nonempty(self) -> Array:
         """Which boxes do not have their ends crossed."""
         return np.asarray((self.low <= self.high).all(axis=0))
 
@@ -129,7 +129,7 @@ class Boxes:
     def within(self, A: Array, lower: Array, upper: Array) -> "Boxes":
         """The parts that can meet `lower <= Ax <= upper`, to rounding error."""
         boxes = self.narrowed(A, lower, upper)
-        return boxes[boxes.exist]
+        return boxes[boxes.is_nonempty]
 
     def narrowed(self, A: Array, lower: Array, upper: Array) -> "Boxes":
         """The same, but a box with no such part stays in its place, with its ends crossed."""
@@ -160,10 +160,10 @@ class Minorant:
         constant, slopes = Intervals.of(np.zeros(len(boxes))), Intervals.of(np.zeros(boxes.low.shape))
         length = boxes.high - boxes.low
         for term in terms:
-            error = np.where(length > 0, (term.slopes.high - term.slopes.low) * length, 0.0).sum(axis=0) / 4
+            error = np.where(length > 0, (term.gradient.high - term.gradient.low) * length, 0.0).sum(axis=0) / 4
             linear = (term.domain <= Domain.EDGE) & (error < term.range.high - term.range.low)
             constant += Intervals.of(np.where(linear, term.centre.low, term.range.low))
-            slopes += Intervals(np.where(linear, term.slopes.low, 0.0), np.where(linear, term.slopes.high, 0.0))
+            slopes += Intervals(np.where(linear, term.gradient.low, 0.0), np.where(linear, term.gradient.high, 0.0))
         return Minorant(constant.low, slopes)
 
     def plus(self, other: "Minorant") -> "Minorant":
@@ -173,17 +173,17 @@ class Minorant:
         """Add factor·z + constant, where z is defined throughout the box."""
         usable = np.isfinite(factor) & (z.domain <= Domain.EDGE)
         factor, constant = np.where(usable, factor, 0.0), np.where(usable, constant, 0.0)
-        return self.plus(Minorant((z.centre * factor + constant).low, z.slopes * factor))
+        return self.plus(Minorant((z.centre * factor + constant).low, z.gradient * factor))
 
     def cancelling(self, z: Enclosure) -> Array:
         """For each variable, the multiple of z that cancels its slope. One of these gives the best bound."""
-        return -(self.slopes.low + self.slopes.high) / (z.slopes.low + z.slopes.high)
+        return -(self.slopes.low + self.slopes.high) / (z.gradient.low + z.gradient.high)
 
     def least(self, boxes: Boxes) -> Array:
         return self.constant + (self.slopes * boxes.offsets).low.sum(axis=0)
 
 
-def least_sum(terms: Sequence[Enclosure], excesses: Sequence[Enclosure], boxes: Boxes) -> Array:
+def lower_bound_of_sum(terms: Sequence[Enclosure], excesses: Sequence[Enclosure], boxes: Boxes) -> Array:
     """A lower bound on a sum over each box, where each excess is at most zero.
 
     It is the best of several: by the terms' ranges, by their minorants, with a multiple of one excess added, and with
@@ -196,32 +196,32 @@ def least_sum(terms: Sequence[Enclosure], excesses: Sequence[Enclosure], boxes: 
     for term in penalties:
         assert term.penalty is not None
         others, z = rest.plus(Minorant.of([other for other in penalties if other is not term], boxes)), term.penalty.z
-        for slopes in others.cancelling(z)[z.slopes.magnitude.high.any(axis=1)]:
+        for slopes in others.cancelling(z)[z.gradient.magnitude.high.any(axis=1)]:
             bounds.append(others.plus_multiple(z, *term.penalty.tangents(slopes)).least(boxes))
     for excess in (excess for excess in excesses if (excess.range.high > 0).any()):
-        for prices in whole.cancelling(excess)[excess.slopes.magnitude.high.any(axis=1)]:
+        for prices in whole.cancelling(excess)[excess.gradient.magnitude.high.any(axis=1)]:
             bounds.append(whole.plus_multiple(excess, np.maximum(prices, 0.0)).least(boxes))
     return np.nan_to_num(np.fmax.reduce(bounds), nan=-np.inf, posinf=np.inf, neginf=-np.inf)
 
 
-def excesses_of(rows: Sequence[Enclosure], lower: Array, upper: Array) -> list[Enclosure]:
+def violation_terms(rows: Sequence[Enclosure], lower: Array, upper: Array) -> list[Enclosure]:
     over = [row - limit for row, limit in zip(rows, upper.tolist()) if limit < np.inf]
     return over + [limit - row for row, limit in zip(rows, lower.tolist()) if limit > -np.inf]
 
 
-def unblocked(rows: Sequence[Enclosure], lower: Array, upper: Array, boxes: Boxes) -> tuple[Array, Array]:
+def free_directions(rows: Sequence[Enclosure], lower: Array, upper: Array, boxes: Boxes) -> tuple[Array, Array]:
     """For each variable and box: whether no row can stop it from falling, and whether none can stop it from rising."""
     can_fall, can_rise = np.ones((2, *boxes.low.shape), bool)
     for row, low, high in zip(rows, lower, upper):
         at_lower, at_upper = row.range.low < low, row.range.high > high
-        rises, falls = row.slopes.high > 0, row.slopes.low < 0
+        rises, falls = row.gradient.high > 0, row.gradient.low < 0
         undefined = (row.domain > Domain.INSIDE) & (rises | falls)
         can_fall &= ~((at_lower & rises) | (at_upper & falls) | undefined)
         can_rise &= ~((at_lower & falls) | (at_upper & rises) | undefined)
     return can_fall, can_rise
 
 
-def can_meet(rows: Sequence[Enclosure], lower: Array, upper: Array, boxes: Boxes) -> Array:
+def may_be_feasible(rows: Sequence[Enclosure], lower: Array, upper: Array, boxes: Boxes) -> Array:
     """The boxes that are not shown to break a row."""
     possible = domain_of(rows, boxes) < Domain.NOWHERE
     for row, low, high in zip(rows, lower, upper):

@@ -16,7 +16,7 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.thresholds import CONVEXITY_ROUNDING
 
-from .products import Products, softened_hessian
+from .coupling_terms import Products, hessian_lower_bound
 
 Interval = tuple[float, float]
 EVERYTHING: Interval = (-math.inf, math.inf)
@@ -26,10 +26,10 @@ LOG = math.inf  # stands for log(t) among the exponents of t
 
 def is_convex_matrix(Q: Array) -> bool:
     """Whether Q is positive semidefinite, judged on a unit diagonal so that no variable's scale hides another's."""
-    return bool(moduli(Q[None])[0] >= 0) if len(Q) else True
+    return bool(convexity_moduli(Q[None])[0] >= 0) if len(Q) else True
 
 
-def moduli(blocks: Array) -> Array:
+def convexity_moduli(blocks: Array) -> Array:
     """For a stack of symmetric matrices Q, the largest μ with Q ⪰ μ·diag(Q); negative unless Q is semidefinite."""
     diagonal = np.einsum("kii->ki", blocks)
     flat = diagonal <= 0
@@ -43,7 +43,7 @@ def moduli(blocks: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
+class CurvatureForm:
     """A function of y on a box: affine + Σ products + Σ powers + a remainder of which only the curvature is known.
 
     Affine functions are vectors over (y, 1). `products` holds pairs of them. `powers[t, a]` is the affine coefficient
@@ -52,7 +52,7 @@ class Shape:
 
     box: tuple[Array, Array]
     affine: Array
-    hull: Interval = EVERYTHING
+    value_range: Interval = EVERYTHING
     products: Products = ()
     powers: dict[tuple[bytes, float], Array] = field(default_factory=dict)
     convex_rest: bool = True
@@ -63,7 +63,7 @@ class Shape:
     __array_ufunc__ = None
 
     @classmethod
-    def variables(cls, lb: Array, ub: Array) -> list["Shape"]:
+    def variables(cls, lb: Array, ub: Array) -> list["CurvatureForm"]:
         return [cls((lb, ub), row) for row in np.eye(len(lb), len(lb) + 1)]
 
     @property
@@ -91,7 +91,7 @@ class Shape:
         if not self.convex_rest:
             return False
         shape = self._reduced()
-        return is_convex_matrix(softened_hessian(shape.products)) and all(
+        return is_convex_matrix(hessian_lower_bound(shape.products)) and all(
             _is_convex_power(self._range(np.frombuffer(base)), exponent, coefficient, np.frombuffer(base))
             for (base, exponent), coefficient in shape.powers.items()
         )
@@ -105,15 +105,15 @@ class Shape:
         return (high <= upper or self.is_convex()) and (low >= lower or self.is_concave())
 
     def range(self) -> Interval:
-        return self._range(self.affine) if self.is_affine else self.hull
+        return self._range(self.affine) if self.is_affine else self.value_range
 
-    def __add__(self, other: "Shape | float") -> "Shape":
+    def __add__(self, other: "CurvatureForm | float") -> "CurvatureForm":
         other = self._shape(other)
         powers = dict(self.powers)
         for key, coefficient in other.powers.items():
             powers[key] = powers.get(key, 0.0) + coefficient
         (low, high), (other_low, other_high) = self.range(), other.range()
-        return Shape(
+        return CurvatureForm(
             self.box,
             self.affine + other.affine,
             _interval(low + other_low, high + other_high),
@@ -124,26 +124,26 @@ class Shape:
             is_log_convex=self._has_convex_log() and other._has_convex_log(),
         )
 
-    def __mul__(self, other: "Shape | float") -> "Shape":
+    def __mul__(self, other: "CurvatureForm | float") -> "CurvatureForm":
         other = self._shape(other)
         for first, second in ((self, other), (other, self)):
             if second.is_affine and not second.affine[:-1].any():
                 return first._scaled(float(second.affine[-1]))
         hull = _product(self.range(), other.range())
         if self.is_affine and other.is_affine:
-            return Shape(self.box, 0 * self.affine, hull, ((self.affine, other.affine),))
+            return CurvatureForm(self.box, 0 * self.affine, hull, ((self.affine, other.affine),))
         product = self._power_product(other) or other._power_product(self)
         if product is not None:
-            return replace(product, hull=hull)
+            return replace(product, value_range=hull)
         mine, others = self._as_monomial(), other._as_monomial()
         if mine is None or others is None:
             return self._opaque(hull)
         (factor, powers), (other_factor, other_powers) = mine, others
         exponents = {base: powers.get(base, 0.0) + other_powers.get(base, 0.0) for base in powers | other_powers}
-        return replace(self._from_monomial(exponents) * (factor * other_factor), hull=hull)
+        return replace(self._from_monomial(exponents) * (factor * other_factor), value_range=hull)
 
-    def __pow__(self, exponent: "float | Shape") -> "Shape":
-        if isinstance(exponent, Shape):
+    def __pow__(self, exponent: "float | CurvatureForm") -> "CurvatureForm":
+        if isinstance(exponent, CurvatureForm):
             if self.range()[0] <= 0:
                 raise Unsupported  # exp(exponent·log(self)) would have a smaller domain
             return (exponent * self.apply("log")).apply("exp")
@@ -162,18 +162,18 @@ class Shape:
         hull = _interval(0.0 if low < 0 < high and exponent % 2 == 0 else ends.min(), ends.max())
         if self.is_affine:
             if exponent == 2:
-                return replace(self * self, hull=hull)
+                return replace(self * self, value_range=hull)
             return self._as_power(exponent, hull)
         if (monomial := self._as_monomial()) is not None and monomial[0] > 0:
             exponents = {base: inner * exponent for base, inner in monomial[1].items()}
-            return replace(self._from_monomial(exponents) * monomial[0] ** exponent, hull=hull)
+            return replace(self._from_monomial(exponents) * monomial[0] ** exponent, value_range=hull)
         if low >= 0:
             return self._composed(hull, slope=1 if exponent > 0 else -1, bend=-1 if 0 < exponent < 1 else 1)
         if high <= 0:
             return (-self) ** exponent * (-1.0) ** exponent
         return self._opaque(hull)
 
-    def apply(self, name: str) -> "Shape":
+    def apply(self, name: str) -> "CurvatureForm":
         low, high = self.range()
         if name == "sqrt":
             return self._opaque((0.0, math.sqrt(max(high, 0))), convex=True) if self._is_norm() else self**0.5
@@ -201,47 +201,47 @@ class Shape:
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def __neg__(self) -> "Shape":
+    def __neg__(self) -> "CurvatureForm":
         return self._scaled(-1.0)
 
-    def __sub__(self, other: "Shape | float") -> "Shape":
+    def __sub__(self, other: "CurvatureForm | float") -> "CurvatureForm":
         return self + -other
 
-    def __rsub__(self, other: "Shape | float") -> "Shape":
+    def __rsub__(self, other: "CurvatureForm | float") -> "CurvatureForm":
         return -self + other
 
-    def __truediv__(self, other: "Shape | float") -> "Shape":
+    def __truediv__(self, other: "CurvatureForm | float") -> "CurvatureForm":
         return self * other**-1
 
-    def __rtruediv__(self, other: "Shape | float") -> "Shape":
+    def __rtruediv__(self, other: "CurvatureForm | float") -> "CurvatureForm":
         return self**-1 * other
 
-    def __rpow__(self, base: float) -> "Shape":
+    def __rpow__(self, base: float) -> "CurvatureForm":
         if base <= 0:
             raise Unsupported
         return (self * math.log(base)).apply("exp")
 
-    def _shape(self, value: "Shape | float") -> "Shape":
-        if isinstance(value, Shape):
+    def _shape(self, value: "CurvatureForm | float") -> "CurvatureForm":
+        if isinstance(value, CurvatureForm):
             return value
         affine = np.zeros(len(self.affine))
         affine[-1] = value
-        return Shape(self.box, affine)
+        return CurvatureForm(self.box, affine)
 
     def _range(self, affine: Array) -> Interval:
         used = np.flatnonzero(affine[:-1])
         ends = affine[used] * self.box[0][used], affine[used] * self.box[1][used]
         return _interval(np.minimum(*ends).sum() + affine[-1], np.maximum(*ends).sum() + affine[-1])
 
-    def _scaled(self, factor: float) -> "Shape":
+    def _scaled(self, factor: float) -> "CurvatureForm":
         if not math.isfinite(factor):
             raise Unsupported
         if factor == 0:
             return self._shape(0.0)
-        return Shape(
+        return CurvatureForm(
             self.box,
             factor * self.affine,
-            _product(self.hull, (factor, factor)),
+            _product(self.value_range, (factor, factor)),
             tuple((factor * left, right) for left, right in self.products),
             {key: factor * coefficient for key, coefficient in self.powers.items()},
             self.convex_rest if factor > 0 else self.concave_rest,
@@ -253,15 +253,15 @@ class Shape:
     def _has_convex_log(self) -> bool:
         return self.is_log_convex or (self.is_affine and self.affine[-1] >= 0 and not self.affine[:-1].any())
 
-    def _as_power(self, exponent: float, hull: Interval) -> "Shape":
+    def _as_power(self, exponent: float, hull: Interval) -> "CurvatureForm":
         """self^exponent, for an affine self."""
         one = self._shape(1.0).affine
-        return Shape(self.box, 0 * self.affine, hull, powers={(_key(self.affine), exponent): one})
+        return CurvatureForm(self.box, 0 * self.affine, hull, powers={(_key(self.affine), exponent): one})
 
-    def _opaque(self, hull: Interval, convex: bool = False, concave: bool = False) -> "Shape":
-        return Shape(self.box, 0 * self.affine, hull, convex_rest=convex, concave_rest=concave and not convex)
+    def _opaque(self, hull: Interval, convex: bool = False, concave: bool = False) -> "CurvatureForm":
+        return CurvatureForm(self.box, 0 * self.affine, hull, convex_rest=convex, concave_rest=concave and not convex)
 
-    def _composed(self, hull: Interval, slope: int, bend: int) -> "Shape":
+    def _composed(self, hull: Interval, slope: int, bend: int) -> "CurvatureForm":
         """h(self), given the signs of h' and h'' on the range of self; zero means that the sign varies."""
         proved = bend != 0 and (self.is_affine or (slope != 0 and (slope * bend * self).is_convex()))
         return self._opaque(hull, convex=proved and bend > 0, concave=proved and bend < 0)
@@ -293,42 +293,45 @@ class Shape:
             exponents[_key(affine)] = exponents.get(_key(affine), 0.0) + exponent
         return factor, exponents
 
-    def _from_monomial(self, exponents: dict[bytes, float]) -> "Shape":
+    def _from_monomial(self, exponents: dict[bytes, float]) -> "CurvatureForm":
         """A Cobb-Douglas product."""
         if len(exponents) == 1:
             ((base, exponent),) = exponents.items()
-            return Shape(self.box, np.frombuffer(base)) ** exponent
+            return CurvatureForm(self.box, np.frombuffer(base)) ** exponent
         values = np.array(list(exponents.values()))
         concave = bool((values >= 0).all() and values.sum() <= 1 + CONVEXITY_ROUNDING)
         convex = bool((values <= 0).all() or ((values > 0).sum() == 1 and values.sum() >= 1))
         return replace(self._opaque((0.0, math.inf), convex, concave), monomial=(1.0, exponents))
 
-    def _reduced(self) -> "Shape":
+    def _reduced(self) -> "CurvatureForm":
         """Rewrite (β·t + γ)·t^a as β·t^(a+1) + γ·t^a wherever a coefficient is of that form."""
         shape = replace(self, powers={})
         for (key, exponent), coefficient in self.powers.items():
             base = np.frombuffer(key)
             line = None if exponent == LOG else _in_terms_of(coefficient, base)
             if line is None:
-                shape = shape + Shape(self.box, 0 * base, powers={(key, exponent): coefficient})
+                shape = shape + CurvatureForm(self.box, 0 * base, powers={(key, exponent): coefficient})
             else:
-                t = Shape(self.box, base)
+                t = CurvatureForm(self.box, base)
                 shape = shape + t ** (exponent + 1) * line[0] + t**exponent * line[1]
         return shape
 
-    def _power_product(self, other: "Shape") -> "Shape | None":
+    def _power_product(self, other: "CurvatureForm") -> "CurvatureForm | None":
         """self·other, where self is affine plus powers with constant coefficients; None if no rule applies."""
         if not self.powers or not (self.convex_rest and self.concave_rest and other.convex_rest and other.concave_rest):
             return None
         if not other.is_affine and not other.powers:
             # Each product of two affine factors multiplies in two steps.
-            parts = [(self * Shape(self.box, left)) * Shape(self.box, right) for left, right in other.products]
-            return sum(parts, self * Shape(self.box, other.affine))
+            parts = [
+                (self * CurvatureForm(self.box, left)) * CurvatureForm(self.box, right)
+                for left, right in other.products
+            ]
+            return sum(parts, self * CurvatureForm(self.box, other.affine))
         shape = self._reduced()
         if not other.is_affine or shape.products or any(c[:-1].any() for c in shape.powers.values()):
             return None
         powers = {key: coefficient[-1] * other.affine for key, coefficient in shape.powers.items()}
-        return Shape(self.box, shape.affine) * other + Shape(self.box, 0 * other.affine, powers=powers)
+        return CurvatureForm(self.box, shape.affine) * other + CurvatureForm(self.box, 0 * other.affine, powers=powers)
 
 
 # Increasing functions, with the sign of the second derivative for positive arguments. All but exp are odd.

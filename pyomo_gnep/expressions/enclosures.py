@@ -8,7 +8,7 @@ from operator import add, mul
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import WIDE, Array
+from pyomo_gnep.algebra.matrices import LONG_DOUBLE, Array
 
 from .intervals import EVERYWHERE, INCREASING, Intervals
 
@@ -90,8 +90,10 @@ class Enclosure:
         """A number for each box, or one for all."""
         return Enclosure.affine(Intervals.of(values), Intervals.of(values), np.zeros(dimension))
 
-    def widened(self) -> "Enclosure":
-        return Enclosure(Intervals(self.parts.low.astype(WIDE), self.parts.high.astype(WIDE)), self.domain)
+    def in_long_double(self) -> "Enclosure":
+        return Enclosure(
+            Intervals(self.parts.low.astype(LONG_DOUBLE), self.parts.high.astype(LONG_DOUBLE)), self.domain
+        )
 
     @property
     def range(self) -> Intervals:
@@ -102,7 +104,7 @@ class Enclosure:
         return self.parts[1]
 
     @property
-    def slopes(self) -> Intervals:
+    def gradient(self) -> Intervals:
         return self.parts[2:]
 
     def __add__(self, other: "Enclosure | float") -> "Enclosure":
@@ -120,7 +122,7 @@ class Enclosure:
         if isinstance(other, Enclosure):
             rows = [0, 1] + [0] * (len(self.parts.low) - 2)
             product = Enclosure(self.parts[rows] * other.parts, np.maximum(self.domain, other.domain))
-            product.parts[2:] = product.slopes + self.slopes * other.range
+            product.parts[2:] = product.gradient + self.gradient * other.range
             weight, factors = self._weight * other._weight, (self._factors or (self,)) + (other._factors or (other,))
         else:
             product = Enclosure(self.parts * float(other), self.domain)
@@ -186,7 +188,7 @@ class Enclosure:
         return result
 
     def _chained(self, values: Intervals, derivative: Intervals, domain: Array | Domain) -> "Enclosure":
-        slopes = self.slopes * derivative
+        slopes = self.gradient * derivative
         parts = Intervals(np.vstack([values.low, slopes.low]), np.vstack([values.high, slopes.high]))
         return Enclosure(parts, np.maximum(self.domain, domain))
 

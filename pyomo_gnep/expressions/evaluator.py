@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_gnep.algebra.late_casadi import Compiled, Symbolic, ca
-from pyomo_gnep.algebra.matrices import WIDE, Array, Matrix, assemble
+from pyomo_gnep.algebra.lazy_casadi import Compiled, Symbolic, ca
+from pyomo_gnep.algebra.matrices import LONG_DOUBLE, Array, Matrix, assemble
 from pyomo_gnep.errors import ModelError
 
 from .symbolic import column
@@ -14,7 +14,7 @@ from .tape import Tape
 DERIVATIVE_LIMIT = 1_000_000  # second derivatives, each of which is an expression
 REPLAY_LIMIT = 5000  # steps of a function that is worth replaying in Python after an overflow
 LARGE_EXPONENT = 200.0  # a second derivative holds the cube of an exponential
-DOUBLE_EXPONENT, WIDE_EXPONENT = (float(-np.log(np.finfo(kind).tiny)) for kind in (float, WIDE))
+DOUBLE_EXPONENT, WIDE_EXPONENT = (float(-np.log(np.finfo(kind).tiny)) for kind in (float, LONG_DOUBLE))
 FELT_EXPONENT = 50.0  # a smaller exponential, over one that has overflowed, is next to nothing in a double
 
 

@@ -44,19 +44,21 @@ class Hinge:
 class Form:
     """constant + Σ linear[i]·z_i + Σ quadratic[i, j]·z_i·z_j + Σ weight·node over the `curved` Pyomo nodes."""
 
-    __slots__ = ("constant", "from_products", "from_fixed", "linear", "quadratic", "curved")
+    __slots__ = ("constant", "product_constant", "fixed_term_size", "linear", "quadratic", "nonlinear")
 
     def __init__(self) -> None:
         self.constant = 0.0
-        self.from_products = 0.0  # the part of the constant that comes of multiplying out, and was not written as one
-        self.from_fixed = 0.0  # the size of the terms in the constant that are fixed continuous variables
+        self.product_constant = (
+            0.0  # the part of the constant that comes of multiplying out, and was not written as one
+        )
+        self.fixed_term_size = 0.0  # the size of the terms in the constant that are fixed continuous variables
         self.linear: dict[int, float] = {}
         self.quadratic: dict[tuple[int, int], float] = {}
-        self.curved: list[tuple[float, Node]] = []
+        self.nonlinear: list[tuple[float, Node]] = []
 
     @property
     def is_affine(self) -> bool:
-        return not self.quadratic and not self.curved
+        return not self.quadratic and not self.nonlinear
 
     @property
     def is_constant(self) -> bool:
@@ -64,7 +66,7 @@ class Form:
 
     @property
     def is_finite(self) -> bool:
-        weights = sum(weight for weight, _ in self.curved)
+        weights = sum(weight for weight, _ in self.nonlinear)
         return math.isfinite(self.constant + sum(self.linear.values()) + sum(self.quadratic.values()) + weights)
 
     def columns(self) -> set[int]:
@@ -73,26 +75,26 @@ class Form:
 
     def add(self, other: "Form", weight: float) -> None:
         self.constant += weight * other.constant
-        self.from_products += weight * other.from_products
-        self.from_fixed += abs(weight) * other.from_fixed
+        self.product_constant += weight * other.product_constant
+        self.fixed_term_size += abs(weight) * other.fixed_term_size
         linear, quadratic = self.linear, self.quadratic
         for column, value in other.linear.items():
             linear[column] = linear.get(column, 0.0) + weight * value
         for pair, value in other.quadratic.items():
             quadratic[pair] = quadratic.get(pair, 0.0) + weight * value
-        if other.curved:
-            self.curved += [(weight * value, node) for value, node in other.curved]
+        if other.nonlinear:
+            self.nonlinear += [(weight * value, node) for value, node in other.nonlinear]
 
     def add_constant(self, value: float, *operands: "Form") -> None:
         """Add the value of a function of constants."""
         self.constant += value
-        self.from_fixed += abs(value) if any(operand.from_fixed for operand in operands) else 0.0
+        self.fixed_term_size += abs(value) if any(operand.fixed_term_size for operand in operands) else 0.0
 
     def add_product(self, left: "Form", right: "Form", weight: float) -> None:
         """Add the product of two affine forms."""
         if right.constant:
             self.add(left, weight * right.constant)
-            self.from_products += weight * left.constant * right.constant
+            self.product_constant += weight * left.constant * right.constant
         linear, quadratic = self.linear, self.quadratic
         for j, b in right.linear.items():
             b *= weight
@@ -108,7 +110,7 @@ class FormReader:
     Columns from `size` on are aggregates. Negative columns are unknowns that are about to get a definition.
     """
 
-    def __init__(self, columns: dict[int, int], stranger: Callable[[VarData], Exception] | None = None) -> None:
+    def __init__(self, columns: dict[int, int], unowned_error: Callable[[VarData], Exception] | None = None) -> None:
         self.columns = columns
         self.size = len(columns)
         self.aggregates: list[dict[int, float]] = []
@@ -116,7 +118,7 @@ class FormReader:
         self.parameters: set[int] = set()  # the ids of the Params and fixed variables that have columns
         self._matrix: Matrix | None = None
         self._multiplies_out = True
-        self._stranger = stranger or (lambda variable: ModelError(f"{variable.name} is not part of the model"))
+        self._stranger = unowned_error or (lambda variable: ModelError(f"{variable.name} is not part of the model"))
         # Each entry keeps its node alive, so that the id is not reused.
         self._reused: dict[int, tuple[Node, Form]] = {}
         self._seen_sums: dict[int, Node] = {}
@@ -199,7 +201,7 @@ class FormReader:
                 raise ModelError(f"{leaf.name} is {value}. Give it a finite value")
             form.constant += weight * float(value)
             if leaf.is_variable_type() and leaf.is_continuous():
-                form.from_fixed += abs(weight * float(value))
+                form.fixed_term_size += abs(weight * float(value))
 
     def _add_named(self, form: Form, node: Node, weight: float) -> None:
         if node.expr is None:
@@ -243,14 +245,14 @@ class FormReader:
         for term in terms:
             self._add(form, term, 1.0)
         _drop_cancelled(form)  # a term that is zero already must not pass for one that a hinge cancels
-        for weight, node in [term for term in form.curved if isinstance(term[1], nodes.AbsExpression)]:
+        for weight, node in [term for term in form.nonlinear if isinstance(term[1], nodes.AbsExpression)]:
             argument = self.read(node.args[0])
             for sign in (1.0, -1.0):
                 # |z| = 2·max(sign·z, 0) − sign·z
                 trial = Form()
                 trial.add(form, 1.0)
                 trial.add(argument, -sign * weight)
-                trial.curved += [(-weight, node), (2 * weight, Hinge(sign, node.args))]
+                trial.nonlinear += [(-weight, node), (2 * weight, Hinge(sign, node.args))]
                 if _drop_cancelled(trial) > 1:  # |z| always goes, so a term of z went too
                     form = trial
                     break
@@ -267,19 +269,19 @@ class FormReader:
         if left.is_constant or right.is_constant:
             factor, other = (left, right) if left.is_constant else (right, left)
             form.add(other, weight * factor.constant)
-            form.from_fixed += abs(weight * other.constant) * factor.from_fixed
+            form.fixed_term_size += abs(weight * other.constant) * factor.fixed_term_size
         elif left.is_affine and right.is_affine and (self._multiplies_out or _is_monomial(left, right)):
             if min(len(left.linear), len(right.linear)) >= AGGREGATE_TERMS:
                 left, right = self.compressed(left), self.compressed(right)
             form.add_product(left, right, weight)
         else:
-            form.curved.append((weight, node))
+            form.nonlinear.append((weight, node))
 
     def _add_quotient(self, form: Form, node: Node, weight: float) -> None:
         divisor = self.read(node.args[1])
         if not divisor.is_constant:
             self.read(node.args[0])  # for its errors
-            form.curved.append((weight, node))
+            form.nonlinear.append((weight, node))
         elif divisor.constant == 0:
             raise ModelError(f"it divides by {node.args[1]}, which is zero. Change that value")
         else:
@@ -295,7 +297,7 @@ class FormReader:
         elif power == 2:
             self._multiply(form, node, base, base, weight)
         else:
-            form.curved.append((weight, node))
+            form.nonlinear.append((weight, node))
 
     def _add_function(self, form: Form, node: Node, weight: float) -> None:
         name = node.getname()
@@ -304,7 +306,7 @@ class FormReader:
             if argument.is_constant:
                 form.add_constant(weight * _evaluate(node, FUNCTIONS[name], argument.constant), argument)
             else:
-                form.curved.append((weight, node))
+                form.nonlinear.append((weight, node))
         elif isinstance(node, nodes.Expr_ifExpression) and self._is_data(node.args[0]):
             self._add(form, node.args[1] if _evaluate(node, node.args[0]) else node.args[2], weight)
         elif self._is_data(node):
@@ -352,7 +354,7 @@ class FormReader:
         if (read := self.read(margin)).is_constant:
             form.constant += weight * factor * max(read.constant, 0.0)
         else:
-            form.curved.append((weight * factor, Hinge(1.0, (margin,))))
+            form.nonlinear.append((weight * factor, Hinge(1.0, (margin,))))
 
     def _ratio(self, first: Form, second: Form) -> float | None:
         """Of two affine forms, if they are proportional."""
@@ -382,14 +384,14 @@ def _is_absolute(term: Node) -> bool:
 def _drop_cancelled(form: Form) -> int:
     """Merge the curved terms of one node, and remove the terms that are zero. Returns how many were removed."""
     weights: dict[int, tuple[float, Node]] = {}
-    for weight, node in form.curved:
+    for weight, node in form.nonlinear:
         earlier = weights[id(node)][0] if id(node) in weights else 0.0
         weights[id(node)] = earlier + weight, node
     count = len(weights) + len(form.linear) + len(form.quadratic)
-    form.curved = [term for term in weights.values() if term[0]]
+    form.nonlinear = [term for term in weights.values() if term[0]]
     form.linear = {column: value for column, value in form.linear.items() if value}
     form.quadratic = {pair: value for pair, value in form.quadratic.items() if value}
-    return count - len(form.curved) - len(form.linear) - len(form.quadratic)
+    return count - len(form.nonlinear) - len(form.linear) - len(form.quadratic)
 
 
 def flatten(dictionaries: list[dict[Key, float]]) -> tuple[Array, list[Key], Array]:

@@ -6,26 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_gnep.algebra.late_casadi import Symbolic, ca
-from pyomo_gnep.algebra.matrices import DENSE_ENTRIES, WIDE, Array, Matrix, assemble, dense, stack
+from pyomo_gnep.algebra.lazy_casadi import Symbolic, ca
+from pyomo_gnep.algebra.matrices import LONG_DOUBLE, MAX_DENSE_ENTRIES, Array, Matrix, assemble, dense, stack
 from pyomo_gnep.errors import Unsupported
 
-from .curvature import Shape
+from .curvature import CurvatureForm
 from .enclosures import Enclosure
 from .evaluator import Evaluator
+from .player_functions import PlayerFunction
 from .rounded import Rounded, stacked
 from .symbolic import additive_terms, casadi_matrix, column
 from .tape import Tape
-from .views import OwnView
 
 KINKS = {"abs", "hinge"}
 MOST_SWITCHES = 2  # binaries in one row, each of which doubles its cases
 
 
-class Switched(NamedTuple):
-    row: int
+class IndicatorConstraint(NamedTuple):
+    constraint: int
     binaries: list[int]
-    settings: list[tuple[float, ...]]
+    assignments: list[tuple[float, ...]]
     tape: Tape  # gives the row under each setting
 
 
@@ -34,11 +34,11 @@ class Formulas:
         cost, rows = ca.cse([ca.densify(cost), ca.densify(rows)])
         self._y, self._p, self._cost, self._rows = y, p, cost, rows
         self._terms = column(additive_terms(cost))
-        self.row_count = rows.shape[0]
+        self.constraint_count = rows.shape[0]
         self.tape = Tape(ca.Function("player", [y, p], [self._terms, rows]))
 
     @classmethod
-    def from_views(cls, cost: OwnView, rows: OwnView | None) -> tuple["Formulas", Matrix]:
+    def from_player_functions(cls, cost: PlayerFunction, rows: PlayerFunction | None) -> tuple["Formulas", Matrix]:
         """With the matrix that gives p from the whole point."""
         views = [cost] if rows is None else [cost, rows]
         y = ca.SX.sym("y", cost.function.nnz_in(0))
@@ -87,7 +87,7 @@ class Formulas:
         return Evaluator([self._y, self._p], ca.jacobian(self._rows, self._y))
 
     @cached_property
-    def rows_at(self) -> Evaluator:
+    def constraints_at(self) -> Evaluator:
         return Evaluator([self._y, self._p], self._rows)
 
     @cached_property
@@ -100,29 +100,29 @@ class Formulas:
 
     @cached_property
     def _priced_hessian(self) -> Evaluator:
-        prices = ca.SX.sym("prices", self.row_count)
+        prices = ca.SX.sym("prices", self.constraint_count)
         return Evaluator([self._y, self._p, prices], ca.hessian(self._cost + ca.dot(prices, self._rows), self._y)[0])
 
-    def priced_hessian(self, y: Array, p: Array, prices: Array) -> Matrix:
+    def lagrangian_hessian(self, y: Array, p: Array, prices: Array) -> Matrix:
         """Of the Lagrangian, and not finite where a derivative does not exist."""
         second = self._priced_hessian
         return assemble(second.rows, second.columns, second(y, p, prices), second.shape, as_dense=False)
 
     @property
-    def row_mentions(self) -> tuple[Array, Array]:
+    def constraint_sparsity(self) -> tuple[Array, Array]:
         """Each pair of a row and a variable that it depends on."""
         return self._row_slopes.rows, self._row_slopes.columns
 
-    def row_slopes(self, y: Array, p: Array) -> Matrix:
+    def constraint_jacobian(self, y: Array, p: Array) -> Matrix:
         """Not finite where a derivative does not exist."""
-        if not self.row_count:
+        if not self.constraint_count:
             return np.zeros((0, len(y)))
         slopes = self._row_slopes
         return assemble(
-            slopes.rows, slopes.columns, slopes(y, p), slopes.shape, self.row_count * len(y) <= DENSE_ENTRIES
+            slopes.rows, slopes.columns, slopes(y, p), slopes.shape, self.constraint_count * len(y) <= MAX_DENSE_ENTRIES
         )
 
-    def linear_slopes(self, is_two_valued: Array) -> Evaluator | None:
+    def linear_coefficients(self, is_two_valued: Array) -> Evaluator | None:
         """The cost's slopes, from (low, p, high), if it is linear on strategies within those bounds.
 
         That holds if each term is linear, or depends on one variable with two values, as in a congestion game.
@@ -145,7 +145,7 @@ class Formulas:
         """The same with their rounding errors, and whether a NaN may be an overflow and not an undefined term."""
         shape = np.broadcast_shapes(Y.value.shape[1:], P.value.shape[1:])
         faults: list[str] = []
-        for kind in (float, WIDE):
+        for kind in (float, LONG_DOUBLE):
             faults.clear()
             inputs = [[part.astype(kind)[i] for i in range(len(part.value))] for part in (Y, P)]
             with np.errstate(over="call", under="call", call=lambda fault, _: faults.append(fault)):
@@ -162,12 +162,12 @@ class Formulas:
         with np.errstate(over="call", under="call", call=lambda fault, _: faults.append(fault)):
             outputs = self.tape.run([y, p])
         if faults and self.tape.can_overflow:
-            outputs = self.tape.run([[term.widened() for term in terms] for terms in (y, p)])
+            outputs = self.tape.run([[term.in_long_double() for term in terms] for terms in (y, p)])
         return [[t if isinstance(t, Enclosure) else y[0] * 0.0 + t for t in output] for output in outputs]
 
-    def shapes(self, lb: Array, ub: Array, p: Array) -> list[Shape]:
+    def curvature_forms(self, lb: Array, ub: Array, p: Array) -> list[CurvatureForm]:
         """The cost, and then each row."""
-        variables = Shape.variables(lb, ub)
+        variables = CurvatureForm.variables(lb, ub)
         y = [low if low == high else variable for variable, low, high in zip(variables, lb.tolist(), ub.tolist())]
         terms, rows = self.tape.run([y, p.tolist()])
         zero = 0.0 * variables[0]
@@ -182,9 +182,9 @@ class Formulas:
         rows = ca.vertcat(casadi_matrix(A) @ self._y, self._rows)
         return self._y, ca.vertcat(self._p, weight), weight * self._cost, rows
 
-    def switched(self, is_binary: Array) -> "tuple[Formulas, list[Switched]]":
+    def split_indicators(self, is_binary: Array) -> "tuple[Formulas, list[IndicatorConstraint]]":
         """Without the rows that are affine once a few binaries are set, and those rows for each setting."""
-        rows, columns = self.row_mentions
+        rows, columns = self.constraint_sparsity
         kept, cases = ca.vertsplit(self._rows), []
         for row in np.unique(rows[is_binary[columns]]).tolist():
             binaries = columns[(rows == row) & is_binary[columns]].tolist()
@@ -192,12 +192,12 @@ class Formulas:
             bodies = [ca.substitute(kept[row], self._y[binaries], ca.SX(ca.DM(values))) for values in settings]
             if bodies and all(ca.is_linear(body, self._y) for body in bodies):
                 tape = Tape(ca.Function("switched", [self._y, self._p], [column(bodies)]))
-                cases.append(Switched(row, binaries, settings, tape))
+                cases.append(IndicatorConstraint(row, binaries, settings, tape))
                 kept[row] = ca.SX(0.0)
         return Formulas(self._y, self._p, self._cost, column(kept)) if cases else self, cases
 
     @cached_property
-    def by_pieces(self) -> tuple["Formulas", int]:
+    def smooth_pieces(self) -> tuple["Formulas", int]:
         """Smooth formulas with a last parameter s = ±1, and a last row s·z ≥ 0, for each kink z = 0; and how many."""
         signs, sides = [], []
 

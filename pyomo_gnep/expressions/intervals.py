@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import WIDE, Array, Matrix, dense
+from pyomo_gnep.algebra.matrices import LONG_DOUBLE, Array, Matrix, dense
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.thresholds import INTERVAL_INFINITY, MACHINE_EPSILON, OUTWARD_ROUNDING
 
-HUGE = {np.dtype(kind): np.finfo(kind).max / 4 for kind in (float, WIDE)}  # a sum of a few stays finite
+HUGE = {np.dtype(kind): np.finfo(kind).max / 4 for kind in (float, LONG_DOUBLE)}  # a sum of a few stays finite
 EVERYWHERE = (-np.inf, np.inf)
 # Increasing functions, with their domains.
 INCREASING: dict[str, tuple[Callable[[Array], Array], tuple[float, float]]] = {
@@ -48,7 +48,10 @@ class Intervals:
     @staticmethod
     def image(matrix: Matrix, low: Array, high: Array) -> "Intervals":
         """The range of each row of `matrix @ x` over a box, or over a box for each column."""
-        low, high = np.maximum(low, -INTERVAL_INFINITY).astype(WIDE), np.minimum(high, INTERVAL_INFINITY).astype(WIDE)
+        low, high = (
+            np.maximum(low, -INTERVAL_INFINITY).astype(LONG_DOUBLE),
+            np.minimum(high, INTERVAL_INFINITY).astype(LONG_DOUBLE),
+        )
         rising, falling = np.maximum(dense(matrix), 0), np.minimum(dense(matrix), 0)
         return Intervals.outward(
             (rising @ low + falling @ high).astype(float), (rising @ high + falling @ low).astype(float)

@@ -43,23 +43,29 @@ class Jet:
     """Where the function is defined. The slope and the bend of a constant are None."""
 
     value: Intervals
-    slope: Intervals | None = None
-    bend: Intervals | None = None  # None for an affine function too
-    is_broken: Array | bool = False  # a pole or a gap in the domain may lie within the interval
-    is_at_edge: Array | bool = False  # the interval may reach the end of a domain
+    first: Intervals | None = None
+    second: Intervals | None = None  # None for an affine function too
+    may_be_discontinuous: Array | bool = False  # a pole or a gap in the domain may lie within the interval
+    may_reach_domain_edge: Array | bool = False  # the interval may reach the end of a domain
 
     def __add__(self, other: "Jet") -> "Jet":
-        slope, bend = _sum(self.slope, other.slope), _sum(self.bend, other.bend)
+        slope, bend = _sum(self.first, other.first), _sum(self.second, other.second)
         return self._with(other, self.value + other.value, slope, bend)
 
     def __mul__(self, other: "Jet") -> "Jet":
-        slope = _sum(_product(self.slope, other.value), _product(other.slope, self.value))
-        cross = _product(_product(self.slope, other.slope), Intervals.of(2.0))
-        bend = _sum(_sum(_product(self.bend, other.value), _product(other.bend, self.value)), cross)
+        slope = _sum(_product(self.first, other.value), _product(other.first, self.value))
+        cross = _product(_product(self.first, other.first), Intervals.of(2.0))
+        bend = _sum(_sum(_product(self.second, other.value), _product(other.second, self.value)), cross)
         return self._with(other, self.value * other.value, slope, bend)
 
     def _with(self, other: "Jet", value: Intervals, slope: Intervals | None, bend: Intervals | None) -> "Jet":
-        return Jet(value, slope, bend, self.is_broken | other.is_broken, self.is_at_edge | other.is_at_edge)
+        return Jet(
+            value,
+            slope,
+            bend,
+            self.may_be_discontinuous | other.may_be_discontinuous,
+            self.may_reach_domain_edge | other.may_reach_domain_edge,
+        )
 
     def whole_power(self, exponent: int) -> "Jet":
         x = self.value
@@ -72,13 +78,13 @@ class Jet:
     def power(self, exponent: Array) -> "Jet":
         """Of a base that is not negative."""
         x, powers = self.value.clipped(0.0, np.inf), []
-        for order in range(3 if self.slope is not None else 1):
+        for order in range(3 if self.first is not None else 1):
             ends = x.low ** (exponent - order), x.high ** (exponent - order)
             powers.append(
                 Intervals.outward(np.minimum(*ends), np.maximum(np.maximum(*ends), UNDERFLOW_FLOOR * (x.high > 0)))
             )
-        if self.slope is None:
-            return Jet(powers[0], is_broken=self.is_broken)
+        if self.first is None:
+            return Jet(powers[0], may_be_discontinuous=self.may_be_discontinuous)
         return self._within(powers[0], powers[1] * exponent, powers[2] * (exponent * (exponent - 1)), 0.0, np.inf)
 
     def apply(self, name: str) -> "Jet":
@@ -88,8 +94,8 @@ class Jet:
         value = x.apply(name)
         if name == "exp":
             value = Intervals(value.low, np.maximum(value.high, UNDERFLOW_FLOOR))
-        if self.slope is None:
-            return Jet(value, is_broken=self.is_broken)
+        if self.first is None:
+            return Jet(value, may_be_discontinuous=self.may_be_discontinuous)
         slope = value if name == "exp" else DERIVATIVES[name](x)
         if name in INCREASING and name != "hinge":
             slope = Intervals(slope.low, np.maximum(slope.high, UNDERFLOW_FLOOR))
@@ -101,16 +107,22 @@ class Jet:
         if (low, high) == EVERYWHERE:
             return self._chained(value, slope, bend, False, False)
         x = self.value
-        leaves = ((x.low < low) | (x.high > high)) & (self.bend is not None)
+        leaves = ((x.low < low) | (x.high > high)) & (self.second is not None)
         return self._chained(value, slope, bend, leaves, (x.low <= low) | ((x.high >= high) & (high < np.inf)))
 
     def _chained(
         self, value: Intervals, slope: Intervals, bend: Intervals, is_broken: Array | bool, is_at_edge: Array | bool
     ) -> "Jet":
-        if self.slope is None:
-            return Jet(value, is_broken=self.is_broken)
-        second = _sum(bend * self.slope**2, _product(self.bend, slope))
-        return Jet(value, slope * self.slope, second, self.is_broken | is_broken, self.is_at_edge | is_at_edge)
+        if self.first is None:
+            return Jet(value, may_be_discontinuous=self.may_be_discontinuous)
+        second = _sum(bend * self.first**2, _product(self.second, slope))
+        return Jet(
+            value,
+            slope * self.first,
+            second,
+            self.may_be_discontinuous | is_broken,
+            self.may_reach_domain_edge | is_at_edge,
+        )
 
 
 def evaluate(pattern: Pattern, leaves: Iterator[Jet], numbers: Iterator[Array]) -> Jet:
@@ -126,7 +138,9 @@ def evaluate(pattern: Pattern, leaves: Iterator[Jet], numbers: Iterator[Array]) 
         # A negative base has a power wherever the exponent is whole, which the logarithm loses.
         power, is_unsure = (second * operand.apply("log")).apply("exp"), ~(operand.value.low > 0)
         value = Intervals(np.where(is_unsure, -np.inf, power.value.low), np.where(is_unsure, np.inf, power.value.high))
-        return Jet(value, power.slope, power.bend, power.is_broken | is_unsure, power.is_at_edge)
+        return Jet(
+            value, power.first, power.second, power.may_be_discontinuous | is_unsure, power.may_reach_domain_edge
+        )
     return operand * (second.whole_power(-1) if name == "div" else second)
 
 

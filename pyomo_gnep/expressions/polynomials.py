@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from pyomo_gnep.algebra.late_casadi import Symbolic, ca
+from pyomo_gnep.algebra.lazy_casadi import Symbolic, ca
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.thresholds import ROUNDING_ERROR

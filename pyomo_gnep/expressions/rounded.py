@@ -109,7 +109,7 @@ def _result(value: Numbers, inherited: Numbers) -> Rounded:
     return Rounded(value, inherited + MACHINE_EPSILON * abs(value))
 
 
-def fall(before: Rounded, after: Rounded) -> Rounded:
+def decrease(before: Rounded, after: Rounded) -> Rounded:
     """How far a sum of terms, along the first axis, falls. A term adds no more error than it changes by."""
     changes = before.value - after.value
     return Rounded(changes.sum(axis=0), np.fmin(abs(changes), before.error + after.error).sum(axis=0))

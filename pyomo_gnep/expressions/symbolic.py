@@ -5,7 +5,7 @@ from functools import lru_cache, partial, reduce
 
 from pyomo.core.expr import numeric_expr as nodes
 
-from pyomo_gnep.algebra.late_casadi import Numeric, Symbolic, ca
+from pyomo_gnep.algebra.lazy_casadi import Numeric, Symbolic, ca
 from pyomo_gnep.algebra.matrices import Matrix, entries
 from pyomo_gnep.errors import ModelError
 
@@ -91,7 +91,7 @@ class Translator:
         for (i, j), value in form.quadratic.items():
             if value:
                 terms.append((times(value, ca.SX.binary(ca.OP_MUL, self.symbol(i), self.symbol(j))), (i, j)))
-        for weight, node in form.curved:
+        for weight, node in form.nonlinear:
             if weight:
                 _, expression, columns = self._curved(node)
                 terms.append((times(weight, expression), columns))

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pyomo_gnep.algebra.late_casadi import Compiled, ca
-from pyomo_gnep.algebra.matrices import WIDE, Array
+from pyomo_gnep.algebra.lazy_casadi import Compiled, ca
+from pyomo_gnep.algebra.matrices import LONG_DOUBLE, Array
 from pyomo_gnep.errors import Unsupported
 
 from .rounded import FUNCTIONS, Numbers
@@ -73,7 +73,7 @@ class Tape:
 
     def values(self, inputs: Sequence[Array], shape: tuple[int, ...]) -> list[Array]:
         """The outputs on arrays that broadcast to the shape. An overflow on the way, as in a logit, does no harm."""
-        for kind in (float, WIDE):
+        for kind in (float, LONG_DOUBLE):
             # The extra axis keeps scalars as arrays, where an undefined term is NaN and no error.
             faults: list[str] = []
             with np.errstate(over="call", under="call", call=lambda fault, _, faults=faults: faults.append(fault)):

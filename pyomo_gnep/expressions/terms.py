@@ -85,7 +85,7 @@ class Node:
 class Sum(NamedTuple):
     constant: float
     linear: dict[int, float]
-    curved: list[tuple[float, Node]]
+    nonlinear: list[tuple[float, Node]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +112,7 @@ class Terms:
         self.is_left_out = np.zeros(len(functions), bool)  # whether a function has a term that is in no family
         members = defaultdict(list)
         for output, function in enumerate(functions):
-            for weight, node in function.expanded().curved if isinstance(function, Node) else ():
+            for weight, node in function.expanded().nonlinear if isinstance(function, Node) else ():
                 if (piece := self._of_operation(node, depth=0)) is None:
                     self.is_left_out[output] = True
                     break
@@ -146,12 +146,12 @@ class Terms:
         if node in self._operands:
             return self._operands[node]
         self._operands[node], whole = None, node.expanded()
-        has_leaf = bool(whole.constant or whole.linear or not whole.curved)
+        has_leaf = bool(whole.constant or whole.linear or not whole.nonlinear)
         pattern: Pattern = (has_leaf,)
         leaves: tuple[int, ...] = (len(self._leaves),) * has_leaf
         numbers: tuple[float, ...] = ()
         self._leaves += [whole] * has_leaf
-        for weight, operation in whole.curved:
+        for weight, operation in whole.nonlinear:
             if len(numbers) > MOST_NUMBERS or (piece := self._of_operation(operation, depth + 1)) is None:
                 return None
             pattern, leaves, numbers = (*pattern, piece[0]), leaves + piece[1], (*numbers, weight, *piece[2])

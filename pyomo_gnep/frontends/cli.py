@@ -15,7 +15,8 @@ from typing import Any, NoReturn
 from numpy.typing import ArrayLike
 from pyomo.core.base.block import BlockData
 
-from pyomo_gnep.api import check_equilibrium, find_equilibria, solve
+from pyomo_gnep.api.solving import check_equilibrium, find_equilibria, solve
+from pyomo_gnep.api.studies import find_mixed_equilibrium
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.io.csv_table import LABELS
@@ -24,14 +25,12 @@ from pyomo_gnep.io.json_results import read_point, to_json
 from pyomo_gnep.io.nfg import read_nfg
 from pyomo_gnep.io.python_model import read_python
 from pyomo_gnep.io.text import number, quoted
-from pyomo_gnep.modeling.reader import read
+from pyomo_gnep.modeling.reading.reader import read
 from pyomo_gnep.options import Options
 from pyomo_gnep.reports.outcome import STANDING
 from pyomo_gnep.reports.plots.figures import check_target
 from pyomo_gnep.reports.plots.overview import plot_result
-from pyomo_gnep.results import Certificate, Equilibria, GameResult
-from pyomo_gnep.study_api import find_mixed_equilibrium
-from pyomo_gnep.study_results import MixedResult
+from pyomo_gnep.results import Certificate, Equilibria, GameResult, MixedResult
 from pyomo_gnep.version import __version__
 
 CERTIFIED = 0

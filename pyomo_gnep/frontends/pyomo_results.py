@@ -19,12 +19,12 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 from pyomo.opt.results.solution import Solution
 
-from pyomo_gnep.algebra.numerics import numerics
-from pyomo_gnep.api import solve_and_read
+from pyomo_gnep.algebra.numerics import numerical_settings
+from pyomo_gnep.api.solving import solve_and_read
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.modeling.loading import dual_values, reduced_costs, variable_values
-from pyomo_gnep.modeling.reader import Reading
+from pyomo_gnep.modeling.reading.reader import Reading
+from pyomo_gnep.modeling.values.loading import dual_values, reduced_costs, variable_values
 from pyomo_gnep.options import Options
 from pyomo_gnep.reports.outcome import STANDING
 from pyomo_gnep.results import GameResult, Status, StopReason
@@ -37,7 +37,7 @@ _STATUSES = {Status.equilibrium: SolutionStatus.optimal, Status.local_equilibriu
 
 def new_memory(model: BlockData) -> Memory:
     _require_model(model)
-    with numerics():
+    with numerical_settings():
         return Memory(model)
 
 
@@ -131,8 +131,8 @@ def new_results(solved: Solved, name: str, version: tuple[int, ...]) -> modern.R
 def legacy_results(solved: Solved, name: str) -> SolverResults:
     results, model, game, result = SolverResults(), solved.model, solved.reading.game, solved.result
     problem, solver = results.problem, results.solver
-    problem.name, problem.number_of_objectives = model.name, game.choosers
-    problem.number_of_variables, problem.number_of_constraints = game.n, len(game.rows)
+    problem.name, problem.number_of_objectives = model.name, game.optimising_players
+    problem.number_of_variables, problem.number_of_constraints = game.n, len(game.constraints)
     solver.name, solver.termination_condition = name, _terminations(result)[0]
     solver.status = SolverStatus.ok if result.status in STANDING else SolverStatus.warning
     solver.message = solver.termination_message = f"{result.status}: {result.message}"

@@ -9,7 +9,7 @@ from pyomo.core import ConcreteModel
 from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import (
-    SMALL,
+    ALWAYS_DENSE_VARIABLES,
     Array,
     Jacobian,
     Matrix,
@@ -23,9 +23,10 @@ from pyomo_gnep.algebra.matrices import (
 from pyomo_gnep.errors import ModelError
 
 from .as_pyomo import write_model
-from .game import Game, Labels
+from .constraints import SHARED, Constraints, with_infinite_limits
+from .game import Labels
 from .quadratic_costs import QuadraticCosts
-from .rows import SHARED, Rows, opened
+from .released_names import GameWithReleasedNames
 
 BIMATRIX_LIMIT = 5000  # strategies of both players together: M takes the square of this many numbers
 
@@ -33,7 +34,7 @@ MatrixLike: TypeAlias = "ArrayLike | sparse.sparray | sparse.spmatrix"
 Bounds: TypeAlias = "ArrayLike | Sequence[float | None] | None"
 
 
-class StandaloneGame(Game):
+class StandaloneGame(GameWithReleasedNames):
     """A game that did not come from a Pyomo model: it has continuous variables, and shared linear rows only."""
 
     def to_pyomo(self) -> ConcreteModel:
@@ -115,21 +116,21 @@ class QuadraticGame(StandaloneGame):
         d, lb, ub = (_aligned(vector, order) for vector in (d, lb, ub))
         A, Aeq = (_aligned(matrix, None, order) for matrix in (A, Aeq))
         M = _matrix("M", _aligned(M, order), n, n)
-        as_dense = is_dense(M) or n <= SMALL
+        as_dense = is_dense(M) or n <= ALWAYS_DENSE_VARIABLES
         self.M = _symmetric_own_blocks(dense(M) if as_dense else M, sizes)
         self.d = _vector("d", d, n)
         self.A, self.b = _rows("A", A, "b", b, n, as_dense, open_side=np.inf)
         self.Aeq, self.beq = _rows("Aeq", Aeq, "beq", beq, n, as_dense, open_side=None)
-        rows = Rows(*_stacked(self), np.full(len(self.b) + len(self.beq), SHARED))
+        rows = Constraints(*_stacked(self), np.full(len(self.b) + len(self.beq), SHARED))
         labels = Labels(
             players=[f"player[{k}]" for k in range(len(sizes))],
             variables=[f"x[{i}]" for i in range(n)],
-            rows=[f"A[{r}]" for r in range(len(self.b))] + [f"Aeq[{r}]" for r in range(len(self.beq))],
+            constraints=[f"A[{r}]" for r in range(len(self.b))] + [f"Aeq[{r}]" for r in range(len(self.beq))],
             signs=np.ones(len(sizes)),
             order=np.arange(n),
         )
         costs = QuadraticCosts(Jacobian(self.M), self.d, sizes)
-        lb, ub = opened(_bounds("lb", lb, n, -np.inf), _bounds("ub", ub, n, np.inf))
+        lb, ub = with_infinite_limits(_bounds("lb", lb, n, -np.inf), _bounds("ub", ub, n, np.inf))
         super().__init__(sizes, costs, lb, ub, np.zeros(n, bool), rows, labels, np.full(n, np.nan))
 
     @classmethod
@@ -177,7 +178,7 @@ class QuadraticGame(StandaloneGame):
 
 def require_unchanged(game: QuadraticGame) -> None:
     """The solver would not see such a change, and would certify a point of the game as it was."""
-    held = game.quadratic.M.direct, game.quadratic.d, game.rows.A, game.rows.lower, game.rows.upper
+    held = game.quadratic.M.direct, game.quadratic.d, game.constraints.A, game.constraints.lower, game.constraints.upper
     names = "M", "d", "A or Aeq", "b or beq", "b or beq"
     for name, shown, used in zip(names, (game.M, game.d, *_stacked(game)), held):
         if shown is not used and not are_equal(_numbers(name, shown), used):
@@ -186,7 +187,7 @@ def require_unchanged(game: QuadraticGame) -> None:
 
 def _stacked(game: QuadraticGame) -> tuple[Matrix, Array, Array]:
     lower, upper = np.r_[np.full(len(game.b), -np.inf), game.beq], np.r_[game.b, game.beq]
-    return stack([game.A, game.Aeq]), *opened(lower, upper)
+    return stack([game.A, game.Aeq]), *with_infinite_limits(lower, upper)
 
 
 def _sizes(sizes: Sequence[int]) -> list[int]:

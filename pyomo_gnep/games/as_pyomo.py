@@ -8,14 +8,14 @@ import pyomo.environ as pyo
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression, NumericValue
 
-from pyomo_gnep.algebra.late_casadi import Compiled
+from pyomo_gnep.algebra.lazy_casadi import Compiled
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries
 from pyomo_gnep.expressions.tape import Tape
 from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
+from .constraints import Constraints
 from .game import Game
-from .rows import Rows
-from .smooth_costs import SmoothCosts
+from .nonlinear_costs import NonlinearCosts
 
 Term: TypeAlias = NumericValue | float
 
@@ -49,11 +49,11 @@ def apply(name: str, term: Term) -> Term:
     return abs(term) if name == "abs" else getattr(pyo, name)(term)
 
 
-def row_relations(rows: Rows, x: Sequence[VarData]) -> list[object]:
+def constraint_relations(rows: Constraints, x: Sequence[VarData]) -> list[object]:
     """What the rule of a Constraint returns for each row."""
     bodies = products(rows.A, x)
-    if rows.curved:
-        bodies += replay(rows.curved.function, x)[0]
+    if rows.nonlinear:
+        bodies += replay(rows.nonlinear.function, x)[0]
     return relations(bodies, rows.lower, rows.upper)
 
 
@@ -79,13 +79,13 @@ def write_model(game: Game) -> pyo.ConcreteModel:
     x = [variable for block in model.player.values() for variable in block.x.values()]
     for block, cost, sign in zip(model.player.values(), _costs(game, x), game.labels.signs):
         block.objective = pyo.Objective(expr=cost if sign > 0 else -cost, sense=int(sign))
-    relations = row_relations(game.rows, x)
+    relations = constraint_relations(game.constraints, x)
     model.shared = pyo.Constraint(range(len(relations)), rule=dict(enumerate(relations)))  # a lambda would not pickle
     return model
 
 
 def _costs(game: Game, x: list[VarData]) -> list[Term]:
-    if isinstance(game.costs, SmoothCosts):
+    if isinstance(game.costs, NonlinearCosts):
         moved, rest = replay(game.costs.function, x)
         return [first + second for first, second in zip(moved, rest)]
     # θ_k = x_k'((M - B/2) x + d)_k, where B holds the own blocks.

@@ -8,22 +8,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, are_equal, assemble, entries, is_dense, rescale
+from pyomo_gnep.compatibility import LoadsOldPickles
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
+from .constraints import SHARED, Constraints
 from .costs import Costs
 from .markets import Markets
 from .quadratic_costs import QuadraticCosts
-from .rows import SHARED, Rows
 
 
 @dataclass(frozen=True, eq=False)
-class Labels:
+class Labels(LoadsOldPickles):
     """The user's view of a game."""
 
     players: Sequence[str]
     variables: Sequence[str]
-    rows: Sequence[str]
+    constraints: Sequence[str]
     signs: Array  # payoff = sign * cost, so -1 for a player who maximises; a market's imbalance is sign * F
     order: Array  # x[order] lists the variables as the user declared them, which leaves out those that we added
 
@@ -33,20 +34,23 @@ class Labels:
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class Units(LoadsOldPickles):
     """What 1 stands for in a rescaled game, in the user's units."""
 
     variables: Array
     costs: Array
-    rows: Array
+    constraints: Array
 
 
-class Shape:
+class CacheKey:
     """A key for what has been worked out from a game's matrices alone. Games with equal matrices may share it."""
 
 
+Shape = CacheKey  # Games that earlier releases pickled refer to the class by this name.
+
+
 @dataclass(eq=False, repr=False)
-class Game:
+class Game(LoadsOldPickles):
     """Player k minimises its cost over `x[slices[k]]`, within the bounds and the rows that bind it."""
 
     sizes: Sequence[int]
@@ -54,7 +58,7 @@ class Game:
     lb: Array
     ub: Array
     integer: Array
-    rows: Rows
+    constraints: Constraints
     labels: Labels
     start: Array  # NaN where the user gave no value
     rescaling: Units | None = None
@@ -67,24 +71,26 @@ class Game:
         ends = np.cumsum(self.sizes).tolist()
         self.slices = [slice(end - size, end) for end, size in zip(ends, self.sizes)]
         self.owner = np.repeat(np.arange(self.players), self.sizes)
-        self.choosers = self.players - len(self.markets)  # the players who are not markets
+        self.optimising_players = self.players - len(self.markets)  # the players who are not markets
         self.prices = slice(self.n - len(self.markets), self.n)
-        self.is_price = self.owner >= self.choosers
-        self.is_decision = (self.owner == self.choosers - 1) & self.has_leader
-        self.shape = Shape()
-        self.known_spans: Array | None = None  # kept by `spans` in scaling.py
-        self.units = self.rescaling or Units(np.ones(self.n), np.ones(self.players), np.ones(len(self.rows)))
+        self.is_price = self.owner >= self.optimising_players
+        self.is_decision = (self.owner == self.optimising_players - 1) & self.has_leader
+        self.cache_key = CacheKey()
+        self.cached_spans: Array | None = None  # kept by `spans` in scaling.py
+        self.units = self.rescaling or Units(np.ones(self.n), np.ones(self.players), np.ones(len(self.constraints)))
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.players} players, {self.n} variables, {len(self.rows)} constraints>"
+        return (
+            f"<{type(self).__name__}: {self.players} players, {self.n} variables, {len(self.constraints)} constraints>"
+        )
 
-    def inherit(self, older: "Game") -> bool:
+    def reuse_caches(self, older: "Game") -> bool:
         """If two linear-quadratic games have the same matrices, take over what has been worked out from those."""
         if not all(map(are_equal, self._matrices, older._matrices)):
             return False
         for part, earlier, names in (
-            (self, older, ("shape", "_own_mentions", "binds", "is_shared", "mentions_rivals")),
-            (self.rows, older.rows, ("linear_entries", "mentions")),
+            (self, older, ("cache_key", "_is_own_entry", "incidence", "is_shared", "depends_on_rivals")),
+            (self.constraints, older.constraints, ("linear_entries", "sparsity")),
             (self.costs, older.costs, ("_curvature",)),
         ):
             vars(part).update({name: vars(earlier)[name] for name in names if name in vars(earlier)})
@@ -93,7 +99,16 @@ class Game:
     @property
     def _matrices(self) -> list[Matrix]:
         M = self.quadratic.M
-        return [M.direct, M.left, M.right, self.rows.A, self.rows.owner, self.owner, self.integer, self.is_price]
+        return [
+            M.direct,
+            M.left,
+            M.right,
+            self.constraints.A,
+            self.constraints.owner,
+            self.owner,
+            self.integer,
+            self.is_price,
+        ]
 
     @property
     def quadratic(self) -> QuadraticCosts:
@@ -102,7 +117,7 @@ class Game:
 
     @property
     def is_linear_quadratic(self) -> bool:
-        return self.costs.is_quadratic and self.rows.curved is None
+        return self.costs.is_quadratic and self.constraints.nonlinear is None
 
     @property
     def is_binary(self) -> bool:
@@ -111,53 +126,55 @@ class Game:
 
     @property
     def is_dense(self) -> bool:
-        return is_dense(self.rows.A)
+        return is_dense(self.constraints.A)
 
     @cached_property
-    def _own_mentions(self) -> Array:
+    def _is_own_entry(self) -> Array:
         """Which of `rows.mentions` are by a player whom the row binds."""
-        return self._is_bound(*self.rows.mentions)
+        return self._is_bound(*self.constraints.sparsity)
 
     def _is_bound(self, rows: Array, columns: Array) -> Array:
-        owner = self.rows.owner[rows]
+        owner = self.constraints.owner[rows]
         return ((owner == SHARED) & ~(self.is_price | self.is_decision)[columns]) | (owner == self.owner[columns])
 
     @cached_property
-    def binds(self) -> Matrix:
+    def incidence(self) -> Matrix:
         """1 at (k, r) where row r binds player k and mentions one of its variables."""
-        rows, columns = (index[self._own_mentions] for index in self.rows.mentions)
-        counts = assemble(self.owner[columns], rows, np.ones(len(rows)), (self.players, len(self.rows)), self.is_dense)
+        rows, columns = (index[self._is_own_entry] for index in self.constraints.sparsity)
+        counts = assemble(
+            self.owner[columns], rows, np.ones(len(rows)), (self.players, len(self.constraints)), self.is_dense
+        )
         return (counts > 0).astype(float)
 
     @cached_property
-    def priced_pairs(self) -> tuple[Array, Array]:
+    def player_constraint_pairs(self) -> tuple[Array, Array]:
         """Each player and row that binds it, by row. A row that binds nobody has `players` in place of one."""
-        players, rows, _ = entries(self.binds)
-        loose = np.flatnonzero(self.binds.sum(axis=0) == 0)
+        players, rows, _ = entries(self.incidence)
+        loose = np.flatnonzero(self.incidence.sum(axis=0) == 0)
         players, rows = np.r_[players, np.full(len(loose), self.players)], np.r_[rows, loose]
         order = np.argsort(rows, kind="stable")
         return players[order], rows[order]
 
-    def rows_of(self, player: int) -> Array:
+    def constraints_of(self, player: int) -> Array:
         if self.is_dense:
-            return np.flatnonzero(self.binds[player])
-        return self.binds.indices[self.binds.indptr[player] : self.binds.indptr[player + 1]]
+            return np.flatnonzero(self.incidence[player])
+        return self.incidence.indices[self.incidence.indptr[player] : self.incidence.indptr[player + 1]]
 
     @cached_property
     def is_shared(self) -> Array:
         """Which rows bind more than one player."""
-        return self.binds.sum(axis=0) > 1
+        return self.incidence.sum(axis=0) > 1
 
     @cached_property
-    def mentions_rivals(self) -> Array:
+    def depends_on_rivals(self) -> Array:
         """Which rows bind one player and depend on others, so that there is no common feasible set."""
-        return np.bincount(self.rows.mentions[0][~self._own_mentions], minlength=len(self.rows)) > 0
+        return np.bincount(self.constraints.sparsity[0][~self._is_own_entry], minlength=len(self.constraints)) > 0
 
     @property
     def has_common_set(self) -> bool:
-        return not self.mentions_rivals.any()
+        return not self.depends_on_rivals.any()
 
-    def price_matrix(self, jacobian: Matrix, weights: Array) -> Matrix:
+    def multiplier_matrix(self, jacobian: Matrix, weights: Array) -> Matrix:
         """E, such that F + E'λ = 0 is every player's first-order condition.
 
         Player k pays `weights[k] * λ` on a shared row, λ on a row of its own, and nothing on a rival's.
@@ -170,19 +187,19 @@ class Game:
         factor = np.where(self.is_shared[rows], weights[self.owner[columns]], 1.0) * self._is_bound(rows, columns)
         return assemble(rows, columns, values * factor, jacobian.shape, is_dense(jacobian))
 
-    def price_curvature(self, x: Array, prices: Array, weights: Array, as_dense: bool) -> Matrix:
+    def constraint_curvature(self, x: Array, prices: Array, weights: Array, as_dense: bool) -> Matrix:
         """The derivative of E'λ in x, which the curved rows give."""
-        curved = self.rows.curved
+        curved = self.constraints.nonlinear
         assert curved is not None
-        rows, columns = curved.mentions[0] + self.rows.A.shape[0], curved.mentions[1]
+        rows, columns = curved.sparsity[0] + self.constraints.A.shape[0], curved.sparsity[1]
         is_bound = self._is_bound(rows, columns)
         paid = prices[rows] * np.where(self.is_shared[rows], weights[self.owner[columns]], 1.0)
         return curved.hessian(x, is_bound, paid[is_bound], as_dense)
 
-    def multipliers(self, prices: Array, weights: Array) -> Matrix:
+    def player_multipliers(self, prices: Array, weights: Array) -> Matrix:
         """What each player pays on each row, by the rule of `price_matrix`."""
-        shared = rescale(self.binds, weights, prices * self.is_shared)
-        return shared + rescale(self.binds, None, prices * ~self.is_shared)
+        shared = rescale(self.incidence, weights, prices * self.is_shared)
+        return shared + rescale(self.incidence, None, prices * ~self.is_shared)
 
     def from_user_order(self, point: ArrayLike | None) -> Array:
         """A point that the user gave, in declaration order, as an array in the game's order."""
@@ -197,9 +214,9 @@ class Game:
         x[self.labels.order] = given
         return x
 
-    def excess(self, x: Array, gradient: Array) -> Array:
+    def market_residuals(self, x: Array, gradient: Array) -> Array:
         """By how much each market fails to clear; NaN where its condition is undefined."""
-        return self.markets.excess(*(values[self.prices] for values in (gradient, x, self.lb, self.ub)))
+        return self.markets.residuals(*(values[self.prices] for values in (gradient, x, self.lb, self.ub)))
 
     def faces(self, x: Array) -> Array:
         """The bound that each continuous variable is at (-1, 0 or 1), and the value of each integer."""

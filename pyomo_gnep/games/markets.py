@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.compatibility import LoadsOldPickles
 
 
 def _none() -> Array:
@@ -16,17 +17,17 @@ def _none() -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Markets:
+class Markets(LoadsOldPickles):
     """A bound of a price that its condition does not name is a plain constraint, at which F must still be zero."""
 
-    rests_low: Array = field(default_factory=_none)  # F may be positive where the price is at its lower bound
-    rests_high: Array = field(default_factory=_none)  # and negative at its upper bound
+    complements_lower: Array = field(default_factory=_none)  # F may be positive where the price is at its lower bound
+    complements_upper: Array = field(default_factory=_none)  # and negative at its upper bound
 
     def __len__(self) -> int:
-        return len(self.rests_low)
+        return len(self.complements_lower)
 
-    def excess(self, conditions: Array, prices: Array, lb: Array, ub: Array) -> Array:
+    def residuals(self, conditions: Array, prices: Array, lb: Array, ub: Array) -> Array:
         """The part of each condition that its price does not excuse."""
-        least = np.where(self.rests_high & (prices >= ub), -np.inf, 0.0)
-        most = np.where(self.rests_low & (prices <= lb), np.inf, 0.0)
+        least = np.where(self.complements_upper & (prices >= ub), -np.inf, 0.0)
+        most = np.where(self.complements_lower & (prices <= lb), np.inf, 0.0)
         return np.where(np.isfinite(conditions), conditions - np.clip(conditions, least, most), np.nan)

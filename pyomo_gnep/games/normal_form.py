@@ -11,10 +11,10 @@ from pyomo_gnep.errors import ModelError
 from pyomo_gnep.thresholds import PAYOFF_CONSTANT_RATIO
 
 from .arrays import BIMATRIX_LIMIT, QuadraticGame, StandaloneGame
+from .constraints import SHARED, Constraints
 from .costs import Costs
 from .game import Game, Labels
 from .quadratic_costs import QuadraticCosts
-from .rows import SHARED, Rows
 from .structure import simplex_vertices
 from .table_costs import DENSE_STRATEGIES, Table, TableCosts
 
@@ -68,12 +68,12 @@ def on_simplices(costs: Costs, labels: Labels) -> StandaloneGame:
     """The game in which each player's variables are probabilities."""
     n, count = len(costs.owner), len(costs.sizes)
     totals = assemble(costs.owner, np.arange(n), np.ones(n), (count, n), as_dense=n <= DENSE_STRATEGIES)
-    rows = Rows(totals, np.ones(count), np.ones(count), np.full(count, SHARED))
+    rows = Constraints(totals, np.ones(count), np.ones(count), np.full(count, SHARED))
     lb, ub, integer, start = np.zeros(n), np.ones(n), np.zeros(n, bool), np.full(n, np.nan)
     return StandaloneGame(costs.sizes, costs, lb, ub, integer, rows, labels, start)
 
 
-def with_floors_apart(game: Game) -> Game:
+def with_constants_separated(game: Game) -> Game:
     """A bimatrix game, with a large constant taken out of each column, so that it cannot hide a regret."""
     vertices = simplex_vertices(game)
     if vertices is None or (vertices != 1).any():
@@ -84,7 +84,7 @@ def with_floors_apart(game: Game) -> Game:
         return game
     rest = least[game.owner]
     costs = QuadraticCosts(Jacobian(M - rest[:, :-1]), d - rest[:, -1], game.sizes, game.quadratic.terms, least)
-    rows = replace(game.rows, A=dense(game.rows.A))
+    rows = replace(game.constraints, A=dense(game.constraints.A))
     return Game(game.sizes, costs, game.lb, game.ub, game.integer, rows, game.labels, game.start)
 
 
@@ -97,5 +97,12 @@ def in_pure_strategies(game: Game) -> Game:
             "in pure strategies already. If its variables are probabilities, make them Binary."
         )
     return Game(
-        game.sizes, game.costs, game.lb, np.ones(game.n), np.ones(game.n, bool), game.rows, game.labels, game.start
+        game.sizes,
+        game.costs,
+        game.lb,
+        np.ones(game.n),
+        np.ones(game.n, bool),
+        game.constraints,
+        game.labels,
+        game.start,
     )

@@ -7,11 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_gnep.algebra.late_casadi import ca
+from pyomo_gnep.algebra.lazy_casadi import ca
 from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, entries, rescale
+from pyomo_gnep.compatibility import LoadsOldPickles
+from pyomo_gnep.expressions.player_functions import PlayerFunction
 from pyomo_gnep.expressions.polynomials import Polynomial, substituted
 from pyomo_gnep.expressions.symbolic import casadi_matrix
-from pyomo_gnep.expressions.views import OwnView
 
 from .costs import Costs, Curvature
 
@@ -49,17 +50,17 @@ class Terms:
         )
 
 
-class QuadraticCosts(Costs):
+class QuadraticCosts(Costs, LoadsOldPickles):
     """F(x) = Mx + d. `terms` are present where the objectives also have terms that the player does not move."""
 
     is_quadratic = True
 
     def __init__(
-        self, M: Jacobian, d: Array, sizes: Sequence[int], terms: Terms | None = None, floors: Array | None = None
+        self, M: Jacobian, d: Array, sizes: Sequence[int], terms: Terms | None = None, rival_terms: Array | None = None
     ) -> None:
         """Without `terms`, `floors @ (x, 1)` may give what each player pays whatever it does."""
         super().__init__(sizes, 0.0 if terms is None else terms.offsets)
-        self.M, self.d, self.terms, self._floors = M, d, terms, floors
+        self.M, self.d, self.terms, self._rival_terms = M, d, terms, rival_terms
 
     def gradient(self, x: Array) -> Array:
         return self.M @ x + self.d
@@ -74,43 +75,47 @@ class QuadraticCosts(Costs):
     def _curvature(self) -> Curvature:
         return super().curvature(self.d)
 
-    def parts(self, x: Array, gradient: Array) -> tuple[Array, Array]:
-        moved = np.bincount(self.owner, x * (gradient - self._curvature.own @ x / 2), len(self.sizes))
+    def own_and_varying(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        moved = np.bincount(self.owner, x * (gradient - self._curvature.own_hessian @ x / 2), len(self.sizes))
         if self.terms is not None:
             return moved, self.terms.sums(x)
-        return moved, moved if self._floors is None else moved + self._floors @ np.r_[x, 1.0]
+        return moved, moved if self._rival_terms is None else moved + self._rival_terms @ np.r_[x, 1.0]
 
     def undefined(self, x: Array, gradient: Array) -> Array:
         is_finite = np.isfinite(gradient)
         return np.zeros(0, int) if is_finite.all() else np.unique(self.owner[~is_finite])
 
     @property
-    def slope_constants(self) -> Array:
+    def gradient_constant_size(self) -> Array:
         return np.abs(self.d)
 
-    def expanded_sizes(self, x: Array) -> Array:
-        return super().expanded_sizes(x) if self.terms is None else abs(self.terms).sums(np.maximum(np.abs(x), 1.0))
+    def expanded_term_sizes(self, x: Array) -> Array:
+        return (
+            super().expanded_term_sizes(x) if self.terms is None else abs(self.terms).sums(np.maximum(np.abs(x), 1.0))
+        )
 
-    def typical_slopes(self, x: Array, reach: Array, unit: Array) -> Array:
+    def typical_gradient(self, x: Array, reach: Array, unit: Array) -> Array:
         return np.maximum(np.abs(self.gradient(x)), self.M.row_max(unit))
 
-    def own_view(self, player: int, own: slice) -> OwnView:
+    def player_function(self, player: int, own: slice) -> PlayerFunction:
         """½ y'Qy + (p + d)'y, where p is the rivals' part of the gradient."""
         M, size = self.M, self.sizes[player]
         y, p = ca.SX.sym("y", size), ca.SX.sym("p", size)
         cost = ca.bilin(casadi_matrix(M.block(own)), y, y) / 2 + ca.dot(p + self.d[own], y)
         rows = M.direct[own] if M.left is None else M.direct[own] + M.left[own] @ M.right
         is_rivals = self.owner != player
-        return OwnView(ca.Function("own", [y, p], [ca.densify(cost)]), rescale(rows, None, is_rivals.astype(float)))
+        return PlayerFunction(
+            ca.Function("own", [y, p], [ca.densify(cost)]), rescale(rows, None, is_rivals.astype(float))
+        )
 
-    def slope_view(self, column: int) -> OwnView:
+    def gradient_entry_function(self, column: int) -> PlayerFunction:
         n = len(self.d)
         y, p = ca.SX.sym("y"), ca.SX.sym("p", n)
         row = np.eye(1, n, column)[0] @ self.M
         own, row[column] = row[column], 0.0
-        return OwnView(ca.Function("slope", [y, p], [own * y + ca.dot(row, p) + self.d[column]]), np.eye(n))
+        return PlayerFunction(ca.Function("slope", [y, p], [own * y + ca.dot(row, p) + self.d[column]]), np.eye(n))
 
-    def multilinear(self, lb: Array, ub: Array) -> list[Polynomial]:
+    def as_polynomials(self, lb: Array, ub: Array) -> list[Polynomial]:
         M, owner = self.M, self.owner.tolist()
         costs: list[Polynomial] = [defaultdict(float) for _ in self.sizes]
         for i, value in enumerate(self.d.tolist()):
@@ -125,8 +130,8 @@ class QuadraticCosts(Costs):
         held = {i: float(lb[i]) for i in np.flatnonzero(lb == ub).tolist()}
         return [substituted(cost, held) for cost in costs]
 
-    def links(self) -> tuple[Array, Array]:
-        return self.M.links()
+    def sparsity_edges(self) -> tuple[Array, Array]:
+        return self.M.sparsity_edges()
 
     def restricted(self, columns: Array, x: Array, as_dense: bool) -> "QuadraticCosts":
         M = self.M
@@ -140,5 +145,5 @@ class QuadraticCosts(Costs):
     def rescaled(self, unit: Array, cost_unit: Array) -> "QuadraticCosts":
         factor = unit / cost_unit[self.owner]
         terms = None if self.terms is None else self.terms.rescaled(unit, cost_unit)
-        floors = None if self._floors is None else rescale(self._floors, 1 / cost_unit, np.r_[unit, 1.0])
+        floors = None if self._rival_terms is None else rescale(self._rival_terms, 1 / cost_unit, np.r_[unit, 1.0])
         return QuadraticCosts(self.M.rescaled(factor, unit), self.d * factor, self.sizes, terms, floors)

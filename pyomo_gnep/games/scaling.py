@@ -8,9 +8,9 @@ from scipy import sparse
 from pyomo_gnep.algebra.matrices import Array, Matrix, are_equal, entries, group_max, rescale, row_max
 from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
+from .constraints import Constraints
 from .game import Game, Units
 from .quadratic_costs import QuadraticCosts
-from .rows import Rows
 
 WIDE = 1e2  # a wider range may only stand for "no bound", so other evidence is sought for the variable's unit
 SMALLEST_UNIT = 1e-6  # a guess below this is likelier to be noise in the data
@@ -29,9 +29,9 @@ def normalise(game: Game) -> Game:
         if np.median(slopes) > EXPLOSION * np.median(without_start[2]) > 0:
             unit, x, slopes = without_start
     cost_unit = _power_of_two(_cost_sizes(game, unit * slopes))
-    row_unit = _power_of_two(_row_sizes(game, game.rows.jacobian(x), unit))
+    row_unit = _power_of_two(_row_sizes(game, game.constraints.jacobian(x), unit))
     scaled = _in_units(game, Units(unit, cost_unit, row_unit))
-    scaled.known_spans = None if game.known_spans is None else game.known_spans / unit
+    scaled.cached_spans = None if game.cached_spans is None else game.cached_spans / unit
     return _oriented(scaled)
 
 
@@ -41,31 +41,34 @@ def scaled_as(game: Game, model: Game) -> Game:
     return scaled if (signs > 0).all() else _turned(scaled, signs)
 
 
-def in_older_units(game: Game, older: Game) -> Game | None:
+def in_previous_units(game: Game, older: Game) -> Game | None:
     """Those of a rescaled game with the same matrices and bounds, unless its other data have since changed in size."""
-    if not (game.is_linear_quadratic and older.is_linear_quadratic) or len(game.rows) != len(older.rows):
+    if not (game.is_linear_quadratic and older.is_linear_quadratic) or len(game.constraints) != len(older.constraints):
         return None
     if not are_equal(game.owner, older.owner) or len(game.markets):
         return None
     scaled = _in_units(game, older.units)
-    if not (are_equal(scaled.lb, older.lb) and are_equal(scaled.ub, older.ub) and scaled.inherit(older)):
+    if not (are_equal(scaled.lb, older.lb) and are_equal(scaled.ub, older.ub) and scaled.reuse_caches(older)):
         return None
     # A wide variable has its unit from these data alone; another's slope, or a limit, counts beside the matrices.
     is_narrow = (game.ub - game.lb <= WIDE) * 1.0
-    floor = np.r_[scaled.quadratic.M.row_max(is_narrow), np.tile(row_max(scaled.rows.A, is_narrow), 2)]
-    new, old = (np.maximum(np.abs(np.r_[g.quadratic.d, g.rows.lower, g.rows.upper]), floor) for g in (scaled, older))
+    floor = np.r_[scaled.quadratic.M.row_max(is_narrow), np.tile(row_max(scaled.constraints.A, is_narrow), 2)]
+    new, old = (
+        np.maximum(np.abs(np.r_[g.quadratic.d, g.constraints.lower, g.constraints.upper]), floor)
+        for g in (scaled, older)
+    )
     return scaled if ((new <= DRIFT * old) & (old <= DRIFT * new)).all() else None
 
 
 def _in_units(game: Game, units: Units) -> Game:
-    unit, row_unit, linear = units.variables, units.rows, game.rows.A.shape[0]
-    rows = Rows(
-        rescale(game.rows.A, 1 / row_unit[:linear], unit),
-        game.rows.lower / row_unit,
-        game.rows.upper / row_unit,
-        game.rows.owner,
-        game.rows.curved and game.rows.curved.rescaled(unit, row_unit[linear:]),
-        game.rows.from_fixed / row_unit,
+    unit, row_unit, linear = units.variables, units.constraints, game.constraints.A.shape[0]
+    rows = Constraints(
+        rescale(game.constraints.A, 1 / row_unit[:linear], unit),
+        game.constraints.lower / row_unit,
+        game.constraints.upper / row_unit,
+        game.constraints.owner,
+        game.constraints.nonlinear and game.constraints.nonlinear.rescaled(unit, row_unit[linear:]),
+        game.constraints.fixed_term_size / row_unit,
     )
     costs, lb, ub, start = game.costs.rescaled(unit, units.costs), game.lb / unit, game.ub / unit, game.start / unit
     return Game(game.sizes, costs, lb, ub, game.integer, rows, game.labels, start, units, game.markets, game.has_leader)
@@ -75,13 +78,15 @@ def _probed(game: Game) -> tuple[Array, Array, Array]:
     """The variables' units, a point of that size, and the slopes around it."""
     unit = _power_of_two(np.where(game.integer, 1.0, _variable_sizes(game)))
     x = interior_point(game, unit)
-    return unit, x, game.costs.typical_slopes(x, np.minimum((game.ub - game.lb) / 2, unit), unit)
+    return unit, x, game.costs.typical_gradient(x, np.minimum((game.ub - game.lb) / 2, unit), unit)
 
 
 def _oriented(game: Game) -> Game:
     """An equality may be written either way round. A search within bounds needs the one that rises with its price."""
     markets, prices = game.markets, game.prices
-    is_open = ~markets.rests_low & ~markets.rests_high & (np.isfinite(game.lb) | np.isfinite(game.ub))[prices]
+    is_open = (
+        ~markets.complements_lower & ~markets.complements_upper & (np.isfinite(game.lb) | np.isfinite(game.ub))[prices]
+    )
     if not is_open.any():
         return game
     J = game.costs.jacobian(interior_point(game))
@@ -93,7 +98,7 @@ def _oriented(game: Game) -> Game:
     # By the price itself; else by the players who respond to it; else it enters budgets, so the quantities are demands.
     effects = np.array([J.diagonal()[prices], -row.multiply(column) @ is_chosen, -(row @ is_chosen)])
     first = effects[(effects != 0).argmax(axis=0), np.arange(len(markets))]
-    signs = np.r_[np.ones(game.choosers), np.where(is_open & (first < 0), -1.0, 1.0)]
+    signs = np.r_[np.ones(game.optimising_players), np.where(is_open & (first < 0), -1.0, 1.0)]
     return game if (signs > 0).all() else _turned(game, signs)
 
 
@@ -104,7 +109,7 @@ def _turned(game: Game, signs: Array) -> Game:
 
 def condition_units(game: Game) -> Array:
     """What 1 stands for in each market's condition."""
-    return game.units.costs[game.choosers :] / game.units.variables[game.prices]
+    return game.units.costs[game.optimising_players :] / game.units.variables[game.prices]
 
 
 def interior_point(game: Game, size: Array | float = 1.0) -> Array:
@@ -118,12 +123,12 @@ def interior_point(game: Game, size: Array | float = 1.0) -> Array:
 def starting_point(game: Game) -> Array:
     """The user's values, with zero for the missing ones; or an interior point, where the costs are undefined there."""
     x = game.clip(np.nan_to_num(game.start))
-    if game.is_linear_quadratic or np.isfinite(np.r_[game.costs.gradient(x), game.rows.values(x)]).all():
+    if game.is_linear_quadratic or np.isfinite(np.r_[game.costs.gradient(x), game.constraints.values(x)]).all():
         return x
     return game.clip(interior_point(game))
 
 
-def implied_bounds(constraints: Rows, owner: Array, given_lb: Array, given_ub: Array) -> tuple[Array, Array]:
+def implied_bounds(constraints: Constraints, owner: Array, given_lb: Array, given_ub: Array) -> tuple[Array, Array]:
     """The given bounds, tightened by single linear rows that bind each variable's owner."""
     rows, columns, a = constraints.linear_entries
     count = len(constraints)
@@ -147,13 +152,13 @@ def implied_bounds(constraints: Rows, owner: Array, given_lb: Array, given_ub: A
 def spans(game: Game) -> Array:
     """How far each variable can move: its range, or for a wide one the range that the rows leave it."""
     span = game.ub - game.lb
-    if not len(game.rows) or (span * game.units.variables <= WIDE).all():
+    if not len(game.constraints) or (span * game.units.variables <= WIDE).all():
         return span
-    if game.known_spans is None:
-        lb, ub = implied_bounds(game.rows, game.owner, game.lb, game.ub)
+    if game.cached_spans is None:
+        lb, ub = implied_bounds(game.constraints, game.owner, game.lb, game.ub)
         # A variable that the rows pin down has no size of its own.
-        game.known_spans = np.where(ub - lb > FEASIBILITY_TOL * np.abs(lb), ub - lb, span)
-    return game.known_spans
+        game.cached_spans = np.where(ub - lb > FEASIBILITY_TOL * np.abs(lb), ub - lb, span)
+    return game.cached_spans
 
 
 def _variable_sizes(game: Game) -> Array:
@@ -182,9 +187,9 @@ def _variable_sizes(game: Game) -> Array:
 
 def _sizes_from_rows(game: Game, known: Array) -> Array:
     """How large a variable must be to match the limits and known terms of its rows; NaN if they say nothing."""
-    limits = np.abs(np.nan_to_num([game.rows.lower, game.rows.upper], posinf=0.0, neginf=0.0)).max(axis=0)
-    magnitudes = np.maximum(limits[: game.rows.A.shape[0]], row_max(game.rows.A, known))
-    rows, columns, values = game.rows.linear_entries
+    limits = np.abs(np.nan_to_num([game.constraints.lower, game.constraints.upper], posinf=0.0, neginf=0.0)).max(axis=0)
+    magnitudes = np.maximum(limits[: game.constraints.A.shape[0]], row_max(game.constraints.A, known))
+    rows, columns, values = game.constraints.linear_entries
     sizes = np.full(game.n, np.nan)
     used = magnitudes[rows] > 0
     np.fmin.at(sizes, columns[used], (magnitudes[rows] / np.abs(values))[used])
@@ -193,10 +198,10 @@ def _sizes_from_rows(game: Game, known: Array) -> Array:
 
 def _sizes_from_balances(game: Game) -> Array:
     """How large a variable must be to carry what linear equalities supply, as a flow does; NaN if none reaches it."""
-    linear, sizes = game.rows.A.shape[0], np.full(game.n, np.nan)
-    is_equality = (game.rows.lower == game.rows.upper)[:linear]
-    rows, columns, values = entries(game.rows.A[is_equality])
-    supplies = np.abs(game.rows.upper[:linear][is_equality])
+    linear, sizes = game.constraints.A.shape[0], np.full(game.n, np.nan)
+    is_equality = (game.constraints.lower == game.constraints.upper)[:linear]
+    rows, columns, values = entries(game.constraints.A[is_equality])
+    supplies = np.abs(game.constraints.upper[:linear][is_equality])
     for _ in range(LONGEST_CHAIN):
         is_new = (supplies[rows] > 0) & np.isnan(sizes[columns])
         if not is_new.any():

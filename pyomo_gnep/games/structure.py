@@ -4,7 +4,7 @@ from math import prod
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, dense
+from pyomo_gnep.algebra.matrices import MAX_DENSE_VARIABLES, Array, dense
 from pyomo_gnep.expressions.boxes import Boxes
 from pyomo_gnep.thresholds import STRATEGY_SET_TOL
 
@@ -18,13 +18,13 @@ MOST_PROFILES = 50_000_000  # bounds the time of a scan of them all
 
 def simplex_vertices(game: Game) -> Array | None:
     """If this is a bimatrix game, the value that each variable takes when it is played alone."""
-    rows = game.rows
-    if game.choosers != 2 or game.players != 2 or game.has_leader or len(rows) != 2:
+    rows = game.constraints
+    if game.optimising_players != 2 or game.players != 2 or game.has_leader or len(rows) != 2:
         return None
     if not game.is_linear_quadratic or game.lb.any():
         return None
     A = dense(rows.A)
-    if (rows.lower != rows.upper).any() or not min(game.sizes) or not (game.is_dense or game.n <= DENSE_LIMIT):
+    if (rows.lower != rows.upper).any() or not min(game.sizes) or not (game.is_dense or game.n <= MAX_DENSE_VARIABLES):
         return None
     owns = game.owner == [[0], [1]]
     for row_of_player in ([0, 1], [1, 0]):
@@ -55,15 +55,15 @@ def strategy_sets(game: Game) -> list[Array] | None:
     """Each player's strategies as columns, if the game is finite and small enough."""
     if game.n > MOST_VARIABLES or len(game.markets) or not (game.integer | (game.lb == game.ub)).all():
         return None
-    A, lower, upper = dense(game.rows.A), game.rows.lower, game.rows.upper
+    A, lower, upper = dense(game.constraints.A), game.constraints.lower, game.constraints.upper
     sets = []
     for k, own in enumerate(game.slices):
-        rows = game.rows_of(k)[game.rows_of(k) < len(A)]
-        hull = Boxes.whole(game.lb, game.ub, game.integer).within(A[rows], lower[rows], upper[rows])
+        rows = game.constraints_of(k)[game.constraints_of(k) < len(A)]
+        hull = Boxes.from_bounds(game.lb, game.ub, game.integer).within(A[rows], lower[rows], upper[rows])
         Y = Boxes(hull.low[own], hull.high[own], game.integer[own]).lattice(MOST_STRATEGIES)
         if Y is None:
             return None
-        private = rows[~(game.is_shared | game.mentions_rivals)[rows]]
+        private = rows[~(game.is_shared | game.depends_on_rivals)[rows]]
         values, room = A[private, own] @ Y, STRATEGY_SET_TOL * np.abs(A[private, own]) @ np.abs(Y)
         meets = (values >= lower[private, None] - room) & (values <= upper[private, None] + room)
         sets.append(Y[:, meets.all(axis=0)])

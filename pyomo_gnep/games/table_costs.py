@@ -7,12 +7,14 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import sparse
 
-from pyomo_gnep.algebra.late_casadi import Compiled, Symbolic, ca
-from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, Jacobian
+from pyomo_gnep.algebra.lazy_casadi import Compiled, Symbolic, ca
+from pyomo_gnep.algebra.matrices import MAX_DENSE_VARIABLES, Array, Jacobian
 
-from .smooth_costs import SmoothCosts
+from .nonlinear_costs import NonlinearCosts
 
-DENSE_STRATEGIES = DENSE_LIMIT // 4  # with more, most are one player's, and its own block of the Jacobian is empty
+DENSE_STRATEGIES = (
+    MAX_DENSE_VARIABLES // 4
+)  # with more, most are one player's, and its own block of the Jacobian is empty
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,23 +44,23 @@ class Table:
             costs = mixes[rival] @ costs
 
 
-class TableCosts(SmoothCosts):
+class TableCosts(NonlinearCosts):
     """Values and derivatives come from the tensors. The formulas are written only for a method that needs them."""
 
-    is_linear_for_each = True
+    is_multilinear = True
 
-    def __init__(self, tables: list[Table], sizes: Sequence[int], floors: Sequence[Table] = ()) -> None:
+    def __init__(self, tables: list[Table], sizes: Sequence[int], rival_terms: Sequence[Table] = ()) -> None:
         """`floors` have one row: what the player pays whatever it does."""
         n, ends = sum(sizes), np.cumsum(sizes).tolist()
         super().__init__(self._formulas, np.zeros((0, n)), sizes, as_dense=n <= DENSE_STRATEGIES)
-        self.tables, self._floors = (
+        self.tables, self._rival_terms = (
             [replace(table, costs=np.ascontiguousarray(table.costs)) for table in tables],
-            floors,
+            rival_terms,
         )
         self._slices = [slice(end - size, end) for end, size in zip(ends, sizes)]
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return TableCosts, (self.tables, self.sizes, self._floors)
+        return TableCosts, (self.tables, self.sizes, self._rival_terms)
 
     def gradient(self, x: Array) -> Array:
         mixes, slopes = [x[own] for own in self._slices], np.zeros(len(x))
@@ -83,22 +85,22 @@ class TableCosts(SmoothCosts):
         pairs = ((self._slices[table.player], self._slices[rival]) for table in self.tables for rival in table.rivals)
         return tuple(np.hstack([np.zeros((2, 0), int), *(np.mgrid[pair].reshape(2, -1) for pair in pairs)]))
 
-    def parts(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+    def own_and_varying(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         mixes, rest = [x[own] for own in self._slices], np.zeros(len(self.sizes))
-        for floor in self._floors:
+        for floor in self._rival_terms:
             rest[floor.player] += floor.against(mixes)[0]
         moved = np.bincount(self.owner, x * gradient, len(self.sizes))
         return moved, moved + rest
 
-    def is_out_of_range(self, x: Array) -> bool:
+    def overflows(self, x: Array) -> bool:
         return False
 
-    def rescaled(self, unit: Array, cost_unit: Array) -> SmoothCosts:
+    def rescaled(self, unit: Array, cost_unit: Array) -> NonlinearCosts:
         if (unit != 1).any():
             return super().rescaled(unit, cost_unit)
         tables, floors = (
             [replace(table, costs=table.costs / cost_unit[table.player]) for table in some]
-            for some in (self.tables, self._floors)
+            for some in (self.tables, self._rival_terms)
         )
         return TableCosts(tables, self.sizes, floors)
 
@@ -115,6 +117,6 @@ class TableCosts(SmoothCosts):
         moved, rest = ca.SX.zeros(len(mixes)), ca.SX.zeros(len(mixes))
         for table in self.tables:
             moved[table.player] += ca.dot(against(table), mixes[table.player])
-        for floor in self._floors:
+        for floor in self._rival_terms:
             rest[floor.player] += against(floor)
         return ca.Function("costs", [x], [moved, rest])

@@ -9,8 +9,7 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.results import Certificate, Equilibria, GameResult, MarketResults, Players
-from pyomo_gnep.study_results import MixedPlayers, MixedResult
+from pyomo_gnep.results import Certificate, Equilibria, GameResult, MarketResults, MixedPlayers, MixedResult, Players
 
 from .text import FilePath, error_at, quoted, read_text
 

@@ -8,7 +8,7 @@ from fractions import Fraction
 from pathlib import Path
 
 from pyomo_gnep.errors import ModelError
-from pyomo_gnep.names import plain
+from pyomo_gnep.names import printable
 
 FILE_LIMIT = 200_000_000  # bytes; a file is held in memory several times over
 SAMPLE_BYTES = 400  # enough to recognise UTF-16
@@ -71,7 +71,7 @@ def error_at(path: FilePath, line: int, cause: str) -> ModelError:
 
 
 def quoted(text: str) -> str:
-    return f"'{plain(text)}'"
+    return f"'{printable(text)}'"
 
 
 def number(text: str) -> float | None:

@@ -20,10 +20,10 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, Jacobian, Matrix, dense, entries, rescale
+from pyomo_gnep.algebra.matrices import MAX_DENSE_VARIABLES, Array, Jacobian, Matrix, dense, entries, rescale
 from pyomo_gnep.algebra.sparse_systems import definite_solver
 from pyomo_gnep.errors import ModelError, Unsupported
-from pyomo_gnep.expressions.curvature import Shape
+from pyomo_gnep.expressions.curvature import CurvatureForm
 from pyomo_gnep.expressions.tape import Tape
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import interior_point
@@ -37,7 +37,7 @@ NONLINEAR_ALPHA_MARGIN = 1.0  # larger, since B = 0 leaves α as all of G
 SLACK = 10 * SOLVE_ERROR  # the rounding error in an eigenvalue (relative) or in a value of V
 STIFFENING = 4  # multiplies H after a step that does not descend
 BACKTRACKS = 30  # by then H has grown 10¹⁸-fold, and the step is lost in rounding
-DENSE_UP_TO = 300  # variables, and five times as many rows; a larger game gets the sparse form
+MAX_DENSE_GAP_VARIABLES = 300  # variables, and five times as many rows; a larger game gets the sparse form
 MOST_ENTRIES = 3_000_000  # in J; a subproblem with more cannot be solved in a time that a limit could bound
 
 
@@ -62,50 +62,55 @@ class GapPoint:
     gradient: Array
 
 
-def obstacle(game: Game) -> str | None:
+def reason_without_gap(game: Game) -> str | None:
     """Why the game has no gap function that can be held, if it has none."""
     labels = game.labels
     if game.integer.any():
         return f"{labels.variables[int(game.integer.argmax())]} is an integer variable"
     if not game.has_common_set:
-        return f"{labels.rows[int(game.mentions_rivals.argmax())]} binds one player and mentions its rivals"
-    if game.n**2 > MOST_ENTRIES and (count := len(game.costs.jacobian(interior_point(game)).links()[0])) > MOST_ENTRIES:
+        return f"{labels.constraints[int(game.depends_on_rivals.argmax())]} binds one player and mentions its rivals"
+    if (
+        game.n**2 > MOST_ENTRIES
+        and (count := len(game.costs.jacobian(interior_point(game)).sparsity_edges()[0])) > MOST_ENTRIES
+    ):
         return f"its costs have {count:,} second derivatives, and the limit is {MOST_ENTRIES:,}"
-    if game.rows.curved is None:
+    if game.constraints.nonlinear is None:
         return None
 
-    mentioned, first = np.unique(game.rows.curved.mentions[1]), game.rows.A.shape[0]
-    if len(mentioned) > DENSE_LIMIT:
-        return f"its nonlinear constraints mention over {DENSE_LIMIT:,} variables, too many to be shown convex"
-    shapes = dict(zip(mentioned.tolist(), Shape.variables(game.lb[mentioned], game.ub[mentioned])))
+    mentioned, first = np.unique(game.constraints.nonlinear.sparsity[1]), game.constraints.A.shape[0]
+    if len(mentioned) > MAX_DENSE_VARIABLES:
+        return f"its nonlinear constraints mention over {MAX_DENSE_VARIABLES:,} variables, too many to be shown convex"
+    shapes = dict(zip(mentioned.tolist(), CurvatureForm.variables(game.lb[mentioned], game.ub[mentioned])))
     x = [shapes.get(i, 0.0) for i in range(game.n)]
-    zero = Shape((game.lb[mentioned], game.ub[mentioned]), np.zeros(len(mentioned) + 1))
+    zero = CurvatureForm((game.lb[mentioned], game.ub[mentioned]), np.zeros(len(mentioned) + 1))
     try:
-        bodies = Tape(game.rows.curved.function).run([x])[0]
+        bodies = Tape(game.constraints.nonlinear.function).run([x])[0]
     except Unsupported:
         return "its nonlinear constraints are not known to be convex"
     for r, body in enumerate((zero + body for body in bodies), first):
-        if not body.is_convex_between(game.rows.lower[r], game.rows.upper[r]):
-            return f"{labels.rows[r]} is not known to be convex"
+        if not body.is_convex_between(game.constraints.lower[r], game.constraints.upper[r]):
+            return f"{labels.constraints[r]} is not known to be convex"
     return None
 
 
 def require_gap(game: Game) -> None:
-    if (reason := obstacle(game)) is not None:
+    if (reason := reason_without_gap(game)) is not None:
         raise ModelError(f"The D.C. method does not apply to this game: {reason}. Solve it with method='auto'.")
 
 
 def checked_alpha(game: Game, alpha: float | Sequence[float]) -> Array:
     """The user's α for each player of a game in the user's units, refused unless it makes G positive definite."""
     values = np.asarray(alpha, float)
-    if values.shape == (game.choosers,) and game.choosers:
+    if values.shape == (game.optimising_players,) and game.optimising_players:
         values = np.r_[values, np.full(len(game.markets), values.max())]
     if values.shape not in ((), (game.players,)):
         raise ModelError(
-            f"alpha has {values.size} entries. Give one number, or one for each of {game.choosers} players."
+            f"alpha has {values.size} entries. Give one number, or one for each of {game.optimising_players} players."
         )
-    if game.costs.is_quadratic and max(game.sizes) > DENSE_LIMIT:
-        raise ModelError(f"alpha cannot be checked for a player with over {DENSE_LIMIT:,} variables. Leave it out.")
+    if game.costs.is_quadratic and max(game.sizes) > MAX_DENSE_VARIABLES:
+        raise ModelError(
+            f"alpha cannot be checked for a player with over {MAX_DENSE_VARIABLES:,} variables. Leave it out."
+        )
     values, least = np.broadcast_to(values, game.players), _least_alpha(game)
     failing = ~(np.isfinite(values) & (values > least * (1 + SLACK)))
     if failing.any():
@@ -121,9 +126,11 @@ def _least_alpha(game: Game) -> Array:
     """max(0, −λmin(B_k)) for each player; for a very large one, Gershgorin's bound on that."""
     if not game.costs.is_quadratic:
         return np.zeros(game.players)
-    B = game.costs.curvature(game.start).own
+    B = game.costs.curvature(game.start).own_hessian
     least = (
-        np.linalg.eigvalsh(dense(block)) if block.shape[0] <= DENSE_LIMIT else 2 * block.diagonal() - abs(block).sum(1)
+        np.linalg.eigvalsh(dense(block))
+        if block.shape[0] <= MAX_DENSE_VARIABLES
+        else 2 * block.diagonal() - abs(block).sum(1)
         for block in (B[own, own] for own in game.slices)
     )
     return np.array([0.0 - values.min(initial=0.0) for values in least])
@@ -145,9 +152,9 @@ class Gap:
         self.game, self.is_quadratic = game, game.costs.is_quadratic
         self._factor = factors[game.owner]
         J = game.costs.jacobian(x)
-        is_small = game.n <= DENSE_UP_TO and len(game.rows) <= 5 * DENSE_UP_TO
+        is_small = game.n <= MAX_DENSE_GAP_VARIABLES and len(game.constraints) <= 5 * MAX_DENSE_GAP_VARIABLES
         is_dense = is_small or (
-            J.is_dense and game.n <= DENSE_LIMIT // 2 and 10 * len(entries(J.direct)[0]) > game.n**2
+            J.is_dense and game.n <= MAX_DENSE_VARIABLES // 2 and 10 * len(entries(J.direct)[0]) > game.n**2
         )
         J = Jacobian(J.dense()) if is_dense else replace(J, direct=sparse.csr_array(J.direct))
         self.alpha = _default_alpha(game, J) if alpha is None else alpha

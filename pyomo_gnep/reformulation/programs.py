@@ -7,10 +7,10 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from scipy import sparse
 
-from pyomo_gnep.algebra.matrices import Array, is_dense, norm, stack
+from pyomo_gnep.algebra.matrices import Array, is_dense, max_norm, stack
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import ModelError
-from pyomo_gnep.games.as_pyomo import new_variables, products, row_relations
+from pyomo_gnep.games.as_pyomo import constraint_relations, new_variables, products
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.subsolvers.daqp import DenseProgram
 from pyomo_gnep.subsolvers.piqp import solve_sparse
@@ -42,7 +42,7 @@ def build_model(game: Game, form: Quadratic, name: str, variable: str) -> pyo.Co
     model.cost = pyo.Param(range(game.n), mutable=True, initialize=0.0, within=pyo.Reals)
     quadratic = sum(factor * row for factor, row in zip(v, products(halved, v)))
     model.objective = pyo.Objective(expr=quadratic + sum(c * own for c, own in zip(model.cost.values(), declared)))
-    relations = row_relations(game.rows, x)
+    relations = constraint_relations(game.constraints, x)
     model.constraints = pyo.Constraint(range(len(relations)), rule=dict(enumerate(relations)))
     return model
 
@@ -52,11 +52,11 @@ def set_cost(model: BlockData, game: Game, c: Array) -> None:
 
 
 def make_program(game: Game, form: Quadratic, subsolver: str, clock: Clock) -> Program:
-    if subsolver == "auto" and game.rows.curved is None:
+    if subsolver == "auto" and game.constraints.nonlinear is None:
         return DirectProgram(game, form, clock)
-    if game.rows.curved is not None and subsolver == "highs":
+    if game.constraints.nonlinear is not None and subsolver == "highs":
         raise ModelError(
-            f"HiGHS cannot solve the nonlinear constraint {game.labels.rows[game.rows.A.shape[0]]}. "
+            f"HiGHS cannot solve the nonlinear constraint {game.labels.constraints[game.constraints.A.shape[0]]}. "
             "Use subsolver='ipopt' or 'auto'."
         )
     return ModelProgram(game, form, "ipopt" if subsolver == "auto" else subsolver, clock)
@@ -67,13 +67,16 @@ class DirectProgram:
 
     def __init__(self, game: Game, form: Quadratic, clock: Clock) -> None:
         self._game, self._clock = game, clock
-        self._size = norm(form.Q.diagonal()) or 1.0
-        self._Q, self._A, self._zeros = form.Q / self._size, game.rows.A, np.zeros(form.links.shape[0])
+        self._size = max_norm(form.Q.diagonal()) or 1.0
+        self._Q, self._A, self._zeros = form.Q / self._size, game.constraints.A, np.zeros(form.links.shape[0])
         if len(self._zeros):
             self._A = stack(
-                [sparse.hstack([game.rows.A, sparse.csr_array((len(game.rows), len(self._zeros)))]), form.links]
+                [
+                    sparse.hstack([game.constraints.A, sparse.csr_array((len(game.constraints), len(self._zeros)))]),
+                    form.links,
+                ]
             )
-        ends = game.rows.lower, game.rows.upper, game.lb, game.ub
+        ends = game.constraints.lower, game.constraints.upper, game.lb, game.ub
         lower, upper, lb, ub = (np.r_[end, self._zeros + more] for end, more in zip(ends, (0.0, 0.0, -np.inf, np.inf)))
         self._limits = lower, upper, lb, ub
         self._program = DenseProgram(self._Q, self._A, self._limits, clock) if is_dense(self._Q) else None
@@ -91,10 +94,10 @@ class ModelProgram:
 
     def __init__(self, game: Game, form: Quadratic, subsolver: str, clock: Clock) -> None:
         self._game, self._clock = game, clock
-        self._size = norm(form.Q.diagonal()) or 1.0
+        self._size = max_norm(form.Q.diagonal()) or 1.0
         self._model = build_model(game, replace(form, Q=form.Q / self._size), "subproblem", "x")
         self._solver = model_solver(subsolver, self._model, clock)
-        self._fallback = DirectProgram(game, form, clock) if game.rows.curved is None else None
+        self._fallback = DirectProgram(game, form, clock) if game.constraints.nonlinear is None else None
 
     def minimise(self, c: Array) -> Array | None:
         game = self._game
@@ -104,8 +107,10 @@ class ModelProgram:
         if self._solver.solve():
             x = np.empty(game.n)
             x[game.labels.order] = np.array([variable.value for variable in self._model.x.values()], float)
-            values = game.rows.values(x)
-            violations = np.r_[x - game.clip(x), values - np.clip(values, game.rows.lower, game.rows.upper)]
-            if norm(violations) <= ACCEPTED_VIOLATION:
+            values = game.constraints.values(x)
+            violations = np.r_[
+                x - game.clip(x), values - np.clip(values, game.constraints.lower, game.constraints.upper)
+            ]
+            if max_norm(violations) <= ACCEPTED_VIOLATION:
                 return game.clip(x)
         return None if self._fallback is None else self._fallback.minimise(c)

@@ -6,12 +6,12 @@ import numpy as np
 from pyomo.core.base.block import BlockData, ScalarBlock
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.numerics import numerics
+from pyomo_gnep.algebra.numerics import numerical_settings
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.scaling import starting_point
-from pyomo_gnep.modeling.inventory import GENERATED
-from pyomo_gnep.modeling.reader import read_model
+from pyomo_gnep.modeling.components.inventory import GENERATED
+from pyomo_gnep.modeling.reading.reader import read_model
 
 from .gap import Gap, GapPoint, checked_alpha, require_gap
 from .programs import build_model, make_program, set_cost
@@ -40,7 +40,7 @@ class NikaidoIsodaBlock(ScalarBlock):
         stiffness = 1.0
         if not gap.is_quadratic:
             inner, linearized = (make_program(gap.game, form, "auto", Clock()) for form in (gap.inner, gap.linearized))
-            with numerics():
+            with numerical_settings():
                 step = gap.step(point, inner, linearized)
             if step is not None:
                 _, stiffness = step
@@ -52,7 +52,7 @@ class NikaidoIsodaBlock(ScalarBlock):
 
     def _at(self, x: Sequence[float] | Array) -> GapPoint:
         gap = self._gap
-        with numerics():
+        with numerical_settings():
             point = gap.at(gap.game.from_user_order(x), make_program(gap.game, gap.inner, "auto", Clock()))
         if point is None:
             raise ModelError(
@@ -63,7 +63,7 @@ class NikaidoIsodaBlock(ScalarBlock):
 
 
 def add_block(model: BlockData, alpha: float | Sequence[float] | None) -> None:
-    with numerics():
+    with numerical_settings():
         game = read_model(model).game
         existing = getattr(model, BLOCK_NAME, None)
         if existing is not None and not hasattr(existing, GENERATED):

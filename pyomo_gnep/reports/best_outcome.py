@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 from pyomo.core.base.var import VarData
 
-from pyomo_gnep.modeling.evaluation import Evaluation
-from pyomo_gnep.modeling.parametric import set_to
-from pyomo_gnep.modeling.reader import deep_recursion
-from pyomo_gnep.results import GameResult, Status, StopReason
+from pyomo_gnep.modeling.parameters.parametric import set_to
+from pyomo_gnep.modeling.reading.reader import deep_recursion
+from pyomo_gnep.modeling.values.evaluation import Evaluation
+from pyomo_gnep.results import BestResult, GameResult, Status, StopReason
 from pyomo_gnep.studies.best.leader import Best
 from pyomo_gnep.studies.best.search import Study
-from pyomo_gnep.study_results import BestResult
 
 from . import outcome
 from .messages import stopped

@@ -38,7 +38,8 @@ class Log:
 
     def begin(self, game: Game, sources: list[str]) -> None:
         markets = f"{len(game.markets)} markets, " if len(game.markets) else ""
-        self.write(f"gnep_dc: {game.choosers} players, {markets}{game.n} variables, {len(game.rows)} constraints")
+        size = f"{game.n} variables, {len(game.constraints)} constraints"
+        self.write(f"gnep_dc: {game.optimising_players} players, {markets}{size}")
         self.write(f"sources: {', '.join(dict.fromkeys(sources))}")
         self.write(f"{'iter':>6} {'seconds':>8} {'gap':>10} {'regret':>10}  source")
 

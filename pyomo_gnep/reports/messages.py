@@ -19,19 +19,20 @@ def solve_message(search: Search, stop: StopReason, status: Status, best: Found 
         kind = " It is variational." if best.variational else " It is not variational."
         claim = tolerance_note(best.verdict) or _local_claim(best.verdict) or "No player can gain by deviating."
         if search.traits.has_markets:
-            claim = f"Every market clears. {claim}" if search.traits.has_choosers else "Every condition holds."
-        return claim + kind if search.traits.has_shared_rows else claim
+            claim = (
+                f"Every market clears. {claim}" if search.traits.has_optimising_players else "Every condition holds."
+            )
+        return claim + kind if search.traits.has_shared_constraints else claim
     if status == Status.infeasible:
         return _infeasible(found.conflict or [])
     if status == Status.uncertified and best is not None:
-        return (
-            f"No gain was found. {doubts(best.verdict)} {_local_advice(best.verdict, search.traits.is_local)}".strip()
-        )
+        advice = _local_advice(best.verdict, search.traits.is_local)
+        return f"No gain was found. {reasons_uncertified(best.verdict)} {advice}".strip()
     if status == Status.not_found:
         return f"No {_kind(search)}equilibrium was found. {stopped(stop)} {_about(search, best)}{_mixing(search)}"
-    if found.runaway is not None:
-        name = listing([search.game.labels.players[found.runaway.player]])
-        if found.runaway.is_unbounded:
+    if found.unbounded_ray is not None:
+        name = listing([search.game.labels.players[found.unbounded_ray.player]])
+        if found.unbounded_ray.is_unbounded:
             return f"The problem of {name} is unbounded whatever the others do, so there is no equilibrium."
         return f"Whatever the others do, {name} gains by going further for ever, so there is no equilibrium."
     if _kind(search) == "variational ":
@@ -43,7 +44,7 @@ def solve_message(search: Search, stop: StopReason, status: Status, best: Found 
 def _mixing(search: Search) -> str:
     if search.options.pure:
         return " There is a mixed one: leave out pure=True, or --pure."
-    if search.traits.is_convex or search.traits.is_alone or coupling(search.game) is not None:
+    if search.traits.is_convex or search.traits.is_single_player or coupling(search.game) is not None:
         return ""
     return " For one in mixed strategies, call find_mixed_equilibrium, or pass --mixed."
 
@@ -84,7 +85,7 @@ def listing_message(search: Search, stop: StopReason, complete: bool) -> str:
     if found.has_continuum:
         return f"{message}. The game has a continuum of equilibria, and these are representatives."
     ending = ", and proved that there is no other." if complete else f"; there may be more. {stopped(stop)}"
-    return message + ending + ("" if count or found.runaway else _mixing(search))
+    return message + ending + ("" if count or found.unbounded_ray else _mixing(search))
 
 
 def tolerance_note(verdict: Verdict) -> str:
@@ -95,13 +96,13 @@ def tolerance_note(verdict: Verdict) -> str:
     return f"This is an ε-equilibrium for tol={verdict.tolerance.tol:g}: no player can gain more than {most:.3g}."
 
 
-def doubts(verdict: Verdict) -> str:
+def reasons_uncertified(verdict: Verdict) -> str:
     """Why a point that nothing refutes is not certified."""
     labels, sentences = verdict.tolerance.game.labels, []
     by_reason = defaultdict(list)
     for k in np.flatnonzero(verdict.is_known & (verdict.bounds > verdict.allowed)).tolist():
         response = verdict.responses.get(k)
-        by_reason[response.doubt if response else ""].append(labels.players[k])
+        by_reason[response.reason_unproved if response else ""].append(labels.players[k])
     for reason, names in by_reason.items():
         cause = reason or "no search could finish in the time that it had. Raise time_limit, or tighten the bounds"
         sentences.append(f"No bound within the tolerance could be proved for {listing(names)}: {cause}.")
@@ -111,14 +112,14 @@ def doubts(verdict: Verdict) -> str:
 def no_derivative(verdict: Verdict) -> str:
     """Of a point that is not certified."""
     if not verdict.is_refuted:
-        return f"The model's point cannot be certified as an equilibrium. {doubts(verdict)}"
+        return f"The model's point cannot be certified as an equilibrium. {reasons_uncertified(verdict)}"
     names = [verdict.tolerance.game.labels.players[k] for k in verdict.deviators]
-    cause = listing(verdict.flaws) or f"{listing(names)} would deviate"
+    cause = listing(verdict.violations) or f"{listing(names)} would deviate"
     return f"The model's point is not an equilibrium: {cause}. Solve the model first."
 
 
 def _too_large(verdict: Verdict) -> str:
-    names = [verdict.tolerance.game.labels.variables[i] for i in verdict.tolerance.drowned.tolist()]
+    names = [verdict.tolerance.game.labels.variables[i] for i in verdict.tolerance.below_resolution.tolist()]
     if not names:
         return ""
     return (
@@ -130,7 +131,7 @@ def _kind(search: Search) -> str:
     """Of the equilibria that were sought, as a word that precedes them."""
     if search.options.pure:
         return "pure "
-    return "variational " if search.traits.has_shared_rows and not search.traits.allows_other_prices else ""
+    return "variational " if search.traits.has_shared_constraints and not search.traits.allows_nonvariational else ""
 
 
 def _about(search: Search, best: Found | None) -> str:

@@ -8,18 +8,17 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import OutOfTime
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.modeling.origin import origin
-from pyomo_gnep.responses.residual import Residual
-from pyomo_gnep.results import GameResult, PlayerResult, Status, StopReason
+from pyomo_gnep.modeling.values.origin import origin
+from pyomo_gnep.responses.routes.direct.kkt_point import KKTPoint
+from pyomo_gnep.results import GameResult, MixedPlayer, MixedPlayers, MixedResult, PlayerResult, Status, StopReason
 from pyomo_gnep.search.driver import Driver
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.studies.mixed.expectation import TooLarge
 from pyomo_gnep.studies.mixed.sampling import Sampling
 from pyomo_gnep.studies.mixed.verdict import MixedVerdict, full_verdict
-from pyomo_gnep.study_results import MixedPlayer, MixedPlayers, MixedResult
 from pyomo_gnep.thresholds import DEFAULT_TOL
 
-from .messages import doubts, stopped
+from .messages import reasons_uncertified, stopped
 from .outcome import OVERTIME, REPORT_SECONDS, solve_result
 
 TOO_LARGE = "A nonlinear term ties too many mixing players together for their profiles to be listed."
@@ -27,7 +26,7 @@ TOO_LARGE = "A nonlinear term ties too many mixing players together for their pr
 
 def mixed_result(game: Game, driver: Driver, sampling: Sampling, stop: StopReason) -> MixedResult:
     search, verdict, clock = driver.search, sampling.best, driver.search.clock
-    if verdict is not None and not search.found.equilibria and search.found.runaway is None:
+    if verdict is not None and not search.found.equilibria and search.found.unbounded_ray is None:
         clock.allow(max(min(clock.remaining, REPORT_SECONDS), OVERTIME))
         with suppress(OutOfTime, TooLarge):
             if verdict.is_refuted:
@@ -47,7 +46,7 @@ def mixed_result(game: Game, driver: Driver, sampling: Sampling, stop: StopReaso
                     players,
                     stop,
                     clock.elapsed,
-                    _origin=origin(search.judge.reading),
+                    _origin=origin(search.certifier.reading),
                 )
     return _from_pure(search, solve_result(game, driver, stop), sampling.is_too_large)
 
@@ -62,7 +61,7 @@ def _claim(
     if verdict.is_equilibrium:
         return Status.equilibrium, "No player can gain by deviating from these mixtures."
     if verdict.is_measured and not verdict.is_refuted:
-        reasons = dict.fromkeys(doubts(atom.verdict) for own in verdict.atoms for atom in own)
+        reasons = dict.fromkeys(reasons_uncertified(atom.verdict) for own in verdict.atoms for atom in own)
         return Status.uncertified, " ".join(["No gain was found.", *filter(None, reasons)])
     return Status.not_found, f"{_not_found(stop, is_too_large)} These are the mixtures of least regret seen."
 
@@ -90,7 +89,7 @@ def _player(game: Game, verdict: MixedVerdict, k: int, payoff: float) -> MixedPl
         tolerance=tolerance,
         best_response=((mixture.atoms[worst] if response is None else response.y) * units)[shown],
         deviates=any(atom.verdict.deviators for atom in atoms),
-        proof="" if bound == np.inf else Residual.proof if response is None else response.proof,
+        proof="" if bound == np.inf else KKTPoint.proof if response is None else response.proof,
     )
 
 
@@ -105,11 +104,11 @@ def _ordered(support: Array, probabilities: Array) -> tuple[Array, Array]:
 def _from_pure(search: Search, result: GameResult, is_too_large: bool) -> MixedResult:
     """A proof that there is no pure equilibrium says nothing here, unless some player has no best response at all."""
     status, message = result.status, result.message
-    if status == Status.not_found or (status == Status.no_equilibrium and search.found.runaway is None):
+    if status == Status.not_found or (status == Status.no_equilibrium and search.found.unbounded_ray is None):
         status, message = Status.not_found, _not_found(result.stop_reason, is_too_large)
     # In a model, the user's own variables are the strategies, even if they add up to one.
     vertices, units = search.traits.simplex_vertices, search.game.units.variables
-    is_bimatrix = search.judge.reading is None and vertices is not None and bool((vertices * units == 1).all())
+    is_bimatrix = search.certifier.reading is None and vertices is not None and bool((vertices * units == 1).all())
     players = MixedPlayers(_as_mixed(player, is_bimatrix or search.traits.has_tensors) for player in result.players)
     return MixedResult(
         status, message, result.regret, players, result.stop_reason, result.seconds, _origin=result._origin

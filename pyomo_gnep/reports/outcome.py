@@ -7,14 +7,14 @@ from itertools import compress, pairwise
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, entries, rescale
-from pyomo_gnep.certify.judge import Judge
-from pyomo_gnep.certify.prices import FirstOrder, is_variational
+from pyomo_gnep.certify.certifier import Certifier
+from pyomo_gnep.certify.multipliers import MultiplierEstimator, is_variational
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import condition_units
-from pyomo_gnep.modeling.origin import origin
+from pyomo_gnep.modeling.values.origin import origin
 from pyomo_gnep.names import listing
-from pyomo_gnep.responses.residual import Residual
+from pyomo_gnep.responses.routes.direct.kkt_point import KKTPoint
 from pyomo_gnep.results import (
     Certificate,
     Equilibria,
@@ -30,7 +30,7 @@ from pyomo_gnep.search.driver import Driver
 from pyomo_gnep.search.findings import Findings, Found
 from pyomo_gnep.search.state import Search
 
-from .messages import doubts, listing_message, solve_message, tolerance_note
+from .messages import listing_message, reasons_uncertified, solve_message, tolerance_note
 
 OVERTIME = 0.3  # seconds past the limit, to measure the regrets of the point that is returned
 STANDING = (Status.equilibrium, Status.local_equilibrium)
@@ -40,11 +40,11 @@ REPORT_SECONDS = 5.0  # the most that is spent on that within the limit
 def solve_result(game: Game, driver: Driver, stop: StopReason) -> GameResult:
     search, clock, found = driver.search, driver.search.clock, driver.search.found
     clock.allow(max(min(clock.remaining, REPORT_SECONDS), OVERTIME))
-    driver.wind_up()
+    driver.finalise()
     status = status_of(found)
     if status == Status.uncertified and found.best is not None and not search.traits.is_local:
         clock.allow(max(min(clock.remaining, REPORT_SECONDS), OVERTIME))
-        search.judge.find_local_optima(found.best.verdict)
+        search.certifier.find_local_optima(found.best.verdict)
     return game_result(game, search, stop, status, found.best)
 
 
@@ -63,7 +63,7 @@ def status_of(found: Findings) -> Status:
         return _status_of(found.equilibria[0])
     if found.conflict is not None and found.best is None:
         return Status.infeasible
-    if found.runaway is not None or found.is_complete:
+    if found.unbounded_ray is not None or found.is_complete:
         return Status.no_equilibrium
     return Status.not_found if found.uncertified is None else Status.uncertified
 
@@ -72,7 +72,7 @@ def _status_of(point: Found) -> Status:
     return Status.equilibrium if point.verdict.is_equilibrium else Status.local_equilibrium
 
 
-def certificate(game: Game, judge: Judge, verdict: Verdict, weights: Array, point: Array) -> Certificate:
+def certificate(game: Game, judge: Certifier, verdict: Verdict, weights: Array, point: Array) -> Certificate:
     multipliers, variational = None, False
     if verdict.is_equilibrium:
         variational = is_variational(judge.game, verdict, weights, judge.clock)
@@ -80,21 +80,33 @@ def certificate(game: Game, judge: Judge, verdict: Verdict, weights: Array, poin
     players = _players(judge, verdict, multipliers)
     x = point[game.labels.order]
     if verdict.overflows:
-        overflows = [flaw for flaw in verdict.flaws if flaw.endswith("overflows")]
+        overflows = [flaw for flaw in verdict.violations if flaw.endswith("overflows")]
         advice = f"An exponential is too large to work out: {listing(overflows)}. Use larger units in it."
-        others = [flaw for flaw in verdict.flaws if flaw not in overflows]
+        others = [flaw for flaw in verdict.violations if flaw not in overflows]
         return Certificate(False, x, np.inf, players, others, False, advice, _markets(verdict))
-    notes = doubts(verdict) if not verdict.is_equilibrium and not verdict.is_refuted else tolerance_note(verdict)
+    notes = (
+        reasons_uncertified(verdict)
+        if not verdict.is_equilibrium and not verdict.is_refuted
+        else tolerance_note(verdict)
+    )
     markets, known = _markets(verdict), origin(judge.reading, point)
     return Certificate(
-        verdict.is_equilibrium, x, verdict.regret, players, verdict.flaws, variational, notes, markets, _origin=known
+        verdict.is_equilibrium,
+        x,
+        verdict.regret,
+        players,
+        verdict.violations,
+        variational,
+        notes,
+        markets,
+        _origin=known,
     )
 
 
 def game_result(game: Game, search: Search, stop: StopReason, status: Status, best: Found | None) -> GameResult:
     found, unbounded = search.found, None
-    if status == Status.no_equilibrium and found.runaway is not None and found.runaway.is_unbounded:
-        unbounded = game.labels.players[found.runaway.player]
+    if status == Status.no_equilibrium and found.unbounded_ray is not None and found.unbounded_ray.is_unbounded:
+        unbounded = game.labels.players[found.unbounded_ray.player]
     without_point = GameResult(
         status=status,
         message=solve_message(search, stop, status, best),
@@ -114,7 +126,7 @@ def game_result(game: Game, search: Search, stop: StopReason, status: Status, be
         return without_point
     verdict, multipliers, prices = best.verdict, None, {}
     if status in (*STANDING, Status.uncertified):
-        multipliers = _multipliers(search.judge, verdict, search.weights, best.variational)
+        multipliers = _multipliers(search.certifier, verdict, search.weights, best.variational)
     if multipliers is not None:
         prices = _prices(search.game, multipliers, search.request.rosen_weights, best.variational)
     markets = _markets(verdict)
@@ -122,46 +134,51 @@ def game_result(game: Game, search: Search, stop: StopReason, status: Status, be
         without_point,
         x=(verdict.x * search.game.units.variables)[game.labels.order] + 0.0,
         regret=verdict.regret,
-        players=_players(search.judge, verdict, multipliers),
+        players=_players(search.certifier, verdict, multipliers),
         variational=best.variational and status in STANDING,
         source=best.source,
         prices=prices | {market.name: market.price for market in markets},
         markets=markets,
-        _origin=origin(search.judge.reading, verdict.x * search.game.units.variables),
+        _origin=origin(search.certifier.reading, verdict.x * search.game.units.variables),
         seconds=search.clock.elapsed,
     )
 
 
-def _multipliers(judge: Judge, verdict: Verdict, weights: Array, variational: bool) -> Matrix | None:
+def _multipliers(judge: Certifier, verdict: Verdict, weights: Array, variational: bool) -> Matrix | None:
     """By player and row: the change in the player's payoff for a unit rise of the row's limit."""
     game = judge.game
-    if not game.binds.sum() or game.integer.all() or judge.clock.expired:
+    if not game.incidence.sum() or game.integer.all() or judge.clock.expired:
         return None
-    conditions = FirstOrder(game, verdict, judge.clock)
-    prices = conditions.common_prices(weights) if variational else None
-    scaled = conditions.own_multipliers() if prices is None else game.multipliers(prices, weights)
-    return None if scaled is None else rescale(scaled, -game.labels.signs * game.units.costs, 1 / game.units.rows)
+    conditions = MultiplierEstimator(game, verdict, judge.clock)
+    prices = conditions.common_multipliers(weights) if variational else None
+    scaled = conditions.player_multipliers() if prices is None else game.player_multipliers(prices, weights)
+    return (
+        None if scaled is None else rescale(scaled, -game.labels.signs * game.units.costs, 1 / game.units.constraints)
+    )
 
 
 def _prices(game: Game, multipliers: Matrix, weights: Array, variational: bool) -> dict[str, float]:
     """One number for each row that has one. A shared row's is as for a minimiser, unless all its players maximise."""
-    players = game.binds.sum(axis=0)
-    signs = np.where(-game.labels.signs @ game.binds == players, -1.0, 1.0)
+    players = game.incidence.sum(axis=0)
+    signs = np.where(-game.labels.signs @ game.incidence == players, -1.0, 1.0)
     common = signs * ((game.labels.signs * weights) @ multipliers) / np.maximum(players, 1)
     prices = np.where(game.is_shared, common, multipliers.sum(axis=0)) + 0.0
-    listings = Counter(game.labels.rows)  # a constraint that is given to several players has a price for each
+    listings = Counter(game.labels.constraints)  # a constraint that is given to several players has a price for each
     priced = ~game.is_shared | variational | (abs(multipliers).sum(axis=0) == 0)
     return {
         name: price
-        for name, price, kept in zip(game.labels.rows, prices.tolist(), priced)
+        for name, price, kept in zip(game.labels.constraints, prices.tolist(), priced)
         if kept and listings[name] == 1
     }
 
 
 def _by_player(game: Game, multipliers: Matrix) -> list[dict[str, float]]:
     """For each row that binds the player."""
-    players, rows, _ = entries(game.binds)
-    names, values = np.array(game.labels.rows, object)[rows].tolist(), (multipliers[players, rows] + 0.0).tolist()
+    players, rows, _ = entries(game.incidence)
+    names, values = (
+        np.array(game.labels.constraints, object)[rows].tolist(),
+        (multipliers[players, rows] + 0.0).tolist(),
+    )
     ends = np.searchsorted(players, np.arange(game.players + 1)).tolist()
     return [dict(zip(names[start:end], values[start:end])) for start, end in pairwise(ends)]
 
@@ -169,11 +186,11 @@ def _by_player(game: Game, multipliers: Matrix) -> list[dict[str, float]]:
 def _markets(verdict: Verdict) -> MarketResults:
     """Where one condition has become two markets, the second has its price."""
     game, labels, units = verdict.tolerance.game, verdict.tolerance.game.labels, verdict.tolerance.game.units
-    unit, names = condition_units(game), labels.players[game.choosers :]
+    unit, names = condition_units(game), labels.players[game.optimising_players :]
     figures = (
         (verdict.x * units.variables)[game.prices] + 0.0,
-        labels.signs[game.choosers :] * verdict.gradient[game.prices] * unit + 0.0,
-        verdict.tolerance.clearing * unit,
+        labels.signs[game.optimising_players :] * verdict.gradient[game.prices] * unit + 0.0,
+        verdict.tolerance.clearing_tol * unit,
     )
     uncleared = {names[market] for market in verdict.uncleared}
     by_name = {
@@ -185,19 +202,19 @@ def _markets(verdict: Verdict) -> MarketResults:
     return MarketResults(by_name.values())
 
 
-def _players(judge: Judge, verdict: Verdict, multipliers: Matrix | None) -> Players:
+def _players(judge: Certifier, verdict: Verdict, multipliers: Matrix | None) -> Players:
     game, labels, units = judge.game, judge.game.labels, judge.game.units
     x, payoffs = verdict.x * units.variables + 0.0, (judge.payoffs(verdict) + 0.0).tolist()
     if verdict.overflows:
         payoffs = np.where(np.isfinite(payoffs), payoffs, np.nan).tolist()
-    is_judged = not verdict.flaws or bool(verdict.uncleared)
+    is_judged = not verdict.violations or bool(verdict.uncleared)
     regrets = np.where(verdict.is_known & is_judged, verdict.gains * units.costs, np.inf).tolist()
     bounds, tolerances = (verdict.bounds * units.costs).tolist(), (verdict.allowed * units.costs).tolist()
     by_player = [{} for _ in game.slices] if multipliers is None else _by_player(game, multipliers)
     players, deviators = [], set(verdict.deviators)
-    for k, own in enumerate(game.slices[: game.choosers]):
+    for k, own in enumerate(game.slices[: game.optimising_players]):
         response, shown = verdict.responses.get(k), labels.is_declared[own]
-        route = Residual.proof if response is None else response.proof
+        route = KKTPoint.proof if response is None else response.proof
         player = PlayerResult(
             name=labels.players[k],
             variables=list(compress(labels.variables[own], shown)),

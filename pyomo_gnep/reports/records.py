@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from pyomo_gnep.results import Certificate, Equilibria, GameResult, Origin, Path
-from pyomo_gnep.study_results import MixedResult
+from pyomo_gnep.results import Certificate, Equilibria, GameResult, MixedResult, Origin, Path
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -8,9 +8,17 @@ from html import escape
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.names import MOST_NAMES, listing, plain
-from pyomo_gnep.results import Certificate, Equilibria, GameResult, MarketResult, PlayerResult
-from pyomo_gnep.study_results import BestResult, MixedPlayer, MixedResult
+from pyomo_gnep.names import MAX_LISTED_NAMES, listing, printable
+from pyomo_gnep.results import (
+    BestResult,
+    Certificate,
+    Equilibria,
+    GameResult,
+    MarketResult,
+    MixedPlayer,
+    MixedResult,
+    PlayerResult,
+)
 from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
 from .records import multipliers
@@ -74,7 +82,9 @@ def result_report(result: GameResult) -> Report:
     tables, left_out = _point_tables(result)
     notes = _deviations(result.players) + left_out
     if result.unbounded_player is not None:
-        notes.append(f"Next: bound the variables of {plain(result.unbounded_player)}, or check its objective's sense.")
+        notes.append(
+            f"Next: bound the variables of {printable(result.unbounded_player)}, or check its objective's sense."
+        )
     elif result.status == "no_equilibrium" and result.equilibrium == "variational":
         notes.append("Next: solve with equilibrium='any'.")
     elif result.status == "no_equilibrium" and result.x is None:
@@ -90,7 +100,7 @@ def best_report(result: BestResult) -> Report:
     if result.objective is None:
         return shown
     rows = [["objective", _figure(result.objective)], ["bound", _figure(result.bound)]]
-    rows += [[plain(name), _figure(value)] for name, value in list(result.decisions.items())[:MOST_ROWS]]
+    rows += [[printable(name), _figure(value)] for name, value in list(result.decisions.items())[:MOST_ROWS]]
     hidden = len(result.decisions) - MOST_ROWS
     return Report(
         shown.headline, [rows + [[f"... {hidden} more decisions", ""]] * (hidden > 0), *shown.tables], shown.notes
@@ -122,10 +132,10 @@ def equilibria_report(found: Equilibria) -> Report:
     for number, result in enumerate(found.equilibria[:MOST_EQUILIBRIA], 1):
         for index, player in enumerate(result.players[:MOST_ROWS]):
             strategy = ", ".join(_assignments(player, player.x))
-            rows.append(["" if index else str(number), plain(player.name), f"{player.payoff:.6g}", strategy])
+            rows.append(["" if index else str(number), printable(player.name), f"{player.payoff:.6g}", strategy])
         if (hidden := len(result.players) - MOST_ROWS) > 0:
             rows.append(["", f"... {hidden} more", "", ""])
-        if prices := [f"{plain(market.variable)} = {_figure(market.price)}" for market in result.markets]:
+        if prices := [f"{printable(market.variable)} = {_figure(market.price)}" for market in result.markets]:
             rows.append(["" if result.players else str(number), "markets", "", listing(prices, MOST_VARIABLES)])
     hidden = len(found) - MOST_EQUILIBRIA
     notes = [f"... and {hidden} more."] if hidden > 0 else []
@@ -138,7 +148,7 @@ def equilibria_report(found: Equilibria) -> Report:
 def mixed_report(result: MixedResult) -> Report:
     rows = [["player", "payoff", "regret", "probability", "strategy"]] if result.players else []
     for player in result.players[:MOST_ROWS]:
-        figures = [plain(player.name), _figure(player.payoff), _regret(player)]
+        figures = [printable(player.name), _figure(player.payoff), _regret(player)]
         # In a long strategy, only the variables in which the support differs tell its members apart.
         differing = np.flatnonzero(np.ptp(player.support, axis=0))
         among = differing if len(differing) and len(player.variables) > MOST_VARIABLES else None
@@ -147,7 +157,7 @@ def mixed_report(result: MixedResult) -> Report:
             figures = ["", "", ""]
         rows += [[*figures, "", f"... {len(player.support) - MOST_ROWS} more"]] * (len(player.support) > MOST_ROWS)
     rows += [[f"... {len(result.players) - MOST_ROWS} more", "", "", "", ""]] * (len(result.players) > MOST_ROWS)
-    notes = [f"{plain(p.name)} would gain {p.regret:.6g}." for p in result.players if p.deviates][:MOST_DEVIATORS]
+    notes = [f"{printable(p.name)} would gain {p.regret:.6g}." for p in result.players if p.deviates][:MOST_DEVIATORS]
     if any(len(p.variables) > MOST_VARIABLES and len(p.support) > 1 for p in result.players):
         notes.append("A long strategy is shown where the player's strategies differ.")
     if _is_cut(result.players) or any(len(player.support) > MOST_ROWS for player in result.players):
@@ -168,11 +178,11 @@ def _point_tables(answer: GameResult | Certificate) -> tuple[list[Table], list[s
         "players": len(answer.players) - MOST_ROWS,
         "values": sum(max(len(player.x) - MOST_VARIABLES, 0) for player in answer.players[:MOST_ROWS]),
         "markets": len(answer.markets) - MOST_ROWS,
-        "binding prices": len(binding) - MOST_NAMES,
+        "binding prices": len(binding) - MAX_LISTED_NAMES,
     }
     left_out = ", ".join(f"{kind} ({count})" for kind, count in counts.items() if count > 0)
     note = f"Left out: {left_out}. See .players and .markets, or to_dataframe() and to_dataframe('prices')."
-    shown = binding[:MOST_NAMES]
+    shown = binding[:MAX_LISTED_NAMES]
     lines = ["; ".join(shown[first : first + PRICES_A_LINE]) for first in range(0, len(shown), PRICES_A_LINE)]
     return tables, [f"Binding prices: {line}" for line in lines] + [note] * bool(left_out)
 
@@ -183,10 +193,10 @@ def _binding(answer: GameResult | Certificate) -> list[str]:
     for name, paid in sorted(multipliers(answer).items(), key=lambda pair: len(pair[1]) == 1):
         is_total = not answer._origin.paths and name.endswith(".total")  # of probabilities, whose price is the payoff
         if any(paid.values()) and not is_total:
-            each = [f"{_figure(price)} to {plain(player)}" for player, price in paid.items()]
+            each = [f"{_figure(price)} to {printable(player)}" for player, price in paid.items()]
             is_one = name in common or len(paid) == 1
             price = _figure(common.get(name, sum(paid.values()))) if is_one else listing(each, MOST_DEVIATORS)
-            rows.append(f"{plain(name)} = {price}")
+            rows.append(f"{printable(name)} = {price}")
     return rows
 
 
@@ -199,7 +209,7 @@ def _player_rows(players: Sequence[PlayerResult]) -> list[list[str]]:
     shown = sorted(by_gain[:MOST_ROWS])
     for player in (players[k] for k in shown):
         first, *others = _assignments(player, player.x) or [""]
-        rows.append([plain(player.name), _figure(player.payoff), _regret(player), first])
+        rows.append([printable(player.name), _figure(player.payoff), _regret(player), first])
         rows += [["", "", "", line] for line in others]
     if len(players) > len(shown):
         rows.append([f"... {len(players) - len(shown)} more", "", "", ""])
@@ -215,8 +225,8 @@ def _market_rows(markets: Sequence[MarketResult]) -> Table:
         markets[j] for j in sorted(sorted(range(len(markets)), key=lambda j: markets[j].clears)[:MOST_ROWS])
     ):
         imbalance = "0" if market.clears and abs(market.imbalance) <= market.tolerance else _figure(market.imbalance)
-        price = f"{plain(market.variable)} = {_figure(market.price)}"
-        rows.append([plain(market.name), price, imbalance if market.clears else f"{imbalance}, not cleared"])
+        price = f"{printable(market.variable)} = {_figure(market.price)}"
+        rows.append([printable(market.name), price, imbalance if market.clears else f"{imbalance}, not cleared"])
     return rows + ([[f"... {len(markets) - MOST_ROWS} more", "", ""]] if len(markets) > MOST_ROWS else [])
 
 
@@ -235,7 +245,7 @@ def _assignments(player: PlayerResult | MixedPlayer, values: Array, among: Array
     skips_zeros = len(indices) > MOST_VARIABLES and (among is None or isinstance(player, MixedPlayer))
     candidates = indices[values[indices] != 0] if skips_zeros else indices
     shown = candidates[:MOST_VARIABLES]
-    lines = [f"{plain(player.variables[i].removeprefix(player.name + '.'))} = {_figure(values[i])}" for i in shown]
+    lines = [f"{printable(player.variables[i].removeprefix(player.name + '.'))} = {_figure(values[i])}" for i in shown]
     if hidden := len(indices) - len(shown):
         rest = values[np.setdiff1d(indices, shown)]
         lines.append(f"... {hidden} more" if rest.any() else f"... {hidden} more, all 0")
@@ -249,7 +259,7 @@ def _deviations(players: Sequence[PlayerResult]) -> list[str]:
         moved = np.flatnonzero(~np.isclose(player.best_response, player.x, rtol=LEAST_MOVE, atol=0))
         target = ", ".join(_assignments(player, player.best_response, moved))
         gain = f"gain {player.regret:.6g} by moving to" if np.isfinite(player.regret) else "gain without bound, beyond"
-        notes.append(f"{plain(player.name)} would {gain} {target}.")
+        notes.append(f"{printable(player.name)} would {gain} {target}.")
     if len(deviators) > MOST_DEVIATORS:
         notes.append(f"{len(deviators) - MOST_DEVIATORS} more players would deviate.")
     return notes

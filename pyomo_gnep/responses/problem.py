@@ -15,20 +15,20 @@ class Accuracy:
 
     tol: float
     allowance: float  # the gain that would be excused
-    scale: float  # a solver's bound is taken to `tol` of this
-    negligible: float  # where the payoff vanishes, the effect of a move too short to count
+    bound_scale: float  # a solver's bound is taken to `tol` of this
+    zero_payoff_allowance: float  # where the payoff vanishes, the effect of a move too short to count
     size: Array  # of each variable
-    slope_error: Array
-    bend: Array  # how much each slope changes when the player's variables move by their sizes
+    gradient_error: Array
+    curvature: Array  # how much each slope changes when the player's variables move by their sizes
 
     @property
     def unit(self) -> float:
         """For the cost that a subsolver is given."""
-        return self.scale or 1.0
+        return self.bound_scale or 1.0
 
     @property
-    def largest_bound(self) -> float:
-        return max(self.tol * self.scale, self.negligible)
+    def bound_tol(self) -> float:
+        return max(self.tol * self.bound_scale, self.zero_payoff_allowance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,15 +40,15 @@ class Response:
     gap: float = np.inf
     proof: str = ""
     ray: Array | None = None  # a feasible direction in which the cost falls without bound
-    is_trusted: bool = False  # the bound is a solver's word, which certify/challenge.py must test
-    doubt: str = ""  # why a route that was tried gave no proof
+    is_unverified: bool = False  # the bound is a solver's word, which certify/challenge.py must test
+    reason_unproved: str = ""  # why a route that was tried gave no proof
 
     @property
     def bound(self) -> float:
         return self.gain + self.gap
 
     @property
-    def is_empty(self) -> bool:
+    def is_infeasible(self) -> bool:
         """Whether this says that the player has no feasible strategy."""
         return self.gain == -np.inf
 
@@ -56,7 +56,7 @@ class Response:
         return replace(self, proof=proof, gap=max(gap, 0.0)) if gap < np.inf else self
 
     def unproved(self, doubt: str) -> "Response":
-        return Response(self.y, self.gain, doubt=doubt)
+        return Response(self.y, self.gain, reason_unproved=doubt)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,53 +64,55 @@ class Problem:
     """The player stands at `y`, where its cost has this slope, and its rows must stay within these limits."""
 
     y: Array
-    slope: Array
+    gradient: Array
     lower: Array
     upper: Array
     accuracy: Accuracy
     rivals: Rounded  # what a nonlinear player's formulas need to know of the others
-    prices: Array | None = None  # a guess at the multipliers
+    multipliers: Array | None = None  # a guess at the multipliers
     seconds: float = 0.0  # for the costly routes; zero asks for a quick answer, proved only if that is cheap
     known: Response | None = None  # from the quick routes, which then need not search again
     starts: tuple[Array, ...] = ()  # for the routes that only find; by default they choose their own
     solver: str = ""  # the user's global solver, in place of the bundled ones
-    spares_solvers: bool = False  # a local optimum will do, so no global solver is worth its time
+    skips_global_solvers: bool = False  # a local optimum will do, so no global solver is worth its time
 
     def restricted(self, own: Array, rows: Array, share: float, seconds: float) -> "Problem":
         """An independent part of a quadratic program, with its share of the tolerance."""
         whole = self.accuracy
-        scales = share * whole.allowance, share * whole.scale, share * whole.negligible
-        accuracy = Accuracy(whole.tol, *scales, whole.size[own], whole.slope_error[own], whole.bend[own])
+        scales = share * whole.allowance, share * whole.bound_scale, share * whole.zero_payoff_allowance
+        accuracy = Accuracy(whole.tol, *scales, whole.size[own], whole.gradient_error[own], whole.curvature[own])
         limits = self.lower[rows], self.upper[rows]
-        part = Problem(self.y[own], self.slope[own], *limits, accuracy, self.rivals, seconds=seconds)
-        return replace(part, solver=self.solver, spares_solvers=self.spares_solvers)
+        part = Problem(self.y[own], self.gradient[own], *limits, accuracy, self.rivals, seconds=seconds)
+        return replace(part, solver=self.solver, skips_global_solvers=self.skips_global_solvers)
 
     def is_settled_by(self, response: Response) -> bool:
         """Whether the gain is pinned down, or is shown to be too small to matter."""
         accuracy = self.accuracy
         if not response.proof or np.isinf(response.gain):
             return bool(response.proof)
-        return min(response.gap, response.bound) <= max(accuracy.largest_bound, accuracy.tol * response.gain)
+        return min(response.gap, response.bound) <= max(accuracy.bound_tol, accuracy.tol * response.gain)
 
-    def error(self, response: Response | None) -> float:
+    def contradiction_margin(self, response: Response | None) -> float:
         """By how much a bound may fall short of this response's gain without being wrong."""
         gain = response.gain if response is not None and np.isfinite(response.gain) else 0.0
-        return max(self.accuracy.largest_bound, self.accuracy.tol * abs(gain)) / 2
+        return max(self.accuracy.bound_tol, self.accuracy.tol * abs(gain)) / 2
 
-    def affordable(self, at: Response) -> Array:
+    def tolerated_gradient(self, at: Response) -> Array:
         """By variable, the slope at this response that would gain the whole tolerance over the variable's size."""
         accuracy = self.accuracy
         # Not the largest bound: beside an active penalty, its scale can be far above the payoff.
-        unnoticed = max(accuracy.allowance, accuracy.negligible, accuracy.tol * at.gain)
+        unnoticed = max(accuracy.allowance, accuracy.zero_payoff_allowance, accuracy.tol * at.gain)
         return unnoticed / np.maximum(accuracy.size, np.abs(at.y))
 
-    def no_strategy(self, proof: str) -> Response:
+    def infeasible(self, proof: str) -> Response:
         return Response(self.y, -np.inf, 0.0, proof)
 
 
 def joined_proof(kind: str, answers: list[Response]) -> str:
     """Of a route that has split its problem."""
-    routes = {route for answer in answers if not answer.is_empty for route in answer.proof.split(": ")[-1].split(", ")}
+    routes = {
+        route for answer in answers if not answer.is_infeasible for route in answer.proof.split(": ")[-1].split(", ")
+    }
     return f"{kind}: {', '.join(sorted(routes))}"
 
 
@@ -122,10 +124,10 @@ def merged(first: Response | None, second: Response | None, error: float) -> Res
     sound = [answer for answer in (second, first) if answer.proof and answer.bound >= best.gain - error]
     if not sound:
         contradicted = "a solver's bound was below a gain that was found" if first.proof or second.proof else ""
-        return best.unproved(contradicted or second.doubt or first.doubt)
+        return best.unproved(contradicted or second.reason_unproved or first.reason_unproved)
     # A solver's word is needed only where our own bound is too loose.
-    is_enough = [not answer.is_trusted and answer.bound <= best.gain + 2 * error for answer in sound]
-    tightest = min(list(compress(sound, is_enough)) or sound, key=lambda answer: (answer.bound, answer.is_trusted))
+    is_enough = [not answer.is_unverified and answer.bound <= best.gain + 2 * error for answer in sound]
+    tightest = min(list(compress(sound, is_enough)) or sound, key=lambda answer: (answer.bound, answer.is_unverified))
     if tightest is best:
         return best
     return replace(tightest, y=best.y, gain=best.gain, gap=max(tightest.bound - best.gain, 0.0))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.certify.verdict import Prices
+from pyomo_gnep.certify.verdict import Multipliers
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,12 +13,12 @@ class Candidate:
     """A test point."""
 
     x: Array
-    prices: Prices | None = None
-    finished: bool = False  # already at full precision, so the Newton finish is skipped
-    as_it_is: bool = False  # finished only if it passes: the local search has its own Newton finish
-    is_guess: bool = False  # the first gain that refutes it will do, since measuring them all would take long
-    vouched: bool = False  # an exact search took it for an equilibrium; if the driver does not, the proof is void
-    unless_refuted: bool = False  # the same, but the driver may also refute it
+    multipliers: Multipliers | None = None
+    is_polished: bool = False  # already at full precision, so the Newton finish is skipped
+    check_before_polish: bool = False  # finished only if it passes: the local search has its own Newton finish
+    stop_at_first_gain: bool = False  # the first gain that refutes it will do, since measuring them all would take long
+    is_claimed: bool = False  # an exact search took it for an equilibrium; if the driver does not, the proof is void
+    is_claimed_unless_refuted: bool = False  # the same, but the driver may also refute it
     gap: float | None = None  # marks an iterate of the local search, which is recorded and not judged
 
 
@@ -28,7 +28,9 @@ class Exhausted:
 
     variational_only: bool
     decided: bool
-    floor: float = math.inf  # where the best one is sought, those whose values reach this may have been left out
+    objective_cutoff: float = (
+        math.inf
+    )  # where the best one is sought, those whose values reach this may have been left out
 
 
 Points = Iterator[Candidate | Exhausted | None]  # None hands control back to the driver

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.certify.unbounded import Runaway
+from pyomo_gnep.certify.unbounded import UnboundedRay
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.results import Step
 from pyomo_gnep.thresholds import DISTINCT_TOL, EXACT_REGRET, UNPOLISHED_COPY_DISTANCE
@@ -17,7 +17,7 @@ class Found:
     source: str
     work: float  # that had been done by then
     variational: bool = False
-    is_finished: bool = False  # by Newton's method or an exact search
+    is_polished: bool = False  # by Newton's method or an exact search
 
     @property
     def merit(self) -> tuple[bool, bool, bool, float]:
@@ -31,24 +31,24 @@ class Findings:
         self.equilibria: list[Found] = []  # of the kind that was asked for
         self.uncertified: Found | None = None  # the first point at which every search for a gain came back empty
         self.incumbent: Found | None = None  # the feasible point of least regret
-        self.in_play: Array | None = None  # where the players stand in their turns, should time run out there
+        self.current_profile: Array | None = None  # where the players stand in their turns, should time run out there
         self.latest: Verdict | None = None  # on the last point that was judged
         self.is_complete = False  # proved: there is no equilibrium but these
-        self.is_disputed = False  # an exact search vouched for a point that the judge did not accept
+        self.is_contradicted = False  # an exact search vouched for a point that the judge did not accept
         self.has_continuum = False
         self.has_exhausted = False  # an exact search has ended, with or without a proof
         self.proved_work = np.inf  # that had been done when a proof was complete
-        self.runaway: Runaway | None = None
+        self.unbounded_ray: UnboundedRay | None = None
         self.conflict: list[str] | None = None
         self.history: list[Step] = []
-        self.judged = 0
+        self.points_checked = 0
         self.first_work = np.inf  # that had been done when the first equilibrium was found
         self._integer, self._is_declared = integer, is_declared
         self._points = np.zeros((0, len(integer)))
 
     @property
     def is_proved(self) -> bool:
-        return self.is_complete or self.runaway is not None or self.conflict is not None
+        return self.is_complete or self.unbounded_ray is not None or self.conflict is not None
 
     @property
     def least_regret(self) -> float:
@@ -77,9 +77,9 @@ class Findings:
 
     def add(self, found: Found) -> None:
         """When all are wanted. A finished point replaces the rough copies of itself."""
-        is_copy = self.near(found.verdict.x, UNPOLISHED_COPY_DISTANCE) & found.is_finished
-        if any(not self.equilibria[j].is_finished for j in np.flatnonzero(is_copy)):
-            self._set([other for other, copy in zip(self.equilibria, is_copy) if other.is_finished or not copy])
+        is_copy = self.near(found.verdict.x, UNPOLISHED_COPY_DISTANCE) & found.is_polished
+        if any(not self.equilibria[j].is_polished for j in np.flatnonzero(is_copy)):
+            self._set([other for other, copy in zip(self.equilibria, is_copy) if other.is_polished or not copy])
         self.equilibria.append(found)
         self._points = np.vstack([self._points, found.verdict.x])
 

@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.certify.prices import has_common_prices
+from pyomo_gnep.certify.multipliers import can_be_variational
 from pyomo_gnep.certify.tolerance import with_fixed_errors_allowed
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.games.goal import Goal
-from pyomo_gnep.games.normal_form import in_pure_strategies, with_floors_apart
-from pyomo_gnep.games.scaling import in_older_units, normalise
-from pyomo_gnep.modeling.reader import Reading
+from pyomo_gnep.games.normal_form import in_pure_strategies, with_constants_separated
+from pyomo_gnep.games.scaling import in_previous_units, normalise
+from pyomo_gnep.games.upper_objective import UpperObjective
+from pyomo_gnep.modeling.reading.reader import Reading
 from pyomo_gnep.names import listing
 from pyomo_gnep.options import Options
 from pyomo_gnep.reformulation.gap import checked_alpha, require_gap
@@ -25,31 +25,31 @@ from .pool import Pool
 from .state import Request, Search
 
 
-def prepared(game: Game, older: Game | None = None) -> Game:
-    game = with_floors_apart(game)
-    return with_fixed_errors_allowed((older and in_older_units(game, older)) or normalise(game))
+def rescaled_game(game: Game, previous: Game | None = None) -> Game:
+    game = with_constants_separated(game)
+    return with_fixed_errors_allowed((previous and in_previous_units(game, previous)) or normalise(game))
 
 
 @contextmanager
-def launched(
+def start_search(
     game: Game,
     reading: Reading | None,
     options: Options,
     clock: Clock,
     observer: Observer,
     wants_all: bool = False,
-    goal: Goal | None = None,
-    older: Game | None = None,
+    upper_objective: UpperObjective | None = None,
+    previous: Game | None = None,
 ) -> Iterator[Driver]:
     """`older` is the rescaled game of an earlier search of the same model."""
     game = in_pure_strategies(game) if options.pure else game
     if options.method == "dc":
         require_gap(game)
     alpha = None if options.alpha is None else checked_alpha(game, options.alpha)
-    scaled = prepared(game, older)
-    goal = goal and goal.rescaled(scaled.units.variables)
-    request = Request(scaled, options, rosen_weights(game, options), alpha, wants_all, goal)
-    if options.equilibrium == "variational" and not has_common_prices(scaled):
+    scaled = rescaled_game(game, previous)
+    upper_objective = upper_objective and upper_objective.rescaled(scaled.units.variables)
+    request = Request(scaled, options, rosen_weights(game, options), alpha, wants_all, upper_objective)
+    if options.equilibrium == "variational" and not can_be_variational(scaled):
         raise ModelError(
             "A shared constraint mentions integer variables, so it has no price, and no equilibrium is variational. "
             "Solve with equilibrium='any' and without weights."
@@ -65,7 +65,7 @@ def launched(
 
 
 def rosen_weights(game: Game, options: Options) -> Array:
-    weights, names = options.weights, list(game.labels.players[: game.choosers - game.has_leader])
+    weights, names = options.weights, list(game.labels.players[: game.optimising_players - game.has_leader])
     if isinstance(weights, Mapping):
         if unknown := [name for name in weights if name not in names]:
             raise ModelError(f"weights names {unknown[0]!r}, which is not a player. The players are {listing(names)}.")

@@ -12,8 +12,8 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.certify.feasibility import Infeasible
-from pyomo_gnep.games.goal import Goal
 from pyomo_gnep.games.parts import independent_parts, part_of
+from pyomo_gnep.games.upper_objective import UpperObjective
 
 from .candidates import Candidate, Exhausted, Points
 from .driver import Driver
@@ -27,7 +27,7 @@ GOAL_SHARE = 0.1  # of the goal's tolerance for each part, since the parts' valu
 
 def by_parts(search: Search, choose: Callable[[Traits], list[Source]]) -> Points:
     """The parts take turns, so that one which is hard cannot hide another that has no equilibrium."""
-    goal = search.request.goal
+    goal = search.request.upper_objective
     if goal is not None and (separable := independent_parts(search.game, goal.costs)):
         parts = [_Part(search, columns, choose, goal) for columns in separable]
     else:
@@ -57,10 +57,10 @@ def _best_of_each(search: Search, parts: "list[_Part]") -> Points:
         if ranking is None or ranking.best is None:
             return
         x[part.columns], doubt = ranking.best.verdict.x, doubt + ranking.value - ranking.bound
-    yield Candidate(x, finished=True)
+    yield Candidate(x, is_polished=True)
     assert search.ranking is not None
     if doubt < np.inf:
-        search.ranking.prove(search.ranking.goal.value(x) - doubt)
+        search.ranking.raise_bound(search.ranking.upper_objective.value(x) - doubt)
 
 
 def _combinations(search: Search, parts: "list[_Part]") -> Points:
@@ -72,7 +72,7 @@ def _combinations(search: Search, parts: "list[_Part]") -> Points:
         x = search.start.copy()
         for part, point in zip(parts, chosen):
             x[part.columns] = point.verdict.x
-        yield Candidate(x, finished=True, vouched=search.traits.wants_all)
+        yield Candidate(x, is_polished=True, is_claimed=search.traits.wants_all)
     search.found.has_continuum |= any(found.has_continuum for found in findings)
     is_listed = (found.is_complete and found.uncertified is None and not found.has_continuum for found in findings)
     if search.traits.wants_all and all(is_listed):
@@ -81,12 +81,18 @@ def _combinations(search: Search, parts: "list[_Part]") -> Points:
 
 class _Part:
     def __init__(
-        self, whole: Search, columns: Array, choose: Callable[[Traits], list[Source]], goal: Goal | None = None
+        self,
+        whole: Search,
+        columns: Array,
+        choose: Callable[[Traits], list[Source]],
+        goal: UpperObjective | None = None,
     ) -> None:
         game, players = part_of(whole.game, columns, whole.start)
         request = whole.request.for_workers()
         alpha = None if request.alpha is None else request.alpha[players]
         goal = goal and goal.restricted(columns, whole.start, game.is_dense, GOAL_SHARE)
-        request = replace(request, game=game, rosen_weights=request.rosen_weights[players], alpha=alpha, goal=goal)
+        request = replace(
+            request, game=game, rosen_weights=request.rosen_weights[players], alpha=alpha, upper_objective=goal
+        )
         self.columns, self.search = columns, Search(request, whole.clock)
         self.steps = Driver(self.search).steps(choose(self.search.traits))

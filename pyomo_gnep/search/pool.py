@@ -19,7 +19,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
-from pyomo_gnep.algebra.numerics import numerics
+from pyomo_gnep.algebra.numerics import numerical_settings
 from pyomo_gnep.clock import MS, Clock
 from pyomo_gnep.errors import OutOfTime
 
@@ -54,7 +54,7 @@ def _serve(token: str, recipe: bytes | None, job: Job, allowance: Allowance, *ar
     kept, deadline = getattr(_worker, "kept", None), time.monotonic() + allowance.seconds_left
     if allowance.seconds_left <= 0:
         return None
-    with numerics():
+    with numerical_settings():
         if kept is None or kept[0] != token:
             if recipe is None:
                 return MISSING

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.games.goal import Goal
+from pyomo_gnep.games.upper_objective import UpperObjective
 from pyomo_gnep.thresholds import PRUNING_GAP_SHARE, UNPOLISHED_HANDICAP
 
 from .findings import Found
@@ -12,8 +12,8 @@ PROGRESS = 1e-6  # of the gap; a smaller improvement is noise
 
 
 class Ranking:
-    def __init__(self, goal: Goal) -> None:
-        self.goal = goal
+    def __init__(self, goal: UpperObjective) -> None:
+        self.upper_objective = goal
         self.best: Found | None = None
         self.value = self._rank = self.cutoff = np.inf  # a bound that reaches the cutoff ends a branch
         self.gap = 0.0
@@ -35,7 +35,7 @@ class Ranking:
         return self.value - self.bound <= self.gap
 
     def could_be_best(self, x: Array) -> bool:
-        if self.best is None or (value := self.goal.value(x)) < self._rank - PROGRESS * self.gap:
+        if self.best is None or (value := self.upper_objective.value(x)) < self._rank - PROGRESS * self.gap:
             return True
         self.pass_over(value)
         return False
@@ -48,7 +48,7 @@ class Ranking:
     def pass_over(self, value: float) -> None:
         self._passed_over = min(self._passed_over, value)
 
-    def prove(self, floor: float) -> None:
+    def raise_bound(self, floor: float) -> None:
         """Each equilibrium below this has been offered to the driver, or pruned."""
         self._floor = max(self._floor, min(floor, self._passed_over, self._least_listed))
 
@@ -58,7 +58,7 @@ class Ranking:
         self.best = min(equilibria, key=lambda found: self._scores[found][0])
         self._rank, self.value = self._scores[self.best]
         self._least_listed = min(value for _, value in self._scores.values())
-        self.gap = self.goal.gap(self.best.verdict.x)
+        self.gap = self.upper_objective.optimality_gap(self.best.verdict.x)
         self.cutoff = self._rank - PRUNING_GAP_SHARE * self.gap
         if self.value < self.record - self.gap:
             self.record, self.record_work = self.value, self.best.work
@@ -66,11 +66,11 @@ class Ranking:
 
     def _score(self, found: Found) -> tuple[float, float]:
         """The rank and the value. A rough point must not win by what the tolerance lets it gain."""
-        x, goal = found.verdict.x, self.goal
-        value, is_precise = goal.value(x), found.is_finished and found.verdict.is_exact
+        x, goal = found.verdict.x, self.upper_objective
+        value, is_precise = goal.value(x), found.is_polished and found.verdict.is_exact
         handicap = (
             0.0
             if is_precise
-            else UNPOLISHED_HANDICAP * np.abs(goal.slopes(x)) @ (found.verdict.tolerance.size * ~goal.integer)
+            else UNPOLISHED_HANDICAP * np.abs(goal.gradient(x)) @ (found.verdict.tolerance.size * ~goal.integer)
         )
         return value + handicap if np.isfinite(value) else np.inf, value

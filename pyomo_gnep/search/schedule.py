@@ -2,13 +2,17 @@
 
 from functools import partial
 
-from pyomo_gnep.algebra.matrices import DENSE_LIMIT
+from pyomo_gnep.algebra.matrices import MAX_DENSE_VARIABLES
 from pyomo_gnep.clock import MS
 from pyomo_gnep.search.dc.local import with_local_search
 from pyomo_gnep.search.dc.perturbations import perturbations
+from pyomo_gnep.search.dynamics.batched_multistart import batched_multistart
+from pyomo_gnep.search.dynamics.gauss_seidel import best_responses
+from pyomo_gnep.search.dynamics.improvement_path import improvement_path, market_paths
+from pyomo_gnep.search.dynamics.regret_descent import regret_descent
 from pyomo_gnep.search.exact.best_first import best_first
 from pyomo_gnep.search.exact.branch_and_cut import branch_and_cut
-from pyomo_gnep.search.exact.cuts import cutting_planes
+from pyomo_gnep.search.exact.cutting_planes import cutting_planes
 from pyomo_gnep.search.exact.finite_table import finite_table
 from pyomo_gnep.search.exact.interval_search import interval_search
 from pyomo_gnep.search.exact.pure_profiles import pure_profiles
@@ -19,13 +23,9 @@ from pyomo_gnep.search.first_order.lemke import lemke
 from pyomo_gnep.search.first_order.lemke_howson import lemke_howson
 from pyomo_gnep.search.first_order.relaxation import relaxed_markets
 from pyomo_gnep.search.first_order.splitting import splitting
-from pyomo_gnep.search.play.crowd import crowd
-from pyomo_gnep.search.play.descent import regret_descent
-from pyomo_gnep.search.play.path import improvement_path, market_paths
-from pyomo_gnep.search.play.turn_taking import best_responses
 
 from .parts import by_parts
-from .source import ALL, OPENING, Source
+from .source import OPENING, RUN_TO_END, Source
 from .starts import feasible_start, given_start, restarts
 from .traits import GAP_LIMIT, Traits
 from .workers import restarts_on_workers
@@ -79,7 +79,7 @@ def _is_played(g: Traits) -> bool:
 
 
 def _suits_crowd(g: Traits) -> bool:
-    return _is_played(g) and g.is_linear_quadratic and not g.is_convex and g.size <= DENSE_LIMIT
+    return _is_played(g) and g.is_linear_quadratic and not g.is_convex and g.size <= MAX_DENSE_VARIABLES
 
 
 def _crowd_leads(g: Traits) -> bool:
@@ -91,12 +91,12 @@ def _suits_gap(g: Traits) -> bool:
 
 
 def _one_tree(g: Traits) -> bool:
-    return g.is_auto and g.has_tree and not g.allows_other_prices and not g.is_integer
+    return g.is_auto and g.has_tree and not g.allows_nonvariational and not g.is_integer
 
 
 def _two_trees(g: Traits) -> bool:
     """The tree of variational equilibria is far smaller, so one equilibrium is sought there too."""
-    return g.is_auto and g.has_tree and g.allows_other_prices and not g.is_integer
+    return g.is_auto and g.has_tree and g.allows_nonvariational and not g.is_integer
 
 
 def _integer_tree(g: Traits) -> bool:
@@ -105,11 +105,16 @@ def _integer_tree(g: Traits) -> bool:
 
 
 def _suits_bounding(g: Traits) -> bool:
-    return g.has_quadratic_goal and (_one_tree(g) or _two_trees(g) or _integer_tree(g))
+    return g.has_quadratic_upper_objective and (_one_tree(g) or _two_trees(g) or _integer_tree(g))
 
 
 def _suits_boxes(g: Traits) -> bool:
-    is_beyond_tree = not g.has_tree or not g.is_continuous or g.is_stiff or (g.has_goal and not g.has_quadratic_goal)
+    is_beyond_tree = (
+        not g.has_tree
+        or not g.is_continuous
+        or g.is_ill_conditioned
+        or (g.has_upper_objective and not g.has_quadratic_upper_objective)
+    )
     return g.is_auto and g.is_tiny and is_beyond_tree
 
 
@@ -137,24 +142,34 @@ _heuristic, _exact = partial(Source, is_repeatable=True), partial(Source, is_exa
 # Each row: the name, the points, which games it takes, its share of the work, its delay. Ties go to the earlier row.
 SCHEDULE = [
     # The opening: each of these runs to its end.
-    _exact("payoff table", pure_profiles, _suits_scan, ALL, OPENING),
+    _exact("payoff table", pure_profiles, _suits_scan, RUN_TO_END, OPENING),
     Source(
-        "local search", _dc_start, lambda g: g.is_dc or (g.is_auto and g.names_subsolver and g.has_gap), ALL, OPENING
+        "local search",
+        _dc_start,
+        lambda g: g.is_dc or (g.is_auto and g.names_subsolver and g.has_gap),
+        RUN_TO_END,
+        OPENING,
     ),
-    Source("best responses", improvement_path, lambda g: g.is_auto and g.has_costly_responses, ALL, OPENING),
-    Source("start", given_start, _suits_start, ALL, OPENING),
-    Source("splitting", splitting, _suits_splitting, ALL, OPENING),
-    Source("interior point", interior_points, _suits_first_order, ALL, OPENING),
-    Source("best responses", improvement_path, lambda g: g.is_auto and g.is_alone, ALL, OPENING),
-    Source("relaxation", relaxed_markets, lambda g: g.is_auto and g.has_markets and not g.is_continuous, ALL, OPENING),
+    Source("best responses", improvement_path, lambda g: g.is_auto and g.has_costly_responses, RUN_TO_END, OPENING),
+    Source("start", given_start, _suits_start, RUN_TO_END, OPENING),
+    Source("splitting", splitting, _suits_splitting, RUN_TO_END, OPENING),
+    Source("interior point", interior_points, _suits_first_order, RUN_TO_END, OPENING),
+    Source("best responses", improvement_path, lambda g: g.is_auto and g.is_single_player, RUN_TO_END, OPENING),
+    Source(
+        "relaxation",
+        relaxed_markets,
+        lambda g: g.is_auto and g.has_markets and not g.is_continuous,
+        RUN_TO_END,
+        OPENING,
+    ),
     # A bimatrix game gets a head start of pivots. Zero-sum games have long paths, but they are monotone.
     Source("pivoting", lemke_howson, lambda g: g.is_auto and g.is_bimatrix, 16, -5 * MS),
-    Source("interior point", interior_points, lambda g: g.is_auto and g.is_bimatrix, ALL),
-    Source("feasible point", feasible_start, lambda g: g.is_dc, ALL, 20 * MS),
-    Source("feasible point", feasible_start, lambda g: True, ALL),
+    Source("interior point", interior_points, lambda g: g.is_auto and g.is_bimatrix, RUN_TO_END),
+    Source("feasible point", feasible_start, lambda g: g.is_dc, RUN_TO_END, 20 * MS),
+    Source("feasible point", feasible_start, lambda g: True, RUN_TO_END),
     # Heuristics.
     _heuristic("homotopy", homotopy, lambda g: g.is_auto and g.has_tensors and g.is_continuous, 30),
-    Source("best responses", _dc_responses, lambda g: g.is_dc and g.has_choosers),
+    Source("best responses", _dc_responses, lambda g: g.is_dc and g.has_optimising_players),
     _heuristic("best responses", best_responses, lambda g: _is_played(g) and g.is_convex, 0.1, 20 * MS),
     _heuristic("best responses", best_responses, lambda g: _is_played(g) and g.is_integer and not g.wants_all, 1.5),
     _heuristic("best responses", best_responses, lambda g: _is_played(g) and g.is_linear_quadratic, 0.5),
@@ -162,9 +177,9 @@ SCHEDULE = [
     _heuristic("best responses", market_paths, lambda g: g.is_auto and g.has_markets and not g.is_convex),
     _heuristic("pivoting", lemke, lambda g: _suits_pivoting(g) and g.is_convex, 4),
     _heuristic("pivoting", lemke, _suits_pivoting, 0.05, 50 * MS),
-    _heuristic("crowd", crowd, _crowd_leads, 12, 5 * MS),
-    _heuristic("crowd", crowd, lambda g: _suits_crowd(g) and g.is_binary and not g.wants_all, 3, 10 * MS),
-    _heuristic("crowd", crowd, _suits_crowd, 0.3, 5 * MS),
+    _heuristic("crowd", batched_multistart, _crowd_leads, 12, 5 * MS),
+    _heuristic("crowd", batched_multistart, lambda g: _suits_crowd(g) and g.is_binary and not g.wants_all, 3, 10 * MS),
+    _heuristic("crowd", batched_multistart, _suits_crowd, 0.3, 5 * MS),
     _heuristic(
         "interior point",
         interior_restarts,
@@ -195,7 +210,7 @@ SCHEDULE = [
     _exact("exact search", _full_tree, _integer_tree, 0.5, 50 * MS),
     _exact("payoff table", finite_table, lambda g: g.is_auto and g.has_table, 16),
     _exact("interval search", interval_search, lambda g: _suits_boxes(g) and (g.has_table or g.has_tree), 5, 100 * MS),
-    _exact("interval search", interval_search, lambda g: _suits_boxes(g) and g.has_goal, 12, 10 * MS),
+    _exact("interval search", interval_search, lambda g: _suits_boxes(g) and g.has_upper_objective, 12, 10 * MS),
     _exact("interval search", interval_search, _suits_boxes, 5, 25 * MS),
     _exact("branch and cut", branch_and_cut, lambda g: _suits_branch_and_cut(g) and g.favours_tree, 1, 100 * MS),
     _exact("branch and cut", branch_and_cut, _suits_branch_and_cut, 6, 10 * MS),

@@ -9,7 +9,7 @@ from .candidates import Candidate, Exhausted, Points
 from .state import Search
 from .traits import Traits
 
-ALL = math.inf  # the share of a source that, once started, runs to its end
+RUN_TO_END = math.inf  # the share of a source that, once started, runs to its end
 OPENING = -math.inf  # the delay of one that comes before all others
 TURN_WORK = 10.0  # the least that a turn costs, so that no source can hold the others up
 
@@ -35,7 +35,7 @@ class _Turn:
     points: Points | None = field(default=None, compare=False)
 
 
-class Turns(Iterator[tuple[str, Candidate | Exhausted | None]]):
+class Scheduler(Iterator[tuple[str, Candidate | Exhausted | None]]):
     """Always advances the source that has had the least work for its share. Judging a point counts to its source."""
 
     def __init__(self, search: Search, sources: list[Source]) -> None:

@@ -5,13 +5,13 @@ from .state import Search
 
 
 def given_start(search: Search) -> Points:
-    yield Candidate(search.start, is_guess=search.traits.is_large)
+    yield Candidate(search.start, stop_at_first_gain=search.traits.is_large)
 
 
 def feasible_start(search: Search) -> Points:
     """Gives the result a feasible point to fall back on, or ends the search with the proof that there is none."""
-    if search.anchor is not None:
-        yield Candidate(search.anchor, is_guess=search.traits.is_large)
+    if search.feasible_point is not None:
+        yield Candidate(search.feasible_point, stop_at_first_gain=search.traits.is_large)
 
 
 def restarts(search: Search) -> Points:

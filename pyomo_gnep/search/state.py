@@ -8,14 +8,14 @@ from typing import TypeVar, cast
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.certify.certifier import Certifier
 from pyomo_gnep.certify.feasibility import feasible_point
-from pyomo_gnep.certify.judge import Judge
-from pyomo_gnep.certify.prices import price_weights
+from pyomo_gnep.certify.multipliers import multiplier_weights
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.games.goal import Goal
 from pyomo_gnep.games.scaling import starting_point
-from pyomo_gnep.modeling.reader import Reading
+from pyomo_gnep.games.upper_objective import UpperObjective
+from pyomo_gnep.modeling.reading.reader import Reading
 from pyomo_gnep.options import Options
 from pyomo_gnep.responses.problem import Problem, Response
 
@@ -39,7 +39,7 @@ class Request:
     rosen_weights: Array  # at a variational equilibrium player k pays λ / rosen_weights[k], in its own units
     alpha: Array | None
     wants_all: bool
-    goal: Goal | None = None  # with one, all are wanted that could be the best
+    upper_objective: UpperObjective | None = None  # with one, all are wanted that could be the best
 
     def for_workers(self) -> "Request":
         return replace(self, options=replace(self.options, executor=None, tee=False, logfile=None))
@@ -54,15 +54,17 @@ class Search:
         self.request, self.game, self.options = request, request.game, request.options
         self.clock, self.pool = clock, pool
         spread = None if pool is None else partial(_responses_on_workers, pool)
-        self.judge = Judge(self.game, self.options, clock, reading, spread)
-        self.traits = traits_of(self.game, self.options, request.wants_all, self.judge.responders, request.goal)
+        self.certifier = Certifier(self.game, self.options, clock, reading, spread)
+        self.traits = traits_of(
+            self.game, self.options, request.wants_all, self.certifier.oracles, request.upper_objective
+        )
         self.rng = np.random.default_rng(self.options.seed)
-        self.weights = price_weights(self.game, request.rosen_weights)
+        self.weights = multiplier_weights(self.game, request.rosen_weights)
         self.found = Findings(self.game.integer, self.game.labels.is_declared)
-        self.ranking = None if request.goal is None else Ranking(request.goal)
+        self.ranking = None if request.upper_objective is None else Ranking(request.upper_objective)
         self._parts: dict[Hashable, object] = {}
 
-    def part(self, make: Callable[..., Part], *arguments: Hashable) -> Part:
+    def shared(self, make: Callable[..., Part], *arguments: Hashable) -> Part:
         """`make(self, *arguments)`, made on first use and then shared by all who ask for it."""
         key = make, arguments
         if key not in self._parts:
@@ -74,7 +76,7 @@ class Search:
         return starting_point(self.game)
 
     @cached_property
-    def anchor(self) -> Array | None:
+    def feasible_point(self) -> Array | None:
         """A feasible point, if one was found. Raises `Infeasible` if it is proved that there is none."""
         return feasible_point(self.game, self.clock) if self.found.incumbent is None else self.found.incumbent.verdict.x
 
@@ -85,13 +87,13 @@ class Search:
         """Columns within the bounds, usually near the start where a bound is absent or far away."""
         game = self.game
         reach = np.maximum(2.0, np.abs(self.start)) * self.rng.choice(REACHES, (count, 1))
-        low = np.maximum(game.lb, self.start - np.minimum(reach, self.judge.gauge.span))
-        high = np.maximum(np.minimum(game.ub, self.start + np.minimum(reach, self.judge.gauge.span)), low)
+        low = np.maximum(game.lb, self.start - np.minimum(reach, self.certifier.tolerances.span))
+        high = np.maximum(np.minimum(game.ub, self.start + np.minimum(reach, self.certifier.tolerances.span)), low)
         return np.ascontiguousarray(game.clip(self.rng.uniform(low - game.integer / 2, high + game.integer / 2)).T)
 
     def random_weights(self) -> Array:
         """The variational weights or, where other equilibria will do, often some others."""
-        if not self.traits.allows_other_prices or self.rng.random() < 0.5:
+        if not self.traits.allows_nonvariational or self.rng.random() < 0.5:
             return self.weights
         weights = np.exp(self.rng.normal(scale=self.rng.choice(WEIGHT_SPREADS), size=self.game.players))
         return weights / weights.max()
@@ -107,4 +109,4 @@ def _responses_on_workers(pool: Pool[Search], problems: list[tuple[int, Problem]
 
 
 def _respond(search: Search, k: int, problem: Problem) -> Response | None:
-    return search.judge.responders.respond(k, problem)
+    return search.certifier.oracles.respond(k, problem)

@@ -29,7 +29,7 @@ def reason_to_stop(search: Search, can_decide: bool, has_ended: bool = False) ->
             return cause_of_end(clock)
         has_dried_up = not can_decide and clock.work >= DRY_SPELL * search.ranking.record_work + 2 * PATIENCE
         return StopReason.exhausted if has_dried_up else None
-    wants_one = not traits.wants_all or traits.has_goal
+    wants_one = not traits.wants_all or traits.has_upper_objective
     # A proof about the equilibria leaves the local ones, for which the search goes on.
     is_local = traits.is_local and not traits.is_convex and found.conflict is None
     has_looked = wants_one if found.equilibria else clock.work >= found.proved_work + DOUBT
@@ -47,7 +47,7 @@ def reason_to_stop(search: Search, can_decide: bool, has_ended: bool = False) ->
     latest = found.equilibria[-1]
     if wants_one:
         is_precise = latest.verdict.is_exact or (latest.verdict.is_local_equilibrium and not latest.verdict.deviators)
-        is_final = is_precise and (latest.variational or not traits.has_common_prices)
+        is_final = is_precise and (latest.variational or not traits.can_be_variational)
         patience = CONVEX_PATIENCE if traits.is_convex and not latest.variational else PATIENCE
         has_waited = (
             found.has_exhausted and (is_precise or not can_decide)

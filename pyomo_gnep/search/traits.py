@@ -7,16 +7,16 @@ from functools import cached_property, partial
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.certify.prices import has_common_prices
+from pyomo_gnep.certify.multipliers import can_be_variational
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.games.goal import Goal
 from pyomo_gnep.games.parts import independent_parts
 from pyomo_gnep.games.structure import simplex_vertices, strategy_sets
 from pyomo_gnep.games.table_costs import TableCosts
+from pyomo_gnep.games.upper_objective import UpperObjective
 from pyomo_gnep.options import Options
-from pyomo_gnep.reformulation.gap import obstacle
-from pyomo_gnep.responses.quadratic_player import QuadraticPlayer
-from pyomo_gnep.responses.responders import Responders
+from pyomo_gnep.reformulation.gap import reason_without_gap
+from pyomo_gnep.responses.oracles import Oracles
+from pyomo_gnep.responses.players.quadratic import QuadraticPlayer
 
 DECIDABLE = 32  # variables; up to here the exact search of a nonconvex game can be expected to finish
 TREE_LIMIT = 300  # variables and rows; past it one node of the exact search costs too much
@@ -35,9 +35,9 @@ class Traits:
     is_dc: bool  # or by the D.C. method alone
     names_subsolver: bool
     wants_all: bool
-    has_goal: bool  # the best of them is sought
-    has_quadratic_goal: bool
-    allows_other_prices: bool  # equilibria that are not variational exist as a kind, and will do
+    has_upper_objective: bool  # the best of them is sought
+    has_quadratic_upper_objective: bool
+    allows_nonvariational: bool  # equilibria that are not variational exist as a kind, and will do
     has_executor: bool
     is_local: bool  # strict local optima will do
     # The game's size.
@@ -54,17 +54,17 @@ class Traits:
     has_few_values: bool  # every variable is an integer with a short range, and the rows are linear
     is_binary: bool
     has_costly_responses: bool  # some player has too many integers to list, beside its continuous variables
-    is_alone: bool  # there is one player
+    is_single_player: bool  # there is one player
     has_markets: bool
-    has_choosers: bool  # a complementarity problem has markets alone
+    has_optimising_players: bool  # a complementarity problem has markets alone
     is_tiny: bool  # for a search over boxes
-    is_stiff: bool
+    is_ill_conditioned: bool
     has_start: bool
     has_gap: bool
     has_tree: bool
-    has_shared_rows: bool
+    has_shared_constraints: bool
     has_common_set: bool
-    has_common_prices: bool
+    can_be_variational: bool
     has_tensors: bool  # it came from the payoff tables of three players or more
     simplex_vertices: Array | None  # of a bimatrix game
     strategy_sets: list[Array] | None  # of a small finite game
@@ -98,8 +98,10 @@ class Traits:
         return self.is_auto and self.has_tree and is_promising and not self.is_binary
 
 
-def traits_of(game: Game, options: Options, wants_all: bool, responders: Responders, goal: Goal | None) -> Traits:
-    size, has_shared_rows, is_tiny = game.n + len(game.rows), bool(game.is_shared.any()), _is_tiny(game)
+def traits_of(
+    game: Game, options: Options, wants_all: bool, responders: Oracles, goal: UpperObjective | None
+) -> Traits:
+    size, has_shared_rows, is_tiny = game.n + len(game.constraints), bool(game.is_shared.any()), _is_tiny(game)
     is_integer, names_subsolver = bool(game.integer.all()), options.subsolver != "auto"
     vertices, has_tensors = simplex_vertices(game), isinstance(game.costs, TableCosts)
     tables = strategy_sets(game) if game.n and vertices is None and not has_tensors else None
@@ -110,9 +112,9 @@ def traits_of(game: Game, options: Options, wants_all: bool, responders: Respond
         is_dc=game.n > 0 and options.method == "dc",
         names_subsolver=names_subsolver,
         wants_all=wants_all,
-        has_goal=goal is not None,
-        has_quadratic_goal=goal is not None and goal.costs.is_quadratic,
-        allows_other_prices=has_shared_rows and options.equilibrium == "any",
+        has_upper_objective=goal is not None,
+        has_quadratic_upper_objective=goal is not None and goal.costs.is_quadratic,
+        allows_nonvariational=has_shared_rows and options.equilibrium == "any",
         has_executor=options.executor is not None,
         is_local=options.proof == "local",
         variables=game.n,
@@ -124,20 +126,20 @@ def traits_of(game: Game, options: Options, wants_all: bool, responders: Respond
         is_convex=_is_convex(game, responders),
         is_continuous=not game.integer.any(),
         is_integer=is_integer,
-        has_few_values=is_integer and bool((values <= FEW_VALUES).all()) and game.rows.curved is None,
+        has_few_values=is_integer and bool((values <= FEW_VALUES).all()) and game.constraints.nonlinear is None,
         is_binary=is_integer and bool((values <= 2).all()),
         has_costly_responses=has_many_integers and (game.players == 1 or not is_integer),
-        is_alone=game.players == game.choosers == 1,
+        is_single_player=game.players == game.optimising_players == 1,
         has_markets=len(game.markets) > 0,
-        has_choosers=game.choosers > 0,
+        has_optimising_players=game.optimising_players > 0,
         is_tiny=is_tiny,
-        is_stiff=is_tiny and game.is_linear_quadratic and _is_stiff(game),
+        is_ill_conditioned=is_tiny and game.is_linear_quadratic and _is_stiff(game),
         has_start=not np.isnan(game.start).all(),
-        has_gap=(names_subsolver or game.n <= GAP_LIMIT) and obstacle(game) is None,
+        has_gap=(names_subsolver or game.n <= GAP_LIMIT) and reason_without_gap(game) is None,
         has_tree=game.is_linear_quadratic and tables is None and size <= TREE_LIMIT,
-        has_shared_rows=has_shared_rows,
+        has_shared_constraints=has_shared_rows,
         has_common_set=game.has_common_set,
-        has_common_prices=has_common_prices(game),
+        can_be_variational=can_be_variational(game),
         has_tensors=has_tensors,
         simplex_vertices=vertices,
         strategy_sets=tables,
@@ -145,7 +147,7 @@ def traits_of(game: Game, options: Options, wants_all: bool, responders: Respond
     )
 
 
-def _is_convex(game: Game, responders: Responders) -> bool:
+def _is_convex(game: Game, responders: Oracles) -> bool:
     """A player who is not convex as a whole may be so along its equalities."""
     convex = responders.convexity[0]
     if convex.all() or not game.is_linear_quadratic:

@@ -10,10 +10,10 @@ import numpy as np
 
 from pyomo_gnep.errors import OutOfTime
 
+from .candidate_handler import CandidateHandler
 from .candidates import Candidate, Points
-from .examiner import Examiner
 from .pool import TASK_SECONDS, Task
-from .source import Source, Turns
+from .source import Scheduler, Source
 from .state import Search
 from .traits import Traits
 
@@ -44,15 +44,15 @@ class _Runs:
     """A worker's sources, which go on from one task to the next."""
 
     def __init__(self, search: Search, choose: Choice) -> None:
-        self.examiner, self.turns = Examiner(search), Turns(search, choose(search.traits))
+        self.examiner, self.turns = CandidateHandler(search), Scheduler(search, choose(search.traits))
 
 
 def _restart(search: Search, choose: Choice, seed: int) -> list[Candidate]:
     """Runs on a worker, for a moment. Returns the equilibria found, and the best point if it is new."""
     found = search.found
-    if not found.judged:
+    if not found.points_checked:
         search.rng = np.random.default_rng([search.options.seed, seed])
-    runs, until = search.part(_Runs, choose), search.clock.elapsed + TASK_SECONDS
+    runs, until = search.shared(_Runs, choose), search.clock.elapsed + TASK_SECONDS
     incumbent, known = found.incumbent, len(found.equilibria)
     with suppress(OutOfTime):
         for name, point in runs.turns:
@@ -63,4 +63,4 @@ def _restart(search: Search, choose: Choice, seed: int) -> list[Candidate]:
     news = found.equilibria[known:]
     if found.incumbent is not None and found.incumbent is not incumbent:
         news.append(found.incumbent)
-    return [Candidate(point.verdict.x, point.verdict.prices, finished=True) for point in news]
+    return [Candidate(point.verdict.x, point.verdict.multipliers, is_polished=True) for point in news]

@@ -7,12 +7,12 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.modeling.parametric import Parametric
-from pyomo_gnep.modeling.reader import Reading
+from pyomo_gnep.modeling.parameters.parametric import Parametric
+from pyomo_gnep.modeling.reading.reader import Reading
 from pyomo_gnep.search.candidates import Candidate, Points
-from pyomo_gnep.search.first_order.kkt import Conditions
-from pyomo_gnep.search.first_order.newton import FACES, newton_finish
-from pyomo_gnep.search.source import ALL, OPENING, Source
+from pyomo_gnep.search.first_order.kkt import KKTSystem
+from pyomo_gnep.search.first_order.newton import MAX_ACTIVE_SETS, newton_polish
+from pyomo_gnep.search.source import OPENING, RUN_TO_END, Source
 from pyomo_gnep.search.state import Search
 
 
@@ -44,18 +44,18 @@ class Memory:
             return []
         if not np.array_equal(_values(reading), last.left_in_model, equal_nan=True):
             return []
-        return [Source("last answer", self._points, lambda _: True, ALL, OPENING)]
+        return [Source("last answer", self._points, lambda _: True, RUN_TO_END, OPENING)]
 
     def _points(self, search: Search) -> Points:
         game, last = search.game, self._last
         assert last is not None
         x = game.clip(last.x / game.units.variables)
-        has_prices = last.prices is not None and last.rows == game.labels.rows
+        has_prices = last.prices is not None and last.rows == game.labels.constraints
         prices = last.prices * _price_units(search) if has_prices else None
-        conditions = Conditions(game, search.weights, search.clock)
-        finished = None if search.traits.is_integer else newton_finish(conditions, x, prices, 2 * FACES)
+        conditions = KKTSystem(game, search.weights, search.clock)
+        finished = None if search.traits.is_integer else newton_polish(conditions, x, prices, 2 * MAX_ACTIVE_SETS)
         if finished is not None or not search.traits.is_convex:
-            yield finished or Candidate(x, is_guess=True)
+            yield finished or Candidate(x, stop_at_first_gain=True)
 
     def note(self, search: Search, reading: Reading) -> None:
         """After a solve, and after its point has been loaded."""
@@ -64,9 +64,9 @@ class Memory:
         if not search.found.equilibria:
             return
         verdict, game = search.found.equilibria[0].verdict, search.game
-        prices = None if verdict.prices is None else verdict.prices.rows / _price_units(search)
+        prices = None if verdict.multipliers is None else verdict.multipliers.values / _price_units(search)
         x = verdict.x * game.units.variables
-        self._last = _Answer(x, prices, _declared(reading), list(game.labels.rows), _values(reading))
+        self._last = _Answer(x, prices, _declared(reading), list(game.labels.constraints), _values(reading))
 
 
 def _declared(reading: Reading) -> list[int]:
@@ -80,5 +80,5 @@ def _values(reading: Reading) -> Array:
 def _price_units(search: Search) -> Array:
     """Of each row's price in the rescaled game, for one in the user's units."""
     game = search.game
-    paying = (game.units.costs * search.weights) @ game.binds / np.maximum(game.binds.sum(axis=0), 1)
-    return np.asarray(game.units.rows / np.where(paying > 0, paying, 1.0))
+    paying = (game.units.costs * search.weights) @ game.incidence / np.maximum(game.incidence.sum(axis=0), 1)
+    return np.asarray(game.units.constraints / np.where(paying > 0, paying, 1.0))

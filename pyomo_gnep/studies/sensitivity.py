@@ -10,19 +10,19 @@ from functools import cache, cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.differences import Kink, derivative
-from pyomo_gnep.algebra.matrices import Array, assemble, entries, norm, row_max, stack
-from pyomo_gnep.certify.judge import Judge
-from pyomo_gnep.certify.prices import is_variational
+from pyomo_gnep.algebra.matrices import Array, assemble, entries, max_norm, row_max, stack
+from pyomo_gnep.certify.certifier import Certifier
+from pyomo_gnep.certify.multipliers import is_variational
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Node
 from pyomo_gnep.games.scaling import scaled_as
-from pyomo_gnep.modeling.kinks import Kinks
-from pyomo_gnep.modeling.loading import defined_values
-from pyomo_gnep.modeling.parametric import Parametric, set_to
-from pyomo_gnep.modeling.reader import Reading
-from pyomo_gnep.responses.smooth_player import SmoothPlayer
-from pyomo_gnep.search.first_order.newton import newton_finish
+from pyomo_gnep.modeling.parameters.kinks import Kinks
+from pyomo_gnep.modeling.parameters.parametric import Parametric, set_to
+from pyomo_gnep.modeling.reading.reader import Reading
+from pyomo_gnep.modeling.values.loading import defined_values
+from pyomo_gnep.responses.players.nonlinear import NonlinearPlayer
+from pyomo_gnep.search.first_order.newton import newton_polish
 from pyomo_gnep.subsolvers.highs import LinearProgram
 from pyomo_gnep.thresholds import (
     ROUNDING_ERROR,
@@ -33,7 +33,7 @@ from pyomo_gnep.thresholds import (
     SENSITIVITY_ZERO_MULTIPLIER,
 )
 
-from .priced_point import conditions_of, limits_of, prices_at
+from .primal_dual import kkt_system_of, limits_of, multipliers_at
 
 REFINEMENTS = 8  # each removes most of what the regularisation has left
 
@@ -41,10 +41,10 @@ REFINEMENTS = 8  # each removes most of what the regularisation has left
 class Linearised:
     """The first-order conditions at a certified equilibrium. An array lists the variables and then the rows."""
 
-    def __init__(self, judge: Judge, verdict: Verdict, weights: Array) -> None:
+    def __init__(self, judge: Certifier, verdict: Verdict, weights: Array) -> None:
         self._judge, self._verdict = judge, verdict
         self._weights = weights if is_variational(judge.game, verdict, weights, judge.clock) else None
-        self._conditions = conditions = conditions_of(judge.game, self._weights, judge.clock)
+        self._conditions = conditions = kkt_system_of(judge.game, self._weights, judge.clock)
         self._require_smooth()
         self._x, self._prices = self._precise_point()
         self._at, self._J = conditions.at(self._x, self._prices), conditions.jacobian(self._x, self._prices)
@@ -56,24 +56,30 @@ class Linearised:
 
     def _precise_point(self) -> tuple[Array, Array]:
         judge, x = self._judge, self._verdict.x
-        prices = prices_at(judge.game, self._verdict, self._weights, judge.clock)
-        precise = newton_finish(self._conditions, x, prices)
-        if precise and precise.prices and norm((precise.x - x) / np.maximum(np.abs(x), 1.0)) < SENSITIVITY_MAX_POLISH:
-            return precise.x, precise.prices.rows
+        prices = multipliers_at(judge.game, self._verdict, self._weights, judge.clock)
+        precise = newton_polish(self._conditions, x, prices)
+        if (
+            precise
+            and precise.multipliers
+            and max_norm((precise.x - x) / np.maximum(np.abs(x), 1.0)) < SENSITIVITY_MAX_POLISH
+        ):
+            return precise.x, precise.multipliers.values
         raise ModelError("The equilibrium lies at a kink: the first-order conditions have no regular solution there.")
 
     def _name(self, place: int) -> str:
         game = self._judge.game
         if place < game.n:
             return f"a bound of {game.labels.variables[place]}"
-        return game.labels.rows[place - game.n if self._weights is not None else game.priced_pairs[1][place - game.n]]
+        return game.labels.constraints[
+            place - game.n if self._weights is not None else game.player_constraint_pairs[1][place - game.n]
+        ]
 
     def _require_smooth(self) -> None:
         judge, verdict = self._judge, self._verdict
-        for k in range(0 if judge.game.is_linear_quadratic else judge.game.choosers):
-            player = judge.responders[k].player
-            if isinstance(player, SmoothPlayer) and player.formulas.has_kinks:
-                problem = judge.problem(k, verdict.x, verdict.gradient, verdict.row_values, verdict.tolerance)
+        for k in range(0 if judge.game.is_linear_quadratic else judge.game.optimising_players):
+            player = judge.oracles[k].player
+            if isinstance(player, NonlinearPlayer) and player.formulas.has_kinks:
+                problem = judge.problem(k, verdict.x, verdict.gradient, verdict.constraint_values, verdict.tolerance)
                 reach = SENSITIVITY_KINK_DISTANCE * problem.accuracy.size * ~player.integer
                 if player.formulas.has_kink_near(problem.y, reach, problem.rivals.value):
                     raise ModelError(
@@ -141,7 +147,7 @@ class Linearised:
         push[unknown] = np.random.default_rng(0).normal(size=len(unknown))
         slide = refined(push, np.zeros(len(push)))[:n]
         is_shown = self._judge.game.labels.is_declared
-        if not norm(slide * is_shown) <= SENSITIVITY_ZERO_CHANGE:
+        if not max_norm(slide * is_shown) <= SENSITIVITY_ZERO_CHANGE:
             name = self._judge.game.labels.variables[int(np.nan_to_num(np.abs(slide) * is_shown, nan=np.inf).argmax())]
             raise ModelError(
                 f"The equilibrium is not isolated: {name} can move without changing the first-order conditions. "
@@ -177,7 +183,9 @@ class Linearised:
         change = solve(start, np.r_[-conditions[:n], (limit - conditions)[n:]])
         moves = np.r_[change[:n], self._at.G @ change[:n] + conditions[n:]]
         noticeable = SENSITIVITY_ZERO_CHANGE * max(
-            norm(moves), norm(limit * (self._at_lower | self._at_upper)), norm(conditions[n:] * self._is_held[n:])
+            max_norm(moves),
+            max_norm(limit * (self._at_lower | self._at_upper)),
+            max_norm(conditions[n:] * self._is_held[n:]),
         )
         leaves = (self._at_lower & (np.abs(moves - lower) > noticeable)) | (
             self._at_upper & (np.abs(moves - upper) > noticeable)
@@ -189,7 +197,7 @@ class Linearised:
             )
         dx = change[:n] * game.units.variables + 0.0
         nudge, defined = (
-            SENSITIVITY_KINK_DISTANCE * dx / (norm(change[:n]) or 1.0),
+            SENSITIVITY_KINK_DISTANCE * dx / (max_norm(change[:n]) or 1.0),
             defined + reading.defined.change(x, dx),
         )
         if not np.isfinite(defined).all() or (kinks.sides(reading, x + nudge) != kinks.sides(reading, x - nudge)).any():
@@ -207,9 +215,9 @@ class Linearised:
     def _data(self, reading: Reading) -> Array:
         """The conditions, and the limits that are active, at the point and its prices."""
         game = self._judge.game
-        if reading.game.labels.rows != game.labels.rows or reading.game.n != game.n:
+        if reading.game.labels.constraints != game.labels.constraints or reading.game.n != game.n:
             raise Kink
-        conditions = conditions_of(scaled_as(reading.game, game), self._weights, self._judge.clock)
+        conditions = kkt_system_of(scaled_as(reading.game, game), self._weights, self._judge.clock)
         at, limits = conditions.at(self._x, self._prices), np.ravel(limits_of(conditions.game))
         is_active = np.r_[self._at_lower & ~self._is_integer, self._at_upper & ~self._is_integer]
         return np.r_[np.where(self._is_held[: game.n], 0.0, at.stationarity), at.values, np.where(is_active, limits, 0)]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_gnep.algebra import farkas
-from pyomo_gnep.algebra.matrices import Array, Matrix, entries, norm, rescale, row_max, stack
+from pyomo_gnep.algebra.matrices import Array, Matrix, entries, max_norm, rescale, row_max, stack
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.thresholds import FARKAS_ZERO_COEFFICIENT, FEASIBILITY_TOL, MIN_RAY_DESCENT
 
@@ -33,7 +33,9 @@ class LinearProgram:
             highs.setOptionValue(option, value)
         self._columns = np.arange(A.shape[1], dtype=np.int32)
         self._cost = np.zeros(A.shape[1])
-        self.conflict: Array | None = None  # row weights that prove the last solve infeasible (Farkas), checked here
+        self.farkas_certificate: Array | None = (
+            None  # row weights that prove the last solve infeasible (Farkas), checked here
+        )
         self.A, self.lower, self.upper = A[:0], lower[:0], upper[:0]
         self.lb, self.ub = lb, ub
         highs.addVars(A.shape[1], lb, ub)
@@ -81,10 +83,10 @@ class LinearProgram:
         self._highs.setOptionValue("time_limit", self._highs.getRunTime() + self._clock.remaining)
         self._highs.run()
         self._clock.work += 200 + 3 * (len(self._cost) + len(self.lower))
-        self.conflict = None if self._status_is("kOptimal") or self.is_unbounded else self._farkas_weights()
+        self.farkas_certificate = None if self._status_is("kOptimal") or self.is_unbounded else self._farkas_weights()
 
     def _is_settled(self) -> bool:
-        return self.conflict is not None or self._status_is("kOptimal") or self.is_unbounded
+        return self.farkas_certificate is not None or self._status_is("kOptimal") or self.is_unbounded
 
     @property
     def is_unbounded(self) -> bool:
@@ -96,7 +98,7 @@ class LinearProgram:
         if self._status_is("kTimeLimit"):
             return None
         _, found, ray = self._highs.getDualRay()
-        if not found or not 0 < norm(ray) < np.inf:
+        if not found or not 0 < max_norm(ray) < np.inf:
             broken = (row_max(self.A) == 0) & ((self.lower > FEASIBILITY_TOL) | (self.upper < -FEASIBILITY_TOL))
             return broken.astype(float) if broken.any() else None
         weights, missed_by = farkas.checked(ray, self.A, self.lower, self.upper, self.lb, self.ub)

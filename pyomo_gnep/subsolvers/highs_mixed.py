@@ -7,9 +7,9 @@ from pyomo_gnep.algebra.matrices import Array, Matrix, entries, rescale
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.thresholds import FEASIBILITY_TOL, HIGHS_MIP_GAP, MIP_FEASIBILITY_TOL, SOLVER_MIN_COEFFICIENT
 
-from . import scip_range
+from . import numerical_range
 from .highs import SMALLEST_COEFFICIENT, add_rows
-from .solution import Limits, Outcome
+from .solution import GlobalOutcome, Limits
 
 QUICK_NODES = 500  # enough to find a good point, and usually to prove it
 SMALL = 200  # integers; with fewer, or with a good start, the searches for a point cost more than branching does
@@ -17,17 +17,17 @@ HEURISTICS = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
 LIMITS = ("kOptimal", "kTimeLimit", "kSolutionLimit")  # statuses under which the dual bound is valid
 
 
-class MixedProgram:
+class MixedIntegerProgram:
     """min c'x + ½|squares @ x|² within the limits. Each square gets a variable that lies above its tangents."""
 
     def __init__(
-        self, c: Array, squares: Matrix, A: Matrix, limits: Limits, integer: Array, is_fine: bool, clock: Clock
+        self, c: Array, squares: Matrix, A: Matrix, limits: Limits, integer: Array, tight_tolerance: bool, clock: Clock
     ) -> None:
         import highspy
 
         self._highspy, self._highs, self._clock = highspy, highspy.Highs(), clock
         self._squares, self._integers, self._n = squares, int(integer.sum()), len(c)
-        tolerance = FEASIBILITY_TOL if is_fine else MIP_FEASIBILITY_TOL
+        tolerance = FEASIBILITY_TOL if tight_tolerance else MIP_FEASIBILITY_TOL
         self._set(
             output_flag=False, mip_rel_gap=0.0, mip_abs_gap=HIGHS_MIP_GAP, small_matrix_value=SMALLEST_COEFFICIENT
         )
@@ -41,7 +41,9 @@ class MixedProgram:
         self._highs.changeColsIntegrality(len(c), columns[: len(c)], integer.astype(np.uint8))
         add_rows(self._highs, A, lower, upper)
         self._reach = np.maximum(-lb, ub)
-        self.doubt = scip_range.of_matrix(A, self._reach) or scip_range.of_matrix(c[None], self._reach)
+        self.range_violation = numerical_range.check_matrix(A, self._reach) or numerical_range.check_matrix(
+            c[None], self._reach
+        )
 
     def _set(self, **options: object) -> None:
         for option, value in options.items():
@@ -56,11 +58,13 @@ class MixedProgram:
             tangents = sparse.hstack([rescale(self._squares, values, None), -sparse.eye_array(count)], format="csr")
             kept = np.flatnonzero(is_kept & (values != 0))
             add_rows(self._highs, tangents[kept], np.full(len(kept), -np.inf), values[kept] ** 2 / 2)
-            self.doubt = self.doubt or scip_range.of_matrix(tangents[kept][:, : self._n], self._reach)
+            self.range_violation = self.range_violation or numerical_range.check_matrix(
+                tangents[kept][:, : self._n], self._reach
+            )
 
-    def minimise(self, start: Array | None, is_quick: bool, is_alone: bool) -> Outcome:
+    def minimise(self, start: Array | None, is_quick: bool, is_only_solve: bool) -> GlobalOutcome:
         """`is_alone` says that no solve of the same problem follows, so a point must be found now."""
-        if not is_alone or self._integers < SMALL:
+        if not is_only_solve or self._integers < SMALL:
             self._set(mip_heuristic_effort=0.0, mip_allow_restart=False)
             self._set(**{f"mip_heuristic_run_{name}": False for name in HEURISTICS})
         self._set(mip_max_nodes=QUICK_NODES if is_quick else self._highspy.kHighsIInf)
@@ -69,13 +73,17 @@ class MixedProgram:
             self._set(presolve="off")  # the claim is made only if it also holds without presolve
             status = self._run(start)
         if status == "kInfeasible":
-            return Outcome(None, np.inf)
+            return GlobalOutcome(None, np.inf)
         info = self._highs.getInfo()
         bound = info.mip_dual_bound if status in LIMITS and np.isfinite(info.mip_dual_bound) else -np.inf
         if info.primal_solution_status != self._highspy.kSolutionStatusFeasible:
-            return Outcome(None, bound)
+            return GlobalOutcome(None, bound)
         x = np.array(self._highs.getSolution().col_value)[: self._n]
-        return Outcome(x, bound, info.objective_function_value) if np.isfinite(x).all() else Outcome(None, bound)
+        return (
+            GlobalOutcome(x, bound, info.objective_function_value)
+            if np.isfinite(x).all()
+            else GlobalOutcome(None, bound)
+        )
 
     def _run(self, start: Array | None) -> str:
         highs = self._highs

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_gnep.algebra.late_casadi import Graph, Numeric, ca
+from pyomo_gnep.algebra.lazy_casadi import Graph, Numeric, ca
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.thresholds import FEASIBILITY_TOL

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from pyomo_gnep.algebra.matrices import Array, Matrix, norm
-from pyomo_gnep.algebra.sparse_systems import Elimination
+from pyomo_gnep.algebra.matrices import Array, Matrix, max_norm
+from pyomo_gnep.algebra.sparse_systems import EliminationOrder
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.thresholds import FEASIBILITY_TOL, QP_FEASIBILITY_TOL
 
@@ -32,7 +32,7 @@ def solve_sparse(Q: Matrix, c: Array, A: Matrix, limits: Limits, clock: Clock) -
     equalities, inequalities = rows[equal].tocsc(), rows[ranged].tocsc()
     solver.setup(sparse.csc_matrix(Q), c, equalities, upper[equal], inequalities, lower[ranged], upper[ranged], lb, ub)
     clock.work += 500 + 50 * len(c)
-    if solver.solve() != piqp.PIQP_SOLVED or norm(solver.result.x) == np.inf:
+    if solver.solve() != piqp.PIQP_SOLVED or max_norm(solver.result.x) == np.inf:
         return None
     prices = np.zeros(len(lower))
     prices[equal], prices[ranged] = solver.result.y, solver.result.z_u - solver.result.z_l
@@ -45,4 +45,4 @@ def _iterations(Q: Matrix, A: Matrix, usual: int, clock: Clock) -> int:
     if usual * sum(A.shape) ** 3 / 3 <= max(budget, OPERATIONS_PER_SECOND / 2):
         return usual
     system = sparse.block_array([[sparse.csr_array(Q), None], [A, sparse.csr_array((A.shape[0],) * 2)]], format="csr")
-    return int(min(budget / (Elimination(system).operations(budget / FEWEST_ITERATIONS) + 1), usual))
+    return int(min(budget / (EliminationOrder(system).operations(budget / FEWEST_ITERATIONS) + 1), usual))

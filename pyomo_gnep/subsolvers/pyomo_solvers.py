@@ -18,7 +18,7 @@ from pyomo.opt import OptSolver
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 from scipy import sparse
 
-from pyomo_gnep.algebra.late_casadi import ca
+from pyomo_gnep.algebra.lazy_casadi import ca
 from pyomo_gnep.algebra.matrices import Array, assemble, stack
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.expressions.forms import FormReader
@@ -26,7 +26,7 @@ from pyomo_gnep.expressions.symbolic import Translator, casadi_matrix, column
 
 from . import ipopt
 from .named import require_solver
-from .solution import Outcome
+from .solution import GlobalOutcome
 
 HIGHS_ITERATIONS_PER_VARIABLE = 50  # its QP solver can cycle on degenerate problems, so it is stopped early
 LEAST_TIME_LIMIT = 1.0  # seconds; some solvers take whole seconds, and read zero as no limit
@@ -51,7 +51,7 @@ def ipopt_executable() -> str | None:
     return shutil.which("ipopt") or Executable("ipopt").path() or shutil.which("ipopt", path=Path.home() / ".idaes/bin")
 
 
-def solve_globally(name: str, model: BlockData, variables: list[VarData], seconds: float) -> Outcome:
+def solve_globally(name: str, model: BlockData, variables: list[VarData], seconds: float) -> GlobalOutcome:
     """Only a bound that the solver reports counts. A local solver says "optimal" too, and reports none."""
     solver, ends = pyo.SolverFactory(name), pyo.TerminationCondition
     try:
@@ -64,7 +64,7 @@ def solve_globally(name: str, model: BlockData, variables: list[VarData], second
             elif has_point := results.solver.termination_condition == ends.optimal:
                 solver.load_vars()
     except ApplicationError:
-        return Outcome(None, -np.inf, doubt=f"{name} did not end normally. Try another solver")
+        return GlobalOutcome(None, -np.inf, reason_unproved=f"{name} did not end normally. Try another solver")
     except Exception as error:  # each of Pyomo's interfaces has its own errors for a model that it cannot take
         raise _unfit(name, error) from None
     end, bound = results.solver.termination_condition, results.problem.lower_bound
@@ -72,13 +72,15 @@ def solve_globally(name: str, model: BlockData, variables: list[VarData], second
         raise _unfit(name, f"it ended with the status {end}")
     if end == ends.infeasible:
         # A local solver's "infeasible" is no proof, and Pyomo's results do not tell which kind this is.
-        return Outcome(None, -np.inf, doubt=f"{name} found no feasible strategy")
+        return GlobalOutcome(None, -np.inf, reason_unproved=f"{name} found no feasible strategy")
     x = np.array([variable.value for variable in variables], float) if has_point else None
     value = pyo.value(next(model.component_data_objects(pyo.Objective)), exception=False) if has_point else None
     is_bound = end in (ends.optimal, ends.globallyOptimal, ends.maxTimeLimit) and isinstance(bound, int | float)
     if not is_bound or not np.isfinite(bound):
-        return Outcome(x, -np.inf, doubt=f"{name} reported no bound. Name a global solver, or raise time_limit")
-    return Outcome(x, float(bound), np.inf if value is None else float(value))
+        return GlobalOutcome(
+            x, -np.inf, reason_unproved=f"{name} reported no bound. Name a global solver, or raise time_limit"
+        )
+    return GlobalOutcome(x, float(bound), np.inf if value is None else float(value))
 
 
 def _unfit(name: str, cause: object) -> ValueError:

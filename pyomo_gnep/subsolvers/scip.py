@@ -13,10 +13,10 @@ from pyomo_gnep.errors import OutOfTime, Unsupported
 from pyomo_gnep.expressions.tape import Tape
 from pyomo_gnep.thresholds import FEASIBILITY_TOL, MIP_FEASIBILITY_TOL, SCIP_CONFIRMATION_TOL
 
-from . import scip_range
-from .scip_manners import optimise
-from .scip_range import Monomials, level_set_reach
-from .solution import Outcome
+from . import numerical_range
+from .numerical_range import Monomials, level_set_reach
+from .scip_isolation import optimise
+from .solution import GlobalOutcome
 
 Term: TypeAlias = Any  # a float or one of PySCIPOpt's expressions, whose operators are not annotated
 
@@ -28,7 +28,7 @@ LARGEST_NUMBER = 1e15  # SCIP takes 1e20 for infinity, and fails well before
 class GlobalProgram:
     """A mixed-integer nonlinear program in the variables `x`."""
 
-    def __init__(self, lb: Array, ub: Array, integer: Array, is_fine: bool = False) -> None:
+    def __init__(self, lb: Array, ub: Array, integer: Array, tight_tolerance: bool = False) -> None:
         """`is_fine` asks for tighter tolerances, which only a linear program bears."""
         import pyscipopt
 
@@ -36,7 +36,7 @@ class GlobalProgram:
         self.model = pyscipopt.Model()
         self.model.hideOutput()
         self.model.setParams(
-            {"numerics/feastol": FEASIBILITY_TOL if is_fine else MIP_FEASIBILITY_TOL, "timing/clocktype": 2}
+            {"numerics/feastol": FEASIBILITY_TOL if tight_tolerance else MIP_FEASIBILITY_TOL, "timing/clocktype": 2}
         )
         # These cost far more than they give on the small programs that are solved here.
         self.model.setParams({f"heuristics/{name}/freq": -1 for name in ("multistart", "mpec", "alns", "rens")})
@@ -52,8 +52,8 @@ class GlobalProgram:
         self._positions = {variable.ptr(): i for i, variable in enumerate(self.x)}
         self._expressions: list[Term] = []  # these two wait for the check of their range
         self._replays: list[tuple[Tape, Sequence[Sequence[Term]]]] = []
-        self.nodes, self.is_cautious = 0, False
-        self._contradiction, self._doubt = False, ""
+        self.nodes, self.is_presolve_disabled = 0, False
+        self._contradiction, self._range_violation = False, ""
 
     def products(self, matrix: Matrix, x: Sequence[Term]) -> list[Term]:
         """matrix @ x, where x may mix numbers and expressions."""
@@ -102,7 +102,7 @@ class GlobalProgram:
                     self._add(body >= low)
 
     def require_linear(self, A: Matrix, lower: Array, upper: Array) -> None:
-        A, lower, upper = scip_range.without_big_m(A, lower, upper, self.lb, self.ub, self._integer)
+        A, lower, upper = numerical_range.tighten_big_m(A, lower, upper, self.lb, self.ub, self._integer)
         self.require(self.products(A, self.x), lower, upper)
 
     def require_any(self, expressions: list[Term]) -> None:
@@ -115,11 +115,11 @@ class GlobalProgram:
         switches = [self.model.addVar(vtype="B") for _ in expressions]
         for switch, expression in zip(switches, expressions):
             is_linear = isinstance(expression, self.scip.Expr) and expression.degree() <= 1
-            body = self._noted(expression) if is_linear else self.bounding(expression)
+            body = self._noted(expression) if is_linear else self.epigraph_variable(expression)
             self.model.addConsIndicator(body <= 0, switch)
         self.model.addCons(self.scip.quicksum(switches) >= 1)
 
-    def bounding(self, expression: Term) -> Term:
+    def epigraph_variable(self, expression: Term) -> Term:
         """A new variable that is at least the expression: SCIP's objectives and indicators must be linear."""
         bound = self.model.addVar(lb=None)
         self._add(bound >= expression)
@@ -135,7 +135,7 @@ class GlobalProgram:
         self._expressions.append(expression)
         return expression
 
-    def confine(self, polynomial: Term) -> None:
+    def bound_by_level_set(self, polynomial: Term) -> None:
         """Bound the variables that have no bounds, given that only points with `polynomial <= 0` matter."""
         if isinstance(polynomial, self.scip.Expr):
             for i, reach in level_set_reach(self._monomials(polynomial), self.lb, self.ub).items():
@@ -144,18 +144,22 @@ class GlobalProgram:
                 self.model.chgVarUb(self.x[i], self.ub[i])
 
     @property
-    def doubt(self) -> str:
+    def range_violation(self) -> str:
         """Why SCIP's bound on the program so far would prove nothing; empty if it lies in the trusted range."""
-        while self._expressions and not self._doubt:
+        while self._expressions and not self._range_violation:
             expression = self._expressions.pop()
             if isinstance(expression, self.scip.Expr):
-                self._doubt = scip_range.of_polynomial(self._monomials(expression), self.lb, self.ub, self._integer)
+                self._range_violation = numerical_range.check_polynomial(
+                    self._monomials(expression), self.lb, self.ub, self._integer
+                )
             else:
-                self._doubt = scip_range.of_coefficients(_coefficients(expression))
-        while self._replays and not self._doubt:
+                self._range_violation = numerical_range.check_coefficients(_coefficients(expression))
+        while self._replays and not self._range_violation:
             tape, inputs = self._replays.pop()
-            self._doubt = scip_range.of_tape(tape, [[self._range(term) for term in terms] for terms in inputs])
-        return self._doubt
+            self._range_violation = numerical_range.check_tape(
+                tape, [[self._range(term) for term in terms] for terms in inputs]
+            )
+        return self._range_violation
 
     def _monomials(self, polynomial: Term) -> Monomials:
         """Each by the positions of its variables in `x`, where -1 stands for any other."""
@@ -163,12 +167,12 @@ class GlobalProgram:
         return [(tuple(self._positions.get(v.ptr(), -1) for v in term), value) for term, value in terms if value]
 
     def _range(self, affine: Term) -> Term:
-        return affine if isinstance(affine, float) else scip_range.hull(self._monomials(affine), self.lb, self.ub)
+        return affine if isinstance(affine, float) else numerical_range.hull(self._monomials(affine), self.lb, self.ub)
 
-    def minimise(self, objective: Term, clock: Clock, seconds: float = math.inf, **limits: float) -> Outcome:
+    def minimise(self, objective: Term, clock: Clock, seconds: float = math.inf, **limits: float) -> GlobalOutcome:
         """`limits` are SCIP's own, such as absgap and totalnodes. A program that stopped early can be resumed."""
         if self._contradiction:
-            return Outcome(None, math.inf)
+            return GlobalOutcome(None, math.inf)
         model = self.model
         if objective is not None:
             model.setObjective(self._noted(objective))
@@ -178,21 +182,27 @@ class GlobalProgram:
         except Exception as error:  # PySCIPOpt reports numerical failures as a bare Exception
             if not str(error).startswith("SCIP") and not isinstance(error, OutOfTime):
                 raise
-            return Outcome(None, -math.inf)
+            return GlobalOutcome(None, -math.inf)
         status, nodes = model.getStatus(), model.getNTotalNodes()
         clock.work += self._work(max(nodes - self.nodes, 0))
         self.nodes = nodes
         if status == "userinterrupt":
             clock.interrupt()
         if status == "infeasible":
-            return Outcome(None, -math.inf if self.doubt else math.inf)
+            return GlobalOutcome(None, -math.inf if self.range_violation else math.inf)
         x = np.array([model.getSolVal(model.getBestSol(), v) for v in self.x]) if model.getNSols() else None
         bound = model.getDualbound()
         proved = (
-            status not in ("unbounded", "inforunbd", "unknown") and abs(bound) < model.infinity() and not self.doubt
+            status not in ("unbounded", "inforunbd", "unknown")
+            and abs(bound) < model.infinity()
+            and not self.range_violation
         )
         bound = bound if proved else -math.inf
-        return Outcome(x, bound, model.getObjVal()) if x is not None and np.isfinite(x).all() else Outcome(None, bound)
+        return (
+            GlobalOutcome(x, bound, model.getObjVal())
+            if x is not None and np.isfinite(x).all()
+            else GlobalOutcome(None, bound)
+        )
 
     def _work(self, nodes: int) -> float:
         return 20_000 + 1000 * nodes
@@ -203,28 +213,28 @@ class GlobalProgram:
         self.model.freeTransform()
         self.nodes = 0
 
-    def be_cautious(self) -> None:
+    def disable_presolve(self) -> None:
         """From now on, solve without presolve and with a looser tolerance."""
         self.model.setPresolve(self.scip.SCIP_PARAMSETTING.OFF)
         self.model.setParam("numerics/feastol", SCIP_CONFIRMATION_TOL)
-        self.is_cautious = True
+        self.is_presolve_disabled = True
 
     @property
     def can_resume(self) -> bool:
         return bool(self.model.getStatus() in ("totalnodelimit", "timelimit"))
 
-    def best_response(self, objective: Term, gap: float, seconds: float, clock: Clock) -> Outcome:
+    def best_response(self, objective: Term, gap: float, seconds: float, clock: Clock) -> GlobalOutcome:
         """Minimise to within the gap or, given no time for a proof, look at the first few nodes only."""
         if not seconds:
             return replace(
                 self.minimise(objective, clock, clock.remaining / 2, absgap=gap, totalnodes=QUICK_NODES),
-                doubt=self.doubt,
+                reason_unproved=self.range_violation,
             )
         with clock.at_most(seconds):
             outcome = self.minimise(objective, clock, absgap=gap, totalnodes=HOPELESS_NODES)
             if outcome.bound > -math.inf and self.can_resume and not clock.expired:
                 outcome = self.minimise(None, clock, totalnodes=-1)
-        return replace(outcome, doubt=self.doubt)
+        return replace(outcome, reason_unproved=self.range_violation)
 
 
 def _coefficients(expression: Term) -> Iterator[float]:

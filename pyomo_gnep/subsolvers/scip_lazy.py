@@ -62,11 +62,11 @@ class LazyProgram(GlobalProgram):
             self.pause()
         return not self._failure
 
-    def aim_at(self, objective: Term) -> None:
+    def set_objective(self, objective: Term) -> None:
         """Before the search only."""
         self.model.setObjective(self._noted(objective))
 
-    def skip_from(self, limit: float) -> None:
+    def set_cutoff(self, limit: float) -> None:
         """Points whose objective is this or more need not be met. The limit can only fall."""
         self.model.setObjlimit(min(limit, self.model.getObjlimit()))
 

@@ -13,12 +13,12 @@ import pytest
 from pyomo.mpec import Complementarity, complements
 
 from pyomo_gnep import QuadraticGame, check_equilibrium, find_equilibria, solve
-from pyomo_gnep.responses.highs import Highs
-from pyomo_gnep.responses.scip import Scip
+from pyomo_gnep.responses.routes.global_search.highs import Highs
+from pyomo_gnep.responses.routes.global_search.scip import Scip
 from pyomo_gnep.search import schedule
-from pyomo_gnep.subsolvers.highs_mixed import MixedProgram
+from pyomo_gnep.subsolvers.highs_mixed import MixedIntegerProgram
 from pyomo_gnep.subsolvers.scip import GlobalProgram
-from pyomo_gnep.subsolvers.solution import Outcome
+from pyomo_gnep.subsolvers.solution import GlobalOutcome
 from tests.helpers import duopoly
 
 
@@ -295,7 +295,7 @@ def spoil_scip(monkeypatch, **methods):
 @pytest.fixture(params=["HiGHS", "SCIP"])
 def spoil(request, monkeypatch):
     """Sends the responses to one solver, and changes each outcome that it gives."""
-    owner, name = (MixedProgram, "minimise") if request.param == "HiGHS" else (GlobalProgram, "best_response")
+    owner, name = (MixedIntegerProgram, "minimise") if request.param == "HiGHS" else (GlobalProgram, "best_response")
     other, exact = Scip if request.param == "HiGHS" else Highs, getattr(owner, name)
     monkeypatch.setattr(other, "takes", staticmethod(lambda player: False))
     return lambda change: monkeypatch.setattr(owner, name, lambda *given, **more: change(exact(*given, **more)))
@@ -308,7 +308,7 @@ def test_a_solvers_point_that_misses_a_row_is_repaired(spoil):
 
 def test_a_bound_that_a_cheap_search_beats_proves_nothing(spoil):
     """The solver says that staying out is optimal."""
-    spoil(lambda outcome: Outcome(0 * outcome.x, 0.0, 0.0))
+    spoil(lambda outcome: GlobalOutcome(0 * outcome.x, 0.0, 0.0))
     first = check_equilibrium(lot_sizing(), time_limit=5).players["a"]
     assert first.deviates and not first.proof
 

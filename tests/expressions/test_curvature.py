@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from pyomo_gnep.algebra.matrices import WIDE
+from pyomo_gnep.algebra.matrices import LONG_DOUBLE
 from pyomo_gnep.errors import Unsupported
-from pyomo_gnep.expressions.boxes import Boxes, least_sum
-from pyomo_gnep.expressions.curvature import Shape
+from pyomo_gnep.expressions.boxes import Boxes, lower_bound_of_sum
+from pyomo_gnep.expressions.curvature import CurvatureForm
 from pyomo_gnep.expressions.enclosures import Domain
 from pyomo_gnep.expressions.intervals import Intervals
 from pyomo_gnep.expressions.rounded import Rounded
@@ -42,7 +42,7 @@ def test_what_is_proved_holds_at_random_points():
         rng = np.random.default_rng(seed)
         function, lb = random_function(rng, rng.integers(1, 4)), rng.choice([-2.0, 0.0, 0.0, 0.5], 2)
         try:
-            shape = function(*Shape.variables(lb, lb + 3))
+            shape = function(*CurvatureForm.variables(lb, lb + 3))
         except Unsupported:
             continue
         a, b = lb[:, None] + 3 * rng.random((2, 2, 200))
@@ -72,7 +72,7 @@ def test_what_is_proved_holds_at_random_points():
 )
 @np.errstate(all="ignore")
 def test_ordinary_economic_costs_are_proved_convex(cost):
-    assert cost(*Shape.variables(np.zeros(2), np.full(2, np.inf))).is_convex()
+    assert cost(*CurvatureForm.variables(np.zeros(2), np.full(2, np.inf))).is_convex()
 
 
 @np.errstate(all="ignore")
@@ -82,8 +82,8 @@ def test_intervals_enclose_every_value():
         function, low = random_function(rng, 3), rng.integers(-4, 4, (2, 50)) * rng.choice([0.5, 40.0])
         high = low + rng.choice([1e-3, 1.0, 50.0], (2, 50))
         enclosure, values = (
-            function(*map(Intervals, WIDE(low), WIDE(high))),
-            function(*rng.uniform(low, high).astype(WIDE)),
+            function(*map(Intervals, LONG_DOUBLE(low), LONG_DOUBLE(high))),
+            function(*rng.uniform(low, high).astype(LONG_DOUBLE)),
         )
         assert ((enclosure.low <= values) & (values <= enclosure.high))[np.isfinite(values)].all(), seed
 
@@ -102,8 +102,8 @@ def test_lower_bounds_and_domains_hold_at_random_points():
 
         low = rng.integers(-4, 4, (2, 40)) / 2
         boxes = Boxes(low, low + rng.choice([1e-3, 0.1, 2.0], (2, 40)), np.zeros(2, bool))
-        enclosures, point = terms(*boxes.variables()), rng.uniform(boxes.low, boxes.high).astype(WIDE)
-        values, bounds = sum(terms(*point)), least_sum(enclosures, [row(*boxes.variables())], boxes)
+        enclosures, point = terms(*boxes.variables()), rng.uniform(boxes.low, boxes.high).astype(LONG_DOUBLE)
+        values, bounds = sum(terms(*point)), lower_bound_of_sum(enclosures, [row(*boxes.variables())], boxes)
         counted = np.isfinite(values) & (row(*point) <= 0)
         assert (bounds <= values + 1e-12 * np.abs(values))[counted].all(), seed
         first = f(*map(Rounded, point)).value
@@ -116,6 +116,6 @@ def test_rounding_errors_cover_the_difference_from_wider_arithmetic():
     for seed in range(2000):
         rng = np.random.default_rng(seed)
         function, point = random_function(rng, 3), rng.uniform(-3, 3, (2, 30))
-        rounded, exact = function(*map(Rounded, point)), function(*point.astype(WIDE))
+        rounded, exact = function(*map(Rounded, point)), function(*point.astype(LONG_DOUBLE))
         is_ordinary = np.isfinite(rounded.value + exact) & (np.abs(rounded.value) > 1e-100)
         assert (np.abs(rounded.value - exact) <= 2 * rounded.error)[is_ordinary].all(), seed

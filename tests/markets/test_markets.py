@@ -13,7 +13,7 @@ from benchmarks import complementarity
 from models import electricity, exchange_economy, permits, spatial_market
 from pyomo_gnep import check_equilibrium, find_equilibria, plot_result, solve
 from pyomo_gnep.frontends.cli import main
-from pyomo_gnep.modeling.reader import read_model
+from pyomo_gnep.modeling.reading.reader import read_model
 from tests.helpers import values
 
 

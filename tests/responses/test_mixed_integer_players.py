@@ -58,9 +58,12 @@ def test_a_named_solver_takes_quadratic_responses():
 
 
 def test_a_named_solver_is_challenged(monkeypatch):
-    from pyomo_gnep.subsolvers.solution import Outcome
+    from pyomo_gnep.subsolvers.solution import GlobalOutcome
 
-    monkeypatch.setattr("pyomo_gnep.responses.named_solver.solve_globally", lambda *_: Outcome(np.zeros(28), 0.0, 0.0))
+    monkeypatch.setattr(
+        "pyomo_gnep.responses.routes.global_search.named_solver.solve_globally",
+        lambda *_: GlobalOutcome(np.zeros(28), 0.0, 0.0),
+    )
     certificate = check_equilibrium(applications.lot_sizing(1, 7, 0), np.zeros(28), global_solver="highs")
     assert certificate.players[0].deviates and not certificate.players[0].proof
 

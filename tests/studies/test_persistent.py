@@ -9,8 +9,8 @@ from pytest import approx
 import pyomo_gnep
 from models import cournot
 from models import receding_horizon as mpc
-from pyomo_gnep.modeling import parametric
-from pyomo_gnep.modeling.shift import Shift
+from pyomo_gnep.modeling.parameters import parametric
+from pyomo_gnep.modeling.parameters.affine_update import AffineUpdate
 from tests.helpers import values
 
 
@@ -104,8 +104,8 @@ def test_the_recorded_model_still_has_the_last_word(monkeypatch):
     for choke in range(100, 106):
         m.choke = choke
         assert solver.solve(m).game.status == "equilibrium"
-    stale = Shift.at
-    monkeypatch.setattr(Shift, "at", lambda shift, values: stale(shift, values - 1))
+    stale = AffineUpdate.at
+    monkeypatch.setattr(AffineUpdate, "at", lambda shift, values: stale(shift, values - 1))
     assert solver.solve(m, time_limit=0.3).game.status != "equilibrium"
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_gnep.names import listing
 from pyomo_gnep.reports.records import Answer, Entry, prices, strategies, unwrapped
-from pyomo_gnep.study_results import MixedResult
+from pyomo_gnep.results import MixedResult
 
 from .figures import COLOURS, MOST_BARS, as_text, new_figure
 from .panels import draw_bars, draw_values

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pyomo_gnep.errors import ModelError
-from pyomo_gnep.names import plain
+from pyomo_gnep.names import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,4 +34,4 @@ def new_figure(size: tuple[float, float]) -> Figure:
 
 def as_text(name: str) -> str:
     """A user's name, which must not be read as mathematics, nor left out of a legend for its leading underscore."""
-    return " " * name.startswith("_") + plain(name).replace("$", r"\$")
+    return " " * name.startswith("_") + printable(name).replace("$", r"\$")

@@ -8,15 +8,15 @@ import numpy as np
 from pyomo.core.base.block import BlockData
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.numerics import numerics
-from pyomo_gnep.certify.judge import Judge
+from pyomo_gnep.algebra.numerics import numerical_settings
+from pyomo_gnep.certify.certifier import Certifier
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import normalise
-from pyomo_gnep.modeling.reader import read
+from pyomo_gnep.modeling.reading.reader import read
 from pyomo_gnep.options import Options
-from pyomo_gnep.reformulation.gap import obstacle
+from pyomo_gnep.reformulation.gap import reason_without_gap
 from pyomo_gnep.results import GameResult
 from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
@@ -66,7 +66,7 @@ def plot_landscape(result: GameResult, game_or_model: Game | BlockData, ax: Axes
     'Gap V on the feasible set'
     """
     result = searched(result)
-    with numerics():
+    with numerical_settings():
         game = read(game_or_model)[0]
         if list(game.sizes) != [1, 1] or len(game.markets) or result.x is None:
             raise ModelError("The landscape needs two players with one variable each, and a point. Use plot_result.")
@@ -97,10 +97,10 @@ def _draw_gap(ax: Axes, game: Game, low: Array, high: Array) -> None:
         mesh = np.array(np.meshgrid(across, up))
         return mesh, mesh.reshape(2, -1).T
 
-    has_gap = obstacle(game) is None
+    has_gap = reason_without_gap(game) is None
     ax.set_title("Gap V on the feasible set" if has_gap else "Feasible set")
     if has_gap:
-        mesh, points = grid(GRID if game.rows.curved is None else GRID // NONLINEAR_THINNING)
+        mesh, points = grid(GRID if game.constraints.nonlinear is None else GRID // NONLINEAR_THINNING)
         gaps = np.ma.masked_invalid(np.maximum(gaps_at(game, points), 0.0)).reshape(mesh.shape[1:])
         if gaps.count() and gaps.max() > 0:
             from matplotlib.colors import PowerNorm
@@ -111,8 +111,8 @@ def _draw_gap(ax: Axes, game: Game, low: Array, high: Array) -> None:
             filled = ax.contourf(*mesh, gaps, levels, cmap="Greens", norm=PowerNorm(0.5), alpha=0.75, extend="max")
             ax.figure.colorbar(filled, ax=ax, label="V", format="%.3g")
     mesh, points = grid(2 * GRID)
-    values = np.array([game.rows.values(x) for x in points])
-    excess = np.maximum(game.rows.lower - values, values - game.rows.upper).max(axis=1, initial=-1.0)
+    values = np.array([game.constraints.values(x) for x in points])
+    excess = np.maximum(game.constraints.lower - values, values - game.constraints.upper).max(axis=1, initial=-1.0)
     if (excess > 0).any():
         ax.contourf(*mesh, excess.reshape(mesh.shape[1:]), [FEASIBILITY_TOL, np.inf], colors="#dddddd")
         ax.fill([], [], color="#dddddd", label="not feasible")
@@ -120,7 +120,7 @@ def _draw_gap(ax: Axes, game: Game, low: Array, high: Array) -> None:
 
 def _draw_responses(ax: Axes, game: Game, low: Array, high: Array, end: Array) -> None:
     scaled = normalise(game)
-    judge, unit = Judge(scaled, Options(), Clock()), scaled.units.variables
+    judge, unit = Certifier(scaled, Options(), Clock()), scaled.units.variables
     count = CURVE_POINTS if game.is_linear_quadratic else CURVE_POINTS // NONLINEAR_THINNING
     for k, colour in enumerate((BLUE, ORANGE)):
         rivals = np.linspace(low[1 - k], high[1 - k], count)
@@ -129,8 +129,8 @@ def _draw_responses(ax: Axes, game: Game, low: Array, high: Array, end: Array) -
         for point in points:
             x = point / unit
             F = scaled.costs.gradient(x)
-            problem = judge.problem(k, x, F, scaled.rows.values(x), judge.gauge.at(x, F))
-            response = judge.responders.respond(k, problem)
+            problem = judge.problem(k, x, F, scaled.constraints.values(x), judge.tolerances.at(x, F))
+            response = judge.oracles.respond(k, problem)
             point[k] = np.nan if response is None or response.ray is not None else response.y[0] * unit[k]
         # A jump between two global optima is not part of the curve.
         jumps = np.flatnonzero(np.abs(np.diff(points[:, k])) > JUMP * (high[k] - low[k])) + 1

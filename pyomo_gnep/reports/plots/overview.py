@@ -9,8 +9,7 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.reports.records import Answer, unwrapped
-from pyomo_gnep.results import GameResult
-from pyomo_gnep.study_results import MixedResult
+from pyomo_gnep.results import GameResult, MixedResult
 
 from .answer import Panel, are_few_scalars, plot_mixtures, plot_payoffs, price_panels, side_by_side, strategy_panels
 from .figures import new_figure

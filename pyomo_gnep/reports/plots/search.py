@@ -9,16 +9,15 @@ import numpy as np
 from pyomo.core.base.block import BlockData
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.numerics import numerics
+from pyomo_gnep.algebra.numerics import numerical_settings
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import interior_point
-from pyomo_gnep.modeling.reader import read
-from pyomo_gnep.reformulation.gap import Gap, obstacle
+from pyomo_gnep.modeling.reading.reader import read
+from pyomo_gnep.reformulation.gap import Gap, reason_without_gap
 from pyomo_gnep.reformulation.programs import make_program
 from pyomo_gnep.reports.records import Answer, unwrapped
-from pyomo_gnep.results import GameResult, PlayerResult
-from pyomo_gnep.study_results import MixedPlayer
+from pyomo_gnep.results import GameResult, MixedPlayer, PlayerResult
 
 from .figures import BLUE, GREY, MOST_BARS, ORANGE, VISIBLE_SHARE, as_text, new_figure
 
@@ -58,9 +57,9 @@ def plot_search(result: GameResult, game_or_model: Game | BlockData | None = Non
     result, ax = searched(result), ax or new_figure((6, 4)).subplots()
     gaps = [step.gap for step in result.history]
     if game_or_model is not None and len(gaps) <= MOST_GAPS and all(step.x is not None for step in result.history):
-        with numerics():
+        with numerical_settings():
             game = read(game_or_model)[0]
-            if gaps and obstacle(game) is None:
+            if gaps and reason_without_gap(game) is None:
                 gaps = gaps_at(game, [game.from_user_order(step.x) for step in result.history]).tolist()
     series = {
         "gap V": (gaps, BLUE, "default"),

@@ -7,11 +7,11 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import interior_point
-from pyomo_gnep.reformulation.gap import DENSE_UP_TO, Gap, GapPoint
+from pyomo_gnep.reformulation.gap import MAX_DENSE_GAP_VARIABLES, Gap, GapPoint
 from pyomo_gnep.reformulation.programs import make_program
 from pyomo_gnep.search.candidates import Candidate, Points
-from pyomo_gnep.search.first_order.kkt import Conditions
-from pyomo_gnep.search.first_order.newton import newton_finish
+from pyomo_gnep.search.first_order.kkt import KKTSystem
+from pyomo_gnep.search.first_order.newton import newton_polish
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.thresholds import ACTIVE_TOL
 
@@ -29,7 +29,7 @@ class LocalSearch:
         self._search = search
         game, clock = search.game, search.clock
         subsolver = search.options.subsolver
-        stiff = search.traits.allows_other_prices and search.weights.min() < BALANCED
+        stiff = search.traits.allows_nonvariational and search.weights.min() < BALANCED
         self.weights = np.ones(game.players) if stiff else search.weights
         x = search.start if game.is_linear_quadratic else interior_point(game)
         self.gap = Gap(game, x, search.request.alpha, self.weights.min() / self.weights)
@@ -37,9 +37,9 @@ class LocalSearch:
         self.inner = make_program(game, self.gap.inner, subsolver, clock)
         clock.check()
         self.linearized = make_program(game, self.gap.linearized, subsolver, clock)
-        self._conditions = Conditions(game, self.weights, clock)
+        self._conditions = KKTSystem(game, self.weights, clock)
         self.stationary: GapPoint | None = None  # z and ξ of Algorithm 2: where the last run ended
-        clock.work += 1000 + min(game.n, DENSE_UP_TO) ** 2 * game.n / 5000
+        clock.work += 1000 + min(game.n, MAX_DENSE_GAP_VARIABLES) ** 2 * game.n / 5000
 
     def descend(self, x: Array) -> Points:
         game = self._search.game
@@ -50,7 +50,7 @@ class LocalSearch:
         faces: set[bytes] = set()
         for iteration in range(ITERATIONS):
             self.stationary = point
-            self._search.clock.work += 100 + min(game.n, DENSE_UP_TO) * game.n / 200
+            self._search.clock.work += 100 + min(game.n, MAX_DENSE_GAP_VARIABLES) * game.n / 200
             yield Candidate(point.x, gap=point.value)
             if stiffness != 1:
                 stiffness = max(stiffness / 2, LEAST_STIFFNESS)
@@ -63,7 +63,7 @@ class LocalSearch:
             is_retry_due = not self.gap.is_quadratic and iteration % FINISH_EVERY == 0
             if face not in faces or is_retry_due:
                 faces.add(face)
-                finished = newton_finish(self._conditions, point.z, faces=FINISH_FACES)
+                finished = newton_polish(self._conditions, point.z, max_active_sets=FINISH_FACES)
                 if finished is not None:
                     self.stationary = self.gap.at(finished.x, self.inner) or point
                     yield Candidate(self.stationary.x, gap=self.stationary.value)
@@ -87,7 +87,7 @@ class LocalSearch:
 
 def local_search(search: Search) -> LocalSearch:
     """The one that all sources of a search share. Its subproblems are built on first use."""
-    return search.part(LocalSearch)
+    return search.shared(LocalSearch)
 
 
 def with_local_search(source: Callable[[Search], Points]) -> Callable[[Search], Points]:
@@ -96,7 +96,7 @@ def with_local_search(source: Callable[[Search], Points]) -> Callable[[Search], 
     def points(search: Search) -> Points:
         for point in source(search):
             if isinstance(point, Candidate):
-                yield Candidate(point.x, point.prices, point.finished, as_it_is=True)
+                yield Candidate(point.x, point.multipliers, point.is_polished, check_before_polish=True)
                 yield from local_search(search).descend(point.x)
             else:
                 yield point
@@ -105,11 +105,13 @@ def with_local_search(source: Callable[[Search], Points]) -> Callable[[Search], 
 
 
 def _face(game: Game, x: Array) -> bytes:
-    values = game.rows.values(x)
-    slacks = np.concatenate([x - game.lb, game.ub - x, values - game.rows.lower, game.rows.upper - values])
+    values = game.constraints.values(x)
+    slacks = np.concatenate(
+        [x - game.lb, game.ub - x, values - game.constraints.lower, game.constraints.upper - values]
+    )
     return (slacks < ACTIVE_TOL).tobytes()
 
 
 def _is_feasible(game: Game, x: Array) -> bool:
-    values = game.rows.values(x)
-    return bool((np.maximum(game.rows.lower - values, values - game.rows.upper) <= ACTIVE_TOL).all())
+    values = game.constraints.values(x)
+    return bool((np.maximum(game.constraints.lower - values, values - game.constraints.upper) <= ACTIVE_TOL).all())

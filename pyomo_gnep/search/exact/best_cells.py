@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, norm
+from pyomo_gnep.algebra.matrices import Array, max_norm
 from pyomo_gnep.certify.verdict import Verdict
-from pyomo_gnep.games.goal import Goal
+from pyomo_gnep.games.upper_objective import UpperObjective
 from pyomo_gnep.search.candidates import Candidate
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.subsolvers.highs import LinearProgram
@@ -36,7 +36,7 @@ class Lowest:
 class BestCells(Cells):
     _slack = 2 * LP_ERROR  # what a cut lets through is lost from the bound
 
-    def __init__(self, search: Search, program: LinearProgram, doubts: Doubts, goal: Goal) -> None:
+    def __init__(self, search: Search, program: LinearProgram, doubts: Doubts, goal: UpperObjective) -> None:
         super().__init__(search, program, doubts)
         self._goal, self._H = goal, goal.costs.jacobian(search.start).dense()
 
@@ -53,7 +53,7 @@ class BestCells(Cells):
         is_moving = np.abs(axes).max(axis=1) > 0
         bends, directions = np.linalg.eigh(axes.T @ self._H @ axes)
         directions = axes @ directions
-        is_concave = bends < -SOLVE_ERROR * norm(self._H[is_moving][:, is_moving])
+        is_concave = bends < -SOLVE_ERROR * max_norm(self._H[is_moving][:, is_moving])
         concave, D = bends[is_concave], directions[:, is_concave]
         spans = self._reach(x, D) if is_leaf or len(concave) <= FEW_AXES else self._box_reach(x, D)
         if not np.isfinite(spans).all():
@@ -61,13 +61,13 @@ class BestCells(Cells):
         # With s along an axis: b·s²/2 ≥ b·(s·(low + high) − low·high)/2.
         slope = goal.costs.gradient(x) + D @ (concave * spans.sum(axis=1) / 2)
         along = hull[:n].T @ directions
-        noise = SOLVE_ERROR * norm((np.abs(self._H) @ np.abs(x) + goal.costs.slope_constants)[is_moving])
+        noise = SOLVE_ERROR * max_norm((np.abs(self._H) @ np.abs(x) + goal.costs.gradient_constant_size)[is_moving])
         convex = along * np.maximum(bends, 0.0) @ along.T
         least, t = least_convex(self._program, z, hull, convex, slope @ hull[:n], noise, clock)
         bound, z = goal.value(x) + least - concave @ spans.prod(axis=1) / 2, z + hull @ t
         s = (z[:n] - x) @ D
         errors = -concave * (s - spans[:, 0]) * (spans[:, 1] - s) / 2
-        if not is_leaf or errors.sum() <= TIGHT * goal.gap(z[:n]):
+        if not is_leaf or errors.sum() <= TIGHT * goal.optimality_gap(z[:n]):
             return Lowest(bound, z, axes)
         j = int(errors.argmax())
         edge = EDGE * np.ptp(spans[j])
@@ -90,8 +90,8 @@ class BestCells(Cells):
     def refine(self, cuts: tuple[Cut, ...], lowest: Lowest) -> tuple[Parts, list[Candidate]]:
         """Of a leaf: the parts that remain open, and the points met. A doubt is noted if it ends at its bound."""
         x = self._game.clip(lowest.z[: self._game.n])
-        verdict = None if self._search.traits.is_convex else self._judge.judge(x, cutoff=0.0)
-        points = [Candidate(x, finished=True)]
+        verdict = None if self._search.traits.is_convex else self._judge.certify(x, cutoff=0.0)
+        points = [Candidate(x, is_polished=True)]
         if len(cuts) <= DEPTH:
             if verdict is not None and clearly_refuted(self._judge, verdict):
                 return self._split(cuts, verdict, lowest.axes) if lowest.axes.size else [], []
@@ -99,20 +99,20 @@ class BestCells(Cells):
                 return [(*cuts, half) for half in lowest.halves], points
         self._doubts.undecided = True
         if verdict is not None and lowest.axes.size:
-            points.insert(0, Candidate(self._stepped_back(cuts, verdict, lowest.axes), finished=True))
+            points.insert(0, Candidate(self._stepped_back(cuts, verdict, lowest.axes), is_polished=True))
         return [], [*points, Candidate(x)]
 
     def _stepped_back(self, cuts: tuple[Cut, ...], verdict: Verdict, axes: Array) -> Array:
         """The best point often leaves a player indifferent to a jump, and the cuts' slack puts it just beyond that."""
         for margin in MARGINS:
             k = int(verdict.gains.argmax())
-            if verdict.is_exact or verdict.flaws or k not in verdict.responses:
+            if verdict.is_exact or verdict.violations or k not in verdict.responses:
                 break
             gain, slope, _ = self._gain(k, verdict, axes, self._drift(k, verdict, axes))
-            if not (size := norm(normal := axes @ slope)):
+            if not (size := max_norm(normal := axes @ slope)):
                 break
             cuts = (*cuts, Cut(normal / size, float((normal @ verdict.x - gain) / size - margin)))
             if (lowest := self.lowest(cuts, is_leaf=True)) is None:
                 break
-            verdict = self._judge.judge(self._game.clip(lowest.z[: self._game.n]), cutoff=0.0)
+            verdict = self._judge.certify(self._game.clip(lowest.z[: self._game.n]), cutoff=0.0)
         return verdict.x

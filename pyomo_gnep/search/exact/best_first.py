@@ -21,9 +21,9 @@ from .relaxation import Relaxation
 
 
 def best_first(search: Search) -> Points:
-    tree = BestFirst(search, not search.traits.allows_other_prices)
+    tree = BestFirst(search, not search.traits.allows_nonvariational)
     yield from tree.points(tree.root, is_whole=True)
-    yield Exhausted(variational_only=False, decided=True, floor=tree.floor)
+    yield Exhausted(variational_only=False, decided=True, objective_cutoff=tree.floor)
 
 
 @dataclass(order=True)
@@ -39,11 +39,11 @@ class BestFirst:
         assert search.ranking is not None
         self._search, self._game, self._ranking = search, search.game, search.ranking
         self._relaxation = relaxation = Relaxation(search.game, search.weights if variational else None)
-        nonconvex = np.flatnonzero(~search.judge.responders.convexity[0]).tolist()
+        nonconvex = np.flatnonzero(~search.certifier.oracles.convexity[0]).tolist()
         self._branching = Branching(relaxation, nonconvex, follows_points=True)
         self.root, self._doubts = relaxation.root, Doubts()
         self._program = LinearProgram(relaxation.matrix, *relaxation.program_limits(self.root), search.clock)
-        self._cells = BestCells(search, self._program, self._doubts, search.ranking.goal)
+        self._cells = BestCells(search, self._program, self._doubts, search.ranking.upper_objective)
         self.floor = np.inf  # of the parts that have ended without being empty or pruned
         self._open: list[_Part] = []
         self._age = 0
@@ -58,7 +58,7 @@ class BestFirst:
                 self.floor = min(self.floor, part.bound)
             yield from points
             if is_whole and self._open:
-                self._ranking.prove(min(self.floor, self._open[0].bound))
+                self._ranking.raise_bound(min(self.floor, self._open[0].bound))
             yield None
         self._open.clear()
 
@@ -78,7 +78,7 @@ class BestFirst:
         if self._ranking.prunes(part.bound):
             return []
         if game.integer.all() and is_leaf:
-            return [Candidate(node.lb[0], finished=True, unless_refuted=True)]
+            return [Candidate(node.lb[0], is_polished=True, is_claimed_unless_refuted=True)]
         if is_leaf:
             parts, points = self._cells.refine(part.cuts, lowest)
             for cuts in parts:
@@ -87,4 +87,4 @@ class BestFirst:
         children, (is_met,) = self._branching.children(node, np.r_[lowest.z, matrix @ lowest.z][None])
         for j in range(len(children)):
             self._add(part.bound, children[j : j + 1], ())
-        return [Candidate(game.clip(lowest.z[: game.n]), finished=True, is_guess=True)] if is_met else []
+        return [Candidate(game.clip(lowest.z[: game.n]), is_polished=True, stop_at_first_gain=True)] if is_met else []

@@ -14,10 +14,10 @@ from pyomo_gnep.expressions.polynomials import Polynomial
 from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.state import Search
 
-from .cuts import BUILDING_WORK, challenged_end, cutting_planes
+from .cutting_planes import BUILDING_WORK, cross_checked_end, cutting_planes
 from .deviation_cuts import DeviationCuts
-from .integer_goal import IntegerGoal
 from .integer_master import IntegerMaster
+from .integer_objective import IntegerObjective
 
 NODES = 50  # between returns to the driver
 
@@ -28,7 +28,7 @@ def branch_and_cut(search: Search) -> Points:
     search.clock.work += BUILDING_WORK * game.n  # paid in advance, so that the other sources have their turn first
     yield None
     try:
-        costs = game.costs.multilinear(game.lb, game.ub) if game.is_binary else None
+        costs = game.costs.as_polynomials(game.lb, game.ub) if game.is_binary else None
         if costs is not None or game.costs.is_quadratic:
             with closing(_Tree(search, costs)) as tree:
                 yield from tree.points()
@@ -44,10 +44,10 @@ class _Tree:
         self._cuts = DeviationCuts(search.game, self._master, costs)
         self._met: set[bytes] = set()
         self._offers: list[Candidate] = []
-        self._goal: IntegerGoal | None = None
+        self._goal: IntegerObjective | None = None
         if search.ranking is not None:
             with suppress(Unsupported):
-                self._goal = IntegerGoal(search.game, self._master, search.ranking.goal)
+                self._goal = IntegerObjective(search.game, self._master, search.ranking.upper_objective)
 
     def close(self) -> None:
         self._master.program.close()
@@ -64,9 +64,9 @@ class _Tree:
             yield from self._offers
             self._offers.clear()
             if bound == np.inf:
-                yield from challenged_end(search, self._met, floor=goal.floor if goal else np.inf)
-            elif goal and ranking and not search.found.is_disputed:
-                ranking.prove(goal.bound(bound))
+                yield from cross_checked_end(search, self._met, floor=goal.floor if goal else np.inf)
+            elif goal and ranking and not search.found.is_contradicted:
+                ranking.raise_bound(goal.bound(bound))
             if bound == np.inf or not program.can_resume:
                 return
             yield None
@@ -78,11 +78,11 @@ class _Tree:
             raise Unsupported  # SCIP has gone wrong
         self._met.add(x.tobytes())
         self._master.exclude(x)
-        verdict = search.judge.judge(x)
+        verdict = search.certifier.certify(x)
         search.clock.work += 30 * search.game.n
         for k in verdict.deviators:
             self._cuts.add_at(x, k, verdict.responses[k].y)
         if not verdict.is_refuted or verdict.regret < search.found.least_regret:
-            self._offers.append(Candidate(x, finished=True, unless_refuted=True))
+            self._offers.append(Candidate(x, is_polished=True, is_claimed_unless_refuted=True))
         if not verdict.is_refuted:
             self._master.program.pause()

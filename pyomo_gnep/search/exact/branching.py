@@ -28,11 +28,11 @@ class Branching:
         """`follows_points` splits where a node's point is violated, if anywhere, so that a bound there must rise."""
         self._follows_points = follows_points
         self._relaxation, self._game = relaxation, relaxation.game
-        self._M, self._G = self._game.quadratic.M.dense(), dense(self._game.rows.A)
+        self._M, self._G = self._game.quadratic.M.dense(), dense(self._game.constraints.A)
         self._influence = np.abs(self._M)
         self._rows_priced = 1.0 * (relaxation.priced_row[:, None] == np.arange(len(self._G)))
         # For each player who is not convex: its variables and rows, and the verdicts on their states so far.
-        binds = dense(self._game.binds) > 0
+        binds = dense(self._game.incidence) > 0
         self._concerns = {k: np.r_[self._game.owner == k, binds[k]] for k in nonconvex if self._game.sizes[k]}
         self._second_order: dict[int, dict[bytes, bool]] = {k: {} for k in nonconvex}
 
@@ -115,7 +115,7 @@ class Branching:
         return meets
 
     def _curves_upwards(self, k: int, is_free: Array, is_slack: Array) -> bool:
-        own, rows = self._game.slices[k], self._game.rows_of(k)
+        own, rows = self._game.slices[k], self._game.constraints_of(k)
         Q = self._M[own, own][is_free][:, is_free]
         within = null_space(self._G[rows[~is_slack], own][:, is_free], TREE_RANK_TOL)
         least = np.linalg.eigvalsh(within.T @ Q @ within).min(initial=0.0)

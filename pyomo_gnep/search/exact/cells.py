@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, dense, norm, null_space
-from pyomo_gnep.certify.judge import Judge
+from pyomo_gnep.algebra.matrices import Array, dense, max_norm, null_space
+from pyomo_gnep.certify.certifier import Certifier
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.search.candidates import Candidate
 from pyomo_gnep.search.state import Search
@@ -53,7 +53,9 @@ class Cut:
         return Cut(-self.normal, -self.limit)
 
     def repeats(self, other: "Cut") -> bool:
-        return abs(self.limit - other.limit) < LEAF_ZERO_NORMAL and norm(self.normal - other.normal) < LEAF_ZERO_NORMAL
+        return (
+            abs(self.limit - other.limit) < LEAF_ZERO_NORMAL and max_norm(self.normal - other.normal) < LEAF_ZERO_NORMAL
+        )
 
 
 @dataclass
@@ -64,17 +66,17 @@ class Doubts:
 Parts = list[tuple[Cut, ...]]
 
 
-def clearly_refuted(judge: Judge, verdict: Verdict) -> bool:
+def clearly_refuted(judge: Certifier, verdict: Verdict) -> bool:
     return bool(verdict.deviators) and verdict.gains[verdict.deviators[0]] > LEAF_MIN_GAIN * _sensitivity(
         judge, verdict
     )
 
 
-def _sensitivity(judge: Judge, verdict: Verdict) -> float:
+def _sensitivity(judge: Certifier, verdict: Verdict) -> float:
     """How much the first deviator's gain can change when the point moves by its own size."""
     game, k, x = judge.game, verdict.deviators[0], verdict.x
     own = game.slices[k]
-    size = np.where(game.integer, 0.0, np.minimum(judge.gauge.span, np.maximum(np.abs(x), 1.0)))
+    size = np.where(game.integer, 0.0, np.minimum(judge.tolerances.span, np.maximum(np.abs(x), 1.0)))
     step = np.abs(verdict.responses[k].y - x[own])
     longest_step = np.where(game.integer[own], 1.0, size[own])
     through_slopes = np.minimum(step, longest_step) @ game.costs.jacobian(x).row_max(size)[own]
@@ -88,10 +90,10 @@ class Cells:
     _slack = LEAF_CUT_SLACK
 
     def __init__(self, search: Search, program: LinearProgram, doubts: Doubts) -> None:
-        self._search, self._game, self._judge = search, search.game, search.judge
+        self._search, self._game, self._judge = search, search.game, search.certifier
         self._program, self._doubts = program, doubts
         self._base_rows = len(program.lower)
-        self._M, self._G = search.game.quadratic.M.dense(), dense(search.game.rows.A)
+        self._M, self._G = search.game.quadratic.M.dense(), dense(search.game.constraints.A)
 
     def settle(self, cuts: tuple[Cut, ...]) -> tuple[Parts, list[Candidate]]:
         """The parts of the cell that remain open, and the points met."""
@@ -102,24 +104,24 @@ class Cells:
         if ends is None:
             return self._give_up([x])
         centre = (ends[0] + ends[1]) / 2
-        verdict = self._judge.judge(centre, cutoff=0.0)
-        if not verdict.flaws and not clearly_refuted(self._judge, verdict):
+        verdict = self._judge.certify(centre, cutoff=0.0)
+        if not verdict.violations and not clearly_refuted(self._judge, verdict):
             refuted, points = self._explore(verdict, ends)
             if refuted is None:
-                return [], [Candidate(point, finished=True, vouched=True) for point in points]
+                return [], [Candidate(point, is_polished=True, is_claimed=True) for point in points]
             verdict = refuted
         if len(cuts) > DEPTH or not clearly_refuted(self._judge, verdict):
             return self._give_up([centre])
         if not axes.size:
-            return [], [Candidate(centre, finished=True)]
-        met = [] if cuts else [Candidate(centre, finished=True)]
+            return [], [Candidate(centre, is_polished=True)]
+        met = [] if cuts else [Candidate(centre, is_polished=True)]
         return self._split(cuts, verdict, axes), met
 
     def settle_point(self, only: Candidate) -> Candidate:
         """For a part of the tree that is known to hold this first-order point and no other."""
-        verdict = self._judge.judge(only.x, only.prices, cutoff=0.0)
+        verdict = self._judge.certify(only.x, only.multipliers, cutoff=0.0)
         self._doubts.undecided |= not verdict.is_equilibrium and not clearly_refuted(self._judge, verdict)
-        return replace(only, vouched=not verdict.is_refuted)
+        return replace(only, is_claimed=not verdict.is_refuted)
 
     def _give_up(self, points: list[Array]) -> tuple[Parts, list[Candidate]]:
         self._doubts.undecided = True
@@ -134,7 +136,7 @@ class Cells:
             normals[:, : self._game.n] = [cut.normal for cut in cuts]
             program.add_rows(normals, np.full(len(cuts), -np.inf), np.array([cut.limit for cut in cuts]))
         solution = program.minimise()
-        if solution is None and program.conflict is None:
+        if solution is None and program.farkas_certificate is None:
             self._doubts.undecided = True
         return None if solution is None else solution.x
 
@@ -154,7 +156,7 @@ class Cells:
 
     def _extreme(self, direction: Array) -> Array | None:
         cost = np.zeros(self._program.A.shape[1])
-        cost[: len(direction)] = direction / norm(direction)
+        cost[: len(direction)] = direction / max_norm(direction)
         solution = self._program.minimise(cost)
         return None if solution is None else solution.x[: len(direction)]
 
@@ -178,11 +180,11 @@ class Cells:
         """Nobody clearly gains at the centre. Find a point of the cell where one does, or else representatives."""
         if not centre.is_equilibrium and not centre.is_refuted:
             self._doubts.undecided = True
-        width = norm(ends[0] - ends[1])
+        width = max_norm(ends[0] - ends[1])
         if not width:
             return None, [centre.x]
         shares = (0.0, 1.0) if width <= DISTINCT_TOL else (0.0, 1.0, *INNER_PROBES)
-        probes = [self._judge.judge(ends[0] + share * (ends[1] - ends[0]), cutoff=0.0) for share in shares]
+        probes = [self._judge.certify(ends[0] + share * (ends[1] - ends[0]), cutoff=0.0) for share in shares]
         best = min([*probes, centre], key=lambda verdict: (not verdict.is_equilibrium, verdict.relative_gain))
         if width <= DISTINCT_TOL:
             return None, [best.x]
@@ -190,7 +192,7 @@ class Cells:
         if all(verdict.is_exact for verdict in (centre, *inner)):
             self._doubts.undecided = True
             self._search.found.has_continuum = True
-            corners = [self._judge.judge(corner, cutoff=0.0) for corner in self._corners()]
+            corners = [self._judge.certify(corner, cutoff=0.0) for corner in self._corners()]
             return None, [verdict.x for verdict in (*at_ends, *corners, centre) if verdict.is_exact]
         refuted = [verdict for verdict in probes if clearly_refuted(self._judge, verdict)]
         if not self._search.traits.wants_all or not refuted:
@@ -247,7 +249,7 @@ class Cells:
         def secant(spans: Array) -> Cut:
             normal = axes @ slope + directions @ (bends * spans.sum(axis=1) / 2)
             limit = room + bends @ spans.prod(axis=1) / 2 + normal @ x
-            size = min(norm(normal), 1.0) if norm(normal) > SHORT_NORMAL else 1.0
+            size = min(max_norm(normal), 1.0) if max_norm(normal) > SHORT_NORMAL else 1.0
             return Cut(normal / size, float(limit / size))
 
         errors = bends * spans.prod(axis=1) / 2
@@ -274,10 +276,12 @@ class Cells:
 
     def _policy(self, k: int, x: Array, y: Array, axes: Array) -> Array:
         """How the stationary point of the response's face moves with t."""
-        game, own, rows = self._game, self._game.slices[k], self._game.rows_of(k)
+        game, own, rows = self._game, self._game.slices[k], self._game.constraints_of(k)
         free = (y > game.lb[own]) & (y < game.ub[own]) & ~game.integer[own]
         values = self._G[rows] @ x + self._G[rows, own] @ (y - x[own])
-        active = rows[np.minimum(values - game.rows.lower[rows], game.rows.upper[rows] - values) < FEASIBILITY_TOL]
+        active = rows[
+            np.minimum(values - game.constraints.lower[rows], game.constraints.upper[rows] - values) < FEASIBILITY_TOL
+        ]
         equations = np.vstack([self._M[own][free], self._G[active]])
         size = int(free.sum())
         system = np.zeros((len(equations), len(equations)))
@@ -290,14 +294,17 @@ class Cells:
 
     def _feasibility(self, k: int, x: Array, y: Array, axes: Array, drift: Array) -> list[Cut]:
         """The constraints of the player that the policy may break within the cell."""
-        game, own, rows = self._game, self._game.slices[k], self._game.rows_of(k)
+        game, own, rows = self._game, self._game.slices[k], self._game.constraints_of(k)
         G = self._G[rows]
         values = np.concatenate([y, G @ x + G[:, own] @ (y - x[own])])
         normals = np.vstack([axes[own] + drift, G @ axes + G[:, own] @ drift]) @ axes.T
-        lower, upper = np.r_[game.lb[own], game.rows.lower[rows]], np.r_[game.ub[own], game.rows.upper[rows]]
+        lower, upper = (
+            np.r_[game.lb[own], game.constraints.lower[rows]],
+            np.r_[game.ub[own], game.constraints.upper[rows]],
+        )
         return [
             Cut(sign * normal, float(max(room, 0.0) + LEAF_DEVIATION_TOL + sign * normal @ x))
             for normal, below, above in zip(normals, values - lower, upper - values)
             for sign, room in ((-1.0, below), (1.0, above))
-            if norm(normal) > LEAF_ZERO_NORMAL and room < np.inf
+            if max_norm(normal) > LEAF_ZERO_NORMAL and room < np.inf
         ]

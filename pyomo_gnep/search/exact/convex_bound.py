@@ -6,7 +6,7 @@ of the Lagrangian over all t is a bound. A solver only proposes them.
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, norm, row_max
+from pyomo_gnep.algebra.matrices import Array, max_norm, row_max
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.subsolvers.daqp import solve_dense
 from pyomo_gnep.subsolvers.highs import LinearProgram
@@ -38,14 +38,14 @@ def least_convex(
     if solution is None:
         return -np.inf, np.zeros(len(slope))
 
-    y = _signed(solution.prices, low, high)
+    y = _signed(solution.multipliers, low, high)
     # Along a flat direction the Lagrangian has a least value only if the multipliers cancel the slope.
-    is_priced = np.abs(y) > SOLVE_ERROR * norm(y)
+    is_priced = np.abs(y) > SOLVE_ERROR * max_norm(y)
     y[~is_priced] = 0.0
     y[is_priced] -= np.linalg.lstsq(C[is_priced][:, is_flat].T, (slope + y @ C)[is_flat], rcond=NODE_ZERO_NORMAL)[0]
     y = _signed(y, low, high)
     residual = slope + y @ C
-    if norm(residual[is_flat]) > noise + SOLVE_ERROR * norm(np.abs(y) @ np.abs(C)):
+    if max_norm(residual[is_flat]) > noise + SOLVE_ERROR * max_norm(np.abs(y) @ np.abs(C)):
         return -np.inf, basis @ solution.x
     bound = (
         -y @ np.where(y > 0, high, np.where(y < 0, low, 0.0)) - (residual[~is_flat] ** 2 / bends[~is_flat]).sum() / 2
@@ -58,18 +58,18 @@ def _signed(y: Array, low: Array, high: Array) -> Array:
 
 
 def _linear(program: LinearProgram, z: Array, hull: Array, slope: Array, is_kept: Array) -> Solution | None:
-    cost = hull @ slope / norm(slope)
+    cost = hull @ slope / max_norm(slope)
     solution = program.minimise(cost)
     if solution is None:
         return None
-    prices = np.r_[-(cost + solution.prices @ program.A), solution.prices]
-    return Solution((solution.x - z) @ hull, prices[is_kept] * norm(slope))
+    prices = np.r_[-(cost + solution.multipliers @ program.A), solution.multipliers]
+    return Solution((solution.x - z) @ hull, prices[is_kept] * max_norm(slope))
 
 
 def _quadratic(bends: Array, slope: Array, C: Array, low: Array, high: Array, clock: Clock) -> Solution | None:
-    unit, lengths, free = max(norm(bends), norm(slope)), row_max(C), np.full(len(slope), np.inf)
+    unit, lengths, free = max(max_norm(bends), max_norm(slope)), row_max(C), np.full(len(slope), np.inf)
     limits = np.minimum(low, 0.0) / lengths, np.maximum(high, 0.0) / lengths, -free, free
     for solve in (solve_dense, solve_sparse):
         if (solution := solve(np.diag(bends / unit), slope / unit, C / lengths[:, None], limits, clock)) is not None:
-            return Solution(solution.x, solution.prices * unit / lengths)
+            return Solution(solution.x, solution.multipliers * unit / lengths)
     return None

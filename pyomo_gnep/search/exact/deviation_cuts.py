@@ -89,24 +89,26 @@ class DeviationCuts:
 
     def _is_always_feasible(self, k: int, moved: Array) -> bool:
         """Whether the player's strategy in this point meets its rows whatever the rivals do."""
-        game, rows = self._game, self._game.rows_of(k)
-        rows = rows[(game.is_shared | game.mentions_rivals)[rows]]
-        positions, columns, slopes = entries(game.rows.A[rows])
+        game, rows = self._game, self._game.constraints_of(k)
+        rows = rows[(game.is_shared | game.depends_on_rivals)[rows]]
+        positions, columns, slopes = entries(game.constraints.A[rows])
         ends = slopes * np.where(game.owner == k, moved, [game.lb, game.ub])[:, columns]
         least, most = (np.bincount(positions, end, len(rows)) for end in (ends.min(axis=0), ends.max(axis=0)))
-        return bool(((game.rows.lower[rows] <= least) & (most <= game.rows.upper[rows])).all())
+        return bool(((game.constraints.lower[rows] <= least) & (most <= game.constraints.upper[rows])).all())
 
     def _best_pairs(self, x: Array, k: int) -> list[Array]:
         """The feasible steps by one in two variables that gain most."""
-        game, own, rows = self._game, self._game.slices[k], self._game.rows_of(k)
+        game, own, rows = self._game, self._game.slices[k], self._game.constraints_of(k)
         can_rise, can_fall = np.flatnonzero((x < game.ub)[own]), np.flatnonzero((x > game.lb)[own])
         places, signs = np.r_[can_rise, can_fall], np.repeat([1.0, -1.0], [len(can_rise), len(can_fall)])
         Q = dense(game.quadratic.M.block(own))[np.ix_(places, places)] * signs * signs[:, None]
         single = -signs * game.costs.gradient(x)[own][places] - Q.diagonal() / 2
         gains = np.triu(single + single[:, None] - Q, 1) * (places != places[:, None])
-        values, changes = (game.rows.A @ x)[rows], dense(game.rows.A[rows][:, own])[:, places] * signs
+        values, changes = (game.constraints.A @ x)[rows], dense(game.constraints.A[rows][:, own])[:, places] * signs
         first, second = np.nonzero(gains > 0)
-        for value, change, lower, upper in zip(values, changes, game.rows.lower[rows], game.rows.upper[rows]):
+        for value, change, lower, upper in zip(
+            values, changes, game.constraints.lower[rows], game.constraints.upper[rows]
+        ):
             after = value + change[first] + change[second]
             first, second = (index[(lower <= after) & (after <= upper)] for index in (first, second))
         best = np.argsort(-gains[first, second], kind="stable")[:PAIRS]
@@ -115,7 +117,7 @@ class DeviationCuts:
     def _order_items(self, k: int) -> None:
         """An item that takes no more of any row than another, and is always worth more, is chosen first."""
         game, costs = self._game, self._game.quadratic
-        items, rows = np.flatnonzero((game.owner == k) & (game.ub - game.lb == 1)), game.rows_of(k)
+        items, rows = np.flatnonzero((game.owner == k) & (game.ub - game.lb == 1)), game.constraints_of(k)
         slopes = np.array([(np.arange(game.n) == i) @ costs.M for i in items]).reshape(len(items), game.n)
         Q = slopes[:, items]
         slopes[np.arange(len(items)), items] = 0.0
@@ -129,7 +131,9 @@ class DeviationCuts:
         )
         least, most = alone + ends.min(axis=0).sum(axis=1) - error, alone + ends.max(axis=0).sum(axis=1) + error
         is_better = most[:, None] < least
-        for row, lower, upper in zip(dense(game.rows.A[rows][:, items]), game.rows.lower[rows], game.rows.upper[rows]):
+        for row, lower, upper in zip(
+            dense(game.constraints.A[rows][:, items]), game.constraints.lower[rows], game.constraints.upper[rows]
+        ):
             is_better &= ((row[:, None] <= row) | (upper == np.inf)) & ((row[:, None] >= row) | (lower == -np.inf))
         is_implied = (1.0 * is_better) @ is_better > 0
         for better, worse in items[np.argwhere(is_better & ~is_implied)].tolist():

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
 from pyomo_gnep.expressions.rounded import Rounded
-from pyomo_gnep.responses.quadratic_player import QuadraticPlayer
+from pyomo_gnep.responses.players.quadratic import QuadraticPlayer
 from pyomo_gnep.search.candidates import Candidate, Exhausted, Points
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.thresholds import ROUNDING_ERROR, TABLE_GAIN_MARGIN
@@ -32,11 +32,11 @@ def finite_table(search: Search) -> Points:
         profiles = profiles[:, kept]
         profiles[lead] = choices
         if search.found.incumbent is None and len(kept):
-            yield Candidate(table.points(profiles)[:, 0], finished=True)
+            yield Candidate(table.points(profiles)[:, 0], is_polished=True)
         for k in others:
             profiles = profiles[:, table.stays(k, profiles)]
         for x in table.points(profiles).T:
-            yield Candidate(x, finished=True, unless_refuted=True)
+            yield Candidate(x, is_polished=True, is_claimed_unless_refuted=True)
         yield None
     yield Exhausted(variational_only=False, decided=not table.has_overflowed)
 
@@ -46,7 +46,7 @@ class _Table:
 
     def __init__(self, search: Search, sets: list[Array]) -> None:
         self._search, self._game, self._sets = search, search.game, sets
-        self._A = dense(search.game.rows.A)
+        self._A = dense(search.game.constraints.A)
         self.has_overflowed = False
 
     def points(self, profiles: Array) -> Array:
@@ -71,14 +71,14 @@ class _Table:
         game, own, Y = self._game, self._game.slices[k], self._sets[k]
         X = self.points(profiles)
         X[own] = 0.0
-        rows = game.rows_of(k)
+        rows = game.constraints_of(k)
         costs, curved = self._costs(k, X)
         A = self._A[rows[rows < len(self._A)]]
         linear = Rounded(
             (A[:, own] @ Y)[:, :, None] + (A @ X)[:, None],
             ROUNDING_ERROR * ((np.abs(A[:, own]) @ np.abs(Y))[:, :, None] + (np.abs(A) @ np.abs(X))[:, None]),
         )
-        lower, upper, m = game.rows.lower[rows], game.rows.upper[rows], len(A)
+        lower, upper, m = game.constraints.lower[rows], game.constraints.upper[rows], len(A)
 
         def is_feasible(errors: float) -> Array:
             return _within(linear, lower[:m], upper[:m], errors) & _within(curved, lower[m:], upper[m:], errors)
@@ -89,7 +89,7 @@ class _Table:
 
     def _costs(self, k: int, X: Array) -> tuple[Rounded, Rounded]:
         """And the curved rows, for each strategy against each column of X."""
-        responders, clock = self._search.judge.responders, self._search.clock
+        responders, clock = self._search.certifier.oracles, self._search.clock
         own, Y = self._game.slices[k], self._sets[k]
         player = responders[k].player
         entries = Y.shape[1] * X.shape[1]

@@ -12,11 +12,11 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, entries
 from pyomo_gnep.expressions.polynomials import Monomial, Polynomial
+from pyomo_gnep.games.constraints import Constraints
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.games.rows import Rows
+from pyomo_gnep.subsolvers.numerical_range import tighten_big_m
 from pyomo_gnep.subsolvers.scip import Term
 from pyomo_gnep.subsolvers.scip_lazy import LazyProgram
-from pyomo_gnep.subsolvers.scip_range import without_big_m
 from pyomo_gnep.thresholds import MASTER_CUT_SLACK, MASTER_MAX_TERM_RATIO, MASTER_MIN_COEFFICIENT
 
 CLAUSE_VARIABLES = 4  # a gain in so few binaries is ruled out case by case, which is far stronger than a big-M
@@ -29,9 +29,11 @@ class IntegerMaster:
         self._game, self._reach = game, game.ub - game.lb
         self.program = LazyProgram(np.zeros(game.n), self._reach, lambda above: cut_off(above + game.lb))
         self._x = [above + low for above, low in zip(self.program.x, game.lb.tolist())]
-        self._rows = rows = Rows(
-            *without_big_m(game.rows.A, game.rows.lower, game.rows.upper, game.lb, game.ub, game.integer),
-            game.rows.owner,
+        self._rows = rows = Constraints(
+            *tighten_big_m(
+                game.constraints.A, game.constraints.lower, game.constraints.upper, game.lb, game.ub, game.integer
+            ),
+            game.constraints.owner,
         )
         # A row that a solver could misread is left out. The judge then rejects the points that break it, one by one.
         positions, _, slopes = entries(rows.A)
@@ -81,8 +83,8 @@ class IntegerMaster:
                 amounts = np.unique(np.abs(slopes))[::-1]
                 amounts = amounts[:: max(min(LEVELS_SHARE, len(amounts) // 4), -(-len(amounts) // MOST_LEVELS), 1)]
                 # A row with whole coefficients and limit is broken by 1 or not at all.
-                numbers = np.r_[slopes, limit] * game.units.rows[r]
-                margin = 1 / game.units.rows[r] if (numbers == np.round(numbers)).all() else 0.0
+                numbers = np.r_[slopes, limit] * game.units.constraints[r]
+                margin = 1 / game.units.constraints[r] if (numbers == np.round(numbers)).all() else 0.0
                 if self._is_plain[r]:
                     chain, rises = (
                         self._chain(len(amounts)),
@@ -131,10 +133,10 @@ class IntegerMaster:
             if length > len(at_least):
                 return None
             escapes.append(at_least[-length] if step[i] > 0 else 1.0 - at_least[length - 1])
-        rows = game.rows_of(k)
+        rows = game.constraints_of(k)
         changes = (self._rows.A @ step)[rows]
         for r, change in zip(rows[changes != 0].tolist(), changes[changes != 0].tolist()):
-            if game.rows.lower[r] == game.rows.upper[r]:
+            if game.constraints.lower[r] == game.constraints.upper[r]:
                 return None
             if (levels := self._levels.get((r, np.sign(change)))) is not None:
                 if not (count := int((levels[0] >= abs(change)).sum())):

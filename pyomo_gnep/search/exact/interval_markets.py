@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
-from pyomo_gnep.expressions.boxes import Boxes, domain_of, least_sum
+from pyomo_gnep.expressions.boxes import Boxes, domain_of, lower_bound_of_sum
 from pyomo_gnep.expressions.enclosures import Domain
 from pyomo_gnep.expressions.formulas import Formulas
 from pyomo_gnep.search.state import Search
@@ -14,8 +14,11 @@ class IntervalMarket:
     def __init__(self, search: Search, market: int) -> None:
         game = self._game = search.game
         self._price, self._clock = game.prices.start + market, search.clock
-        self._formulas, others = Formulas.from_views(game.costs.slope_view(self._price), None)
-        self._others, self._rests = dense(others), (game.markets.rests_low[market], game.markets.rests_high[market])
+        self._formulas, others = Formulas.from_player_functions(game.costs.gradient_entry_function(self._price), None)
+        self._others, self._rests = (
+            dense(others),
+            (game.markets.complements_lower[market], game.markets.complements_upper[market]),
+        )
 
     def narrow(self, boxes: Boxes) -> tuple[Boxes, Array, Array]:
         """The boxes less where the market cannot clear, a guess at its imbalance in each, and which are left at all."""
@@ -25,7 +28,9 @@ class IntervalMarket:
         margin = sum(
             (INTERVAL_SEARCH_MARGIN * term.range.magnitude.low for term in terms), np.array(np.finfo(float).tiny)
         )
-        is_positive, is_negative = (least_sum(side, [], boxes) > margin for side in (terms, [-term for term in terms]))
+        is_positive, is_negative = (
+            lower_bound_of_sum(side, [], boxes) > margin for side in (terms, [-term for term in terms])
+        )
         is_low = self._rests[0] & (boxes.low[i] <= game.lb[i])
         is_high = self._rests[1] & (boxes.high[i] >= game.ub[i])
         kept = (domain_of(terms, boxes) < Domain.NOWHERE) & (~is_positive | is_low) & (~is_negative | is_high)

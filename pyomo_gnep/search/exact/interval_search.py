@@ -11,7 +11,14 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
 from pyomo_gnep.errors import Unsupported
-from pyomo_gnep.expressions.boxes import Boxes, can_meet, domain_of, excesses_of, least_sum, unblocked
+from pyomo_gnep.expressions.boxes import (
+    Boxes,
+    domain_of,
+    free_directions,
+    lower_bound_of_sum,
+    may_be_feasible,
+    violation_terms,
+)
 from pyomo_gnep.expressions.enclosures import Domain, Enclosure
 from pyomo_gnep.expressions.intervals import Intervals
 from pyomo_gnep.search.candidates import Candidate, Exhausted, Points
@@ -27,8 +34,8 @@ from pyomo_gnep.thresholds import (
     UNPOLISHED_COPY_DISTANCE,
 )
 
-from .interval_goal import IntervalGoal
 from .interval_markets import IntervalMarket
+from .interval_objective import IntervalObjective
 
 PARTS = 4  # of a box at each cut
 BATCH = 64  # boxes that are split in one step
@@ -54,16 +61,16 @@ def interval_search(search: Search) -> Points:
 class _Search:
     def __init__(self, search: Search) -> None:
         game = search.game
-        self._search, self._game, self._A = search, game, dense(game.rows.A)
-        self._players = [_Player(search, k) for k in range(game.choosers) if game.sizes[k]]
+        self._search, self._game, self._A = search, game, dense(game.constraints.A)
+        self._players = [_Player(search, k) for k in range(game.optimising_players) if game.sizes[k]]
         self._markets = [IntervalMarket(search, market) for market in range(len(game.markets))]
-        self._goal = None if search.ranking is None else IntervalGoal(search, search.ranking)
+        self._goal = None if search.ranking is None else IntervalObjective(search, search.ranking)
         self._retried: set[bytes] = set()
         self._stuck = 0
 
     def points(self) -> Points:
         game, found = self._game, self._search.found
-        waiting, steps = Boxes.whole(game.lb, game.ub, game.integer).refined(PARTS, BATCH), 0
+        waiting, steps = Boxes.from_bounds(game.lb, game.ub, game.integer).refined(PARTS, BATCH), 0
         while len(waiting):
             is_hopeless = found.has_continuum if self._goal is None else self._goal.has_had_its_turn
             if len(waiting) > MOST_BOXES or self._stuck > MOST_STUCK or is_hopeless:
@@ -86,9 +93,9 @@ class _Search:
         count = PARTS if len(sides) * PARTS > FEW_BOXES else 2 * PARTS
         parts, trial = boxes[parents].cut(sides, count)
         made = np.bincount(trial, minlength=len(sides))
-        lower, upper = game.rows.lower[:linear], game.rows.upper[:linear]
+        lower, upper = game.constraints.lower[:linear], game.constraints.upper[:linear]
         parts, regrets = parts.narrowed(self._A, lower, upper), np.zeros(len(parts))
-        kept = parts.exist
+        kept = parts.is_nonempty
         for narrow in (one.narrow for one in (self._goal, *self._markets, *self._players) if one is not None):
             parts, trial, regrets = parts[kept], trial[kept], regrets[kept]
             if not len(parts):
@@ -107,7 +114,7 @@ class _Search:
     def _settle_points(self, boxes: Boxes) -> Generator[Candidate, None, Boxes]:
         """Returns the boxes that are still to be examined. One that has just become tiny gets a second look."""
         is_point = (boxes.low == boxes.high).all(axis=0)
-        yield from (Candidate(x, finished=True, unless_refuted=True) for x in boxes.low.T[is_point])
+        yield from (Candidate(x, is_polished=True, is_claimed_unless_refuted=True) for x in boxes.low.T[is_point])
         is_open, tiny = ~is_point, np.flatnonzero(boxes.is_narrower(TINY, INTERVAL_ZERO) & ~is_point)
         if len(tiny):
             yield from self._learn_from(boxes[tiny[-1:]])
@@ -127,9 +134,9 @@ class _Search:
     def _learn_from(self, box: Boxes) -> Iterator[Candidate]:
         """Offer its centre, and keep the responses there. A narrow box may need one that only a proof finds."""
         yield Candidate(box.centre[:, 0])
-        verdict = self._search.judge.judge(box.centre[:, 0], prove=False)
+        verdict = self._search.certifier.certify(box.centre[:, 0], prove=False)
         if box.is_narrower(NARROW)[0] and not self._search.found.near(verdict.x, UNPOLISHED_COPY_DISTANCE).any():
-            self._search.judge.complete(verdict)
+            self._search.certifier.run_costly_routes(verdict)
         for k, response in verdict.responses.items():
             for player in self._players:
                 if player.k == k:
@@ -140,17 +147,17 @@ class _Player:
     def __init__(self, search: Search, k: int) -> None:
         game = self._game = search.game
         self.k, self._own, self._clock = k, game.slices[k], search.clock
-        self._formulas, rivals = search.judge.responders.formulas(k)
-        rows = game.rows_of(k)
-        self._rivals, self._A = dense(rivals), dense(game.rows.A[rows[rows < game.rows.A.shape[0]]])
-        lower, upper = game.rows.lower[rows], game.rows.upper[rows]
+        self._formulas, rivals = search.certifier.oracles.formulas(k)
+        rows = game.constraints_of(k)
+        self._rivals, self._A = dense(rivals), dense(game.constraints.A[rows[rows < game.constraints.A.shape[0]]])
+        lower, upper = game.constraints.lower[rows], game.constraints.upper[rows]
         self._limits, room = (lower, upper), _room(self._A, lower, upper)
         self._wide = lower - room, upper + room
         self._tight = lower + 2 * room, upper - 2 * room
         self._lb, self._ub, self._integer = game.lb[self._own], game.ub[self._own], game.integer[self._own]
         # A continuous deviation gets no room on a curved row: where that is flat, a hair would buy a real step.
         self._curved = [limits[len(self._A) :] for limits in (self._wide if self._integer.all() else self._limits)]
-        cells = Boxes.whole(self._lb, self._ub, self._integer).refined(2, GRID)
+        cells = Boxes.from_bounds(self._lb, self._ub, self._integer).refined(2, GRID)
         self._grid, self._responses = np.hstack([cells.low, cells.high[:, -1:]]), np.zeros((len(self._lb), 0))
 
     def remember(self, y: Array) -> None:
@@ -162,7 +169,7 @@ class _Player:
         rivals = boxes.images(self._rivals)
         terms, curved = self._formulas.enclosures(boxes.variables()[self._own], rivals)
         rows, domain = boxes.images(self._A) + curved, domain_of(terms, boxes)
-        kept = (domain < Domain.NOWHERE) & can_meet(rows, *self._wide, boxes)
+        kept = (domain < Domain.NOWHERE) & may_be_feasible(rows, *self._wide, boxes)
         Y, gains = self._deviations(boxes)
         kept &= ~((gains > 0) & self._gains_throughout(boxes, Y, terms, rows, rivals))
         narrowed, is_left = self._downhill(boxes, terms, rows, domain)
@@ -173,7 +180,7 @@ class _Player:
     ) -> tuple[Boxes, Array]:
         """Where the cost falls throughout a box, only its face downhill remains; and not that, if the way goes on."""
         game = self._game
-        slopes = sum((term.slopes for term in terms), Intervals.of(np.zeros(boxes.low.shape)))
+        slopes = sum((term.gradient for term in terms), Intervals.of(np.zeros(boxes.low.shape)))
         least = (
             INTERVAL_SEARCH_MARGIN
             * _size(terms)
@@ -181,13 +188,13 @@ class _Player:
         )
         movable = (game.owner == self.k)[:, None] & (domain <= Domain.EDGE)
         falls, rises = movable & (slopes.low > least), movable & (slopes.high < -least)
-        can_fall, can_rise = unblocked(rows, *self._wide, boxes)
+        can_fall, can_rise = free_directions(rows, *self._wide, boxes)
         narrowed = Boxes(
             np.where(rises & can_rise, boxes.high, boxes.low),
             np.where(falls & can_fall, boxes.low, boxes.high),
             game.integer,
         )
-        can_fall, can_rise = unblocked(rows, *self._tight, boxes)
+        can_fall, can_rise = free_directions(rows, *self._tight, boxes)
         goes_on = (falls & can_fall & (boxes.low > game.lb[:, None])) | (
             rises & can_rise & (boxes.high < game.ub[:, None])
         )
@@ -245,7 +252,8 @@ class _Player:
         falls = [before - then for before, then in zip(terms, after) if before.penalty is None]
         falls += [part for before, then in zip(terms, after) if before.penalty is not None for part in (before, -then)]
         return is_available & (
-            least_sum(falls, excesses_of(rows, *self._wide), boxes) > INTERVAL_SEARCH_MARGIN * _size(terms + after)
+            lower_bound_of_sum(falls, violation_terms(rows, *self._wide), boxes)
+            > INTERVAL_SEARCH_MARGIN * _size(terms + after)
         )
 
 

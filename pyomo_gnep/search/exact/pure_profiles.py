@@ -28,7 +28,7 @@ def pure_profiles(search: Search) -> Points:
         return x if vertices is None else x * vertices
 
     for profile in np.argwhere(is_kept)[: None if search.traits.is_integer else MOST_LISTED]:
-        yield Candidate(point(profile), finished=True, unless_refuted=search.traits.is_integer)
+        yield Candidate(point(profile), is_polished=True, is_claimed_unless_refuted=search.traits.is_integer)
     if search.traits.is_integer:
-        yield Candidate(point(np.array(np.unravel_index(regrets.argmin(), game.sizes))), finished=True)
+        yield Candidate(point(np.array(np.unravel_index(regrets.argmin(), game.sizes))), is_polished=True)
         yield Exhausted(variational_only=False, decided=True)

@@ -8,7 +8,7 @@ the way.
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense, row_max
-from pyomo_gnep.certify.prices import separate_prices
+from pyomo_gnep.certify.multipliers import per_player_multiplier_matrix
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import implied_bounds
 from pyomo_gnep.subsolvers.solution import Limits
@@ -21,11 +21,11 @@ class Relaxation:
     def __init__(self, game: Game, weights: Array | None) -> None:
         """With weights there is one multiplier for each row; without, one for each player and row."""
         self.game, n = game, game.n
-        M, G = game.quadratic.M.dense(), dense(game.rows.A)
+        M, G = game.quadratic.M.dense(), dense(game.constraints.A)
         if weights is None:
-            _, self.priced_row, E = separate_prices(game, G)
+            _, self.priced_row, E = per_player_multiplier_matrix(game, G)
         else:
-            self.priced_row, E = np.arange(len(G)), game.price_matrix(G, weights)
+            self.priced_row, E = np.arange(len(G)), game.multiplier_matrix(G, weights)
         E = dense(E) * ~game.integer  # an integer is held where it is, and pays no price
         self.priced_row, E = self.priced_row[E.any(axis=1)], E[E.any(axis=1)]
         conditions = np.hstack([M, E.T])
@@ -33,7 +33,7 @@ class Relaxation:
         self.matrix = np.vstack([conditions / self.slope_size[:, None], np.hstack([G, np.zeros((len(G), len(E)))])])
 
         ub = _needed_upper_bounds(game)
-        self.lower, self.upper = np.r_[game.lb, game.rows.lower], np.r_[ub, game.rows.upper]
+        self.lower, self.upper = np.r_[game.lb, game.constraints.lower], np.r_[ub, game.constraints.upper]
         unpriced = np.r_[game.integer | game.is_decision, ~np.isin(np.arange(len(G)), self.priced_row)]
         endless = np.isinf(self.lower) & np.isinf(self.upper)
         states = np.select([unpriced | (self.lower == self.upper), endless], [FIXED, INACTIVE], OPEN)
@@ -41,7 +41,7 @@ class Relaxation:
 
         # Whether a slope may push against the lower and the upper limit.
         self.rests = np.ones((2, len(states)), bool)
-        self.rests[:, game.prices] = game.markets.rests_low, game.markets.rests_high
+        self.rests[:, game.prices] = game.markets.complements_lower, game.markets.complements_upper
         self._may_rest = np.zeros((2, FIXED + 1, len(states)), bool)
         self._may_rest[:, FIXED] = self._may_rest[0, LOWER] = self._may_rest[1, UPPER] = True
         self._may_rest[:, OPEN] = np.isfinite([self.lower, self.upper])
@@ -52,7 +52,7 @@ class Relaxation:
         # A concave variable stays at a bound only if its slope there outweighs the curvature up to the other.
         jump = np.where(self.unrestricted & (self.curvature < 0), -self.curvature * (game.ub - game.lb) / 2, 0.0)
         self._least_multiplier = np.where(np.isfinite(jump), np.maximum(jump - TREE_STEP_SLACK, 0.0), 0.0)
-        self._G, self._unit_steps = G, dense(game.price_matrix(G, np.ones(game.players)))[:, :n] * game.integer
+        self._G, self._unit_steps = G, dense(game.multiplier_matrix(G, np.ones(game.players)))[:, :n] * game.integer
 
     def limits(self, nodes: Nodes) -> tuple[Array, Array]:
         """Of the columns, and then of the rows."""
@@ -85,8 +85,8 @@ class Relaxation:
         can_fall = game.integer & ((lb > game.lb) | np.isinf(game.lb))
         if self._unit_steps.any():
             lb, ub = np.maximum(lb, -INTERVAL_INFINITY), np.minimum(ub, INTERVAL_INFINITY)
-            above = np.maximum(game.rows.upper - (ub @ rising + lb @ falling), 0.0)[:, :, None]
-            below = np.minimum(game.rows.lower - (lb @ rising + ub @ falling), 0.0)[:, :, None]
+            above = np.maximum(game.constraints.upper - (ub @ rising + lb @ falling), 0.0)[:, :, None]
+            below = np.minimum(game.constraints.lower - (lb @ rising + ub @ falling), 0.0)[:, :, None]
             can_rise &= ((below <= self._unit_steps) & (self._unit_steps <= above)).all(axis=1)
             can_fall &= ((below <= -self._unit_steps) & (-self._unit_steps <= above)).all(axis=1)
         return can_rise, can_fall
@@ -94,6 +94,6 @@ class Relaxation:
 
 def _needed_upper_bounds(game: Game) -> Array:
     """An upper bound that the rows and the lower bounds imply would only double the leaves."""
-    _, implied = implied_bounds(game.rows, game.owner, game.lb, np.full(game.n, np.inf))
+    _, implied = implied_bounds(game.constraints, game.owner, game.lb, np.full(game.n, np.inf))
     redundant = ~game.integer & ~game.is_price & (implied <= game.ub) & (game.lb < game.ub)
     return np.where(redundant, np.inf, game.ub)

@@ -34,7 +34,7 @@ class Tree:
     def __init__(self, search: Search, variational: bool) -> None:
         self._search, self._game, self.variational = search, search.game, variational
         self._relaxation = relaxation = Relaxation(search.game, search.weights if variational else None)
-        self._branching = Branching(relaxation, np.flatnonzero(~search.judge.responders.convexity[0]).tolist())
+        self._branching = Branching(relaxation, np.flatnonzero(~search.certifier.oracles.convexity[0]).tolist())
         self.root, self.doubts = relaxation.root, Doubts()
         self.leaves: list[Nodes] = []  # that wait for best_first.py, where there is a goal to bound
         self._initial = Tableaux.initial(relaxation.matrix)
@@ -97,14 +97,14 @@ class Tree:
         self._set_limits(node)
         solution, matrix = self._program.minimise(), self._relaxation.matrix
         if solution is None:
-            return np.zeros(sum(matrix.shape)) if self._program.conflict is None else None
+            return np.zeros(sum(matrix.shape)) if self._program.farkas_certificate is None else None
         return np.r_[solution.x, matrix @ solution.x]
 
     def _settle(self, leaf: Leaf, stack: Stack) -> list[Candidate]:
         node = leaf.node
         if self._game.integer.all():
-            return [Candidate(node.lb[0], finished=True, unless_refuted=True)]
-        if not (node.states == OPEN).any() and self._search.traits.has_quadratic_goal:
+            return [Candidate(node.lb[0], is_polished=True, is_claimed_unless_refuted=True)]
+        if not (node.states == OPEN).any() and self._search.traits.has_quadratic_upper_objective:
             self.leaves.append(node)
             return []
         if not (node.states == OPEN).any():

@@ -17,7 +17,7 @@ TASKS_PER_WORKER = 2  # so that one is waiting when another ends
 
 
 def exact_search(search: Search, variational: bool) -> Points:
-    tree = search.part(Tree, variational)
+    tree = search.shared(Tree, variational)
     stack: Stack = [tree.root]
     if search.pool is not None and search.traits.favours_tree:
         yield from _on_workers(search, search.pool, tree, stack)
@@ -25,13 +25,13 @@ def exact_search(search: Search, variational: bool) -> Points:
         yield from tree.visit(stack)
         yield from _best_in_leaves(search, tree)
         yield None
-    floor = search.part(BestFirst, variational).floor if search.traits.has_quadratic_goal else np.inf
-    yield Exhausted(variational and search.traits.has_shared_rows, not tree.doubts.undecided, floor)
+    floor = search.shared(BestFirst, variational).floor if search.traits.has_quadratic_upper_objective else np.inf
+    yield Exhausted(variational and search.traits.has_shared_constraints, not tree.doubts.undecided, floor)
 
 
 def _best_in_leaves(search: Search, tree: Tree) -> Points:
     while tree.leaves:
-        yield from search.part(BestFirst, tree.variational).points(tree.leaves.pop())
+        yield from search.shared(BestFirst, tree.variational).points(tree.leaves.pop())
 
 
 def _on_workers(search: Search, pool: Pool[Search], tree: Tree, stack: Stack) -> Points:
@@ -88,7 +88,7 @@ class _Explored:
 
 def _explore(search: Search, variational: bool, stack: Stack) -> _Explored:
     """Runs on a worker."""
-    tree = search.part(Tree, variational)
+    tree = search.shared(Tree, variational)
     points: list[Candidate] = []
     until = search.clock.elapsed + TASK_SECONDS
     while stack and search.clock.elapsed < until:

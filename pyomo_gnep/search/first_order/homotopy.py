@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import lapack
 
-from pyomo_gnep.algebra.matrices import Array, dense, norm
-from pyomo_gnep.certify.verdict import Prices
+from pyomo_gnep.algebra.matrices import Array, dense, max_norm
+from pyomo_gnep.certify.verdict import Multipliers
 from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.state import Search
 
@@ -54,7 +54,7 @@ class _Path:
                 continue
             due = OFFER_SHRINKING * (1 - w[-1])
             values = w[self._game.n : -1] / (STEEPNESS * w[-1])
-            yield Candidate(np.maximum(w[: self._game.n], 0.0), Prices(-values, self._search.weights))
+            yield Candidate(np.maximum(w[: self._game.n], 0.0), Multipliers(-values, self._search.weights))
             if due < LAST_OFFER:
                 return
 
@@ -96,7 +96,7 @@ class _Path:
         difficulty, allowed = 0.0, FAR_OFF
         for _ in range(CORRECTIONS):
             change = solved(residual)
-            w, size = w - change, norm(change)
+            w, size = w - change, max_norm(change)
             if not (size < allowed and w[-1] < 1):
                 return None
             difficulty, allowed = max(difficulty, size / allowed), CONTRACTION * size

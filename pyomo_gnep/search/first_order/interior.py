@@ -10,17 +10,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, norm
-from pyomo_gnep.certify.verdict import Prices
+from pyomo_gnep.algebra.matrices import Array, max_norm
+from pyomo_gnep.certify.verdict import Multipliers
 from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.thresholds import SOLVE_ERROR
 
-from .kkt import Conditions, Residuals
-from .newton import newton_finish
+from .kkt import KKTSystem, Residuals
+from .newton import newton_polish
 
-DEEP, SHALLOW = 1.0, 0.1  # how far inside its bounds a run starts: well centred, or near the point that it is given
-DEPTHS = (DEEP, SHALLOW, 0.01)  # of restarts, since equilibria may lie near the bounds too
+CENTRAL_MARGIN, SHALLOW = (
+    1.0,
+    0.1,
+)  # how far inside its bounds a run starts: well centred, or near the point that it is given
+DEPTHS = (CENTRAL_MARGIN, SHALLOW, 0.01)  # of restarts, since equilibria may lie near the bounds too
 
 ITERATIONS = 100  # a run that converges takes a few dozen
 HANDOVER = 3e-4  # the Newton finish is tried from here on
@@ -43,7 +46,7 @@ SHORTEST_STEP = 1e-8  # the line search gives up here
 
 
 def interior_points(search: Search) -> Points:
-    yield from interior_run(search, search.start, search.weights, DEEP)
+    yield from interior_run(search, search.start, search.weights, CENTRAL_MARGIN)
     if not search.game.is_linear_quadratic:
         yield from interior_run(search, search.start, search.weights, SHALLOW)
     if not search.game.is_linear_quadratic and search.traits.has_start:
@@ -58,11 +61,11 @@ def interior_restarts(search: Search) -> Points:
 
 def interior_run(search: Search, x: Array, weights: Array, depth: float = SHALLOW) -> Points:
     """One run from x, with the integers held where they are."""
-    end = yield from interior_path(Conditions(search.game, weights, search.clock), x, depth)
+    end = yield from interior_path(KKTSystem(search.game, weights, search.clock), x, depth)
     yield end
 
 
-def interior_path(conditions: Conditions, x: Array, depth: float) -> Generator[None, None, Candidate | None]:
+def interior_path(conditions: KKTSystem, x: Array, depth: float) -> Generator[None, None, Candidate | None]:
     return _Path(conditions, x, depth).follow()
 
 
@@ -80,28 +83,28 @@ _Direction = Callable[[Array | float], tuple[_Iterate, float]]  # a target, to a
 
 
 class _Path:
-    def __init__(self, conditions: Conditions, x: Array, depth: float) -> None:
+    def __init__(self, conditions: KKTSystem, x: Array, depth: float) -> None:
         """The path starts from x, moved at least `depth` inside the bounds if they are wide enough."""
         self.conditions = conditions
         self.unhindered = False  # whether the last step was long, so that less centring will do
         game = conditions.game
         self.n = game.n
         self.affine = game.is_linear_quadratic
-        lower = np.concatenate([np.where(game.integer, x, game.lb), game.rows.lower])
-        upper = np.concatenate([np.where(game.integer, x, game.ub), game.rows.upper])
+        lower = np.concatenate([np.where(game.integer, x, game.lb), game.constraints.lower])
+        upper = np.concatenate([np.where(game.integer, x, game.ub), game.constraints.upper])
         self.movable = lower < upper
         below, above = (np.flatnonzero(self.movable & np.isfinite(limit)) for limit in (lower, upper))
         self.index = np.concatenate([below, above])
         self.sign = np.repeat([1.0, -1.0], [len(below), len(above)])
         self.limit = np.concatenate([lower[below], upper[above]])
 
-        margin = np.minimum((upper - lower) / 4, np.repeat([depth, DEEP], [game.n, len(game.rows)]))
+        margin = np.minimum((upper - lower) / 4, np.repeat([depth, CENTRAL_MARGIN], [game.n, len(game.constraints)]))
         low, high = lower + margin, upper - margin
         x = np.clip(x, low[: self.n], high[: self.n])
-        prices = np.zeros(len(game.rows))
+        prices = np.zeros(len(game.constraints))
         self.at = conditions.at(x, prices)
         v = np.clip(np.concatenate([x, self.at.values]), low, high)
-        size = max(norm(self.at.stationarity), 1.0)
+        size = max(max_norm(self.at.stationarity), 1.0)
         self.point = _Iterate(v, prices, size * margin[self.index] / self.gaps(v))
 
     def gaps(self, v: Array) -> Array:
@@ -121,18 +124,18 @@ class _Path:
             if not self.at.is_defined:
                 return None
             equations, products = self.errors(self.point, self.at)
-            error = max(norm(equations), _mean(products))
+            error = max(max_norm(equations), _mean(products))
             if error <= handover:
-                finished = newton_finish(self.conditions, self.point.v[: self.n], self.point.prices, HANDOVER_FACES)
+                finished = newton_polish(self.conditions, self.point.v[: self.n], self.point.prices, HANDOVER_FACES)
                 if finished is not None:
                     return finished
                 handover = error / RETRY
             length = self.advance(equations, products) if error > FINEST else 0.0
             stalled = stalled + 1 if length < SHORT_STEP else 0
-            if not length or stalled >= STALLED_STEPS or norm(self.point.v) > RUNAWAY:
+            if not length or stalled >= STALLED_STEPS or max_norm(self.point.v) > RUNAWAY:
                 break
             yield None
-        return Candidate(self.point.v[: self.n], Prices(self.point.prices, self.conditions.weights))
+        return Candidate(self.point.v[: self.n], Multipliers(self.point.prices, self.conditions.weights))
 
     def advance(self, equations: Array, products: Array) -> float:
         """Take one step, and return its length."""

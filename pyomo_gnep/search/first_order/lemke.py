@@ -11,7 +11,7 @@ from collections.abc import Generator
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
-from pyomo_gnep.certify.verdict import Prices
+from pyomo_gnep.certify.verdict import Multipliers
 from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.subsolvers.highs import LinearProgram
@@ -31,8 +31,8 @@ def lemke(search: Search) -> Points:
     game = search.game
     endless = np.isinf(game.lb) & np.isinf(game.ub)
     lb, ub = np.where(endless, -FAR, game.lb), np.where(endless, FAR, game.ub)
-    lower, upper = np.concatenate([lb, game.rows.lower]), np.concatenate([ub, game.rows.upper])
-    vertices = LinearProgram(game.rows.A, game.rows.lower, game.rows.upper, lb, ub, search.clock)
+    lower, upper = np.concatenate([lb, game.constraints.lower]), np.concatenate([ub, game.constraints.upper])
+    vertices = LinearProgram(game.constraints.A, game.constraints.lower, game.constraints.upper, lb, ub, search.clock)
     guess = search.start
     for attempt, limit in enumerate(restart_lengths(PATH_UNIT * len(lower))):
         cost = game.costs.gradient(guess) + search.rng.normal(scale=TILT, size=game.n)
@@ -42,7 +42,7 @@ def lemke(search: Search) -> Points:
         if vertex is None:
             return
         weights = search.random_weights() if attempt > VARIATIONAL_ATTEMPTS else search.weights
-        v = np.concatenate([vertex.x, game.rows.A @ vertex.x])
+        v = np.concatenate([vertex.x, game.constraints.A @ vertex.x])
         try:
             path = _Path(search, weights, v, vertices.basis(), lower, upper)
         except np.linalg.LinAlgError:
@@ -63,7 +63,7 @@ class _Path:
         self._n = game.n
         self._lower, self._upper = lower.tolist(), upper.tolist()
         n, size = game.n, len(v)
-        G, E = dense(game.rows.A), dense(game.price_matrix(game.rows.A, weights))
+        G, E = dense(game.constraints.A), dense(game.multiplier_matrix(game.constraints.A, weights))
         of_v = np.block([[game.quadratic.M.dense(), np.zeros((n, size - n))], [G, -np.eye(size - n)]])
         of_w = -np.block([[np.eye(n), E.T], [np.zeros((size - n, size))]])
         at_upper = np.abs(v - upper) < np.abs(v - lower)
@@ -126,7 +126,7 @@ class _Path:
                     t_row = i
             if leaving == t:
                 everything = self._everything()
-                return Candidate(everything[: self._n], Prices(-everything[size + self._n : -1], self._weights))
+                return Candidate(everything[: self._n], Multipliers(-everything[size + self._n : -1], self._weights))
             if values[t_row] < CLOSER * least_t:
                 least_t = values[t_row]
                 self.closest = self._everything()

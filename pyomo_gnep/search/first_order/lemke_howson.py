@@ -31,7 +31,7 @@ def lemke_howson(search: Search) -> Points:
         column = mutual[0]
         pure = np.zeros(game.n)
         pure[[row_replies[column], game.sizes[0] + column]] = 1.0
-        yield Candidate(vertices * pure, finished=True)
+        yield Candidate(vertices * pure, is_polished=True)
     for table in costs:
         # Shifting a column changes no best reply. The payoffs, which are minus these entries, end up in [1, 2].
         table -= table.max(axis=0)

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, Jacobian, norm
-from pyomo_gnep.algebra.sparse_systems import Solver
-from pyomo_gnep.certify.verdict import Prices
+from pyomo_gnep.algebra.matrices import Array, Jacobian, max_norm
+from pyomo_gnep.algebra.sparse_systems import LinearSolver
+from pyomo_gnep.certify.verdict import Multipliers
+from pyomo_gnep.games.constraints import Constraints
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.games.rows import Rows
 from pyomo_gnep.search.candidates import Candidate
 from pyomo_gnep.thresholds import ACTIVE_TOL, FEASIBILITY_TOL, SOLVE_ERROR
 
-from .kkt import Conditions, Residuals
+from .kkt import KKTSystem, Residuals
 
 PRECISE = SOLVE_ERROR / 10  # a residual that needs no further step; a variable this near to a bound is put on it
 NOISE = SOLVE_ERROR / 100  # a smaller residual is rounding error, and shows no valley
@@ -27,7 +27,7 @@ SHORT_STEP = 1e-8  # relative; at a flat minimum the steps shrink slowly, and ar
 SHRINKING = 0.95  # of the step before; nonlinear steps that are shorter still converge
 STEADY = 0.8  # of the step before; longer steps are held back by the regularisation
 UNDAMPED = 1e-5  # the share of the regularisation that is kept once it has held the steps back
-FACES = 8  # guesses; from a good point the right face comes within a few
+MAX_ACTIVE_SETS = 8  # guesses; from a good point the right face comes within a few
 AFFINE_STEPS = 3  # besides one for each face, to remove the error of the regularisation
 SMOOTH_STEPS = 30  # and as many again while the residual is acceptable
 RETREATS = 8  # from a point where a nonlinear term is undefined; each about halves the step
@@ -35,19 +35,19 @@ RETREATS = 8  # from a point where a nonlinear term is undefined; each about hal
 AT_LOWER, FREE = -1, 0  # the side of a variable or row; +1 is its upper limit
 
 
-def newton_finish(
-    conditions: Conditions, x: Array, prices: Array | None = None, faces: int = FACES
+def newton_polish(
+    conditions: KKTSystem, x: Array, multipliers: Array | None = None, max_active_sets: int = MAX_ACTIVE_SETS
 ) -> Candidate | None:
     """Without prices, the first face is the one that x lies on. None if `faces` guesses lead nowhere."""
     affine = conditions.game.is_linear_quadratic
-    newton, progress = _Newton(conditions, x, prices), _Progress(affine)
+    newton, progress = _Newton(conditions, x, multipliers), _Progress(affine)
     seen: list[bytes] = []
     system: _System | None = None
-    steps = faces + (AFFINE_STEPS if affine else SMOOTH_STEPS)
+    steps = max_active_sets + (AFFINE_STEPS if affine else SMOOTH_STEPS)
     for count in range(2 * steps):
         if not newton.at.is_defined or (count >= steps and progress.error > ACCEPTABLE):
             return None
-        error, side = newton.examine(on_own_face=prices is None and count == 0)
+        error, side = newton.examine(on_own_face=multipliers is None and count == 0)
         progress.record_error(error)
         if progress.has_ended:
             break
@@ -55,7 +55,7 @@ def newton_finish(
         is_same_face = bool(seen) and face == seen[-1]
         if not is_same_face:
             is_cycling = affine and face in seen
-            if is_cycling or len(seen) >= faces:
+            if is_cycling or len(seen) >= max_active_sets:
                 break
             seen.append(face)
         can_reuse_factors = affine and is_same_face and not progress.is_creeping
@@ -108,22 +108,22 @@ class _System(NamedTuple):
     free: Array  # variables
     rows: Array  # that are active
     J: Jacobian
-    solve: Solver
+    solve: LinearSolver
 
 
 class _Newton:
     """The iterate, with integers and decisions held. Limits and sides list the variables, and then the rows."""
 
-    def __init__(self, conditions: Conditions, x: Array, prices: Array | None) -> None:
+    def __init__(self, conditions: KKTSystem, x: Array, prices: Array | None) -> None:
         game = conditions.game
         self._conditions = conditions
         self._n = game.n
         self._affine = game.is_linear_quadratic
         self._x = game.clip(x)
-        self._prices = np.zeros(len(game.rows)) if prices is None else prices.copy()
+        self._prices = np.zeros(len(game.constraints)) if prices is None else prices.copy()
         is_held = game.integer | game.is_decision
-        self._lower = np.concatenate([np.where(is_held, self._x, game.lb), game.rows.lower])
-        self._upper = np.concatenate([np.where(is_held, self._x, game.ub), game.rows.upper])
+        self._lower = np.concatenate([np.where(is_held, self._x, game.lb), game.constraints.lower])
+        self._upper = np.concatenate([np.where(is_held, self._x, game.ub), game.constraints.upper])
         self._fixed = self._lower == self._upper
         self._stiffness = np.ones(game.n)  # turns a slope into a distance
         self.at = conditions.at(self._x, self._prices)
@@ -133,7 +133,7 @@ class _Newton:
         here = np.concatenate([self._x, self.at.values])
         pushed = here + np.concatenate([-self.at.stationarity / self._stiffness, self._prices])
         size = 1 + np.abs(here)
-        error = norm((here - np.clip(pushed, self._lower, self._upper)) / size)
+        error = max_norm((here - np.clip(pushed, self._lower, self._upper)) / size)
         guide = here if on_own_face else pushed
         room = ACTIVE_TOL * size if on_own_face else 0.0
         at_lower = self._fixed | (guide <= self._lower + room)
@@ -169,7 +169,7 @@ class _Newton:
         self._prices -= released
         self._prices[rows] += change[len(free) :]
         self._x, self.at = self._towards(goal)
-        return norm(np.maximum(np.abs(goal - x) - SHORT_STEP * np.abs(x), 0.0))
+        return max_norm(np.maximum(np.abs(goal - x) - SHORT_STEP * np.abs(x), 0.0))
 
     def _towards(self, goal: Array) -> tuple[Array, Residuals]:
         """The goal, or a point as far towards it as the nonlinear terms are defined."""
@@ -185,13 +185,23 @@ class _Newton:
     def candidate(self) -> Candidate:
         x, lb, ub = self._x, self._lower[: self._n], self._upper[: self._n]
         x = np.where(x - lb < PRECISE, lb, np.where(ub - x < PRECISE, ub, x))
-        return Candidate(x, Prices(self._prices, self._conditions.weights), finished=True)
+        return Candidate(x, Multipliers(self._prices, self._conditions.weights), is_polished=True)
 
 
-def with_separate_prices(game: Game) -> Game:
+def with_per_player_constraints(game: Game) -> Game:
     """The same game, with a copy of each row for each player that it binds. Its multipliers need not agree."""
-    players, rows = game.priced_pairs
-    linear = game.rows.A.shape[0]
-    curved = None if game.rows.curved is None else game.rows.curved.selected(rows[rows >= linear] - linear)
-    copies = Rows(game.rows.A[rows[rows < linear]], game.rows.lower[rows], game.rows.upper[rows], players, curved)
-    return replace(game, rows=copies)
+    players, rows = game.player_constraint_pairs
+    linear = game.constraints.A.shape[0]
+    curved = (
+        None
+        if game.constraints.nonlinear is None
+        else game.constraints.nonlinear.selected(rows[rows >= linear] - linear)
+    )
+    copies = Constraints(
+        game.constraints.A[rows[rows < linear]],
+        game.constraints.lower[rows],
+        game.constraints.upper[rows],
+        players,
+        curved,
+    )
+    return replace(game, constraints=copies)

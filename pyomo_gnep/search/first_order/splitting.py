@@ -8,12 +8,12 @@ factors at each step, would have found it.
 import numpy as np
 from scipy.linalg import lapack
 
-from pyomo_gnep.algebra.matrices import Array, norm
+from pyomo_gnep.algebra.matrices import Array, max_norm
 from pyomo_gnep.search.candidates import Points
 from pyomo_gnep.search.state import Search
 
-from .kkt import Conditions
-from .newton import newton_finish
+from .kkt import KKTSystem
+from .newton import newton_polish
 
 STIFFNESS = 2.0  # ρ, relative to the diagonal of M
 RELAXATION = 1.7  # any value below 2 converges, and one above 1 does so sooner
@@ -35,7 +35,7 @@ def splitting(search: Search) -> Points:
         return
     # In these variables M has a unit diagonal and the rows have unit length.
     unit = M.diagonal() ** -0.5
-    A = game.rows.A * unit
+    A = game.constraints.A * unit
     length = np.maximum(np.linalg.norm(A, axis=1), SHORTEST_ROW)
     A /= length[:, None]
     M *= unit * (unit / STIFFNESS)[:, None]
@@ -46,8 +46,8 @@ def splitting(search: Search) -> Points:
         return
     inverse = lapack.dgetri(factors, pivots, lwork=BLOCK * n, overwrite_lu=True)[0].T
     d *= unit / STIFFNESS
-    lower = np.concatenate([game.lb / unit, game.rows.lower / length])
-    upper = np.concatenate([game.ub / unit, game.rows.upper / length])
+    lower = np.concatenate([game.lb / unit, game.constraints.lower / length])
+    upper = np.concatenate([game.ub / unit, game.constraints.upper / length])
     v, image = np.zeros(len(lower)), np.zeros(len(lower))
     last_sides: Array | None = None
     last_residual = np.inf
@@ -64,9 +64,9 @@ def splitting(search: Search) -> Points:
         sides = np.sign(v - inside)
         if last_sides is not None and (sides != last_sides).mean() <= UNSETTLED:
             prices = STIFFNESS * (v - inside)[n:] / length
-            yield newton_finish(Conditions(game, search.weights, search.clock), inside[:n] * unit, prices, FACES)
+            yield newton_polish(KKTSystem(game, search.weights, search.clock), inside[:n] * unit, prices, FACES)
             return
-        residual = norm(image - inside)
+        residual = max_norm(image - inside)
         if not residual <= CONTRACTION * last_residual:
             return
         last_sides, last_residual = sides, residual

@@ -9,14 +9,14 @@ from itertools import count
 import numpy as np
 from scipy import sparse
 
-from pyomo_gnep.algebra.matrices import Array, dense, norm
+from pyomo_gnep.algebra.matrices import Array, dense, max_norm
 from pyomo_gnep.clock import MS
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.search.candidates import Candidate, Points
-from pyomo_gnep.search.first_order.kkt import Conditions
-from pyomo_gnep.search.first_order.newton import newton_finish
+from pyomo_gnep.search.first_order.kkt import KKTSystem
+from pyomo_gnep.search.first_order.newton import newton_polish
 from pyomo_gnep.search.state import Search
-from pyomo_gnep.studies.priced_point import conditions_of, limits_of, prices_at
+from pyomo_gnep.studies.primal_dual import kkt_system_of, limits_of, multipliers_at
 from pyomo_gnep.subsolvers.piqp import solve_sparse
 from pyomo_gnep.thresholds import EXACT_REGRET, FEASIBILITY_TOL, SOLVE_ERROR
 
@@ -46,38 +46,38 @@ def descents(search: Search) -> Points:
         yield None
 
 
-def _conditions(search: Search) -> Conditions:
-    return conditions_of(search.game, None if search.traits.allows_other_prices else search.weights, search.clock)
+def _conditions(search: Search) -> KKTSystem:
+    return kkt_system_of(search.game, None if search.traits.allows_nonvariational else search.weights, search.clock)
 
 
 def descend(search: Search, x: Array) -> Points:
     assert search.ranking is not None
-    game, goal, conditions = search.game, search.ranking.goal, search.part(_conditions)
-    weights = None if search.traits.allows_other_prices else search.weights
-    if (prices := prices_at(game, search.judge.begin(x), weights, search.clock)) is None:
+    game, goal, conditions = search.game, search.ranking.upper_objective, search.shared(_conditions)
+    weights = None if search.traits.allows_nonvariational else search.weights
+    if (prices := multipliers_at(game, search.certifier.check_feasibility(x), weights, search.clock)) is None:
         return
     value, length, failures = goal.value(x), FIRST_LENGTH, 0
     for step in count(1):
-        slopes = goal.slopes(x)
+        slopes = goal.gradient(x)
         if step > STEPS or failures == SIDES or not slopes.any():
             break
         yield priced(search, x) if step % OFFER_EVERY == 0 else None
         piece = _Piece(conditions, x, prices)
         holds = search.rng.random(len(piece.is_idle)) < (0.0, 1.0, 0.5, 0.5)[failures]
-        dx, change = piece.step(slopes / norm(slopes), length, holds)
-        if (expected := -slopes @ dx) <= SETTLED * goal.gap(x) or norm(dx) <= STATIONARY * length:
+        dx, change = piece.step(slopes / max_norm(slopes), length, holds)
+        if (expected := -slopes @ dx) <= SETTLED * goal.optimality_gap(x) or max_norm(dx) <= STATIONARY * length:
             failures = failures + 1 if piece.is_idle.any() else SIDES
             continue
-        point = newton_finish(conditions, within_own_rows(game, x + dx), prices + change)
-        if point is None or point.prices is None or not _stands(search, point.x):
-            length = SHRINKING * min(length, norm(slopes) * (dx @ dx) / expected)
+        point = newton_polish(conditions, within_own_rows(game, x + dx), prices + change)
+        if point is None or point.multipliers is None or not _stands(search, point.x):
+            length = SHRINKING * min(length, max_norm(slopes) * (dx @ dx) / expected)
             continue
         # The parabola through the two values gives the next length, as in Barzilai and Borwein's method.
         fall = value - goal.value(point.x)
-        suited = norm(slopes) * (dx @ dx) / (2 * (expected - fall)) if fall < expected else np.inf
+        suited = max_norm(slopes) * (dx @ dx) / (2 * (expected - fall)) if fall < expected else np.inf
         if fall > 0:
-            x, prices, value, failures = point.x, point.prices.rows, value - fall, 0
-            length = min(suited * norm(goal.slopes(x)) / norm(slopes), GROWTH * length)
+            x, prices, value, failures = point.x, point.multipliers.values, value - fall, 0
+            length = min(suited * max_norm(goal.gradient(x)) / max_norm(slopes), GROWTH * length)
         else:
             length = min(max(suited, length / GROWTH), SHRINKING * length)
     yield priced(search, x)
@@ -85,29 +85,29 @@ def descend(search: Search, x: Array) -> Points:
 
 def priced(search: Search, x: Array) -> Candidate:
     """With common prices, many players are judged at once."""
-    verdict = search.judge.begin(x)
-    search.judge.guess_prices(verdict, search.weights)
-    return Candidate(x, verdict.prices, finished=True)
+    verdict = search.certifier.check_feasibility(x)
+    search.certifier.estimate_multipliers(verdict, search.weights)
+    return Candidate(x, verdict.multipliers, is_polished=True)
 
 
 def _stands(search: Search, x: Array) -> bool:
     """The first-order conditions do not show that a player who is not convex would jump."""
-    verdict = search.judge.begin(x)
+    verdict = search.certifier.check_feasibility(x)
     if not search.traits.is_convex:
-        search.judge.guess_prices(verdict, search.weights)
-        search.judge.examine(verdict, cutoff=0.0)
-    is_inside = not len(verdict.tolerance.broken_rows(verdict.row_values, 0.0, least=FEASIBILITY_TOL))
+        search.certifier.estimate_multipliers(verdict, search.weights)
+        search.certifier.run_quick_routes(verdict, cutoff=0.0)
+    is_inside = not len(verdict.tolerance.violated_constraints(verdict.constraint_values, 0.0, minimum=FEASIBILITY_TOL))
     return is_inside and not verdict.is_refuted and verdict.relative_gain <= EXACT_REGRET
 
 
 def within_own_rows(game: Game, x: Array) -> Array:
     """The point, with the decisions moved by Newton's method into the constraints that bind no follower."""
-    x, is_own = x.copy(), game.binds.sum(axis=0) == 0
+    x, is_own = x.copy(), game.incidence.sum(axis=0) == 0
     for _ in range(PROJECTIONS if game.has_leader and is_own.any() else 0):
-        values = game.rows.values(x)
-        miss = (np.clip(values, game.rows.lower, game.rows.upper) - values) * is_own
+        values = game.constraints.values(x)
+        miss = (np.clip(values, game.constraints.lower, game.constraints.upper) - values) * is_own
         rows = np.flatnonzero(np.abs(miss) > SOLVE_ERROR)
-        G = dense(game.rows.jacobian(x)[rows])
+        G = dense(game.constraints.jacobian(x)[rows])
         if not len(rows) or not np.isfinite(G).all() or not np.isfinite(miss[rows]).all():
             break
         can_move = game.is_decision & ~game.integer & np.where(miss[rows] @ G > 0, x < game.ub, x > game.lb)
@@ -118,14 +118,14 @@ def within_own_rows(game: Game, x: Array) -> Array:
 class _Piece:
     """The conditions, linearised. An array lists the variables and then the rows."""
 
-    def __init__(self, conditions: Conditions, x: Array, prices: Array) -> None:
+    def __init__(self, conditions: KKTSystem, x: Array, prices: Array) -> None:
         game, at = conditions.game, conditions.at(x, prices)
         self._conditions, self._at, self._J = conditions, at, conditions.jacobian(x, prices)
         here, (lower, upper) = np.r_[x, at.values], limits_of(game)
         self._room = np.minimum(lower - here, 0.0), np.maximum(upper - here, 0.0)
         self._push = np.nan_to_num(np.r_[-at.stationarity, prices])  # positive at an upper limit
-        rests = np.tile(np.r_[~game.is_decision, game.binds.sum(axis=0) > 0], (2, 1))
-        rests[:, game.prices] = game.markets.rests_low, game.markets.rests_high
+        rests = np.tile(np.r_[~game.is_decision, game.incidence.sum(axis=0) > 0], (2, 1))
+        rests[:, game.prices] = game.markets.complements_lower, game.markets.complements_upper
         self._is_at = rests & (np.abs(self._room) <= AT_LIMIT * (1 + np.abs(here)))
         self._is_at[:, : game.n] |= game.integer
         self.is_idle = (self._is_at[0] ^ self._is_at[1]) & (np.abs(self._push) <= AT_LIMIT)

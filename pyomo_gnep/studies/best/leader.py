@@ -14,9 +14,9 @@ from pyomo.core.base.var import VarData
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import nodes_in
-from pyomo_gnep.modeling.layout import find_layout
-from pyomo_gnep.modeling.parametric import lift, set_to
-from pyomo_gnep.modeling.reader import Reading, domains, read_model
+from pyomo_gnep.modeling.components.layout import find_layout
+from pyomo_gnep.modeling.parameters.parametric import lift, set_to
+from pyomo_gnep.modeling.reading.reader import Reading, domains, read_model
 from pyomo_gnep.results import StopReason
 from pyomo_gnep.search.stopping import cause_of_end
 

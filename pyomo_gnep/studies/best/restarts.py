@@ -10,8 +10,8 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.clock import MS
 from pyomo_gnep.search.candidates import Points
 from pyomo_gnep.search.driver import Driver
-from pyomo_gnep.search.first_order.kkt import Conditions
-from pyomo_gnep.search.first_order.newton import FACES, newton_finish
+from pyomo_gnep.search.first_order.kkt import KKTSystem
+from pyomo_gnep.search.first_order.newton import MAX_ACTIVE_SETS, newton_polish
 from pyomo_gnep.search.schedule import sources
 from pyomo_gnep.search.state import Search
 
@@ -69,13 +69,15 @@ def other_decisions(search: Search) -> Points:
 
 def _followers(search: Search, x: Array, effort: float) -> Generator[None, None, Array | None]:
     """An equilibrium under the decisions in x."""
-    game, judge = search.game, search.judge
-    near = newton_finish(Conditions(game, search.weights, search.clock), x, faces=2 * FACES)
-    if near is not None and not judge.judge(near.x, near.prices, cutoff=0.0, prove=False).is_refuted:
+    game, judge = search.game, search.certifier
+    near = newton_polish(KKTSystem(game, search.weights, search.clock), x, max_active_sets=2 * MAX_ACTIVE_SETS)
+    if near is not None and not judge.certify(near.x, near.multipliers, cutoff=0.0, prove=False).is_refuted:
         return near.x
     lb, ub = np.where(game.is_decision, x, [game.lb, game.ub])
     held = replace(game, lb=lb, ub=ub, start=x if search.found.equilibria else np.clip(game.start, lb, ub))
-    inner = Search(replace(search.request.for_workers(), game=held, wants_all=False, goal=None), search.clock)
+    inner = Search(
+        replace(search.request.for_workers(), game=held, wants_all=False, upper_objective=None), search.clock
+    )
     steps = Driver(inner).steps(sources(inner.traits))
     while effort > 0 and not inner.found.equilibria:
         before = search.clock.work

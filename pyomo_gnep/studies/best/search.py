@@ -12,16 +12,16 @@ from pyomo.core.base.objective import ObjectiveData
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.modeling.goal import read_goal
-from pyomo_gnep.modeling.reader import Reading
+from pyomo_gnep.modeling.reading.reader import Reading
+from pyomo_gnep.modeling.reading.upper_objective import read_upper_objective
 from pyomo_gnep.options import Options
 from pyomo_gnep.results import StopReason
 from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.driver import Driver, Observer
-from pyomo_gnep.search.launch import launched
+from pyomo_gnep.search.launch import start_search
 from pyomo_gnep.search.ranking import Ranking
 from pyomo_gnep.search.schedule import sources
-from pyomo_gnep.search.source import ALL, OPENING, Source
+from pyomo_gnep.search.source import OPENING, RUN_TO_END, Source
 from pyomo_gnep.search.state import Search
 
 from .descent import NAME as DESCENT
@@ -46,13 +46,13 @@ class Attempt:
 
     @property
     def value(self) -> float:
-        return self.ranking.value + self.ranking.goal.offset
+        return self.ranking.value + self.ranking.upper_objective.offset
 
     @property
     def bound(self) -> float:
         if self.ranking.best is None and self.search.found.is_proved:
             return np.inf
-        return self.ranking.bound + self.ranking.goal.offset
+        return self.ranking.bound + self.ranking.upper_objective.offset
 
     @property
     def source(self) -> str:
@@ -80,8 +80,10 @@ class Study:
         is_enough: Callable[[Attempt], bool] = lambda _: False,
     ) -> Attempt:
         """The start comes with its source's name. Each search has its own clock, from which its patience is counted."""
-        clock, goal = Clock(seconds), read_goal(reading, self.objective, self.options.tol)
-        with launched(reading.game, reading, self.options, clock, self.log, wants_all=True, goal=goal) as driver:
+        clock, goal = Clock(seconds), read_upper_objective(reading, self.objective, self.options.tol)
+        with start_search(
+            reading.game, reading, self.options, clock, self.log, wants_all=True, upper_objective=goal
+        ) as driver:
             search = driver.search
             assert search.ranking is not None
             attempt = partial(Attempt, reading, search, search.ranking)
@@ -99,7 +101,7 @@ class Study:
 def _sources(search: Search, start: tuple[str, Array] | None) -> list[Source]:
     game, chosen = search.game, sources(search.traits)
     if start is not None:
-        chosen.insert(0, Source(start[0], partial(_given, start[1]), lambda _: True, ALL, OPENING))
+        chosen.insert(0, Source(start[0], partial(_given, start[1]), lambda _: True, RUN_TO_END, OPENING))
     if not game.integer.all():
         chosen.append(Source(DESCENT, descents, lambda _: True, 2))
     if game.has_leader:
@@ -117,7 +119,7 @@ def _polish(driver: Driver) -> None:
     """A value that is within the gap leaves the point's place right to only three digits."""
     search = driver.search
     assert search.ranking is not None and search.ranking.best is not None
-    if search.game.has_leader or search.traits.allows_other_prices:
+    if search.game.has_leader or search.traits.allows_nonvariational:
         points = partial(descend, x=search.ranking.best.verdict.x)
         with search.clock.at_most(POLISH_SECONDS):
-            driver.finish(Source(DESCENT, points, lambda _: True))
+            driver.run_to_end(Source(DESCENT, points, lambda _: True))

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.certify.judge import Judge
+from pyomo_gnep.certify.certifier import Certifier
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.games.costs import Costs
 from pyomo_gnep.search.state import Search
@@ -29,16 +29,16 @@ class Expectation(ABC):
         """Of the game whose players are the atoms, and then each mixture's probabilities. May raise `TooLarge`."""
 
     @abstractmethod
-    def view(self, k: int, y: Array, mixtures: Sequence[Mixture]) -> tuple[Judge, Array]:
+    def view(self, k: int, y: Array, mixtures: Sequence[Mixture]) -> tuple[Certifier, Array]:
         """A judge of this player alone, and the point at which it plays y against the others' mixtures."""
 
     @abstractmethod
     def payoffs(self, mixtures: Sequence[Mixture]) -> Array:
         """Of the whole objectives, in the user's units and senses."""
 
-    def examined(self, k: int, y: Array, mixtures: Sequence[Mixture]) -> tuple[Judge, Verdict]:
+    def examined(self, k: int, y: Array, mixtures: Sequence[Mixture]) -> tuple[Certifier, Verdict]:
         """By the quick routes."""
         judge, x = self.view(k, y, mixtures)
-        verdict = judge.begin(x)
-        judge.examine(verdict)
+        verdict = judge.check_feasibility(x)
+        judge.run_quick_routes(verdict)
         return judge, verdict

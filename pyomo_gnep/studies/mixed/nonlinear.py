@@ -12,14 +12,14 @@ from math import prod
 
 import numpy as np
 
-from pyomo_gnep.algebra.late_casadi import Compiled, Symbolic, ca
-from pyomo_gnep.algebra.matrices import SMALL, Array
-from pyomo_gnep.certify.judge import Judge
+from pyomo_gnep.algebra.lazy_casadi import Compiled, Symbolic, ca
+from pyomo_gnep.algebra.matrices import ALWAYS_DENSE_VARIABLES, Array
+from pyomo_gnep.certify.certifier import Certifier
 from pyomo_gnep.expressions.evaluator import Evaluator
 from pyomo_gnep.expressions.symbolic import additive_terms, casadi_matrix, column, total
 from pyomo_gnep.games.costs import Costs
 from pyomo_gnep.games.game import Game, Labels, Units
-from pyomo_gnep.games.smooth_costs import SmoothCosts
+from pyomo_gnep.games.nonlinear_costs import NonlinearCosts
 from pyomo_gnep.games.table_costs import Table, TableCosts
 from pyomo_gnep.search.state import Search
 
@@ -46,14 +46,14 @@ class _Group:
 class NonlinearExpectation(Expectation):
     def __init__(self, search: Search) -> None:
         super().__init__(search)
-        self._judges: dict[tuple[int, ...], Judge] = {}
+        self._judges: dict[tuple[int, ...], Certifier] = {}
         self._atom_costs: dict[tuple[int, ...], Costs] = {}
 
     @cached_property
     def _groups(self) -> list[list[list[_Group]]]:
         """For the terms that each player moves, and for the rest."""
         costs, x = self.game.costs, ca.SX.sym("x", self.game.n)
-        assert isinstance(costs, SmoothCosts)
+        assert isinstance(costs, NonlinearCosts)
         outputs = costs.function(casadi_matrix(costs.lift) @ x)
         return [[self._grouped(k, cost, x) for k, cost in enumerate(ca.vertsplit(output))] for output in outputs]
 
@@ -139,17 +139,19 @@ class NonlinearExpectation(Expectation):
             moved = column([cost for own in costs for cost in own] + means)
             sizes = [*np.repeat(self.game.sizes, counts).tolist(), *counts]
             function = ca.Function("costs", [x], [moved, ca.SX.zeros(len(sizes))])
-            self._atom_costs[counts] = SmoothCosts(function, np.zeros((0, x.numel())), sizes, x.numel() <= SMALL)
+            self._atom_costs[counts] = NonlinearCosts(
+                function, np.zeros((0, x.numel())), sizes, x.numel() <= ALWAYS_DENSE_VARIABLES
+            )
             self.search.clock.work += 20 * function.n_instructions()
         return self._atom_costs[counts]
 
-    def view(self, k: int, y: Array, mixtures: Sequence[Mixture]) -> tuple[Judge, Array]:
+    def view(self, k: int, y: Array, mixtures: Sequence[Mixture]) -> tuple[Certifier, Array]:
         """In a game of two: the player, and a dummy who holds the rivals' atoms and probabilities."""
         counts = tuple(0 if j == k else len(mixture) for j, mixture in enumerate(mixtures))
         if counts not in self._judges:
             self._judges = self._judges if len(self._judges) < MOST_VIEWS else {}
-            self._judges[counts] = Judge(
-                self._game_against(k, counts), self.search.options, self.search.clock, subject=0
+            self._judges[counts] = Certifier(
+                self._game_against(k, counts), self.search.options, self.search.clock, only_player=0
             )
         rivals = [mixture for j, mixture in enumerate(mixtures) if j != k]
         known = [np.r_[mixture.atoms.ravel(), mixture.probabilities if len(mixture) > 1 else []] for mixture in rivals]
@@ -160,9 +162,11 @@ class NonlinearExpectation(Expectation):
         mixtures = [(atoms, [ca.SX(1.0)] if len(atoms) == 1 else chances) for atoms, chances in self._symbolic(counts)]
         x = ca.vcat([y, *(symbol for atoms, p in mixtures for symbol in atoms + (p if len(p) > 1 else []))])
         outputs = [column([self._expected(groups[k], k, y, mixtures), ca.SX(0.0)]) for groups in self._groups]
-        n, count, as_dense = x.numel(), x.numel() - y.numel(), x.numel() <= SMALL
+        n, count, as_dense = x.numel(), x.numel() - y.numel(), x.numel() <= ALWAYS_DENSE_VARIABLES
         offsets = np.r_[np.broadcast_to(game.costs.offsets, game.players)[k], 0.0]
-        costs = SmoothCosts(ca.Function("costs", [x], outputs), np.zeros((0, n)), [y.numel(), count], as_dense, offsets)
+        costs = NonlinearCosts(
+            ca.Function("costs", [x], outputs), np.zeros((0, n)), [y.numel(), count], as_dense, offsets
+        )
         self.search.clock.work += 5000 + 20 * costs.function.n_instructions()
 
         def padded(values: Array, fill: float) -> Array:

@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pyomo_gnep.algebra.late_casadi import Compiled, ca
-from pyomo_gnep.algebra.matrices import DENSE_LIMIT, Array, Jacobian, Matrix, assemble, dense, entries
-from pyomo_gnep.certify.judge import Judge
+from pyomo_gnep.algebra.lazy_casadi import Compiled, ca
+from pyomo_gnep.algebra.matrices import MAX_DENSE_VARIABLES, Array, Jacobian, Matrix, assemble, dense, entries
+from pyomo_gnep.certify.certifier import Certifier
 from pyomo_gnep.expressions.symbolic import casadi_matrix
 from pyomo_gnep.games.costs import Costs
 from pyomo_gnep.games.game import Game
+from pyomo_gnep.games.nonlinear_costs import NonlinearCosts
 from pyomo_gnep.games.quadratic_costs import QuadraticCosts
-from pyomo_gnep.games.smooth_costs import SmoothCosts
 from pyomo_gnep.search.state import Search
 
 from .expectation import Expectation, TooLarge
@@ -24,7 +24,7 @@ from .mixtures import Mixture, no_rows, with_copies
 class QuadraticExpectation(Expectation):
     def __init__(self, search: Search) -> None:
         super().__init__(search)
-        self._judges: dict[int, Judge] = {}
+        self._judges: dict[int, Certifier] = {}
 
     @cached_property
     def _blocks(self) -> tuple[Matrix, Matrix]:
@@ -36,7 +36,7 @@ class QuadraticExpectation(Expectation):
         return own, cross
 
     def among(self, samples: Sequence[Array]) -> Costs:
-        if sum(map(len, samples)) > DENSE_LIMIT:
+        if sum(map(len, samples)) > MAX_DENSE_VARIABLES:
             raise TooLarge
         (Q, C), first = self._blocks, np.concatenate([sample[0] for sample in samples])
         # As steps from each player's first strategy, so that what all of them share leaves no rounding error.
@@ -47,25 +47,25 @@ class QuadraticExpectation(Expectation):
     def of_atoms(self, counts: tuple[int, ...]) -> Costs:
         return _AtomCosts(self.game, *self._blocks, counts)
 
-    def view(self, k: int, y: Array, mixtures: Sequence[Mixture]) -> tuple[Judge, Array]:
+    def view(self, k: int, y: Array, mixtures: Sequence[Mixture]) -> tuple[Certifier, Array]:
         game, search = self.game, self.search
         if k not in self._judges:
-            units, labels = replace(game.units, rows=np.zeros(0)), replace(game.labels, rows=[])
+            units, labels = replace(game.units, constraints=np.zeros(0)), replace(game.labels, constraints=[])
             # A mean is known only as well as a continuous variable is.
             alone = replace(
                 game,
                 integer=game.integer & (game.owner == k),
-                rows=no_rows(game.n, game.is_dense),
+                constraints=no_rows(game.n, game.is_dense),
                 labels=labels,
                 rescaling=units,
             )
             alone = with_copies(game, alone, [(k, k)])
-            self._judges[k] = Judge(alone, search.options, search.clock, search.judge.reading, subject=k)
+            self._judges[k] = Certifier(alone, search.options, search.clock, search.certifier.reading, only_player=k)
         return self._judges[k], np.concatenate([y if j == k else mix.mean for j, mix in enumerate(mixtures)])
 
     def payoffs(self, mixtures: Sequence[Mixture]) -> Array:
         """The value at the means, and for each player what its spread adds."""
-        judge, means = self.search.judge, np.concatenate([mixture.mean for mixture in mixtures])
+        judge, means = self.search.certifier, np.concatenate([mixture.mean for mixture in mixtures])
         at_means = judge.payoffs_at(means)
         expected = at_means.copy()
         for own, mixture in zip(self.game.slices, mixtures):
@@ -76,14 +76,14 @@ class QuadraticExpectation(Expectation):
         return expected
 
 
-class _AtomCosts(SmoothCosts):
+class _AtomCosts(NonlinearCosts):
     """The variables are the atoms y, and then their probabilities p. The means are `gather @ (p[atom] * y)`."""
 
     def __init__(self, game: Game, Q: Matrix, C: Matrix, counts: tuple[int, ...]) -> None:
         slices = [own for own, count in zip(game.slices, counts) for _ in range(count)]
         origin = np.concatenate([np.arange(game.n)[own] for own in slices])
         sizes = [own.stop - own.start for own in slices]
-        if len(origin) + len(sizes) > DENSE_LIMIT:
+        if len(origin) + len(sizes) > MAX_DENSE_VARIABLES:
             raise TooLarge
         super().__init__(self._formulas, np.zeros((0, len(origin) + len(sizes))), [*sizes, *counts], as_dense=True)
         self._atom = np.repeat(np.arange(len(sizes)), sizes)

@@ -23,9 +23,9 @@ from pyomo_gnep.search.state import Request, Search
 from pyomo_gnep.thresholds import SOLVE_ERROR
 
 from .expectation import Expectation, TooLarge
-from .finish import finished
 from .mixtures import Mixture
 from .nonlinear import NonlinearExpectation
+from .polish import polished_mixtures
 from .quadratic import QuadraticExpectation
 from .verdict import MixedVerdict, full_verdict, quick_verdict
 
@@ -59,14 +59,14 @@ class Sampling:
 
     def points(self, search: Search) -> Points:
         """It offers the driver nothing, and only takes its turns."""
-        start = search.start if search.anchor is None else search.anchor
+        start = search.start if search.feasible_point is None else search.feasible_point
         mixtures = [Mixture(start[None, own], np.ones(1)) for own in search.game.slices]
         self._samples, stalls = [[] for _ in mixtures], 0
         try:
             self._weigh(mixtures)
             while stalls < MOST_STALLS and not self.has_ended:
                 mixtures = yield from self._solved(mixtures)
-                polished = None if search.traits.is_integer else finished(self.expectation, mixtures)
+                polished = None if search.traits.is_integer else polished_mixtures(self.expectation, mixtures)
                 has_grown = polished is not None and self._weigh(polished)
                 yield None
                 if not self.has_ended:
@@ -89,7 +89,7 @@ class Sampling:
         has_grown = False
         for k, (mixture, atoms) in enumerate(zip(mixtures, verdict.atoms)):
             responses = [atom.response for atom in atoms if atom.verdict.deviators]
-            is_playable = not any(atom.verdict.flaws for atom in atoms) or not self._samples[k]
+            is_playable = not any(atom.verdict.violations for atom in atoms) or not self._samples[k]
             for y in [*(mixture.atoms if is_playable else ()), *responses]:
                 assert y is not None
                 others = [other for other in self._samples[k] if not np.allclose(other, y, SOLVE_ERROR, SOLVE_ERROR)]

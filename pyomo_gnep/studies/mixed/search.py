@@ -7,7 +7,7 @@ from pyomo_gnep.options import Options
 from pyomo_gnep.results import StopReason
 from pyomo_gnep.search.driver import Driver
 from pyomo_gnep.search.schedule import sources
-from pyomo_gnep.search.source import ALL, Source
+from pyomo_gnep.search.source import RUN_TO_END, Source
 from pyomo_gnep.search.traits import Traits
 
 from .mixtures import coupling
@@ -44,7 +44,7 @@ def mixed_sources(traits: Traits, sampling: Sampling) -> list[Source]:
         for source in sources(traits)
         if not source.is_exact or traits.has_table and source.name == "payoff table"
     ]
-    others = sum(source.share for source in pure if source.share < ALL) or 1.0
+    others = sum(source.share for source in pure if source.share < RUN_TO_END) or 1.0
     return [*pure, Source("sampling", sampling.points, lambda _: True, SHARE * others, HEAD_START / others)]
 
 
@@ -54,7 +54,7 @@ def run_mixed(driver: Driver, chosen: list[Source], sampling: Sampling) -> StopR
     def reason_to_stop(for_pure: StopReason | None) -> StopReason | None:
         if sampling.has_ended:
             return StopReason.solved if sampling.best and sampling.best.is_equilibrium else StopReason.exhausted
-        is_pure_only = found.is_complete and not found.equilibria and found.runaway is None
+        is_pure_only = found.is_complete and not found.equilibria and found.unbounded_ray is None
         return None if is_pure_only else for_pure
 
     return driver.run(chosen, reason_to_stop)

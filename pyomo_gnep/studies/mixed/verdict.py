@@ -23,7 +23,7 @@ class AtomVerdict:
     def figures(self) -> Array:
         """The gain that was found, its bound and the tolerance, in the user's units."""
         verdict, k = self.verdict, self.k
-        gain = verdict.gains[k] if verdict.is_known[k] and not verdict.flaws else np.inf
+        gain = verdict.gains[k] if verdict.is_known[k] and not verdict.violations else np.inf
         return np.array([gain, verdict.bounds[k], verdict.allowed[k]]) * verdict.tolerance.game.units.costs[k]
 
     @property
@@ -36,7 +36,7 @@ class AtomVerdict:
 class MixedVerdict:
     mixtures: Sequence[Mixture]
     atoms: list[list[AtomVerdict]]  # by player; after a quick look, only the likeliest
-    flaws: list[str] = field(default_factory=list)  # that the user's model finds
+    violations: list[str] = field(default_factory=list)  # that the user's model finds
     is_complete: bool = False
 
     @property
@@ -45,7 +45,7 @@ class MixedVerdict:
 
     @property
     def is_refuted(self) -> bool:
-        return bool(self.flaws) or any(verdict.is_refuted for verdict in self._verdicts)
+        return bool(self.violations) or any(verdict.is_refuted for verdict in self._verdicts)
 
     @property
     def is_measured(self) -> bool:
@@ -53,20 +53,20 @@ class MixedVerdict:
 
     @property
     def is_equilibrium(self) -> bool:
-        return self.is_complete and not self.flaws and all(verdict.is_equilibrium for verdict in self._verdicts)
+        return self.is_complete and not self.violations and all(verdict.is_equilibrium for verdict in self._verdicts)
 
     @property
     def regret(self) -> float:
         """Of the worst atom that was looked at."""
-        return np.inf if self.flaws else max(atom.figures[0] for own in self.atoms for atom in own)
+        return np.inf if self.violations else max(atom.figures[0] for own in self.atoms for atom in own)
 
 
 def quick_verdict(expectation: Expectation, mixtures: Sequence[Mixture]) -> MixedVerdict:
     atoms = []
     for k, mixture in enumerate(mixtures):
         judge, verdict = expectation.examined(k, mixture.atoms[mixture.probabilities.argmax()], mixtures)
-        assert judge.subject is not None
-        atoms.append([AtomVerdict(verdict, judge.subject)])
+        assert judge.only_player is not None
+        atoms.append([AtomVerdict(verdict, judge.only_player)])
     return MixedVerdict(mixtures, atoms)
 
 
@@ -75,18 +75,18 @@ def full_verdict(expectation: Expectation, mixtures: Sequence[Mixture], stop_at_
     for k, mixture in enumerate(mixtures):
         for y in mixture.atoms:
             judge, verdict = expectation.examined(k, y, mixtures)
-            assert judge.subject is not None
-            if whole.atoms[k] and not verdict.bounds[judge.subject] <= verdict.allowed[judge.subject]:
-                judge.adopt(verdict, judge.subject, whole.atoms[k][0].verdict.responses.get(judge.subject))
-            whole.atoms[k].append(AtomVerdict(verdict, judge.subject))
+            assert judge.only_player is not None
+            if whole.atoms[k] and not verdict.bounds[judge.only_player] <= verdict.allowed[judge.only_player]:
+                judge.adopt(verdict, judge.only_player, whole.atoms[k][0].verdict.responses.get(judge.only_player))
+            whole.atoms[k].append(AtomVerdict(verdict, judge.only_player))
             if not (stop_at_deviation and whole.is_refuted):
-                judge.complete(verdict, stop_at_deviation)
+                judge.run_costly_routes(verdict, stop_at_deviation)
             # The Newton finish can settle far out, where a player who outbids the others for ever gains little.
-            if verdict.is_equilibrium and judge.gauge.is_adrift(verdict.tolerance, judge.subject):
-                whole.flaws.append(f"{expectation.game.labels.players[k]} would move on")
+            if verdict.is_equilibrium and judge.tolerances.is_diverging(verdict.tolerance, judge.only_player):
+                whole.violations.append(f"{expectation.game.labels.players[k]} would move on")
     whole.is_complete = True
     if not whole.is_refuted:
-        whole.flaws += _model_flaws(expectation, mixtures)
+        whole.violations += _model_flaws(expectation, mixtures)
     return whole
 
 
@@ -95,5 +95,5 @@ def _model_flaws(expectation: Expectation, mixtures: Sequence[Mixture]) -> list[
     flaws = []
     for position in range(max(map(len, mixtures))):
         x = np.concatenate([mixture.atoms[position % len(mixture)] for mixture in mixtures])
-        flaws += expectation.search.judge.flaws_at(x)
+        flaws += expectation.search.certifier.violations_at(x)
     return flaws

@@ -1,0 +1,1 @@
+"""The public functions. Each runs the pipeline: model, game, search, certificate, result, model."""

@@ -1,0 +1,214 @@
+"""The pipeline: model, game, search, certificate, result, model."""
+
+import logging
+
+from pyomo.core.base.block import BlockData
+
+from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.numerics import numerical_settings
+from pyomo_gnep.certify.certifier import Certifier
+from pyomo_gnep.certify.multipliers import multiplier_weights
+from pyomo_gnep.certify.verdict import Verdict
+from pyomo_gnep.clock import Clock
+from pyomo_gnep.games.game import Game
+from pyomo_gnep.modeling.reading.reader import Reading, read
+from pyomo_gnep.modeling.values.loading import load
+from pyomo_gnep.modeling.values.points import GivenPoint, given_point
+from pyomo_gnep.options import Options, lists_options
+from pyomo_gnep.reports import outcome
+from pyomo_gnep.reports.log import Log
+from pyomo_gnep.results import Certificate, Equilibria, GameResult, StopReason
+from pyomo_gnep.search.driver import Driver
+from pyomo_gnep.search.launch import rescaled_game, rosen_weights, start_search
+from pyomo_gnep.search.schedule import sources
+from pyomo_gnep.studies.persistence import Memory
+
+logger = logging.getLogger("pyomo_gnep")
+
+
+@lists_options
+def solve(game_or_model: Game | BlockData, **options: object) -> GameResult:
+    """Search for one equilibrium, and certify it.
+
+    Parameters
+    ----------
+    game_or_model : Pyomo model or game
+        A model receives the point, with a warning if that is not a certified equilibrium.
+    **options
+        Those below. None stands for the default.
+
+    Returns
+    -------
+    GameResult
+        Its `status` says what is known. Finding no equilibrium raises nothing.
+
+    Other Parameters
+    ----------------
+    {options}
+
+    Raises
+    ------
+    ModelError
+        If the model cannot be read as a game, or does not suit the options.
+    ValueError
+        If an option is unknown or has a bad value.
+
+    Examples
+    --------
+    >>> duopoly = pyomo_gnep.QuadraticGame([1, 1], M=[[2, 1], [1, 2]], d=[-9, -9], lb=0)
+    >>> result = pyomo_gnep.solve(duopoly, time_limit=30)
+    >>> print(result.status, result.x.round(6))
+    equilibrium [3. 3.]
+    """
+    return solve_and_read(game_or_model, Options.parse(options))[0]
+
+
+def solve_and_read(
+    game_or_model: Game | BlockData, options: Options, memory: Memory | None = None
+) -> tuple[GameResult, Reading | None]:
+    clock = Clock(options.time_limit)
+    with numerical_settings(), Log(options) as log:
+        game, reading = read(game_or_model) if memory is None else memory.read()
+        driver, reason = _search(game, reading, options, clock, log, wants_all=False, memory=memory)
+        result = outcome.solve_result(game, driver, reason)
+        log.write(f"{result.status}: {result.message}")
+    if reading is not None and options.load_solutions and result.x is not None:
+        if result.status not in outcome.STANDING:
+            logger.warning(
+                "Loading a point that is not a certified equilibrium (%s). %s", result.status, result.message
+            )
+        load(reading, result)
+    if memory and reading:
+        memory.note(driver.search, reading)
+    return result, reading
+
+
+@lists_options
+def find_equilibria(game_or_model: Game | BlockData, **options: object) -> Equilibria:
+    """List distinct, certified equilibria.
+
+    Parameters
+    ----------
+    game_or_model : Pyomo model or game
+        A model is left as it is, whatever `load_solutions` says.
+    **options
+        Those below, as for `solve`. None stands for the default.
+
+    Returns
+    -------
+    Equilibria
+        Its `complete` is true only with a proof that there is no other.
+
+    Other Parameters
+    ----------------
+    {options}
+
+    Raises
+    ------
+    ModelError, ValueError
+        As for `solve`.
+
+    Examples
+    --------
+    >>> game = pyomo_gnep.QuadraticGame.from_bimatrix([[3, 0], [0, 2]], [[2, 0], [0, 3]])
+    >>> found = pyomo_gnep.find_equilibria(game)
+    >>> len(found), found.complete
+    (3, True)
+    """
+    parsed = Options.parse(options)
+    clock = Clock(parsed.time_limit)
+    with numerical_settings(), Log(parsed) as log:
+        game, reading = read(game_or_model)
+        driver, reason = _search(game, reading, parsed, clock, log, wants_all=True)
+        found = outcome.all_results(game, driver, reason)
+        log.write(found.message)
+    return found
+
+
+def check_equilibrium(
+    game_or_model: Game | BlockData,
+    x: GivenPoint = None,
+    *,
+    tol: float | None = None,
+    time_limit: float | None = None,
+    global_solver: str | None = None,
+) -> Certificate:
+    """Judge whether a point is an equilibrium.
+
+    Parameters
+    ----------
+    game_or_model : Pyomo model or game
+        A model is left as it is.
+    x : array_like or mapping, optional
+        The players' free variables and the markets' prices: in declaration order, or by name, or by Var in a
+        ComponentMap. A model's current values stand for those that are not given.
+    tol, time_limit, global_solver : optional
+        As for `solve`.
+
+    Returns
+    -------
+    Certificate
+        True only for a certified equilibrium.
+
+    Raises
+    ------
+    ModelError
+        If there is no point, or it has the wrong length or an unknown name.
+
+    Examples
+    --------
+    >>> duopoly = pyomo_gnep.QuadraticGame([1, 1], M=[[2, 1], [1, 2]], d=[-9, -9], lb=0)
+    >>> pyomo_gnep.check_equilibrium(duopoly, [3, 3]).is_equilibrium
+    True
+    >>> round(pyomo_gnep.check_equilibrium(duopoly, [1, 1]).regret, 6)
+    9.0
+    """
+    options = Options.parse({"tol": tol, "time_limit": time_limit, "global_solver": global_solver})
+    with numerical_settings():
+        game, reading = read(game_or_model)
+        return outcome.certificate(game, *certify_point(game, reading, x, options))
+
+
+def certify_point(
+    game: Game, reading: Reading | None, x: GivenPoint, options: Options
+) -> tuple[Certifier, Verdict, Array, Array]:
+    """The full verdict on a point, with the weights of its prices and the point in the game's order."""
+    clock = Clock(options.time_limit)
+    point, disagreements = given_point(game, reading, x)
+    scaled = rescaled_game(game)
+    judge, weights = (
+        Certifier(scaled, options, clock, reading),
+        multiplier_weights(scaled, rosen_weights(game, options)),
+    )
+    verdict = judge.check_feasibility(
+        point / scaled.units.variables, check_markets=False
+    )  # the regrets are of use either way
+    verdict.violations += disagreements
+    judge.estimate_multipliers(verdict, weights)
+    with clock.stopped_by_ctrl_c():
+        judge.run_quick_routes(verdict)
+        # Once a point is refuted, a global solver only sharpens the figures.
+        with clock.at_most(outcome.REPORT_SECONDS if verdict.deviators else options.time_limit):
+            judge.run_costly_routes(verdict)
+    if clock.interrupted:
+        raise KeyboardInterrupt  # half a check would read as a "no"
+    verdict.add_uncleared(verdict.tolerance.uncleared(verdict.gradient).tolist())
+    verdict.is_equilibrium &= not verdict.uncleared
+    return judge, verdict, weights, point
+
+
+def _search(
+    game: Game,
+    reading: Reading | None,
+    options: Options,
+    clock: Clock,
+    log: Log,
+    wants_all: bool,
+    memory: Memory | None = None,
+) -> tuple[Driver, StopReason]:
+    with start_search(
+        game, reading, options, clock, log, wants_all, previous=memory.game if memory else None
+    ) as driver:
+        chosen = (memory.sources(reading) if memory and reading else []) + sources(driver.search.traits)
+        log.begin(game, [source.name for source in chosen])
+        return driver, driver.run(chosen)

@@ -1,0 +1,1 @@
+"""Turns a model's expressions into the matrices and functions of a game."""

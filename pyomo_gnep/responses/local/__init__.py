@@ -1,0 +1,1 @@
+"""Local solves of a nonlinear player's problem."""

@@ -1,0 +1,1 @@
+"""One player's optimisation problem, quadratic or nonlinear, as the routes see it."""

@@ -1,0 +1,1 @@
+"""Arguments that several routes share, about a player's Lagrangian and its feasible set."""

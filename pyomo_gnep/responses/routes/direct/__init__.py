@@ -1,0 +1,1 @@
+"""Routes that use a problem's structure to solve it exactly and quickly."""

@@ -1,0 +1,1 @@
+"""Routes that prove a bound by a search which may take long, or by a global solver."""

@@ -1,0 +1,1 @@
+"""Routes that find good strategies and prove nothing."""

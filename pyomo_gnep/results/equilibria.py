@@ -1,0 +1,441 @@
+"""What a solve, a check and an enumeration return. Everything is in the user's names, units and order."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from enum import Enum
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING, Protocol, SupportsIndex, TypeVar, cast, overload
+
+from pyomo_gnep.algebra.matrices import Array
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class Report(Protocol):
+    def text(self) -> str: ...
+
+    def html(self) -> str: ...
+
+
+def _shown_by(module: str) -> ModuleType:
+    """The reports are built on these classes, so they are looked up when they are needed."""
+    return import_module(f"pyomo_gnep.reports.{module}")
+
+
+Path = tuple[tuple[str, object], ...]  # from the model down to a component: each step's name and index
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a result knows of its Pyomo model. It holds no component, so that it is small and pickles."""
+
+    paths: dict[str, Path] = field(default_factory=dict)  # by name; empty for a game that has no model
+    defined: dict[str, float] = field(default_factory=dict)  # the values of the variables that equalities define
+
+
+class Named(Protocol):
+    """Anything with a player's name, such as its Block."""
+
+    @property
+    def name(self) -> str: ...
+
+
+class Reported:
+    """Prints as its report, and renders as it in a notebook."""
+
+    def __str__(self) -> str:
+        return cast(Report, _shown_by("tables").report(self)).text()
+
+    def _repr_html_(self) -> str:
+        return cast(Report, _shown_by("tables").report(self)).html()
+
+    def to_dataframe(self, kind: str = "strategies") -> "DataFrame":
+        """All of the answer as a pandas DataFrame, in which `index` holds Pyomo's indices. It needs the extra `pandas`.
+
+        Parameters
+        ----------
+        kind : {"strategies", "players", "prices"}
+            A row for each variable, for each player, or for each price and multiplier.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> duopoly = pyomo_gnep.QuadraticGame([1, 1], M=[[2, 1], [1, 2]], d=[-9, -9], lb=0)
+        >>> pyomo_gnep.solve(duopoly).to_dataframe("players")["payoff"].round(6).tolist()
+        [-9.0, -9.0]
+        """
+        return _shown_by("records").data_frame(self, kind)
+
+
+class _Text(str, Enum):
+    def __str__(self) -> str:
+        return str(self.value)
+
+
+class Status(_Text):
+    """What is known about the point. Each member is a string.
+
+    Attributes
+    ----------
+    equilibrium
+        The point is feasible, and each regret has a proved bound within the tolerance.
+    local_equilibrium
+        Only under `proof="local"`: the same, but some players are only shown to be at strict local optima.
+    no_equilibrium
+        It is proved that there is none of the kind asked for.
+    uncertified
+        No player was found to gain, but some bound could not be proved.
+    not_found
+        Time or test points ran out, or some player's search failed.
+    infeasible
+        No point meets the constraints.
+
+    Examples
+    --------
+    >>> pyomo_gnep.Status.equilibrium == "equilibrium"
+    True
+    """
+
+    equilibrium = "equilibrium"
+    no_equilibrium = "no_equilibrium"
+    uncertified = "uncertified"
+    not_found = "not_found"
+    infeasible = "infeasible"
+    local_equilibrium = "local_equilibrium"
+
+
+class StopReason(_Text):
+    """Why the search stopped. Each member is a string.
+
+    Attributes
+    ----------
+    solved
+        It found what was asked for.
+    proved
+        It proved that there is nothing more to find.
+    exhausted
+        It had nothing more to try.
+    time_limit
+        Time ran out.
+    interrupted
+        Ctrl-C was pressed.
+
+    Examples
+    --------
+    >>> print(pyomo_gnep.StopReason.time_limit)
+    time_limit
+    """
+
+    solved = "solved"
+    proved = "proved"
+    exhausted = "exhausted"
+    time_limit = "time_limit"
+    interrupted = "interrupted"
+
+
+@dataclass(frozen=True, eq=False)
+class PlayerResult:
+    """One player's part of a result or a certificate.
+
+    Attributes
+    ----------
+    name : str
+    variables : list of str
+        The names of the player's free variables.
+    x : ndarray
+        Their values.
+    payoff : float
+        The value of the player's objective, in its own sense.
+    regret : float
+        The largest gain found by deviating. Infinite, without `deviates`, where it is unknown.
+    regret_bound : float
+        A proved bound on any gain. Infinite without a proof.
+    tolerance : float
+        The regret allowed.
+    best_response : ndarray
+        The best strategy found against the others' strategies.
+    deviates : bool
+        Whether the player's gain refutes the point.
+    proof : str
+        How the bound was shown. Empty without one.
+    multipliers : dict of str to float
+        By constraint: the change in the payoff for a unit rise of its limit.
+
+    Examples
+    --------
+    >>> duopoly = pyomo_gnep.QuadraticGame([1, 1], M=[[2, 1], [1, 2]], d=[-9, -9], lb=0)
+    >>> player = pyomo_gnep.check_equilibrium(duopoly, [1, 1]).players["player[0]"]
+    >>> print(player.deviates, player.best_response.round(6))
+    True [4.]
+    """
+
+    name: str
+    variables: list[str]
+    x: Array
+    payoff: float
+    regret: float
+    regret_bound: float
+    tolerance: float
+    best_response: Array
+    deviates: bool
+    proof: str
+    multipliers: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class MarketResult:
+    """One market's part of a result or a certificate.
+
+    Attributes
+    ----------
+    name : str
+        That of its Complementarity.
+    variable : str
+        The name of its price.
+    price : float
+    imbalance : float
+        Its condition's slack, such as supply less demand. Of an equality, the left side less the right.
+    tolerance : float
+        The imbalance allowed, where the price is not at a limit that excuses it.
+    clears : bool
+
+    Examples
+    --------
+    >>> from pyomo.mpec import Complementarity, complements
+    >>> m = pyo.ConcreteModel()
+    >>> m.price = pyo.Var()
+    >>> m.corn = Complementarity(expr=complements(m.price >= 0, 2 * m.price >= 9 - m.price))
+    >>> market = pyomo_gnep.solve(m).markets["corn"]
+    >>> round(market.price, 6), market.clears
+    (3.0, True)
+    """
+
+    name: str
+    variable: str
+    price: float
+    imbalance: float
+    tolerance: float
+    clears: bool
+
+
+Member = TypeVar("Member", bound=Named)
+
+
+class ByName(tuple[Member, ...]):
+    """In order. A member can also be looked up by its name or its Pyomo component."""
+
+    @overload
+    def __getitem__(self, key: SupportsIndex | str | Named) -> Member: ...
+
+    @overload
+    def __getitem__(self, key: slice) -> tuple[Member, ...]: ...
+
+    def __getitem__(self, key: SupportsIndex | str | Named | slice) -> Member | tuple[Member, ...]:
+        name = getattr(key, "name", key)
+        if isinstance(name, str):
+            return dict(self.items())[name]
+        return super().__getitem__(cast("SupportsIndex | slice", key))
+
+    def __contains__(self, key: object) -> bool:
+        return getattr(key, "name", key) in self.keys()
+
+    def keys(self) -> list[str]:
+        return [member.name for member in self]
+
+    def values(self) -> list[Member]:
+        return list(self)
+
+    def items(self) -> list[tuple[str, Member]]:
+        return [(member.name, member) for member in self]
+
+
+class Players(ByName[PlayerResult]):
+    pass
+
+
+class MarketResults(ByName[MarketResult]):
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A point that the search visited: an iterate of the local search with its gap, or a new best with its regret."""
+
+    seconds: float
+    source: str
+    gap: float | None
+    regret: float | None
+    x: Array | None  # kept for small games only
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GameResult(Reported):
+    """The answer of `solve`, which prints as a table.
+
+    Attributes
+    ----------
+    status : Status
+        What is known about the point.
+    message : str
+        The same, as a sentence.
+    x : ndarray or None
+        The players' free variables and the markets' prices, in declaration order. None without a point.
+    regret : float
+        The largest of the players' regrets, in the objectives' own units.
+    players : tuple of PlayerResult
+        Indexed by position, name or Block.
+    variational : bool
+        Whether the shared constraints have common prices, under the weights if any. True if there are none.
+    stop_reason : StopReason
+        Why the search stopped.
+    source : str or None
+        The source of test points that found the point.
+    history : list of Step
+        Each has `seconds`, `source`, `gap`, `regret` and, in a small game, `x`.
+    seconds : float
+        The time taken.
+    equilibrium : str
+        The kind that was asked for, which a claim of `no_equilibrium` covers.
+    prices : dict of str to float
+        The multipliers, by constraint's name, and the prices of the markets, by theirs.
+    unbounded_player : str or None
+        A player whose payoff is unbounded.
+    conflict : list of str
+        The constraints and bounds that conflict in an infeasible game.
+    markets : tuple of MarketResult
+        Indexed by position, name or Complementarity.
+
+    Examples
+    --------
+    >>> duopoly = pyomo_gnep.QuadraticGame([1, 1], M=[[2, 1], [1, 2]], d=[-9, -9], lb=0)
+    >>> result = pyomo_gnep.solve(duopoly)
+    >>> result.status == "equilibrium", round(result.players[0].payoff, 6)
+    (True, -9.0)
+    """
+
+    status: Status
+    message: str
+    x: Array | None
+    regret: float
+    players: Players
+    variational: bool
+    stop_reason: StopReason
+    source: str | None
+    history: list[Step]
+    seconds: float
+    equilibrium: str
+    prices: dict[str, float] = field(default_factory=dict)
+    unbounded_player: str | None = None
+    conflict: list[str] = field(default_factory=list)
+    markets: MarketResults = MarketResults()
+    _origin: Origin = field(default=Origin(), kw_only=True)
+
+    def __repr__(self) -> str:
+        return f"<GameResult: {self.status}, regret {self.regret:.3g}, {len(self.players)} players>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate(Reported):
+    """The verdict of `check_equilibrium`, which prints as a table. It is true if `is_equilibrium` is.
+
+    Attributes
+    ----------
+    is_equilibrium : bool
+        Whether the point is feasible, and each regret has a proved bound within the tolerance.
+    x : ndarray
+        The point, in declaration order.
+    regret : float
+        The largest of the players' regrets. Infinite at a point that is not feasible.
+    players : tuple of PlayerResult
+        Indexed by position, name or Block.
+    violations : list of str
+        What the point fails to meet.
+    variational : bool
+        Whether the shared constraints have common prices.
+    message : str
+        Why a point that is not refuted is not certified, or the ε of a loose `tol`.
+    markets : tuple of MarketResult
+        Indexed by position, name or Complementarity. One that does not clear is among the violations.
+
+    Examples
+    --------
+    >>> duopoly = pyomo_gnep.QuadraticGame([1, 1], M=[[2, 1], [1, 2]], d=[-9, -9], lb=0)
+    >>> certificate = pyomo_gnep.check_equilibrium(duopoly, [1, 1])
+    >>> bool(certificate), certificate.is_feasible
+    (False, True)
+    """
+
+    is_equilibrium: bool
+    x: Array
+    regret: float
+    players: Players
+    violations: list[str]
+    variational: bool
+    message: str = ""
+    markets: MarketResults = MarketResults()
+    _origin: Origin = field(default=Origin(), kw_only=True)
+
+    @property
+    def is_feasible(self) -> bool:
+        """Whether there are no violations."""
+        return not self.violations
+
+    def __bool__(self) -> bool:
+        return self.is_equilibrium
+
+    def __repr__(self) -> str:
+        return f"<Certificate: is_equilibrium={self.is_equilibrium}, regret {self.regret:.3g}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Equilibria(Reported):
+    """The answer of `find_equilibria`. It is a sequence of the equilibria, and prints as a table.
+
+    Attributes
+    ----------
+    equilibria : list of GameResult
+        Distinct and certified.
+    complete : bool
+        Whether it is proved that there is no other.
+    continuum : bool
+        Whether some of the list stand for a continuum of equilibria.
+    stop_reason : StopReason
+        Why the search stopped.
+    message : str
+        What was found, as a sentence.
+
+    Examples
+    --------
+    >>> game = pyomo_gnep.QuadraticGame.from_bimatrix([[3, 0], [0, 2]], [[2, 0], [0, 3]])
+    >>> sorted(round(result.players[0].payoff, 6) for result in pyomo_gnep.find_equilibria(game))
+    [1.2, 2.0, 3.0]
+    """
+
+    equilibria: list[GameResult]
+    complete: bool
+    continuum: bool
+    stop_reason: StopReason
+    message: str
+
+    def __iter__(self) -> Iterator[GameResult]:
+        return iter(self.equilibria)
+
+    def __len__(self) -> int:
+        return len(self.equilibria)
+
+    @overload
+    def __getitem__(self, position: SupportsIndex) -> GameResult: ...
+
+    @overload
+    def __getitem__(self, position: slice) -> list[GameResult]: ...
+
+    def __getitem__(self, position: SupportsIndex | slice) -> GameResult | list[GameResult]:
+        return self.equilibria[position]
+
+    def __repr__(self) -> str:
+        return f"<Equilibria: {len(self)} found, complete={self.complete}, continuum={self.continuum}>"

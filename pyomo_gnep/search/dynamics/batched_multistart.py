@@ -1,0 +1,191 @@
+"""Source: many runs of best-response play side by side, for nonconvex games that are too large to decide.
+
+Players ignore the shared rows but pay a price on them, which rises while a row is broken. Rounds are of two kinds.
+A long, damped round calms the cycles of plain turn-taking, and may replace the runs with the most regret by copies of
+those with the least. A short round adds a random, fading tilt to each player's cost, which reaches equilibria far from
+where the play usually settles. The calmest runs go to the Newton finish, which solves for the faces that they are on.
+"""
+
+from collections.abc import Callable, Generator
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_gnep.algebra.matrices import Array, dense
+from pyomo_gnep.certify.certifier import Certifier
+from pyomo_gnep.certify.verdict import Multipliers
+from pyomo_gnep.games.constraints import Constraints
+from pyomo_gnep.responses.players.quadratic import QuadraticPlayer
+from pyomo_gnep.search.candidates import Candidate, Points
+from pyomo_gnep.search.state import Search
+
+from .box_responses import BoxResponses
+from .gauss_seidel import RUNAWAY
+from .knapsack_responses import KnapsackResponses
+
+MOST_RUNS = 512  # more are no cheaper for each run
+MOST_DAMPED_RUNS = MOST_RUNS // 4  # their rounds are about four times as long
+SWEEP_WORK = 20_000.0  # the number of runs is chosen to keep a sweep near this
+SLICE_WORK = 5000.0  # between returns to the driver
+LONG_ROUND, SHORT_ROUND = 40, 11  # sweeps
+SHORT_ROUNDS = 6  # for each long one
+WARM_UP = 3  # sweeps at half step, which average out the random start
+FADING = 6  # sweeps until the tilt is gone
+UNSETTLED = 2  # variables that may still change their face in a run that is offered
+SHORTEST_ROW = 1e-12  # keeps an empty row from dividing by zero
+WIDEST_SPAN = 2.0  # a rival with a wider range is taken to move only this far
+
+# No setting suits every game, so each run or round draws its own.
+PRICE_STEPS = (0.2, 1.0)  # the range, as a share of the step that would mend a row at unit curvature
+TILTS = (0.7, 1.7)  # the range, in multiples of the rivals' sway
+SHORT_DAMPING = (1.0, 1.0, 0.7)  # shares of the way to a response
+LONG_DAMPING = (1.0, 0.7, 0.5, 0.25)
+CULLED = (0.0, 0.0, 0.1, 0.3)  # shares of the runs that are replaced after each sweep
+
+Responder = Callable[[Array, Array], Array]  # all runs' points and the player's slopes, as columns, to its responses
+
+
+def batched_multistart(search: Search) -> Points:
+    judge = _judge_without_shared_rows(search)
+    responders: list[Responder] = []
+    work = 0.0
+    for k in range(search.game.players):
+        responder, cost = _responder(judge, k)
+        responders.append(responder)
+        work += cost
+        yield None
+    runs = int(np.clip(SWEEP_WORK / work, 1, MOST_RUNS))
+    play = _Play(search, responders)
+    while True:
+        yield from play.round(min(runs, MOST_DAMPED_RUNS), tilted=False)
+        for _ in range(1 if search.traits.has_shared_constraints else SHORT_ROUNDS):
+            yield from play.round(runs, tilted=True)
+
+
+class _Play:
+    """Each run is a column: x is its damped play, and y the latest responses."""
+
+    def __init__(self, search: Search, responders: list[Responder]) -> None:
+        game = search.game
+        self._search, self._responders = search, responders
+        shared = np.flatnonzero(game.is_shared)
+        self._A = dense(game.constraints.A[shared])
+        self._E = dense(game.multiplier_matrix(game.constraints.A, search.weights)[shared])
+        self._lower, self._upper = game.constraints.lower[shared, None], game.constraints.upper[shared, None]
+        self._reach = np.maximum(np.abs(self._A * self._E).sum(axis=1, keepdims=True), SHORTEST_ROW)
+        self._M = game.quadratic.M.dense()
+        span = np.minimum(search.certifier.tolerances.span, WIDEST_SPAN)
+        cross = np.where(game.owner[:, None] == game.owner, 0.0, self._M) * span / 2
+        self._sway = np.linalg.norm(cross, axis=1, keepdims=True)  # how much the rivals move each slope
+        self._offered: set[int] = set()
+
+    def round(self, runs: int, tilted: bool) -> Points:
+        search, game, rng = self._search, self._search.game, self._search.rng
+        x = search.random_points(runs)
+        y = x.copy()
+        prices = np.zeros((len(self._A), runs))
+        price_step = rng.uniform(PRICE_STEPS[0], PRICE_STEPS[1], runs) / self._reach
+        strength = 1.0 if tilted else 0.0
+        tilt = strength * rng.uniform(TILTS[0], TILTS[1], runs) * self._sway * rng.normal(size=x.shape)
+        is_short = tilted and not len(prices)  # prices need a long round to settle
+        damping = rng.choice(SHORT_DAMPING if is_short else LONG_DAMPING, runs)
+        culled = int(runs * rng.choice(CULLED))
+        for sweep in range(SHORT_ROUND if is_short else LONG_ROUND):
+            before = y.copy()
+            fade = max(1 - sweep / FADING, 0.0)
+            charges = self._E.T @ prices if len(prices) else 0.0
+            offsets = game.quadratic.d[:, None] + fade * tilt + charges
+            steps: Array | float = damping
+            if not tilted and sweep < WARM_UP:
+                steps = 0.5
+            elif is_short and sweep >= FADING:
+                steps = 1.0
+            unrest = yield from self._sweep(x, y, offsets, steps)
+            pushed = prices / price_step + self._A @ x
+            prices = price_step * (pushed - np.clip(pushed, self._lower, self._upper))
+            if sweep > (FADING if tilted else 0):
+                yield from self._offer(y, before, prices, int(unrest.argmin()))
+            if culled and sweep > WARM_UP:
+                ranking = np.argsort(unrest)
+                for state in (x, y, tilt, prices):
+                    state[:, ranking[-culled:]] = state[:, ranking[:culled]]
+            if not np.abs(x).max() < RUNAWAY:
+                return
+
+    def _sweep(self, x: Array, y: Array, offsets: Array, steps: Array | float) -> Generator[None, None, Array]:
+        """Every player responds once. Returns how far each run's players had to move."""
+        game, clock = self._search.game, self._search.clock
+        unrest = np.zeros(x.shape[1])
+        pause = clock.work + SLICE_WORK
+        for k in self._search.rng.permutation(game.players).tolist():
+            own = game.slices[k]
+            y[own] = self._responders[k](x, self._M[own] @ x + offsets[own])
+            step = y[own] - x[own]
+            unrest += np.abs(step).sum(axis=0)
+            x[own] += step * steps
+            clock.work += 30 + x.size / 2000
+            if clock.work > pause:
+                pause = clock.work + SLICE_WORK
+                yield None
+        yield None
+        return unrest
+
+    def _offer(self, y: Array, before: Array, prices: Array, run: int) -> Points:
+        search = self._search
+        faces = search.game.faces(y[:, run])
+        key = hash(faces.tobytes() + np.sign(prices[:, run]).tobytes())
+        if key not in self._offered and (faces != search.game.faces(before[:, run])).sum() <= UNSETTLED:
+            self._offered.add(key)
+            only_shared = len(prices) == len(search.game.constraints) > 0
+            yield Candidate(
+                y[:, run].copy(), Multipliers(prices[:, run].copy(), search.weights) if only_shared else None
+            )
+
+
+def _judge_without_shared_rows(search: Search) -> Certifier:
+    if not search.traits.has_shared_constraints:
+        return search.certifier
+    game, rows = search.game, search.game.constraints
+    kept = ~game.is_shared
+    own_rows = Constraints(rows.A[kept], rows.lower[kept], rows.upper[kept], rows.owner[kept])
+    units = replace(game.units, constraints=game.units.constraints[kept])
+    return Certifier(replace(game, constraints=own_rows, rescaling=units), search.options, search.clock)
+
+
+def _batch_responses(judge: Certifier, k: int, player: QuadraticPlayer) -> BoxResponses | KnapsackResponses | None:
+    game, rows = judge.game, judge.oracles.constraints_of(k)
+    if len(rows):
+        return (
+            None if game.depends_on_rivals[rows].any() else KnapsackResponses.of(player, game.units.constraints[rows])
+        )
+    is_box = len(player.lb) > 0 and np.isfinite(player.ub - player.lb).all()
+    return BoxResponses(player.faces, player.Q) if is_box and player.faces is not None else None
+
+
+def _responder(judge: Certifier, k: int) -> tuple[Responder, float]:
+    """How the player answers all runs, and the work for each run."""
+    game, own = judge.game, judge.game.slices[k]
+    player = judge.oracles[k].player
+    assert isinstance(player, QuadraticPlayer)
+    if (batch := _batch_responses(judge, k, player)) is not None:
+        work = 1 + batch.size / 2000
+
+        def from_table(x: Array, slopes: Array) -> Array:
+            judge.clock.work += 50 + work * x.shape[1]
+            return np.clip(batch.minimisers(slopes - player.Q @ x[own]), player.lb[:, None], player.ub[:, None])
+
+        return from_table, work
+
+    start = game.clip(np.zeros(game.n))
+    tolerance = judge.tolerances.at(start, game.costs.gradient(start))
+
+    def one_by_one(x: Array, slopes: Array) -> Array:
+        y, F = x[own].copy(), np.zeros(game.n)
+        for run, point in enumerate(x.T):
+            F[own] = slopes[:, run]
+            response = judge.oracles.respond(k, judge.problem(k, point, F, game.constraints.values(point), tolerance))
+            if response is not None:
+                y[:, run] = response.y
+        return y
+
+    return one_by_one, SWEEP_WORK / 4
