@@ -140,8 +140,6 @@ PARALLEL_FORM_DIGITS = 13
 MAX_DENOMINATOR_RATIO = 1e4
 # The bound from a linear relaxation must be within this share of the payoff, since any gain by an integer refutes.
 LP_RELAXATION_GAP = 100 * SOLVE_ERROR
-# A face is listed if its Hessian, scaled to a unit diagonal, has no smaller eigenvalue. A doubtful one does no harm.
-FACE_MIN_EIGENVALUE = 1e-14
 # The active constraints of a face, each of unit size, are dependent if they have a smaller singular value.
 FACE_RANK_TOL = 1e-11
 # A face with this condition number loses half of its digits, so its stationary point is refined.

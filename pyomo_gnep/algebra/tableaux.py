@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
-from . import farkas
+from .duality import check_farkas
 from .matrices import Array
 
 STRAGGLERS = 0.03  # of a batch; a step for so few costs more than leaving them open
@@ -75,7 +75,7 @@ def solve_all(
         outcomes[going] = Outcome.FAILED
     stuck = np.concatenate(suspects)
     limits = low[stuck, n:], high[stuck, n:], low[stuck, :n], high[stuck, :n]
-    is_proved = farkas.checked(np.concatenate(weights), A, *limits)[1] > FEASIBILITY_TOL
+    is_proved = check_farkas(np.concatenate(weights), A, *limits)[1] > FEASIBILITY_TOL
     outcomes[stuck] = np.where(is_proved, Outcome.INFEASIBLE, Outcome.FAILED)
     clock.work += len(starts) * A.size / 200
     return outcomes, batch.tableaux(np.flatnonzero(outcomes == Outcome.OPEN))

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_gnep.algebra.duality import active_limits, dual_bound, feasible_changes, feasible_steps, sign_feasible
 from pyomo_gnep.algebra.matrices import Array, dense
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import OutOfTime
@@ -14,7 +15,7 @@ from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.modeling.reading.reader import Reading, unexpanded_costs
 from pyomo_gnep.options import Options
-from pyomo_gnep.responses.kkt_residual import sign_feasible, slacks, step_gains, zero_residual_tol
+from pyomo_gnep.responses.kkt_residual import zero_residual_tol
 from pyomo_gnep.responses.oracles import Oracles
 from pyomo_gnep.responses.problem import Problem, Response, merged
 from pyomo_gnep.responses.proofs.second_order import is_strict_local_optimum
@@ -352,32 +353,41 @@ class Certifier:
             verdict.allowed[k] = max(verdict.allowed[k], verdict.gains[k])
 
     def _bound_by_residuals(self, verdict: Verdict) -> None:
-        """Settle, all at once, the convex quadratic or separable players whose first-order conditions hold."""
+        """Settle, all at once, the convex quadratic or separable players whose KKT conditions hold."""
         game, x, F, tolerance = self.game, verdict.x, verdict.gradient, verdict.tolerance
         convex, modulus = self.oracles.convexity
         is_large = not game.is_linear_quadratic and (game.players >= MANY_PLAYERS or not game.is_dense)
         if not game.optimising_players or (not convex[: game.optimising_players].any() and not is_large):
             return
-        residual, paid, slack, prices = F, np.zeros(game.n), np.zeros(game.players), np.zeros(len(game.constraints))
-        weights = np.ones(game.players) if verdict.multipliers is None else verdict.multipliers.weights
-        if verdict.multipliers is not None and len(game.constraints):
-            prices = sign_feasible(verdict.multipliers.values, game.constraints.lower, game.constraints.upper)
-            room = slacks(prices, verdict.constraint_values, game.constraints.lower, game.constraints.upper)
-            prices = np.where(room <= tolerance.feasibility_tol, prices, 0.0)
-            E = game.multiplier_matrix(game.constraints.jacobian(x), weights)
-            residual, paid = F + prices @ E, np.abs(prices) @ abs(E)
-            if is_large and game.constraints.nonlinear is not None:
-                paid = paid + abs(game.constraint_curvature(x, prices, weights, game.is_dense)) @ tolerance.size
-            slack = game.player_multipliers(np.abs(prices), weights) @ room
-        affordable = np.maximum(verdict.allowed, tolerance.zero_payoff_allowance)[game.owner] / tolerance.size
-        flat = zero_residual_tol(F, tolerance.gradient_error, tolerance.curvature, paid, affordable)
-        steps = step_gains(residual, modulus, x - game.lb, game.ub - x, flat)
-        bounds = np.bincount(game.owner, steps, game.players) + slack
+        constraints = game.constraints
+        changes = feasible_changes(verdict.constraint_values, constraints.lower, constraints.upper)
+        multipliers, weights = np.zeros(len(constraints)), np.ones(game.players)
+        E, multiplier_terms = np.zeros((0, game.n)), np.zeros(game.n)
+        if verdict.multipliers is not None and len(constraints):
+            multipliers, weights = sign_feasible(verdict.multipliers.values, *changes), verdict.multipliers.weights
+            is_active = np.abs(active_limits(multipliers, changes)) <= tolerance.feasibility_tol
+            multipliers = np.where(is_active, multipliers, 0.0)
+            E = game.multiplier_matrix(constraints.jacobian(x), weights)
+            multiplier_terms = np.abs(multipliers) @ abs(E)
+            if is_large and constraints.nonlinear is not None:
+                curvature = game.constraint_curvature(x, multipliers, weights, game.is_dense)
+                multiplier_terms = multiplier_terms + abs(curvature) @ tolerance.size
+        tolerated = np.maximum(verdict.allowed, tolerance.zero_payoff_allowance)[game.owner] / tolerance.size
+        zero_tol = zero_residual_tol(F, tolerance.gradient_error, tolerance.curvature, multiplier_terms, tolerated)
+        # Without multipliers, the constraints are left out, and the bound holds over the variables' bounds alone.
+        used = E.shape[0]
+        steps, changes = feasible_steps(x, game.lb, game.ub), (changes[0][:used], changes[1][:used])
+        bound = dual_bound(F, E, multipliers[:used], steps, changes, modulus, zero_tol)
+        bounds = np.bincount(game.owner, bound.variable_terms, game.players)
+        if used:
+            bounds = bounds + game.player_multipliers(bound.constraint_terms, weights).sum(axis=1)
         settled = bounds <= ZERO_RESIDUAL_SHARE * verdict.allowed
         settled[game.optimising_players :] = False
         if is_large:
             with suppress(OutOfTime):
-                multipliers, asked = game.player_multipliers(prices, weights), settled & ~convex
-                convex = convex | self.oracles.lagrangians_above_tangents(x, multipliers, residual, affordable, asked)
+                by_player, asked = game.player_multipliers(multipliers, weights), settled & ~convex
+                convex = convex | self.oracles.lagrangians_above_tangents(
+                    x, by_player, bound.residual, tolerated, asked
+                )
         settled &= convex
         verdict.bounds[settled], verdict.is_known[settled] = bounds[settled], True

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import Array, Jacobian, dense, entries
 from pyomo_gnep.clock import Clock
-from pyomo_gnep.games.constraints import SHARED, Constraints
+from pyomo_gnep.games.constraints import SHARED
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.markets import Markets
 from pyomo_gnep.games.quadratic_costs import QuadraticCosts
@@ -37,12 +37,8 @@ def feasible_point(game: Game, clock: Clock) -> Array | None:
         raise Infeasible([f"the bounds of {game.labels.variables[crossed[0]]}"])
     if np.any(game.constraints.fixed_term_size):
         room = FIXED_TERM_TOL * game.constraints.fixed_term_size
-        game = replace(
-            game,
-            constraints=replace(
-                game.constraints, lower=game.constraints.lower - room, upper=game.constraints.upper + room
-            ),
-        )
+        lower, upper = game.constraints.lower - room, game.constraints.upper + room
+        game = replace(game, constraints=replace(game.constraints, lower=lower, upper=upper, fixed_term_size=0.0))
     linear = game.constraints.A.shape[0]
     program = LinearProgram(
         game.constraints.A, game.constraints.lower[:linear], game.constraints.upper[:linear], game.lb, game.ub, clock
@@ -67,22 +63,13 @@ def feasible_point(game: Game, clock: Clock) -> Array | None:
 
 def _search(game: Game, kept: Array, clock: Clock, seconds: float) -> Response | None:
     """The best response of one player who owns every variable, has no cost, and is bound by the kept rows."""
-    linear, curved = game.constraints.A.shape[0], game.constraints.nonlinear
-    rows = Constraints(
-        game.constraints.A[kept[:linear]],
-        game.constraints.lower[kept],
-        game.constraints.upper[kept],
-        np.full(kept.sum(), SHARED),
-        curved.selected(np.flatnonzero(kept[linear:])) if curved and kept[linear:].any() else None,
-    )
+    game = game.restrict(np.flatnonzero(kept), owners=np.full(kept.sum(), SHARED))
     zero = sparse.csr_array((game.n, game.n))
     costs = QuadraticCosts(Jacobian(dense(zero) if game.is_dense else zero), np.zeros(game.n), [game.n])
-    alone = replace(
-        game, sizes=[game.n], costs=costs, constraints=rows, rescaling=None, markets=Markets(), has_leader=False
-    )
+    alone = replace(game, sizes=[game.n], costs=costs, rescaling=None, markets=Markets(), has_leader=False)
     judge = Certifier(alone, Options(), clock)
     x, responder = starting_point(game), judge.oracles[0]
-    problem = judge.problem(0, x, costs.d, rows.values(x), judge.tolerances.at(x, costs.d))
+    problem = judge.problem(0, x, costs.d, game.constraints.values(x), judge.tolerances.at(x, costs.d))
     answer = responder.player.deviation(problem, x) or responder.respond(problem)
     if answer is None:
         answer = responder.respond(replace(problem, seconds=seconds))

@@ -415,13 +415,10 @@ def _least_positive(groups: Array, values: Array, count: int) -> Array:
 
 def with_fixed_errors_allowed(game: Game) -> Game:
     """The game, where a row that only the error in its fixed values keeps from holding is moved until it can."""
-    rows, linear = game.constraints, game.constraints.A.shape[0]
+    rows = game.constraints
     if not np.any(rows.fixed_term_size):
         return game
-    positions, columns, slopes = entries(rows.A)
-    ends = slopes * game.lb[columns], slopes * game.ub[columns]
-    least, most = (np.bincount(positions, end(*ends), len(rows)) + 0.0 for end in (np.minimum, np.maximum))
-    least[linear:], most[linear:] = -np.inf, np.inf
+    least, most = rows.value_range(game.lb, game.ub)
     allowed = np.where(least == most, FIXED_CONSTRAINT_TOL, FIXED_TERM_TOL) * rows.fixed_term_size
     shift = np.maximum(least - rows.upper, 0.0) - np.maximum(rows.lower - most, 0.0)
     shift = np.where(np.abs(shift) <= allowed, shift, 0.0)

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_gnep.algebra.duality import dual_bound, sign_feasible
 from pyomo_gnep.algebra.matrices import Array, entries
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.boxes import Boxes, domain_of
 from pyomo_gnep.expressions.enclosures import Domain, Enclosure
 from pyomo_gnep.expressions.intervals import Intervals
-from pyomo_gnep.responses.kkt_residual import sign_feasible
 from pyomo_gnep.responses.players.quadratic import QuadraticPlayer
 from pyomo_gnep.subsolvers.highs import LinearProgram
 from pyomo_gnep.thresholds import FEASIBILITY_TOL, UNBOUNDED_RAY_DISTANCES
@@ -62,14 +62,10 @@ def _falls_everywhere(judge: Certifier, k: int, player: QuadraticPlayer, ray: Ar
         return False
     # The solver's prices bound that maximum, however well it solved.
     prices = sign_feasible(steepest.multipliers * size, lower, upper)
-    rest = slope - prices @ A
-    rest[np.abs(rest) <= FEASIBILITY_TOL * (np.abs(prices) @ abs(A))] = 0.0
-    weights, limits = (
-        np.r_[prices, rest],
-        np.r_[np.where(prices > 0, upper, lower), np.where(rest > 0, game.ub, game.lb)],
-    )
-    terms = np.r_[weights[weights != 0] * limits[weights != 0], ray * d[own]]
-    return bool(terms.sum() < -FEASIBILITY_TOL * np.abs(terms).sum())
+    zero_tol = FEASIBILITY_TOL * (np.abs(prices) @ abs(A))
+    bound = dual_bound(-slope, A, prices, (game.lb, game.ub), (lower, upper), zero_tol=zero_tol)
+    constants = ray * d[own]
+    return bool(bound.total + constants.sum() < -FEASIBILITY_TOL * (bound.magnitude + np.abs(constants).sum()))
 
 
 def _never_stationary(judge: Certifier, k: int) -> UnboundedRay | None:

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.activity import tighten_bounds
+from pyomo_gnep.algebra.matrices import Array, entries
 from pyomo_gnep.thresholds import FEASIBILITY_TOL, INTERVAL_INFINITY, INTERVAL_ZERO, ROUNDING_ERROR
 
 from .enclosures import Domain, Enclosure
@@ -134,16 +135,10 @@ class Boxes:
     def narrowed(self, A: Array, lower: Array, upper: Array) -> "Boxes":
         """The same, but a box with no such part stays in its place, with its ends crossed."""
         low, high = self.low.copy(), self.high.copy()
-        sides = [(a, b) for rows, limits in ((A, upper), (-A, -lower)) for a, b in zip(rows, limits) if b < np.inf]
-        for row, limit in sides:
-            terms = np.minimum(row[:, None] * low, row[:, None] * high)
-            for i in np.flatnonzero(row).tolist():
-                others = np.delete(terms, i, axis=0)
-                end = (limit - others.sum(axis=0) + ROUNDING_ERROR * (abs(limit) + np.abs(others).sum(axis=0))) / row[i]
-                if row[i] > 0:
-                    high[i] = np.minimum(high[i], np.floor(end) if self.integer[i] else end)
-                else:
-                    low[i] = np.maximum(low[i], np.ceil(end) if self.integer[i] else end)
+        for row, limit in zip(np.vstack([A, -A]), np.concatenate([upper, -lower])):
+            if limit < np.inf:
+                low, high = tighten_bounds(entries(row[None]), limit[None], low, high, rounding=ROUNDING_ERROR)
+                low[self.integer], high[self.integer] = np.ceil(low[self.integer]), np.floor(high[self.integer])
         return Boxes(low, high, self.integer)
 
 

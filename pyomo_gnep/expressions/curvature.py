@@ -12,6 +12,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pyomo_gnep.algebra.activity import activity_range
+from pyomo_gnep.algebra.definiteness import is_convex_matrix
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.thresholds import CONVEXITY_ROUNDING
@@ -22,24 +24,6 @@ Interval = tuple[float, float]
 EVERYTHING: Interval = (-math.inf, math.inf)
 Monomial = tuple[float, dict[bytes, float]]  # c·Π t^a, over nonnegative affine functions t
 LOG = math.inf  # stands for log(t) among the exponents of t
-
-
-def is_convex_matrix(Q: Array) -> bool:
-    """Whether Q is positive semidefinite, judged on a unit diagonal so that no variable's scale hides another's."""
-    return bool(convexity_moduli(Q[None])[0] >= 0) if len(Q) else True
-
-
-def convexity_moduli(blocks: Array) -> Array:
-    """For a stack of symmetric matrices Q, the largest μ with Q ⪰ μ·diag(Q); negative unless Q is semidefinite."""
-    diagonal = np.einsum("kii->ki", blocks)
-    flat = diagonal <= 0
-    root = np.sqrt(np.where(flat, 1.0, diagonal))
-    scaled = blocks / root[:, :, None] / root[:, None, :]
-    np.einsum("kii->ki", scaled)[:] = 1.0
-    least = np.linalg.eigvalsh(scaled)[:, 0]
-    margin = CONVEXITY_ROUNDING * blocks.shape[1]
-    refuted = (flat & blocks.any(axis=2)).any(axis=1) | (least < -margin)
-    return np.where(refuted, -1.0, np.maximum(least - margin, 0.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,9 +213,8 @@ class CurvatureForm:
         return CurvatureForm(self.box, affine)
 
     def _range(self, affine: Array) -> Interval:
-        used = np.flatnonzero(affine[:-1])
-        ends = affine[used] * self.box[0][used], affine[used] * self.box[1][used]
-        return _interval(np.minimum(*ends).sum() + affine[-1], np.maximum(*ends).sum() + affine[-1])
+        (least,), (most,) = activity_range(affine[None, :-1], *self.box)
+        return _interval(least + affine[-1], most + affine[-1])
 
     def _scaled(self, factor: float) -> "CurvatureForm":
         if not math.isfinite(factor):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pyomo_gnep.algebra.activity import activity_range
 from pyomo_gnep.algebra.matrices import LONG_DOUBLE, Array, Matrix, dense
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.thresholds import INTERVAL_INFINITY, MACHINE_EPSILON, OUTWARD_ROUNDING
@@ -52,10 +53,8 @@ class Intervals:
             np.maximum(low, -INTERVAL_INFINITY).astype(LONG_DOUBLE),
             np.minimum(high, INTERVAL_INFINITY).astype(LONG_DOUBLE),
         )
-        rising, falling = np.maximum(dense(matrix), 0), np.minimum(dense(matrix), 0)
-        return Intervals.outward(
-            (rising @ low + falling @ high).astype(float), (rising @ high + falling @ low).astype(float)
-        )
+        least, most = activity_range(dense(matrix), low, high)
+        return Intervals.outward(least.astype(float), most.astype(float))
 
     @property
     def magnitude(self) -> "Intervals":

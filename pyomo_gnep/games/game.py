@@ -1,13 +1,23 @@
 """The game itself: who owns which variables, what each player minimises, and which constraints bind whom."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyomo_gnep.algebra.matrices import Array, Matrix, are_equal, assemble, entries, is_dense, rescale
+from pyomo_gnep.algebra.matrices import (
+    ALWAYS_DENSE_VARIABLES,
+    Array,
+    Matrix,
+    are_equal,
+    assemble,
+    dense,
+    entries,
+    is_dense,
+    rescale,
+)
 from pyomo_gnep.compatibility import LoadsOldPickles
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.thresholds import FEASIBILITY_TOL
@@ -109,6 +119,44 @@ class Game(LoadsOldPickles):
             self.integer,
             self.is_price,
         ]
+
+    def restrict(
+        self, indices: Array, owners: Array | None = None, columns: Array | None = None, x: Array | None = None
+    ) -> "Game":
+        """Return the game with only the constraints at these rising indices, which may repeat and get new owners.
+
+        Given `columns`, it also keeps only those variables and their players, with the others as in x. No kept
+        constraint and no term of a cost may link the two sets, and the game may have no market and no leader.
+        """
+        constraints = self.constraints.selected(indices, columns)
+        constraints = constraints if owners is None else replace(constraints, owner=owners)
+        labels = replace(self.labels, constraints=[self.labels.constraints[r] for r in indices.tolist()])
+        units = replace(self.units, constraints=self.units.constraints[indices])
+        if columns is None:
+            return replace(self, constraints=constraints, labels=labels, rescaling=units)
+
+        players, sizes = np.unique(self.owner[columns], return_counts=True)
+        as_dense = self.is_dense or len(columns) <= ALWAYS_DENSE_VARIABLES
+        # A constraint of a player who is left out must still hold, so it gets an owner who is not in the game.
+        absent = np.where(constraints.owner == SHARED, SHARED, len(players))
+        owners = np.where(np.isin(constraints.owner, players), np.searchsorted(players, constraints.owner), absent)
+        return Game(
+            sizes.tolist(),
+            self.costs.restricted(columns, self.start if x is None else x, as_dense),
+            self.lb[columns],
+            self.ub[columns],
+            self.integer[columns],
+            replace(constraints, A=dense(constraints.A) if as_dense else constraints.A, owner=owners),
+            Labels(
+                [labels.players[k] for k in players],
+                [labels.variables[i] for i in columns],
+                labels.constraints,
+                labels.signs[players],
+                np.arange(len(columns)),
+            ),
+            self.start[columns],
+            Units(units.variables[columns], units.costs[players], units.constraints),
+        )
 
     @property
     def quadratic(self) -> QuadraticCosts:

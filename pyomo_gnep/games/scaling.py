@@ -128,34 +128,13 @@ def starting_point(game: Game) -> Array:
     return game.clip(interior_point(game))
 
 
-def implied_bounds(constraints: Constraints, owner: Array, given_lb: Array, given_ub: Array) -> tuple[Array, Array]:
-    """The given bounds, tightened by single linear rows that bind each variable's owner."""
-    rows, columns, a = constraints.linear_entries
-    count = len(constraints)
-    row_owner = constraints.owner[rows]
-    binding = (row_owner < 0) | (row_owner == owner[columns])
-    lb, ub = given_lb.copy(), given_ub.copy()
-    for slope, limit in ((a, constraints.upper), (-a, -constraints.lower)):
-        if not np.isfinite(limit).any():
-            continue
-        least = slope * np.where(slope > 0, given_lb[columns], given_ub[columns])
-        endless = np.isinf(least)
-        least[endless] = 0.0
-        room = (limit - np.bincount(rows, least, count))[rows]
-        usable = np.flatnonzero(binding & (np.bincount(rows, endless, count)[rows] == endless) & (room < np.inf))
-        bound, rises = (room[usable] + least[usable]) / slope[usable], slope[usable] > 0
-        np.minimum.at(ub, columns[usable[rises]], bound[rises])
-        np.maximum.at(lb, columns[usable[~rises]], bound[~rises])
-    return lb, ub
-
-
 def spans(game: Game) -> Array:
     """How far each variable can move: its range, or for a wide one the range that the rows leave it."""
     span = game.ub - game.lb
     if not len(game.constraints) or (span * game.units.variables <= WIDE).all():
         return span
     if game.cached_spans is None:
-        lb, ub = implied_bounds(game.constraints, game.owner, game.lb, game.ub)
+        lb, ub = game.constraints.implied_bounds(game.owner, game.lb, game.ub)
         # A variable that the rows pin down has no size of its own.
         game.cached_spans = np.where(ub - lb > FEASIBILITY_TOL * np.abs(lb), ub - lb, span)
     return game.cached_spans

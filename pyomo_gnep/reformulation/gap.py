@@ -20,6 +20,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
+from pyomo_gnep.algebra.definiteness import gershgorin_bounds
 from pyomo_gnep.algebra.matrices import MAX_DENSE_VARIABLES, Array, Jacobian, Matrix, dense, entries, rescale
 from pyomo_gnep.algebra.sparse_systems import definite_solver
 from pyomo_gnep.errors import ModelError, Unsupported
@@ -128,9 +129,7 @@ def _least_alpha(game: Game) -> Array:
         return np.zeros(game.players)
     B = game.costs.curvature(game.start).own_hessian
     least = (
-        np.linalg.eigvalsh(dense(block))
-        if block.shape[0] <= MAX_DENSE_VARIABLES
-        else 2 * block.diagonal() - abs(block).sum(1)
+        np.linalg.eigvalsh(dense(block)) if block.shape[0] <= MAX_DENSE_VARIABLES else gershgorin_bounds(block)
         for block in (B[own, own] for own in game.slices)
     )
     return np.array([0.0 - values.min(initial=0.0) for values in least])

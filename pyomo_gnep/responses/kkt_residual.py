@@ -8,26 +8,20 @@ The first sum is maximised over the bounds one variable at a time.
 """
 
 import numpy as np
-from scipy import sparse
 
-from pyomo_gnep.algebra.matrices import MAX_DENSE_VARIABLES, Array, Matrix, assemble, dense, entries, is_dense
-from pyomo_gnep.algebra.sparse_systems import definite_solver
-from pyomo_gnep.expressions.curvature import convexity_moduli
+from pyomo_gnep.algebra.definiteness import MAX_EIGENVALUE_ORDER, convexity_moduli, matrix_modulus
+from pyomo_gnep.algebra.duality import dual_bound, feasible_changes, feasible_steps, sign_feasible
+from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, dense
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.thresholds import (
-    CONSTRAINT_ROUNDING,
     FEASIBILITY_TOL,
     ROUNDING_ERROR,
-    SEMIDEFINITE_SHIFT,
     SOLVE_ERROR,
     ZERO_RESIDUAL_SHARE,
 )
 
 from .problem import Problem, Response
 
-EIGENVALUE_LIMIT = (
-    MAX_DENSE_VARIABLES // 4
-)  # variables; a larger sparse Hessian is only factored, which gives no modulus
 BATCH_LIMIT = 64  # variables; the Hessians of players up to this size are examined together, as one dense array
 
 
@@ -60,40 +54,8 @@ def residual_bound(
     flat = zero_residual_tol(
         slope, accuracy.gradient_error, accuracy.curvature + row_bend, np.abs(prices) @ abs(A), affordable
     )
-    steps = step_gains(slope + prices @ A, modulus, at.y - box[0], box[1] - at.y, flat)
-    return float(steps.sum() + np.abs(prices) @ slacks(prices, values, problem.lower, problem.upper))
-
-
-def step_gains(residual: Array, modulus: Array, down: Array, up: Array, flat: Array) -> Array:
-    """max −rδ − ½μδ² over −down ≤ δ ≤ up. A residual within `flat` is rounding error, and counts as zero."""
-    slope = np.abs(residual)
-    room = np.maximum(np.where(residual > 0, down, up), 0.0)
-    step = np.where(slope <= flat, 0.0, np.fmin(room, slope / modulus))
-    unknown = np.isinf(step) | ~np.isfinite(residual) | (np.isnan(flat) & (down + up > 0))
-    return np.where(unknown, np.inf, step * (slope - modulus * step / 2))
-
-
-def sign_feasible(prices: Array, lower: Array, upper: Array) -> Array:
-    """The prices, less those on a side of a row that has no limit."""
-    return np.where(np.isfinite(np.where(prices > 0, upper, lower)) & np.isfinite(prices), prices, 0.0)
-
-
-def slacks(prices: Array, values: Array, lower: Array, upper: Array) -> Array:
-    """The room on each row's priced side, beyond rounding error."""
-    room = np.where(prices > 0, upper - values, np.where(prices < 0, values - lower, 0.0))
-    return np.maximum(room - CONSTRAINT_ROUNDING * np.abs(values), 0.0)
-
-
-def matrix_modulus(Q: Matrix) -> Array | None:
-    """A vector μ ≥ 0 with Q ⪰ diag(μ), or None if Q is not shown to be positive semidefinite."""
-    diagonal = Q.diagonal()
-    margin = 2 * diagonal - abs(Q).sum(axis=1)
-    if (margin >= 0).all():
-        return margin
-    if is_dense(Q) or len(diagonal) <= EIGENVALUE_LIMIT:
-        modulus = convexity_moduli(dense(Q)[None])[0]
-        return modulus * diagonal if modulus >= 0 else None
-    return np.zeros(len(diagonal)) if _has_cholesky_factor(Q) else None
+    steps, changes = feasible_steps(at.y, *box), feasible_changes(values, problem.lower, problem.upper)
+    return float(dual_bound(slope, A, prices, steps, changes, modulus, flat).total)
 
 
 def hidden_gains(Q: Matrix, error: Array, size: Array, tol: float) -> Array:
@@ -101,7 +63,7 @@ def hidden_gains(Q: Matrix, error: Array, size: Array, tol: float) -> Array:
 
     A move shorter than `tol` of the sizes is left out.
     """
-    if len(size) > EIGENVALUE_LIMIT:
+    if len(size) > MAX_EIGENVALUE_ORDER:
         modulus = matrix_modulus(Q)
         reach = size if modulus is None else np.fmin(size, error / modulus)
         return error * reach * (reach > tol * size)
@@ -113,15 +75,6 @@ def hidden_gains(Q: Matrix, error: Array, size: Array, tol: float) -> Array:
     lengths = np.fmin(longest, slopes / curvatures)
     kept = (1 - curvatures * lengths / slopes / 2) * (lengths > tol * longest)  # the share that the curvature leaves
     return error * (steps @ (lengths * kept))
-
-
-def _has_cholesky_factor(Q: Matrix) -> bool:
-    diagonal = Q.diagonal()
-    if (diagonal[entries(Q)[0]] <= 0).any():
-        return False
-    return (
-        definite_solver(Q + sparse.diags_array(np.where(diagonal > 0, SEMIDEFINITE_SHIFT * diagonal, 1.0))) is not None
-    )
 
 
 def game_modulus(game: Game) -> tuple[Array, Array]:

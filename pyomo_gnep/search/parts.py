@@ -87,7 +87,7 @@ class _Part:
         choose: Callable[[Traits], list[Source]],
         goal: UpperObjective | None = None,
     ) -> None:
-        game, players = part_of(whole.game, columns, whole.start)
+        game, players = part_of(whole.game, columns, whole.start), np.unique(whole.game.owner[columns])
         request = whole.request.for_workers()
         alpha = None if request.alpha is None else request.alpha[players]
         goal = goal and goal.restricted(columns, whole.start, game.is_dense, GOAL_SHARE)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_gnep.algebra import farkas
+from pyomo_gnep.algebra.duality import check_farkas
 from pyomo_gnep.algebra.matrices import Array, Matrix, entries, max_norm, rescale, row_max, stack
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.thresholds import FARKAS_ZERO_COEFFICIENT, FEASIBILITY_TOL, MIN_RAY_DESCENT
@@ -101,7 +101,7 @@ class LinearProgram:
         if not found or not 0 < max_norm(ray) < np.inf:
             broken = (row_max(self.A) == 0) & ((self.lower > FEASIBILITY_TOL) | (self.upper < -FEASIBILITY_TOL))
             return broken.astype(float) if broken.any() else None
-        weights, missed_by = farkas.checked(ray, self.A, self.lower, self.upper, self.lb, self.ub)
+        weights, missed_by = check_farkas(ray, self.A, self.lower, self.upper, self.lb, self.ub)
         return weights if missed_by > FARKAS_ZERO_COEFFICIENT else None
 
     def basis(self) -> Array:

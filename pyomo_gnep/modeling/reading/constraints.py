@@ -10,12 +10,12 @@ from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
-from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.activity import activity_range
+from pyomo_gnep.algebra.matrices import Array, assemble
 from pyomo_gnep.errors import ModelError
-from pyomo_gnep.expressions.forms import Form, FormReader, Node
+from pyomo_gnep.expressions.forms import Form, FormReader, Node, flatten
 from pyomo_gnep.games.constraints import SHARED, Constraints, with_infinite_limits
 from pyomo_gnep.games.nonlinear_constraints import NonlinearConstraints
-from pyomo_gnep.games.scaling import implied_bounds
 from pyomo_gnep.modeling.components.complementarity import is_data, number
 from pyomo_gnep.modeling.components.layout import Layout
 from pyomo_gnep.modeling.components.sos import Bounded
@@ -82,13 +82,15 @@ def switched_rows(
     """A switch needs the range of what it switches, which the linear rows often imply, as those of a Piecewise do."""
     owner, constraints = np.repeat(np.arange(len(sizes)), sizes), assembled(linear, reader, as_dense=False)
     for _ in range(PROPAGATIONS):
-        lb, ub = implied_bounds(constraints, owner, lb, ub)
+        lb, ub = constraints.implied_bounds(owner, lb, ub)
     bounds = {key: (float(lb[column]), float(ub[column])) for key, column in reader.columns.items()}
 
     def largest(quantity: Node) -> float:
         form = reader.read(quantity)
-        ends = (value * (ub if value > 0 else lb)[i] for i, value in reader.expanded(form.linear).items() if value)
-        return float(form.constant + sum(ends)) if form.is_affine else math.inf
+        if not form.is_affine:
+            return math.inf
+        coefficients = assemble(*flatten([reader.expanded(form.linear)]), (1, len(lb)), as_dense=True)
+        return float(form.constant + activity_range(coefficients, lb, ub)[1][0])
 
     rows = []
     for chosen in layout.sos_constraints:

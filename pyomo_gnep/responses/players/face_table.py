@@ -12,8 +12,9 @@ from math import comb, prod
 
 import numpy as np
 
+from pyomo_gnep.algebra.definiteness import spectrum
 from pyomo_gnep.algebra.matrices import LONG_DOUBLE, Array, null_space
-from pyomo_gnep.thresholds import FACE_MAX_CONDITION, FACE_MIN_EIGENVALUE, FACE_RANK_TOL
+from pyomo_gnep.thresholds import FACE_MAX_CONDITION, FACE_RANK_TOL
 
 REFINEMENTS = 4  # of a stiff table's points, with residuals in extended precision, which win those digits back
 LEAST_ROOT = 1e-8  # of the largest root of the diagonal; scaling up a smaller one would magnify rounding error
@@ -116,9 +117,9 @@ class FaceTable:
             index = np.array(grown, int).reshape(len(grown), len(level[0]) + 1)
             blocks = Q[index[:, :, None], index[:, None, :]]
             # Each active row removes at most one direction, and freeing more variables never removes any.
-            curvatures = np.linalg.eigvalsh(blocks)
-            deficits = (curvatures <= FACE_MIN_EIGENVALUE).sum(axis=1)
-            self._is_stiff |= bool(((curvatures > FACE_MIN_EIGENVALUE) & (curvatures < 1 / FACE_MAX_CONDITION)).any())
+            curvatures = spectrum(blocks)
+            deficits = (~curvatures.is_positive).sum(axis=1)
+            self._is_stiff |= bool((curvatures.is_positive & (curvatures.values < 1 / FACE_MAX_CONDITION)).any())
             kept = [one for one in zip(grown, blocks, deficits.tolist()) if one[2] <= len(self._A)]
             level = [free for free, _, _ in kept]
             yield from kept
@@ -151,7 +152,7 @@ def _is_definite_along(Q: Array, rows: Array) -> bool:
     """Whether the rows are independent, and Q is positive definite on their null space."""
     within = null_space(rows / np.abs(rows).max(axis=1, keepdims=True), FACE_RANK_TOL)
     independent = within.shape[1] == len(Q) - len(rows)
-    return independent and bool((np.linalg.eigvalsh(within.T @ Q @ within) > FACE_MIN_EIGENVALUE).all())
+    return independent and bool(spectrum(Q, within).is_definite)
 
 
 def _stops(low: float, high: float, integer: bool) -> Array:

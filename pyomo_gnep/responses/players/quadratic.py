@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from pyomo_gnep.algebra.definiteness import MAX_EIGENVALUE_ORDER, matrix_modulus, spectrum
 from pyomo_gnep.algebra.matrices import (
     MAX_DENSE_VARIABLES,
     Array,
@@ -19,7 +20,6 @@ from pyomo_gnep.algebra.matrices import (
 )
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.expressions.rounded import Rounded
-from pyomo_gnep.responses.kkt_residual import EIGENVALUE_LIMIT, matrix_modulus
 from pyomo_gnep.responses.problem import Problem, Response
 from pyomo_gnep.thresholds import MACHINE_EPSILON, ROUNDING_ERROR
 
@@ -84,7 +84,7 @@ class QuadraticPlayer(Player):
         slopes, errors = problem.gradient * accuracy.size, accuracy.gradient_error * accuracy.size
         alone = np.maximum(np.abs(slopes) * (np.abs(slopes) > errors), accuracy.curvature * accuracy.size)
         weakest = float(alone[alone > 0].min(initial=np.inf))
-        if not 0 < len(tied) <= EIGENVALUE_LIMIT:
+        if not 0 < len(tied) <= MAX_EIGENVALUE_ORDER:
             return min(weakest, unit) if len(tied) else weakest
         size = accuracy.size[tied]
         curvatures, axes = np.linalg.eigh(dense(self.Q[tied][:, tied]) * size * size[:, None])
@@ -129,9 +129,9 @@ class QuadraticPlayer(Player):
         if not (equal.any() or fixed.any()) or len(fixed) > MAX_DENSE_VARIABLES // 2:
             return None
         within = null_space(np.vstack([dense(self.A[equal]), np.eye(len(fixed))[fixed]]))
-        curvatures, axes = np.linalg.eigh(within.T @ dense(self.Q) @ within)
-        if curvatures.min(initial=0.0) < -len(fixed) * ROUNDING_ERROR * abs(self.Q).max():
+        if not spectrum(dense(self.Q), within).is_semidefinite:
             return None
+        curvatures, axes = np.linalg.eigh(within.T @ dense(self.Q) @ within)
         factor = within @ axes * np.sqrt(np.maximum(curvatures, 0.0))
         return factor @ factor.T, np.zeros(len(fixed))
 
@@ -149,9 +149,10 @@ class QuadraticPlayer(Player):
             if not diagonal[members].all():
                 return None
             root = np.sqrt(diagonal[members])
-            curvatures, axes = np.linalg.eigh(dense(self.Q[members][:, members]) / root / root[:, None])
-            noise = ROUNDING_ERROR * len(members) * curvatures[-1]
-            if curvatures[0] < -noise:
+            scaled = dense(self.Q[members][:, members]) / root / root[:, None]
+            curvatures, axes = np.linalg.eigh(scaled)
+            noise = ROUNDING_ERROR * len(members) * curvatures[-1]  # This is the error in the factor's entries too.
+            if not spectrum(scaled, data_error=noise).is_semidefinite:
                 return None
             block = (axes * np.sqrt(np.abs(curvatures))).T[curvatures > noise]
             inside, places, values = entries(np.where(np.abs(block) > noise, block * root, 0.0))

@@ -14,11 +14,11 @@ from operator import add
 import numpy as np
 from scipy import sparse
 
+from pyomo_gnep.algebra.duality import sign_feasible
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.fractions import commonest_divisor, range_over_box, times_divisor
 from pyomo_gnep.expressions.terms import Node, Terms
-from pyomo_gnep.responses.kkt_residual import sign_feasible
 from pyomo_gnep.responses.players.nonlinear import NonlinearPlayer
 from pyomo_gnep.responses.problem import Problem, Response
 from pyomo_gnep.thresholds import MAX_DENOMINATOR_RATIO

@@ -7,9 +7,9 @@ bounds that have a price. That is so if H + ρG'G is positive definite for some 
 import numpy as np
 from scipy import sparse
 
+from pyomo_gnep.algebra.duality import active_limits, feasible_changes, sign_feasible
 from pyomo_gnep.algebra.matrices import Array, Matrix, max_norm, rescale, row_max
 from pyomo_gnep.algebra.sparse_systems import LinearSolver, definite_solver
-from pyomo_gnep.responses.kkt_residual import sign_feasible, slacks
 from pyomo_gnep.responses.players.base import Player
 from pyomo_gnep.responses.players.nonlinear import NonlinearPlayer
 from pyomo_gnep.responses.problem import Problem
@@ -36,7 +36,8 @@ def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> 
     prices, least = sign_feasible(prices, problem.lower, problem.upper), accuracy.bound_tol
     is_tight = (problem.lower == problem.upper) | (np.abs(prices) * (abs(G) @ accuracy.size) > least)
     prices = prices * is_tight
-    room = slacks(prices, player.constraint_values(problem, y[:, None])[:, 0], problem.lower, problem.upper)
+    values = player.constraint_values(problem, y[:, None])[:, 0]
+    room = np.abs(active_limits(prices, feasible_changes(values, problem.lower, problem.upper)))
     residual = slope + prices @ G
     is_pressed = np.where(residual > 0, y == player.lb, y == player.ub) & (np.abs(residual) * accuracy.size > least)
     free = np.flatnonzero(~is_pressed & can_move)

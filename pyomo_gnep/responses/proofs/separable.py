@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pyomo_gnep.algebra.matrices import Array, Matrix, entries, owned_entries_of_product, rescale
+from pyomo_gnep.algebra.activity import activity_range
+from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries, owned_entries_of_product, rescale
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.expressions.intervals import Intervals
 from pyomo_gnep.expressions.jets import Jet, evaluate
@@ -59,6 +60,9 @@ class Separable:
         self._weights = np.concatenate([np.ones(len(owner)), *(weights for _, weights in sums)])
         lengths = np.r_[np.ones(len(owner), int), np.array([len(columns) for columns, _ in sums], int)]
         self._direction = np.repeat(np.arange(len(lengths)), lengths)
+        self._forms = assemble(
+            self._direction, self._columns, self._weights, (len(lengths), len(owner)), as_dense=False
+        )
         self._direction_owner = owner[self._columns[np.cumsum(lengths) - 1]]
 
     def _pairs(self, family: Family, users: Matrix) -> tuple[Array, Array]:
@@ -114,11 +118,7 @@ class Separable:
                 is_least[players[factors[players, outputs] != 0]] = False
         if not is_least.any():
             return is_least
-        ends = [self._weights * bound[self._columns] for bound in box]
-        t, low, high = (
-            np.bincount(self._direction, values)
-            for values in (self._weights * x[self._columns], np.minimum(*ends), np.maximum(*ends))
-        )
+        t, (low, high) = self._forms @ x, activity_range(self._forms, *box)
         z, terms = self._lift @ x, self._terms
         values, sizes = terms.affine @ z + terms.constants, abs(terms.affine) @ np.abs(z) + np.abs(terms.constants)
         parts = [_Part(group, factors, is_least, values, sizes, t) for group in self._groups]

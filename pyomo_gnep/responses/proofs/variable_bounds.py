@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from pyomo_gnep.algebra.definiteness import spectrum
 from pyomo_gnep.algebra.matrices import Array, dense, entries
 from pyomo_gnep.expressions.boxes import Boxes, may_be_feasible
 from pyomo_gnep.expressions.enclosures import Enclosure
 from pyomo_gnep.games.constraints import SHARED, Constraints
-from pyomo_gnep.games.scaling import implied_bounds
 from pyomo_gnep.responses.players.base import Player
 from pyomo_gnep.responses.players.nonlinear import NonlinearPlayer
 from pyomo_gnep.responses.players.quadratic import QuadraticPlayer
@@ -58,14 +58,14 @@ def _passed_on(player: QuadraticPlayer, problem: Problem, ceiling: Array) -> Arr
     """To the variables that cost nothing themselves: a limit on the stock is one on the orders."""
     rows = Constraints(player.A, problem.lower, problem.upper, np.full(player.linear_count, SHARED))
     for _ in range(PASSES if (ceiling < player.ub).any() else 0):
-        implied = implied_bounds(rows, np.zeros(len(ceiling), int), player.lb, ceiling)[1]
+        implied = rows.implied_bounds(np.zeros(len(ceiling), int), player.lb, ceiling)[1]
         ceiling = np.minimum(ceiling, np.ceil(implied + np.abs(implied) + 1))
     return ceiling
 
 
 def _level_set(Q: Array, problem: Problem) -> tuple[Array, Array]:
     """A box around the strategies that do not lose, which for a definite Hessian form an ellipsoid."""
-    curvatures = np.linalg.eigvalsh(Q)
+    curvatures = spectrum(Q).values
     if curvatures[0] <= curvatures[-1] / SOLVER_MAX_VALUE:
         return np.full(len(Q), -np.inf), np.full(len(Q), np.inf)
     inverse = np.linalg.inv(Q)

@@ -7,14 +7,12 @@ where the play usually settles. The calmest runs go to the Newton finish, which 
 """
 
 from collections.abc import Callable, Generator
-from dataclasses import replace
 
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
 from pyomo_gnep.certify.certifier import Certifier
 from pyomo_gnep.certify.verdict import Multipliers
-from pyomo_gnep.games.constraints import Constraints
 from pyomo_gnep.responses.players.quadratic import QuadraticPlayer
 from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.state import Search
@@ -145,11 +143,7 @@ class _Play:
 def _judge_without_shared_rows(search: Search) -> Certifier:
     if not search.traits.has_shared_constraints:
         return search.certifier
-    game, rows = search.game, search.game.constraints
-    kept = ~game.is_shared
-    own_rows = Constraints(rows.A[kept], rows.lower[kept], rows.upper[kept], rows.owner[kept])
-    units = replace(game.units, constraints=game.units.constraints[kept])
-    return Certifier(replace(game, constraints=own_rows, rescaling=units), search.options, search.clock)
+    return Certifier(search.game.restrict(np.flatnonzero(~search.game.is_shared)), search.options, search.clock)
 
 
 def _batch_responses(judge: Certifier, k: int, player: QuadraticPlayer) -> BoxResponses | KnapsackResponses | None:

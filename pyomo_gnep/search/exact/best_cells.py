@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_gnep.algebra.activity import activity_range
 from pyomo_gnep.algebra.matrices import Array, max_norm
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.games.upper_objective import UpperObjective
@@ -83,9 +84,8 @@ class BestCells(Cells):
         return spans
 
     def _box_reach(self, x: Array, directions: Array) -> Array:
-        limits = np.array([self._program.lb[: len(x)], self._program.ub[: len(x)]]) - x
-        ends = np.where(directions != 0, limits[:, :, None] * directions, 0.0)
-        return np.column_stack([ends.min(axis=0).sum(axis=0), ends.max(axis=0).sum(axis=0)])
+        steps = self._program.lb[: len(x)] - x, self._program.ub[: len(x)] - x
+        return np.column_stack(activity_range(directions.T, *steps))
 
     def refine(self, cuts: tuple[Cut, ...], lowest: Lowest) -> tuple[Parts, list[Candidate]]:
         """Of a leaf: the parts that remain open, and the points met. A doubt is noted if it ends at its bound."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pyomo_gnep.algebra.definiteness import spectrum
 from pyomo_gnep.algebra.matrices import Array, dense, null_space
 from pyomo_gnep.thresholds import LP_ERROR, TREE_NEGATIVE_CURVATURE, TREE_RANK_TOL
 
@@ -118,5 +119,5 @@ class Branching:
         own, rows = self._game.slices[k], self._game.constraints_of(k)
         Q = self._M[own, own][is_free][:, is_free]
         within = null_space(self._G[rows[~is_slack], own][:, is_free], TREE_RANK_TOL)
-        least = np.linalg.eigvalsh(within.T @ Q @ within).min(initial=0.0)
-        return bool(least >= -TREE_NEGATIVE_CURVATURE * max(np.abs(Q).max(initial=0.0), 1.0))
+        data_error = TREE_NEGATIVE_CURVATURE * max(np.abs(Q).max(initial=0.0), 1.0)
+        return bool(spectrum(Q, within, data_error).is_semidefinite)

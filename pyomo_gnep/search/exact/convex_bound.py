@@ -6,6 +6,7 @@ of the Lagrangian over all t is a bound. A solver only proposes them.
 
 import numpy as np
 
+from pyomo_gnep.algebra.duality import dual_bound, sign_feasible
 from pyomo_gnep.algebra.matrices import Array, max_norm, row_max
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.subsolvers.daqp import solve_dense
@@ -38,23 +39,16 @@ def least_convex(
     if solution is None:
         return -np.inf, np.zeros(len(slope))
 
-    y = _signed(solution.multipliers, low, high)
+    y = sign_feasible(solution.multipliers, low, high)
     # Along a flat direction the Lagrangian has a least value only if the multipliers cancel the slope.
     is_priced = np.abs(y) > SOLVE_ERROR * max_norm(y)
     y[~is_priced] = 0.0
     y[is_priced] -= np.linalg.lstsq(C[is_priced][:, is_flat].T, (slope + y @ C)[is_flat], rcond=NODE_ZERO_NORMAL)[0]
-    y = _signed(y, low, high)
-    residual = slope + y @ C
-    if max_norm(residual[is_flat]) > noise + SOLVE_ERROR * max_norm(np.abs(y) @ np.abs(C)):
-        return -np.inf, basis @ solution.x
-    bound = (
-        -y @ np.where(y > 0, high, np.where(y < 0, low, 0.0)) - (residual[~is_flat] ** 2 / bends[~is_flat]).sum() / 2
-    )
-    return float(bound - NODE_RESIDUAL_RADIUS * (lost + np.abs(residual[is_flat]).sum())), basis @ solution.x
-
-
-def _signed(y: Array, low: Array, high: Array) -> Array:
-    return np.where(np.isfinite(np.where(y > 0, high, low)), y, 0.0)
+    y = sign_feasible(y, low, high)
+    free, zero_tol = np.full(len(slope), np.inf), noise + SOLVE_ERROR * max_norm(np.abs(y) @ np.abs(C))
+    decrease = dual_bound(slope, C, y, (-free, free), (low, high), bends, unbounded_zero_tol=zero_tol)
+    lost += np.abs(decrease.residual[is_flat]).sum()
+    return float(-decrease.total - NODE_RESIDUAL_RADIUS * lost), basis @ solution.x
 
 
 def _linear(program: LinearProgram, z: Array, hull: Array, slope: Array, is_kept: Array) -> Solution | None:

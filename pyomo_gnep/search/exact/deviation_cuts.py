@@ -10,7 +10,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, dense, entries
+from pyomo_gnep.algebra.activity import activity_range
+from pyomo_gnep.algebra.matrices import Array, dense
 from pyomo_gnep.expressions.polynomials import Polynomial, difference, substituted
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.thresholds import MASTER_MIN_GAIN
@@ -91,9 +92,7 @@ class DeviationCuts:
         """Whether the player's strategy in this point meets its rows whatever the rivals do."""
         game, rows = self._game, self._game.constraints_of(k)
         rows = rows[(game.is_shared | game.depends_on_rivals)[rows]]
-        positions, columns, slopes = entries(game.constraints.A[rows])
-        ends = slopes * np.where(game.owner == k, moved, [game.lb, game.ub])[:, columns]
-        least, most = (np.bincount(positions, end, len(rows)) for end in (ends.min(axis=0), ends.max(axis=0)))
+        least, most = activity_range(game.constraints.A[rows], *np.where(game.owner == k, moved, [game.lb, game.ub]))
         return bool(((game.constraints.lower[rows] <= least) & (most <= game.constraints.upper[rows])).all())
 
     def _best_pairs(self, x: Array, k: int) -> list[Array]:
@@ -122,14 +121,11 @@ class DeviationCuts:
         Q = slopes[:, items]
         slopes[np.arange(len(items)), items] = 0.0
         # What it costs to take each item, at least and at most, with the others as they may be.
-        ends, alone = (
-            np.array([slopes * game.lb, slopes * game.ub]),
-            costs.d[items] + Q.diagonal() * (game.lb[items] + 0.5),
-        )
-        error = MASTER_MIN_GAIN * (
-            np.abs(ends).sum(axis=(0, 2)) + np.abs(costs.d[items]) + np.abs(Q.diagonal()) * self._reach[items]
-        )
-        least, most = alone + ends.min(axis=0).sum(axis=1) - error, alone + ends.max(axis=0).sum(axis=1) + error
+        least, most = activity_range(slopes, game.lb, game.ub)
+        alone = costs.d[items] + Q.diagonal() * (game.lb[items] + 0.5)
+        sizes = np.abs(slopes) @ (np.abs(game.lb) + np.abs(game.ub))
+        error = MASTER_MIN_GAIN * (sizes + np.abs(costs.d[items]) + np.abs(Q.diagonal()) * self._reach[items])
+        least, most = alone + least - error, alone + most + error
         is_better = most[:, None] < least
         for row, lower, upper in zip(
             dense(game.constraints.A[rows][:, items]), game.constraints.lower[rows], game.constraints.upper[rows]

@@ -10,6 +10,7 @@ from math import prod
 
 import numpy as np
 
+from pyomo_gnep.algebra.activity import activity_range
 from pyomo_gnep.algebra.matrices import Array, entries
 from pyomo_gnep.expressions.polynomials import Monomial, Polynomial
 from pyomo_gnep.games.constraints import Constraints
@@ -74,10 +75,9 @@ class IntegerMaster:
         """For each side of an inequality: some falling amounts, and for each a binary that says less room is left."""
         game, rows = self._game, self._rows
         for r in np.flatnonzero(rows.lower < rows.upper).tolist():
-            _, columns, slopes = entries(rows.A[[r]])
+            _, _, slopes = entries(rows.A[[r]])
             for sign, limit in ((1.0, rows.upper[r]), (-1.0, -rows.lower[r])):
-                ends = sign * slopes * np.array([game.lb[columns], game.ub[columns]])
-                least, most = ends.min(axis=0).sum(), ends.max(axis=0).sum()
+                (least,), (most,) = activity_range(sign * rows.A[[r]], game.lb, game.ub)
                 if most <= limit or not len(slopes):
                     continue
                 amounts = np.unique(np.abs(slopes))[::-1]

@@ -7,10 +7,10 @@ the way.
 
 import numpy as np
 
+from pyomo_gnep.algebra.activity import activity_range
 from pyomo_gnep.algebra.matrices import Array, dense, row_max
 from pyomo_gnep.certify.multipliers import per_player_multiplier_matrix
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.games.scaling import implied_bounds
 from pyomo_gnep.subsolvers.solution import Limits
 from pyomo_gnep.thresholds import INTERVAL_INFINITY, TREE_STEP_SLACK
 
@@ -80,13 +80,14 @@ class Relaxation:
 
     def free_steps(self, lb: Array, ub: Array) -> tuple[Array, Array]:
         """Which integers can rise by one, and which can fall, from every feasible point of each box."""
-        game, rising, falling = self.game, np.maximum(self._G, 0).T, np.minimum(self._G, 0).T
+        game = self.game
         can_rise = game.integer & ((ub < game.ub) | np.isinf(game.ub))
         can_fall = game.integer & ((lb > game.lb) | np.isinf(game.lb))
         if self._unit_steps.any():
             lb, ub = np.maximum(lb, -INTERVAL_INFINITY), np.minimum(ub, INTERVAL_INFINITY)
-            above = np.maximum(game.constraints.upper - (ub @ rising + lb @ falling), 0.0)[:, :, None]
-            below = np.minimum(game.constraints.lower - (lb @ rising + ub @ falling), 0.0)[:, :, None]
+            least, most = activity_range(self._G, lb.T, ub.T)
+            above = np.maximum(game.constraints.upper - most.T, 0.0)[:, :, None]
+            below = np.minimum(game.constraints.lower - least.T, 0.0)[:, :, None]
             can_rise &= ((below <= self._unit_steps) & (self._unit_steps <= above)).all(axis=1)
             can_fall &= ((below <= -self._unit_steps) & (-self._unit_steps <= above)).all(axis=1)
         return can_rise, can_fall
@@ -94,6 +95,6 @@ class Relaxation:
 
 def _needed_upper_bounds(game: Game) -> Array:
     """An upper bound that the rows and the lower bounds imply would only double the leaves."""
-    _, implied = implied_bounds(game.constraints, game.owner, game.lb, np.full(game.n, np.inf))
+    _, implied = game.constraints.implied_bounds(game.owner, game.lb, np.full(game.n, np.inf))
     redundant = ~game.integer & ~game.is_price & (implied <= game.ub) & (game.lb < game.ub)
     return np.where(redundant, np.inf, game.ub)

@@ -1,7 +1,6 @@
 """Strong monotonicity: once the integers are chosen, the first-order conditions have one solution at most."""
 
-import numpy as np
-
+from pyomo_gnep.algebra.definiteness import spectrum
 from pyomo_gnep.algebra.matrices import MAX_DENSE_VARIABLES, Array, dense, max_norm, null_space
 from pyomo_gnep.search.candidates import Candidate
 from pyomo_gnep.search.state import Search
@@ -27,8 +26,7 @@ def is_strongly_monotone(search: Search) -> bool:
         weightings.append(game.units.costs)
     for factors in weightings:
         weighted = M * factors[game.owner[moving], None]
-        least = np.linalg.eigvalsh(within.T @ (weighted + weighted.T) @ within).min(initial=np.inf)
-        if least > MONOTONE_MIN_EIGENVALUE * max_norm(weighted):
+        if spectrum(weighted + weighted.T, within, MONOTONE_MIN_EIGENVALUE * max_norm(weighted)).is_definite:
             return True
     return False
 

@@ -4,7 +4,6 @@ This is the semismooth Newton method on x = Π(x − F − E'λ), g = Π(g + λ)
 exact for its face, so the right face gives full precision at once.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,6 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array, Jacobian, max_norm
 from pyomo_gnep.algebra.sparse_systems import LinearSolver
 from pyomo_gnep.certify.verdict import Multipliers
-from pyomo_gnep.games.constraints import Constraints
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.search.candidates import Candidate
 from pyomo_gnep.thresholds import ACTIVE_TOL, FEASIBILITY_TOL, SOLVE_ERROR
@@ -191,17 +189,4 @@ class _Newton:
 def with_per_player_constraints(game: Game) -> Game:
     """The same game, with a copy of each row for each player that it binds. Its multipliers need not agree."""
     players, rows = game.player_constraint_pairs
-    linear = game.constraints.A.shape[0]
-    curved = (
-        None
-        if game.constraints.nonlinear is None
-        else game.constraints.nonlinear.selected(rows[rows >= linear] - linear)
-    )
-    copies = Constraints(
-        game.constraints.A[rows[rows < linear]],
-        game.constraints.lower[rows],
-        game.constraints.upper[rows],
-        players,
-        curved,
-    )
-    return replace(game, constraints=copies)
+    return game.restrict(rows, owners=players)

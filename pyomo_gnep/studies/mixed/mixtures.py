@@ -14,7 +14,6 @@ from pyomo_gnep.expressions.tape import Tape
 from pyomo_gnep.games.constraints import Constraints
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.nonlinear_constraints import NonlinearConstraints
-from pyomo_gnep.games.scaling import implied_bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +51,8 @@ def _always_holds(game: Game) -> Array:
     """Which rows are met by any strategies, as the bound of a price is when the capacities are small."""
     rows, linear = game.constraints, game.constraints.A.shape[0]
     is_own = np.flatnonzero(~_links_players(game)[:linear])
-    own = Constraints(rows.A[is_own], rows.lower[is_own], rows.upper[is_own], rows.owner[is_own])
-    positions, columns, slopes = entries(rows.A)
-    lb, ub = implied_bounds(own, game.owner, game.lb, game.ub)
-    ends = slopes * np.array([lb, ub])[:, columns]
-    least, most = (np.bincount(positions, end, len(rows)) + 0.0 for end in (ends.min(axis=0), ends.max(axis=0)))
-    least[linear:], most[linear:] = -np.inf, np.inf
+    lb, ub = rows.selected(is_own).implied_bounds(game.owner, game.lb, game.ub)
+    least, most = rows.value_range(lb, ub)
     if rows.nonlinear is not None and (links := np.flatnonzero(_links_players(game)[linear:])).size:
         box = Boxes.from_bounds(lb, ub, game.integer)
         with suppress(Unsupported):

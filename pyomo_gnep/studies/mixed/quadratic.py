@@ -18,7 +18,7 @@ from pyomo_gnep.games.quadratic_costs import QuadraticCosts
 from pyomo_gnep.search.state import Search
 
 from .expectation import Expectation, TooLarge
-from .mixtures import Mixture, no_rows, with_copies
+from .mixtures import Mixture
 
 
 class QuadraticExpectation(Expectation):
@@ -50,16 +50,10 @@ class QuadraticExpectation(Expectation):
     def view(self, k: int, y: Array, mixtures: Sequence[Mixture]) -> tuple[Certifier, Array]:
         game, search = self.game, self.search
         if k not in self._judges:
-            units, labels = replace(game.units, constraints=np.zeros(0)), replace(game.labels, constraints=[])
-            # A mean is known only as well as a continuous variable is.
-            alone = replace(
-                game,
-                integer=game.integer & (game.owner == k),
-                constraints=no_rows(game.n, game.is_dense),
-                labels=labels,
-                rescaling=units,
-            )
-            alone = with_copies(game, alone, [(k, k)])
+            own = game.constraints_of(k)
+            own = own[~(game.is_shared | game.depends_on_rivals)[own]]
+            # A rival's mean is continuous, even where its strategies are integral.
+            alone = replace(game.restrict(own, np.full(len(own), k)), integer=game.integer & (game.owner == k))
             self._judges[k] = Certifier(alone, search.options, search.clock, search.certifier.reading, only_player=k)
         return self._judges[k], np.concatenate([y if j == k else mix.mean for j, mix in enumerate(mixtures)])
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_gnep.algebra.definiteness import gershgorin_bounds
 from pyomo_gnep.algebra.matrices import MAX_DENSE_ENTRIES, Array, connected_components, dense, entries
 from pyomo_gnep.responses.players.base import Player
 from pyomo_gnep.responses.players.quadratic import QuadraticPlayer
@@ -28,7 +29,7 @@ class IndependentParts(Route[QuadraticPlayer]):
         (rows, columns, _), (first, second, _) = entries(player.A), entries(player.Q)
         label = connected_components(n + player.linear_count, np.r_[n + rows, first], np.r_[columns, second])
         is_hard = np.zeros(len(label), bool)
-        is_hard[label[:n][player.integer | (2 * player.Q.diagonal() < abs(player.Q).sum(axis=1))]] = True
+        is_hard[label[:n][player.integer | (gershgorin_bounds(player.Q) < 0)]] = True
         label = np.select([np.bincount(label)[label] == 1, is_hard[label]], [-1, label], -2)
         label[n:][label[n:] == -1] = label[0]  # a row that mentions no variable
         if not 1 < len(labels := np.unique(label)) <= MOST_PARTS:

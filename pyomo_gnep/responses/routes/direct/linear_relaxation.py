@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_gnep.algebra.duality import dual_bound, feasible_changes, feasible_steps, sign_feasible
 from pyomo_gnep.algebra.matrices import max_norm
-from pyomo_gnep.responses.kkt_residual import sign_feasible, slacks
 from pyomo_gnep.responses.players.base import Player
 from pyomo_gnep.responses.players.quadratic import QuadraticPlayer
 from pyomo_gnep.responses.problem import Problem, Response
@@ -47,12 +47,13 @@ class LinearRelaxation(Route[QuadraticPlayer]):
             return None
         # Weak duality at the solver's prices, however well it solved.
         prices = sign_feasible(solution.multipliers * unit, problem.lower, problem.upper)
-        reduced = problem.gradient + prices @ player.A
         terms = np.abs(problem.gradient) + np.abs(prices) @ abs(player.A)
-        travel = np.where(reduced > 0, found.y - player.lb, player.ub - found.y)
-        is_endless = np.isinf(travel) & (np.abs(reduced) <= ROUNDING_ERROR * terms)
-        gap = np.abs(reduced) @ np.where(is_endless, 0.0, travel)
-        gap += np.abs(prices) @ slacks(prices, player.A @ found.y, problem.lower, problem.upper)
+        steps = feasible_steps(found.y, player.lb, player.ub)
+        changes = feasible_changes(player.A @ found.y, problem.lower, problem.upper)
+        bound = dual_bound(
+            problem.gradient, player.A, prices, steps, changes, unbounded_zero_tol=ROUNDING_ERROR * terms
+        )
+        gap = float(bound.total)
         error = ROUNDING_ERROR * terms @ np.minimum(np.abs(found.y), found.y - player.lb)
         is_fine = gap + error <= LP_RELAXATION_GAP * max(problem.accuracy.unit, abs(found.gain))
         return found.proved(self.proof, gap) if is_fine else None

@@ -6,6 +6,8 @@ from itertools import count
 
 import numpy as np
 
+from pyomo_gnep.algebra.definiteness import spectrum
+from pyomo_gnep.algebra.duality import dual_bound
 from pyomo_gnep.algebra.matrices import MAX_DENSE_VARIABLES, Array, dense
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.responses.players.base import Player
@@ -120,7 +122,7 @@ def _children(Q: Array, state: Array, y: Array) -> Iterator[Array]:
     priority = (LOOSENESS - y**2) * np.where(Q.diagonal() > 0, CONVEX_PRIORITY, 1.0)
     i = int(np.where(state == OPEN, priority, -1).argmax())
     free = np.r_[np.flatnonzero(state == FREE), i]
-    can_be_free = np.linalg.eigvalsh(Q[np.ix_(free, free)])[0] > BOX_MIN_EIGENVALUE * np.abs(Q).max()
+    can_be_free = spectrum(Q[np.ix_(free, free)], data_error=BOX_MIN_EIGENVALUE * np.abs(Q).max()).is_definite
     for choice in (-1, 1, FREE) if can_be_free else (-1, 1):
         child = state.copy()
         child[i] = choice
@@ -149,4 +151,5 @@ def _relax(Q: Array, c: Array, state: Array, clock: Clock) -> tuple[Array, float
     # The tangent plane at z bounds the relaxation, however well it was solved.
     gradient = H @ z + slope
     value = constant + z @ (gradient + slope) / 2 - shift * len(opened) / 2
-    return y, float(value - gradient @ z - np.abs(gradient).sum())
+    decrease = dual_bound(gradient, np.zeros((0, len(z))), none, (-1 - z, 1 - z), (none, none))
+    return y, float(value - decrease.total)

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from pyomo_gnep.algebra.definiteness import gershgorin_bounds, matrix_modulus
 from pyomo_gnep.algebra.matrices import Array, Matrix, dense, is_dense, max_norm
-from pyomo_gnep.responses.kkt_residual import matrix_modulus
 from pyomo_gnep.responses.players.base import Player, better
 from pyomo_gnep.responses.players.quadratic import QuadraticPlayer
 from pyomo_gnep.responses.problem import Problem, Response
@@ -57,7 +57,7 @@ class ProximalSteps(Route[QuadraticPlayer]):
             least = np.linalg.eigvalsh(Q)[0]
             identity = np.eye(len(Q))
         else:
-            least = (2 * Q.diagonal() - abs(Q).sum(axis=1)).min()  # Gershgorin's bound
+            least = gershgorin_bounds(Q).min()
             identity = sparse.eye_array(Q.shape[0])
         shift = SHIFT_FACTOR * max(-least, 0.0) + LEAST_SHIFT * abs(Q).max()
         return Q + shift * identity, shift
