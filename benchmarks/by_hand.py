@@ -49,7 +49,7 @@ class Potential:
         return np.array(solver.result.x)
 
     def response(self, k, x):
-        """The point after player k's best response by SCIP, and its relative gain. No row may be shared."""
+        """The point after player k's best response by SCIP, and its relative gain. No constraint may be shared."""
         own, scip = np.flatnonzero(self.owner == k), pyscipopt.Model()
         Q, A, rest = self.M[own][:, own].toarray(), self.A[:, own].toarray(), x * (self.owner != k)
         scip.hideOutput()

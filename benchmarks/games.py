@@ -30,7 +30,7 @@ def nonconvex(players, size, seed, rows=0):
 
 
 def planted(players, size, seed, rows=0):
-    """A nonconvex game that is shifted to have an equilibrium, at which every shared row has the price 1/2."""
+    """A nonconvex game that is shifted to have an equilibrium with the multiplier 1/2 on each shared constraint."""
     game = _draw(players, size, np.random.default_rng(seed), 0.5, rows, convex=False)
     priced = game.d + game.A.sum(axis=0) / 2
     x = np.concatenate([box_minimum(game.M[own, own], priced[own])[0] for own in game.slices])
@@ -39,12 +39,12 @@ def planted(players, size, seed, rows=0):
 
 
 def nonmonotone(players, size, seed):
-    """Convex players, coupled so strongly that gradient methods cycle, with five shared rows."""
+    """Convex players, coupled so strongly that gradient methods cycle, with five shared constraints."""
     return _draw(players, size, np.random.default_rng(seed), 1.0, 5, convex=True)
 
 
 def monotone(players, size, seed):
-    """Strongly monotone, with n/2 shared rows."""
+    """Strongly monotone, with n/2 shared constraints."""
     rng = np.random.default_rng(seed)
     game = _draw(players, size, rng, 1.0, 0, convex=True)
     shift = 0.5 - np.linalg.eigvalsh(game.M + game.M.T)[0] / 2

@@ -38,7 +38,7 @@ def is_feasible(game, x):
 
 
 def nonconvex_regret(game, x):
-    """By enumeration on a box, and by SCIP where there are rows."""
+    """By enumeration on a box, and by SCIP where there are constraints."""
     if not is_feasible(game, x):
         return np.inf
     gains = []
@@ -63,7 +63,7 @@ def _scip_minimum(Q, c, A, b):
 
 
 def box_equilibria(game):
-    """All equilibria of a generic game without rows."""
+    """All equilibria of a generic game without constraints."""
     found = []
     for faces in product(*(_free_sets(game.M[own, own]) for own in game.slices)):
         points = _stationary_points(

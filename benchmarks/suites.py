@@ -144,7 +144,7 @@ def decisions(first):
 
 def planted(first):
     """Nonconvex games with a planted equilibrium, with a limit of 20 s"""
-    yield "players×variables", "shared rows", "solved", "median time, s"
+    yield "players×variables", "shared constraints", "solved", "median time, s"
     for players, size, rows, seeds in ((5, 10, 0, 40), (20, 5, 0, 40), (3, 4, 2, 40), (5, 6, 3, 40), (100, 3, 0, 10)):
         times, solved = [], 0
         for game in (games.planted(players, size, seed, rows) for seed in range(first, first + seeds)):

@@ -1,4 +1,4 @@
-"""A judge for tiny games on [-1, 1]^n with rows A x <= b. It shares no code with the package."""
+"""A judge for tiny games on [-1, 1]^n with constraints A x <= b. It shares no code with the package."""
 
 from itertools import combinations, product
 

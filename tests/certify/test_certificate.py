@@ -27,7 +27,7 @@ def test_regrets_match_brute_force(rows, whole):
 
 @pytest.mark.parametrize("rows", [0, 1])
 def test_players_too_large_to_enumerate(rows):
-    """Two independent halves, so that the judge can enumerate. A slack row ties them, and sends the player to SCIP."""
+    """Two independent halves, so that the judge can enumerate. An inactive constraint sends the player to SCIP."""
     halves = [games.nonconvex(2, 9, seed).M[:9, :9] for seed in (0, 1)]
     d = np.random.default_rng(0).normal(size=18)
     Q = np.block([[halves[0], np.zeros((9, 9))], [np.zeros((9, 9)), halves[1]]])
@@ -49,7 +49,7 @@ def test_players_too_large_to_enumerate(rows):
         ([[2, 3], [3, 2]], [-2, -4], [0, 0], 4),
         ([[1, -1], [-1, 1]], [1, -1], [-INF, -INF], 0.5),  # singular, with a line of minima
         ([[1, -1], [-1, 1]], [1e-4, 0], [-INF, -INF], INF),
-        ([[2, 0], [0, 2e-12]], [0, -1e-5], [-INF, -INF], 25),  # a tiny slope over a long way
+        ([[2, 0], [0, 2e-12]], [0, -1e-5], [-INF, -INF], 25),  # a tiny gradient over a long way
     ],
 )
 def test_unbounded_sets(Q, d, lb, regret):
@@ -102,7 +102,7 @@ def test_a_big_m_does_not_excuse_a_violation():
     assert not check_equilibrium(m, [0.5, 0, 4]).is_feasible
 
 
-def test_an_idle_penalty_does_not_excuse_a_gain():
+def test_an_inactive_penalty_does_not_excuse_a_gain():
     game = QuadraticGame([2], [[-2, 0], [0, 0]], [0, 1e8], lb=[-1, 0], ub=1)
     assert not check_equilibrium(game, [0, 0]).is_equilibrium
     assert check_equilibrium(QuadraticGame([2], np.zeros((2, 2)), [-0.5, 1e9], lb=0), [0, 0]).regret == INF
@@ -136,7 +136,7 @@ def test_local_minima_and_saddles_are_rejected(cost, bounds, stationary):
     assert result.players[0].payoff <= min(pyo.value(cost(float(x))) for x in grid) + 1e-6
 
 
-def test_a_tie_at_the_origin_is_certified():
+def test_a_coupling_term_at_the_origin_is_certified():
     m, *_ = two_players(lambda x, y: x**3 + x**2, lambda x, y: (y - x) ** 2)
     assert check_equilibrium(m, [0, 0]).is_equilibrium
 

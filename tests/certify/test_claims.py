@@ -63,7 +63,7 @@ def logit_profit(cost):
     return lambda p, r: (p - cost) * pyo.exp(50 - p) / (1 + pyo.exp(50 - p) + pyo.exp(50 - r))
 
 
-def test_logit_pricing_in_whole_numbers():
+def test_logit_pricing_in_integers():
     model = pair(logit_profit(31), logit_profit(20), **whole(100))
     assert listed(model) == [[32, 30]] and equilibrium(model) == [32, 30]
     assert check_equilibrium(model, [0, 0]).players["a"].deviates
@@ -83,7 +83,7 @@ def test_an_exponential_that_overflows_inside_a_share():
     assert equilibrium(pair(profit(2400), profit(1440), bounds=(0, 1200))) == pytest.approx([1120, 160])
 
 
-def test_whole_flows_under_quartic_congestion():
+def test_integer_flows_under_quartic_congestion():
     def benefit(value):
         return lambda x, y: value * x - x * (1 + 0.15 * ((x + y) / 100) ** 4)
 
@@ -122,7 +122,7 @@ def test_simplifying_a_formula_keeps_its_domain(payoff, best):
     ]
 
 
-def test_a_negative_base_with_a_whole_exponent():
+def test_a_negative_base_with_an_integer_exponent():
     m = players("a")
     m.a.x, m.a.n = pyo.Var(bounds=(-3, 2)), pyo.Var(within=pyo.Integers, bounds=(1, 2))
     maximises(m.a, m.a.x**m.a.n)
@@ -165,7 +165,7 @@ def test_a_subsidy_for_small_firms_by_a_big_m(big, cubic):
     assert check_equilibrium(m, [2.001, 1, 2, 1]).violations == ["a.rule is violated"]
 
 
-def test_a_row_over_integers_holds_exactly():
+def test_a_constraint_over_integers_holds_exactly():
     model = pair(lambda x, y: x, **whole(10**8))
     model.budget = pyo.Constraint(expr=model.a.x + model.b.x <= 10**8)
     assert not check_equilibrium(model, [5e7, 5e7 + 1]).is_feasible
@@ -179,19 +179,19 @@ def test_a_penalty_for_colliding_excuses_no_gain(penalty):
     assert check_equilibrium(model, [0, 0]).regret == 5
 
 
-def test_whole_minutes_that_cannot_agree():
+def test_integer_minutes_that_cannot_agree():
     model = pair(lambda x, y: -((x - y) ** 2), lambda x, y: -((x + y - 1441) ** 2), **whole(1440))
     assert solve(model).status == "no_equilibrium"
 
 
-def test_cournot_in_whole_units_by_the_ten_thousand():
+def test_cournot_in_integer_units_by_the_ten_thousand():
     model = pair(lambda x, y: x * (30_000 - x - y), **whole(30_000))
     assert listed(model) == [[9999, 10001], [10000, 10000], [10001, 9999]]
 
 
 @pytest.mark.parametrize("penalty", [1e6, 1e9, 1e12])
 @pytest.mark.parametrize("cubic", [0, 1e-12])
-def test_a_narrow_valley_excuses_no_gain(penalty, cubic):
+def test_ill_conditioning_excuses_no_gain(penalty, cubic):
     m = players()
     m.a.sold, m.a.made, m.b.q = (pyo.Var(bounds=(0, 100)) for _ in range(3))
     maximises(m.a, m.a.sold * (100 - m.a.sold - m.b.q) - 10 * m.a.made - penalty * (m.a.sold - m.a.made) ** 2)
@@ -201,7 +201,7 @@ def test_a_narrow_valley_excuses_no_gain(penalty, cubic):
     assert equilibrium(m) == pytest.approx([30, 30, 30], abs=0.05)
 
 
-def test_an_idle_penalty_on_a_slack_excuses_no_gain():
+def test_an_inactive_penalty_on_a_slack_excuses_no_gain():
     m = players("a")
     m.a.x, m.a.over = pyo.Var(bounds=(0, 100)), pyo.Var(bounds=(0, None))
     m.a.soft = pyo.Constraint(expr=m.a.x - m.a.over <= 52)
@@ -218,7 +218,7 @@ def test_outbidding_from_a_start(loss, start):
     assert solve(model, time_limit=1).status in ("not_found", "no_equilibrium")
 
 
-def test_an_idle_penalty_does_not_make_a_point_variational():
+def test_an_inactive_penalty_does_not_make_a_point_variational():
     m = players()
     for firm in m.a, m.b:
         firm.x, firm.slack = pyo.Var(bounds=(0, 10)), pyo.Var(bounds=(0, None))
@@ -301,7 +301,7 @@ def spoil(request, monkeypatch):
     return lambda change: monkeypatch.setattr(owner, name, lambda *given, **more: change(exact(*given, **more)))
 
 
-def test_a_solvers_point_that_misses_a_row_is_repaired(spoil):
+def test_a_solvers_point_that_violates_a_constraint_is_repaired(spoil):
     spoil(lambda outcome: replace(outcome, x=outcome.x + 1e-6))
     assert check_equilibrium(lot_sizing()).regret == pytest.approx(540)
 
@@ -360,7 +360,7 @@ def test_a_loose_tolerance_gives_epsilon_equilibria_and_says_so():
     assert "ε-equilibrium" in solve(model, tol=1e-3).message
 
 
-def test_a_zero_payoff_leaves_room_for_a_rounded_point():
+def test_a_zero_payoff_tolerates_a_rounded_point():
     tracking = pair(lambda x, y: -((x - y / 3) ** 2), lambda x, y: -((x - 2) ** 2))
     assert check_equilibrium(tracking, [0.6666667, 2]).is_equilibrium
     assert not check_equilibrium(tracking, [0.6667, 2]).is_equilibrium
@@ -370,7 +370,7 @@ def test_a_zero_payoff_leaves_room_for_a_rounded_point():
     assert check_equilibrium(QuadraticGame.from_bimatrix(A, -A), thirds, tol=1e-3).is_equilibrium
 
 
-def test_the_model_has_the_last_word():
+def test_a_point_is_checked_on_the_original_model():
     """Reading drops a term that is multiplied by zero. The model cannot be evaluated where that term is undefined."""
     m = pair(lambda x, y: -((x + 1) ** 2), bounds=(-2, 2))
     m.rate = pyo.Param(initialize=0, mutable=True)
@@ -423,7 +423,7 @@ def test_a_budget_in_decimals_can_be_spent_to_the_last_item():
     assert equilibrium(m) == [1, 1, 1]
 
 
-def test_an_unstable_shared_state_drowns_no_gain_and_refutes_no_answer():
+def test_an_unstable_shared_state_hides_no_gain_and_refutes_no_answer():
     steps, growth = 15, 4
     m = players()
     m.state = pyo.Var(range(steps + 1))
@@ -471,7 +471,7 @@ def test_what_happens_beyond_the_range_of_intervals_is_not_denied():
     assert best_at_2e47.unbounded_player is None and "below 1e+30" in best_at_2e47.message
 
 
-def test_a_regret_bound_covers_the_rounding_of_a_stiff_tie():
+def test_a_regret_bound_covers_the_rounding_of_a_large_coupling_term():
     m = pair(lambda x, y: x * (18000 - 2 * x - 3 * y), lambda x, y: x * (1200 - x + 2 * y), bounds=(0, None))
     m.b.made = pyo.Var(bounds=(0, None))
     m.b.payoff.expr -= 1e11 * (m.b.x - m.b.made) ** 2 + 86 * m.b.made
@@ -480,7 +480,7 @@ def test_a_regret_bound_covers_the_rounding_of_a_stiff_tie():
     assert check_equilibrium(m, [rival, now, now]).players["b"].regret_bound >= (best - now) ** 2
 
 
-def test_an_equilibrium_on_a_big_m_row_is_not_stepped_over():
+def test_an_equilibrium_on_a_big_m_constraint_is_not_stepped_over():
     m = pair(lambda x, y: x * (8.3 - x - y) - 0.76 * x**1.5, bounds=(0, 10))
     m.b.x.domain = pyo.Integers
     for firm in (m.a, m.b):
@@ -490,13 +490,13 @@ def test_an_equilibrium_on_a_big_m_row_is_not_stepped_over():
     assert listed(m) == [[2, 1, 2, 1]]
 
 
-def test_a_deviation_cannot_slip_through_a_flat_curved_row():
+def test_a_deviation_cannot_slip_through_a_flat_nonlinear_constraint():
     m = pair(lambda x, y: x, lambda x, y: 5000 * x - pyo.exp(x), bounds=(0, 5))
     m.disc = pyo.Constraint(expr=m.a.x**2 + m.b.x**2 <= 16)
     assert check_equilibrium(m, [4, 0]).regret < 0.01
 
 
-def test_the_curvature_of_a_hinge_excuses_no_slope_below_its_kink():
+def test_the_curvature_of_a_hinge_excuses_no_gradient_below_its_kink():
     def profit(x, y):
         excess = x + y - 5.5
         return x * (8.2 - x - y) - 1e8 * ((excess + abs(excess)) / 2) ** 2
@@ -510,7 +510,7 @@ def test_a_payoff_survives_an_overflow_in_a_product():
     assert check_equilibrium(model, [0, 0]).players["a"].payoff == pytest.approx(-5000 * 370)
 
 
-def test_a_flat_valley_of_a_stiff_tie_hides_no_gain():
+def test_the_flat_direction_of_a_large_coupling_term_hides_no_gain():
     m = pair(lambda x, y: x * (35 - 3 * y), lambda x, y: x * (13 - y), bounds=(0, 20))
     for firm in (m.a, m.b):
         firm.made = pyo.Var(bounds=(0, 20))
@@ -521,14 +521,14 @@ def test_a_flat_valley_of_a_stiff_tie_hides_no_gain():
     assert certificate.players["a"].regret == pytest.approx(8.3 * (33.7 - 3 * 11.2305), rel=1e-7)
 
 
-def test_the_curvature_at_the_edge_of_a_root_excuses_no_slope():
+def test_the_curvature_at_the_edge_of_a_root_excuses_no_gradient():
     m = pair(lambda x, y: x * (pyo.sqrt(97.5 - x - y) - 3.9), bounds=(0, 100))
     for short in (0.0, 3e-14, 1e-12):
         certificate = check_equilibrium(m, [80.45110915, 97.5 - 80.45110915 - short])
         assert not certificate.is_equilibrium and (certificate.regret > 400 or not short)
 
 
-def test_a_firm_that_stays_out_cannot_gain_from_the_room_on_its_switch(monkeypatch):
+def test_a_firm_that_stays_out_cannot_gain_from_the_tolerance_on_its_indicator_constraint(monkeypatch):
     m = pair(lambda x, y: x * ((340 / (x + y)) ** (2 / 3) - 3.6), lambda x, y: x * ((340 / (x + y)) ** (2 / 3) - 4.7))
     for firm in (m.a, m.b):
         firm.x.setlb(0)
@@ -540,7 +540,7 @@ def test_a_firm_that_stays_out_cannot_gain_from_the_room_on_its_switch(monkeypat
     assert [result.x.round(4).tolist() for result in found] == [[9.5795, 1, 0, 0]]
 
 
-def test_an_overflow_does_not_meet_a_row():
+def test_an_overflow_does_not_satisfy_a_constraint():
     m = pair(lambda p, r: (p - 5.9) * pyo.exp(5 - p / 3) / (1 + pyo.exp(5 - p / 3)), **whole(None))
     m.disc = pyo.Constraint(expr=m.a.x**2 + m.b.x**2 <= 125)
     assert check_equilibrium(m, [2, 11]).is_equilibrium

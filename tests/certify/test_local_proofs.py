@@ -58,7 +58,7 @@ def test_a_stationary_point_that_is_no_minimum_is_left(cost, start):
     assert result.status in ("equilibrium", "local_equilibrium") and abs(result.x).max() > 0.4
 
 
-def test_the_curvature_of_a_row_counts():
+def test_the_curvature_of_a_constraint_counts():
     """The lowest point of a circle is a minimum and its highest is not, though the cost is linear at both."""
     m = pyo.ConcreteModel()
     m.x = pyo.Var([0, 1], initialize={0: 0, 1: 1})
@@ -67,25 +67,25 @@ def test_the_curvature_of_a_row_counts():
 
 
 def test_a_kink_at_a_bound_is_not_taken_for_pressure_on_it():
-    """At zero the mean of the two slopes presses on the bound, but the one within the bounds leads away."""
+    """At zero the mean of the one-sided derivatives points at the bound, but the feasible one leads away."""
     m = pyo.ConcreteModel()
     m.x = pyo.Var(bounds=(0, 2), initialize=0)
     m.profit = pyo.Objective(expr=3 * abs(m.x) - 2 * m.x - 0.1 * m.x**2, sense=pyo.maximize)
     assert solve(m, proof="local").x == pytest.approx([2])
 
 
-def test_a_final_state_that_nothing_depends_on_needs_no_exact_zero_price():
+def test_a_final_state_that_nothing_depends_on_needs_no_exact_zero_multiplier():
     assert solve(applications.trajectories(4, 1001), proof="local").status == "local_equilibrium"
 
 
-def test_a_faint_slope_does_not_hold_a_variable_that_gains_by_any_real_move():
+def test_a_tiny_gradient_does_not_fix_a_variable_that_gains_by_any_real_move():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(bounds=(0, 2), initialize=0)
     m.profit = pyo.Objective(expr=m.x**2 - 1e-6 * pyo.exp(m.x), sense=pyo.maximize)
     assert solve(m, proof="local").x == pytest.approx([2])
 
 
-def test_a_stiff_tie_at_the_bounds_opens_a_valley():
+def test_a_large_coupling_term_at_the_bounds_opens_a_flat_direction():
     """Each variable alone is held, one by its bound and one by the penalty. Together they gain."""
     m = pyo.ConcreteModel()
     m.sold, m.made = pyo.Var(bounds=(0, 10), initialize=0), pyo.Var(bounds=(0, 10), initialize=0)

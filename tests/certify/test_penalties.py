@@ -33,11 +33,11 @@ def test_the_cheaper_plant_meets_a_penalised_demand(penalty, demand):
         (lambda x, y: -x - 2 * y + 1e7 * (x + y - 8) + 1e7 * abs(x + y - 8), [4, 4]),
     ],
 )
-def test_a_penalty_on_every_variable_hides_no_gain_along_its_valley(cost, point):
+def test_a_penalty_on_every_variable_hides_no_gain_along_its_flat_direction(cost, point):
     assert not check_equilibrium(two_plants(cost), point, time_limit=2).is_equilibrium
 
 
-def test_the_best_equilibrium_does_not_slide_along_the_valley():
+def test_the_best_equilibrium_does_not_slide_along_a_flat_direction():
     m = two_plants(lambda x, y: x + 2 * y + 1e10 * (x + y - 8) ** 2)
     assert optimize_equilibrium(m, m.firm.y, pyo.maximize, time_limit=1).objective == pytest.approx(0, abs=1e-4)
 
@@ -58,13 +58,13 @@ def two_optima(rival, penalty, kind, domain):
 @pytest.mark.parametrize("domain", [pyo.Reals, pyo.Integers])
 @pytest.mark.parametrize("kind", PENALTIES)
 @pytest.mark.parametrize("penalty", [1e10, 1e13, 1e17])
-def test_a_stiff_penalty_does_not_hide_the_better_of_two_optima(penalty, kind, domain):
+def test_a_large_penalty_does_not_hide_the_better_of_two_optima(penalty, kind, domain):
     assert not check_equilibrium(two_optima(4.905 + 5e-5, penalty, kind, domain), [10, 10], time_limit=1).is_equilibrium
 
 
 @pytest.mark.parametrize("domain", [pyo.Reals, pyo.Integers])
 @pytest.mark.parametrize("kind", PENALTIES)
-def test_the_better_optimum_beside_a_stiff_penalty_is_certified(kind, domain):
+def test_the_better_optimum_beside_a_large_penalty_is_certified(kind, domain):
     assert check_equilibrium(two_optima(4.9, 1e10, kind, domain), [10, 10]).is_equilibrium
 
 
@@ -89,7 +89,7 @@ def test_an_optimum_inside_the_kink_of_a_penalty_is_not_lost(penalty):
     assert firm.deviates and firm.best_response == pytest.approx([4.4, 5.9, 1], abs=0.05)
 
 
-def test_two_tied_integers_gain_by_a_step_together():
+def test_two_coupled_integers_gain_by_a_step_together():
     """Along the tie the cost is x·(x − 7606), so the last step gains 1 of 14 million."""
     m = two_plants(lambda x, y: x * (x - 8296) + 690 * y + 1e10 * (x - y) ** 2, 5000, pyo.Integers)
     certificate = check_equilibrium(m, [3802, 3802], time_limit=3)

@@ -90,7 +90,7 @@ def test_intervals_enclose_every_value():
 
 @np.errstate(all="ignore")
 def test_lower_bounds_and_domains_hold_at_random_points():
-    """With a share, a penalty and a row, each of which has a bound of its own."""
+    """With a share, a penalty and a constraint, each of which has a bound of its own."""
     for seed in range(600):
         rng = np.random.default_rng(seed)
         f, g, z, row = (random_function(rng, depth) for depth in (3, 1, 1, 1))

@@ -132,7 +132,7 @@ def test_the_rc_suffix_is_the_worth_of_a_bound(load_solutions):
     assert NewSolverFactory("gnep_dc").solve(m).solution_loader.get_reduced_costs()[x] == approx(2)
 
 
-def test_a_closed_plant_has_the_least_price_that_explains_it():
+def test_a_closed_plant_has_the_least_multiplier_that_explains_it():
     m, x, _ = duopoly()
     x.setub(1)
     m.player[0].opens = pyo.Var(within=pyo.Binary)

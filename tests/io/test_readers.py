@@ -179,7 +179,7 @@ def test_a_data_file_in_capitals(write):
     assert read_python(write("M.PY", source), write("D.DAT", "param top := 5 ;\n")).top.value == 5
 
 
-def test_a_doubtful_decimal_mark_is_settled_by_the_option(write):
+def test_an_ambiguous_decimal_mark_is_settled_by_the_option(write):
     path = write("a.csv", "1,250;2\n3;4\n")
     with pytest.raises(ModelError, match="line 1: in '1,250'"):
         read_csv(path, path)

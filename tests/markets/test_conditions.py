@@ -217,7 +217,7 @@ def test_a_leader_who_gains_without_bound():
     assert solve(m).unbounded_player == "gain"
 
 
-def test_rows_that_change_after_a_transformation_are_not_passed_over():
+def test_constraints_that_change_after_a_transformation_are_not_passed_over():
     m = transformed(classics.nonnegative(classics.billups, [0]), "mpec.standard_form")
     for rename, message in ((False, r"core\.scale_model leaves"), (True, "marked as half")):
         with pytest.raises(ModelError, match=message):

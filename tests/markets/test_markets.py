@@ -169,7 +169,7 @@ def test_an_exchange_economy(normalised, as_equality):
     assert normalised != "sum" or prices.sum() == pytest.approx(1)
 
 
-def test_a_shared_constraint_beside_a_market_has_its_own_price():
+def test_a_shared_constraint_beside_a_market_has_its_own_multiplier():
     m = market(RISING, FORMS["one bound"])
     m.pipe = pyo.Constraint(expr=sum(m.firm[:].q) <= 5)
     result = equilibrium(m, equilibrium="variational")
@@ -199,7 +199,7 @@ def test_indivisible_plants_can_have_one(firms):
     assert result.markets[0].price == pytest.approx(6.5) and sum(result.x[2::2]) == 2
 
 
-def test_whole_units_are_listed_with_their_prices():
+def test_integer_units_are_listed_with_their_prices():
     m = market([lambda q: q**2], lambda p, s: (s == 10 - p, p), within=pyo.Integers, bounds=(0, 9))
     found = find_equilibria(m)
     assert found.complete and [result.x.round(9).tolist() for result in found] == [[7, 3]]

@@ -31,7 +31,7 @@ def firm_model():
     return m
 
 
-def test_instances_of_an_abstract_model_tied_by_their_own_constraints(tmp_path):
+def test_instances_of_an_abstract_model_coupled_by_their_own_constraints(tmp_path):
     market = pyo.ConcreteModel()
     for name, cost in (("a", 0), ("b", 3)):
         (tmp_path / "firm.dat").write_text(f"param cost := {cost};")
@@ -74,7 +74,7 @@ def flat_duopoly():
     return m
 
 
-def test_add_player_with_slices_and_an_own_constraint_that_mentions_a_rival():
+def test_add_player_with_slices_and_an_own_constraint_that_depends_on_a_rival():
     m = flat_duopoly()
     add_player(m, "A", objective=m.profit["a"], variables=[m.q[:, "a"]], constraints=[m.limit])
     add_player(m, "B", objective=m.profit["b"], variables=m.q[:, "b"])
@@ -195,7 +195,7 @@ def test_players_anticipate_a_price_variable(demand, output, price):
     assert "price" in check_equilibrium(m).violations[0]
 
 
-def test_a_price_cap_binds_the_players_who_move_the_price():
+def test_a_price_cap_applies_to_the_players_who_move_the_price():
     m = cournot.build()
     m.limit = 1000
     m.price.setub(28)

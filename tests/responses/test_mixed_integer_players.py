@@ -57,7 +57,7 @@ def test_a_named_solver_takes_quadratic_responses():
     assert result.status == "equilibrium" and Potential(model).regret(result.x) < 1e-6
 
 
-def test_a_named_solver_is_challenged(monkeypatch):
+def test_a_named_solver_is_cross_checked(monkeypatch):
     from pyomo_gnep.subsolvers.solution import GlobalOutcome
 
     monkeypatch.setattr(

@@ -76,7 +76,7 @@ def test_a_cost_that_is_carried_as_a_state(steps):
     assert proved(m).players[0].payoff == pytest.approx(np.cosh(1))
 
 
-def test_a_nonconvex_row_counts_only_while_it_is_active():
+def test_a_nonconvex_constraint_counts_only_while_it_is_active():
     m = game(1, 6, lambda x, total: sum((v - 1) ** 2 for v in x) + 1, initialize=2)
     x = m.player[0].x
     m.radius = pyo.Param(initialize=1, mutable=True)

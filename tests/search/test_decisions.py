@@ -31,7 +31,7 @@ def test_generic_box_games(players, size, seed):
 @pytest.mark.parametrize("sizes", [[1, 1], [1, 1, 1], [2, 1]])
 @pytest.mark.parametrize("rows", [0, 1, 2])
 @pytest.mark.parametrize("whole", [False, True])
-def test_small_games_with_ties_and_shared_rows(sizes, rows, whole):
+def test_small_games_with_ties_and_shared_constraints(sizes, rows, whole):
     for seed in range(20):
         game = brute_force.random_game(seed, sizes, rows, whole)
         known, result, found = brute_force.some_equilibria(game), solve(game), find_equilibria(game)
@@ -151,12 +151,12 @@ def test_integer_games(seed, shared):
     assert solve(model).status == ("equilibrium" if expected else "no_equilibrium")
 
 
-def test_a_shared_row_over_integers_has_no_price():
+def test_a_shared_constraint_over_integers_has_no_multiplier():
     with pytest.raises(ModelError, match="integer"):
         solve(integer_game(0, 1)[1], equilibrium="variational")
 
 
-def test_entry_with_room_for_one():
+def test_entry_with_capacity_for_one():
     m, *_ = duopoly()
     for firm in m.player.values():
         firm.enters = pyo.Var(within=pyo.Binary)

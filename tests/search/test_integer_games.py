@@ -24,7 +24,7 @@ def alone(request, monkeypatch):
 
 
 def integer_game(seed):
-    """Two players with ties, a row each, and sometimes a shared one. Returns the model and its equilibria."""
+    """Two players with ties, a constraint each, and sometimes a shared one. Returns the model and its equilibria."""
     rng = np.random.default_rng(seed)
     size, low, high = [(5, 0, 1), (2, -2, 3), (3, 0, 2)][seed % 3]
     n, unit = 2 * size, (1, 0.1)[seed % 2]
@@ -119,7 +119,7 @@ def test_a_large_knapsack_game_is_solved():
 
 @pytest.mark.parametrize("seed", range(20))
 def test_knapsack_responses_match_enumeration(seed):
-    """With weights of either sign that are not whole, several copies, squares, and a row of either sense."""
+    """With weights of either sign that are fractional, several copies, squares, and a constraint of either sense."""
     rng = np.random.default_rng(seed)
     low = rng.integers(-1, 1, 8)
     high = low + rng.choice([1, 1, 1, 2, 5], 8)

@@ -118,13 +118,13 @@ def test_a_tax_on_value_is_found_by_descent():
     assert (m.lead.value, result.objective) == approx((2 / 3, 64 / 3), rel=1e-4) and result.bound >= result.objective
 
 
-def test_a_wide_range_of_whole_taxes():
+def test_a_wide_range_of_integer_taxes():
     m = followers(lambda m, i, q: (13 - m.total - m.lead) * q, bounds=(0, 10**6), within=pyo.Integers)
     result = lead(m, m.lead * m.total)
     assert result.is_optimal and result.objective == approx(28)
 
 
-def test_decisions_end_on_their_own_curved_budget():
+def test_decisions_end_on_their_own_nonlinear_budget():
     """The total is (24 + s + 2t)/3, which on the disc of radius √5 is largest at (1, 2)."""
     m = followers(lambda m, i, q: (12 - m.total) * q)
     m.aid = pyo.Var([0, 1], bounds=(0, 5))
@@ -136,7 +136,7 @@ def test_decisions_end_on_their_own_curved_budget():
     assert list(result.decisions.values()) == approx([1, 2], rel=1e-4) and check_equilibrium(m)
 
 
-def test_a_few_whole_decisions_are_proved_one_by_one():
+def test_a_few_integer_decisions_are_proved_one_by_one():
     """Each level of investment gives a linear-quadratic game, though together they do not."""
     m = followers(lambda m, i, q: (12 - m.total) * q - (4 - m.lead) * q**2 / 2, bounds=(0, 4), within=pyo.Integers)
     result = lead(m, m.total - m.lead**2 / 4)
@@ -204,7 +204,7 @@ def test_the_examples_against_brute_force():
     assert optimize_equilibrium(m, m.welfare, pyo.maximize, m.tax).is_optimal
 
 
-def test_an_idle_penalty_does_not_widen_the_gap():
+def test_an_inactive_penalty_does_not_widen_the_gap():
     """Any common choice is an equilibrium. The start, (0, 0), is a stationary point of the objective, and its worst."""
     m, x, y = two_players(lambda x, y: (x - y) ** 2, lambda x, y: (x - y) ** 2)
     m.player[0].slack = pyo.Var(bounds=(0, 1))

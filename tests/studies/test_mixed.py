@@ -89,7 +89,7 @@ def test_a_nonlinear_term_is_averaged_over_the_profiles_of_two_rivals():
     assert [player.payoff for player in players] == pytest.approx(np.array([1, 1, -1]) * (1 + math.e) / 4)
 
 
-def test_a_curved_row_keeps_atoms_apart():
+def test_a_nonlinear_constraint_keeps_atoms_apart():
     """The evader goes to the ends of its ellipse, and the pursuer waits at the centre."""
     m = pyo.ConcreteModel()
     m.p, m.e = pyo.Block(), pyo.Block()
@@ -139,7 +139,7 @@ def test_coupled_games_are_refused_with_the_reason():
         find_mixed_equilibrium(pursuit(), proof="local")
 
 
-def test_a_shared_row_that_always_holds_couples_nobody():
+def test_a_shared_constraint_that_always_holds_couples_nobody():
     m = pursuit()
     m.slack = pyo.Constraint(expr=sum(m.player[:].x) <= 2)
     m.price = pyo.Var(within=pyo.NonNegativeReals)

@@ -99,7 +99,7 @@ def test_a_suffix_that_is_added_later_is_filled():
     assert m.dual[m.cap] == approx(14)
 
 
-def test_the_recorded_model_still_has_the_last_word(monkeypatch):
+def test_the_recorded_model_is_still_checked_as_written(monkeypatch):
     m, solver = market(), pyo.SolverFactory("gnep_dc_persistent")
     for choke in range(100, 106):
         m.choke = choke

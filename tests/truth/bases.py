@@ -123,12 +123,12 @@ def congestion(game, draw):
 
 
 def commons(game, draw):
-    """The payoffs are undefined beyond the stock, whether or not a row says so."""
+    """The payoffs are undefined beyond the stock, whether or not a constraint says so."""
     stock, power, stated = draw.level(0.8, 2, game.top), draw.one_of(0.5, 0.5, 0.3, 1.5), draw.chance(0.6)
     if stated:
         game.require("stock", game.supply, "<=", stock)
     sales = _sell(game, draw, (stock - game.supply) ** power, stock**power)
-    return f"stock {stock}{' as a row' * stated}, power {power}, {sales}"
+    return f"stock {stock}{' as a constraint' * stated}, power {power}, {sales}"
 
 
 def public_good(game, draw):
@@ -241,7 +241,7 @@ def projects(game, draw):
             weights = [draw.randint(1, 9) for _ in range(items)]
             load = total(weight * x for weight, x in zip(weights, player.variables))
             game.require("knapsack", load, "<=", round(0.6 * sum(weights)), player)
-            numbers.append(game.rows[-1])
+            numbers.append(game.constraints[-1])
     return str(numbers)
 
 

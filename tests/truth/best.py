@@ -33,7 +33,7 @@ class Best:
 def seek_best(trial, seed, time_limit):
     game, rng, model = trial.game, np.random.default_rng(seed), build_model(trial.game)
     first = game.players[0]
-    can_lead = len(game.players) > 1 and not any(row.owner is first for row in game.rows)
+    can_lead = len(game.players) > 1 and not any(constraint.owner is first for constraint in game.constraints)
     leads = can_lead and seed % LEADER_SHARE == 0
     best = Best(rng.normal(size=len(game.span)), float(rng.choice([0, 2, -2])), game.span, leads)
     variables = [model.find_component(variable.head) for variable in game.variables]
@@ -70,6 +70,6 @@ def is_optimal(trial):
         yield f"{result.objective} is called optimal, with a bound of only {result.bound}"
     for x in trial.judge.equilibria:
         size = np.maximum(np.abs(x) / best.span, 1.0)
-        room = PLACE_ERROR * (np.abs(best.linear) + abs(best.product) * size.max()) @ (size * ~trial.game.integer)
-        if best.value(x) < result.bound - room - 1e-9:
+        tolerance = PLACE_ERROR * (np.abs(best.linear) + abs(best.product) * size.max()) @ (size * ~trial.game.integer)
+        if best.value(x) < result.bound - tolerance - 1e-9:
             yield f"no equilibrium is said to be below {result.bound:.9g}, but {shown(x)} has {best.value(x):.9g}"

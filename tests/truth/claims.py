@@ -36,7 +36,7 @@ def price(trial):
     if game.price and trial.status == "equilibrium":
         values = measure.symbols(game, trial.solved.x) | {game.price: np.longdouble(trial.price)}
         left, right = (side.at(values, PLAIN) if isinstance(side, Formula) else side for side in game.price.equality)
-        if not abs(left - right) <= measure.ROW_SHARE * (1 + abs(left) + abs(right) + abs(trial.solved.x).sum()):
+        if not abs(left - right) <= measure.CONSTRAINT_SHARE * (1 + abs(left) + abs(right) + abs(trial.solved.x).sum()):
             yield f"the model's price is {trial.price}, where its equality reads {float(left):g} == {float(right):g}"
 
 
@@ -68,8 +68,8 @@ def complete(trial):
 def feasibility(trial):
     for answer in trial.checks:
         if answer.result.is_feasible:
-            if flaw := measure.violation(trial.game, answer.x):
-                yield f"{answer} is called feasible, but it {flaw}"
+            if violation := measure.violation(trial.game, answer.x):
+                yield f"{answer} is called feasible, but it {violation}"
         elif measure.is_playable(trial.game, answer.x) and not measure.is_on_a_domain_edge(trial.game, answer.x):
             yield f"{answer} is feasible, but is said to have {answer.result.violations}"
 

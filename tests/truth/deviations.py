@@ -54,7 +54,7 @@ def deviations(game, player, x, precision=1e-5, draws=None):
     With `draws`, pairs of a probability and a point, the payoffs are expected values.
     """
     own = game.columns(player)
-    edges = [row.difference for row in game.rows if row.binds(player)] + player.creases
+    edges = [constraint.difference for constraint in game.constraints if constraint.applies_to(player)] + player.kinks
     movable = [variable for variable in player.variables if variable.reach > 1 or not variable.integer]
 
     def tried(points):

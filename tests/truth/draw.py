@@ -28,7 +28,7 @@ class Draw(random.Random):
         return [self.number(low, high, unit) for _ in game.players]
 
     def level(self, low, high, unit):
-        """A limit on decisions: a whole number or a half, so that a row over integers has no rounding tie."""
+        """A limit on decisions: a whole number or a half, so that a constraint over integers has no rounding tie."""
         return max(1, round(self.uniform(low, high) * unit)) + self.one_of(0, 0, 0, 0.5)
 
     def penalty(self):

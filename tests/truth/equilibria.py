@@ -14,12 +14,12 @@ APART = 1e-3  # a shorter move, as a share of the range, may rightly tie
 
 
 def feasible_points(game, rng):
-    """Playable points, from corners, random points, and their shadows on the rows."""
+    """Playable points, from corners, random points, and their shadows on the constraints."""
     shares = np.concatenate([rng.integers(0, 2, (30, len(game.span))), rng.random((60, len(game.span))) ** 2])
     points = game.clipped(game.lower + shares * game.span)
-    for row in game.rows:
-        points = with_edges(game, points, [row.difference], game.variables)
-        points = rng.permutation(points[measure.holds([row], measure.symbols(game, points))])[:200]
+    for constraint in game.constraints:
+        points = with_edges(game, points, [constraint.difference], game.variables)
+        points = rng.permutation(points[measure.holds([constraint], measure.symbols(game, points))])[:200]
     points = np.concatenate([points, _table(game, COARSE_CELLS)[0][:20]])
     return points[measure.is_playable(game, points)]
 

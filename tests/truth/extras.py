@@ -44,7 +44,7 @@ def hinge_penalty(game, draw, players):
     for player in players:
         excess = (game.supply if shared else player.x) - limit
         player.pays(rate * positive_part(excess) ** power)
-        player.creases.append(excess)
+        player.kinks.append(excess)
     return f"{rate:g} over {limit}{' in all' * shared}, power {power}"
 
 
@@ -57,13 +57,13 @@ def slack_penalty(game, draw, players):
     return f"{rate:g} over {limit}"
 
 
-def quadratic_tie(game, draw, players):
+def quadratic_coupling(game, draw, players):
     """Sales are tied to output by a penalty instead of an equality."""
     rate, cost = draw.penalty(), draw.number(0.05, 0.5, game.worth / game.top)
     for player in players:
         made = player.decides("made", game.top, game.bounded)
         player.pays(cost * made, rate * (player.x - made) ** 2)
-        player.creases.append(player.x - made)
+        player.kinks.append(player.x - made)
     return f"{rate:g}, cost {cost}"
 
 
@@ -126,5 +126,5 @@ def windfall(game, draw, players):
 
 # With their weights in the draw.
 FOR_CHOICES = {lead_bonus: 2, imitation: 1, hinge_penalty: 2, soft_capacity: 1}
-FOR_POSITIONS = FOR_CHOICES | {imitation: 2, soft_capacity: 3, slack_penalty: 2, quadratic_tie: 1.5, edge_root: 1}
+FOR_POSITIONS = FOR_CHOICES | {imitation: 2, soft_capacity: 3, slack_penalty: 2, quadratic_coupling: 1.5, edge_root: 1}
 FOR_QUANTITIES = FOR_POSITIONS | {fixed_cost: 4, subsidy: 2, advertising: 1.5, economies_of_scale: 2}

@@ -14,7 +14,7 @@ class Player:
     integer: bool  # the kind of its variables, unless a part says otherwise
     variables: list = field(default_factory=list)
     terms: list = field(default_factory=list)
-    creases: list = field(default_factory=list)  # formulas that are zero on a kink or a valley that a grid would miss
+    kinks: list = field(default_factory=list)  # formulas that are zero on a kink or a ridge that a grid would miss
     growth: Formula | None = None  # the payoff is unbounded exactly where this is positive
 
     # The model's objective is sign * scale * payoff + constant.
@@ -46,7 +46,7 @@ class Player:
 
 
 @dataclass(eq=False)
-class Row:
+class Constraint:
     name: str
     left: Formula
     relation: str  # "<=", ">=" or "=="
@@ -64,7 +64,7 @@ class Row:
     def excess(self, difference):
         return abs(difference) if self.relation == "==" else difference if self.relation == "<=" else -difference
 
-    def binds(self, player):
+    def applies_to(self, player):
         return self.owner is player if self.owner else not self.difference.variables.isdisjoint(player.variables)
 
 
@@ -76,7 +76,7 @@ class Game:
     bounded: bool = True  # whether the main decisions have upper bounds
     family: str = ""
     parts: list = field(default_factory=list)
-    rows: list = field(default_factory=list)
+    constraints: list = field(default_factory=list)
     price: Price | None = None
     never_settles: bool = False  # has no equilibrium by construction
 
@@ -84,7 +84,7 @@ class Game:
         return self.players[(self.players.index(player) + 1) % len(self.players)]
 
     def require(self, name, left, relation, right, owner=None, implied=False):
-        self.rows.append(Row(f"{name}{len(self.rows)}", left, relation, right, owner, implied))
+        self.constraints.append(Constraint(f"{name}{len(self.constraints)}", left, relation, right, owner, implied))
 
     @property
     def supply(self):
@@ -103,7 +103,11 @@ class Game:
             lines.append(f"{p.name} {sense} {p.constant:g} + {p.sign * p.scale:g} * sum of {p.terms}")
         if self.price:
             lines.append("{} == {}, price's lower bound {}".format(*self.price.equality, self.price.lower))
-        lines += [f"{row} ({row.owner.name if row.owner else 'shared'})" for row in self.rows if not row.implied]
+        lines += [
+            f"{constraint} ({constraint.owner.name if constraint.owner else 'shared'})"
+            for constraint in self.constraints
+            if not constraint.implied
+        ]
         return "\n".join(lines)
 
     # The rest is for a finished game. A point is an array in the order of `variables`.

@@ -1,9 +1,9 @@
-"""From a seed to a game: domain x base payoff x extras x rows x rewriting."""
+"""From a seed to a game: domain x base payoff x extras x constraints x rewriting."""
 
 from . import bases, extras
+from .constraints import CONSTRAINTS
 from .draw import Draw, tidy
 from .game import Game, Player
-from .rows import ROWS
 
 MOST_VARIABLES = 3  # a player
 
@@ -15,9 +15,9 @@ def generate(seed):
     game = _players(draw, domain, base)
     game.family = base.__name__
     game.parts.append(f"{base.__name__}({base(game, draw)})")
-    if not game.never_settles:  # an extra or a row could settle it
+    if not game.never_settles:  # an extra or a constraint could settle it
         _add_extras(game, draw, base)
-        _add_rows(game, draw)
+        _add_constraints(game, draw)
     _rewrite(game, draw)
     _set_start(game, draw)
     return game
@@ -51,11 +51,11 @@ def _add_extras(game, draw, base):
             game.parts.append(f"{extra.__name__}[{names}]({extra(game, draw, players)})")
 
 
-def _add_rows(game, draw):
-    before = len(game.rows)
+def _add_constraints(game, draw):
+    before = len(game.constraints)
     for _ in range(draw.weighted({0: 60, 1: 34, 2: 6})):
-        draw.weighted(ROWS)(game, draw)
-    game.parts += map(repr, game.rows[before:])
+        draw.weighted(CONSTRAINTS)(game, draw)
+    game.parts += map(repr, game.constraints[before:])
 
 
 def _rewrite(game, draw):

@@ -34,8 +34,8 @@ class Judge:
 
     def objection(self, x, returned=False, nearby=False, players=None):
         """Why x is not an equilibrium beyond doubt, or None. `nearby` counts short moves only."""
-        if flaw := measure.violation(self.game, x, returned=returned):
-            return f"it {flaw}"
+        if violation := measure.violation(self.game, x, returned=returned):
+            return f"it {violation}"
         if (player := measure.undefined_payoff(self.game, x)) and player in (players or self.game.players):
             return f"the payoff of {player.name} is undefined"
         for player in players or self.game.players:
@@ -50,7 +50,7 @@ class Judge:
         for player, report in zip(self.game.players, certificate.players):
             if report.deviates and report.best_response is not None:
                 point = self.game.moved(x, player, [report.best_response])[0]
-                if not measure.violation(self.game, point, player, row_share=1e-12):
+                if not measure.violation(self.game, point, player, constraint_share=1e-12):
                     found = measure.gains(self.game, player, x, self.game.clipped(point)[None])
                     if found.gain[0] > min(found.noise[0], 1e-9 * abs(found.payoff)):
                         self.equilibria = [other for other in self.equilibria if not np.array_equal(other, x)]

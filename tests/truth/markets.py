@@ -117,8 +117,8 @@ class Market:
             return f"its price {price} is beyond its limits"
         for firm, block in zip(self.firms, m.firm.values()):
             q, runs = block.q.value, block.runs.value if firm.fixed else 1
-            room = 2e-6 * q + 1e-9 * self.size
-            if not firm.least * runs - room <= q <= (firm.capacity + room if runs else room):
+            tolerance = 2e-6 * q + 1e-9 * self.size
+            if not firm.least * runs - tolerance <= q <= (firm.capacity + tolerance if runs else tolerance):
                 return f"{block.name} cannot make {q}"
             profit, (most, output, _) = firm.profit(price, q, runs), max(firm.options(price))
             if most - profit > PAYOFF_SHARE * abs(profit) + 1e-10 * (abs(price) * max(q, output) + firm.fixed):
@@ -128,8 +128,8 @@ class Market:
             ratio, loss = bought / self.demand(price), abs(pyo.value(m.consumer.loss))
             if self.size * self.usual * (ratio - 1 - math.log(ratio) - 1e-11) > PAYOFF_SHARE * loss:
                 return f"the consumer wants {self.demand(price):.6g}"
-        excess, room = supply - bought, CLEARING_SHARE * (supply + abs(bought) + self.size)
-        if (excess > room and price > self.floor) or (excess < -room and price < self.cap):
+        excess, tolerance = supply - bought, CLEARING_SHARE * (supply + abs(bought) + self.size)
+        if (excess > tolerance and price > self.floor) or (excess < -tolerance and price < self.cap):
             return f"the excess supply is {excess:.3g} at the price {price:.9g}"
         return None
 

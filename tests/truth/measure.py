@@ -12,11 +12,11 @@ from .arithmetic import PLAIN, Rounded
 from .formula import Formula
 
 PAYOFF_SHARE = 2e-6  # the gain allowed where there are continuous variables
-ROW_SHARE = 2e-6  # the violation allowed, as a share of a row's continuous terms
+CONSTRAINT_SHARE = 2e-6  # the violation allowed, as a share of a constraint's continuous terms
 LEAST_STEP = 1e-7  # where the payoff vanishes, a smaller share of the variables' size is no deviation
 INTEGRALITY = 1e-6
 CHECKED_BOUND = 1e-11  # a point that is checked may pass a bound by this share; one that is returned may not
-LAST_BITS = 4e-16  # what putting a point on a row in doubles leaves
+LAST_BITS = 4e-16  # what putting a point on a constraint in doubles leaves
 TINY, HUGE = 1e-280, 1e280  # beyond these a double, once scaled, cannot hold a value
 
 
@@ -42,26 +42,31 @@ def rounded_payoff(game, player, x):
     return sum(term.at(values, Rounded) for term in player.terms)
 
 
-def holds(rows, values):
-    """Where all of the rows hold outright."""
+def holds(constraints, values):
+    """Where all of the constraints hold outright."""
     result = np.True_
-    for row in rows:
-        left = row.left.at(values, PLAIN)
-        right = row.right.at(values, PLAIN) if isinstance(row.right, Formula) else row.right
-        result = result & (row.excess(left - right) <= LAST_BITS * abs(left))
+    for constraint in constraints:
+        left = constraint.left.at(values, PLAIN)
+        right = constraint.right.at(values, PLAIN) if isinstance(constraint.right, Formula) else constraint.right
+        result = result & (constraint.excess(left - right) <= LAST_BITS * abs(left))
     return result
 
 
 def available_payoff(game, player, values):
-    """The payoff, or minus infinity where it is undefined or one of the player's rows is broken."""
+    """The payoff, or minus infinity where it is undefined or one of the player's constraints is broken."""
     value = payoff(player, values)
-    return np.where(np.isfinite(value) & holds([row for row in game.rows if row.binds(player)], values), value, -np.inf)
+    return np.where(
+        np.isfinite(value)
+        & holds([constraint for constraint in game.constraints if constraint.applies_to(player)], values),
+        value,
+        -np.inf,
+    )
 
 
 def is_playable(game, points):
     """Where a point is feasible outright, and every payoff is defined and fits a double."""
     values = symbols(game, points)
-    result = np.all(points == game.clipped(points), axis=-1) & holds(game.rows, values)
+    result = np.all(points == game.clipped(points), axis=-1) & holds(game.constraints, values)
     for player in game.players:
         result = result & (abs(payoff(player, values)) < HUGE)
     return result
@@ -77,20 +82,20 @@ def is_unbounded(game, player, x):
     return player.growth is not None and player.growth.at(symbols(game, x), PLAIN) > 0
 
 
-def row_slopes(game, row, x):
-    """Central differences, which are exact for the linear and quadratic rows of the grammar."""
+def constraint_gradient(game, constraint, x):
+    """Central differences, which are exact for the linear and quadratic constraints of the grammar."""
     steps = np.diag(np.maximum(1, abs(x)))
-    above, below = (row.difference.at(symbols(game, x + side * steps), PLAIN) for side in (1, -1))
+    above, below = (constraint.difference.at(symbols(game, x + side * steps), PLAIN) for side in (1, -1))
     return (above - below) / (2 * steps.diagonal())
 
 
-def row_size(game, row, x):
-    """The size of the row's continuous terms. Integers are data here, so a big-M adds nothing."""
-    return (abs(row_slopes(game, row, x)) * np.maximum(1, abs(x)))[~game.integer].sum()
+def constraint_size(game, constraint, x):
+    """The size of the constraint's continuous terms. Integers are data here, so a big-M adds nothing."""
+    return (abs(constraint_gradient(game, constraint, x)) * np.maximum(1, abs(x)))[~game.integer].sum()
 
 
-def violation(game, x, player=None, returned=False, row_share=ROW_SHARE):
-    """Why x is not feasible beyond doubt, or None. With a player, only what binds that player counts."""
+def violation(game, x, player=None, returned=False, constraint_share=CONSTRAINT_SHARE):
+    """Why x is not feasible beyond doubt, or None. With a player, only what applies to that player counts."""
     if not np.isfinite(x).all():
         return "is not finite"
     if (abs(x - game.rounded(x)) > INTEGRALITY).any():
@@ -99,22 +104,22 @@ def violation(game, x, player=None, returned=False, row_share=ROW_SHARE):
     if (abs(x - game.clipped(x)) > (0 if returned else CHECKED_BOUND) * np.maximum(1, abs(x))).any():
         return "breaks a bound"
     values = with_errors(symbols(game, x))
-    for row in game.rows:
-        if player is None or row.binds(player):
-            difference = row.difference.at(values, Rounded)
-            excess = row.excess(difference.value)
+    for constraint in game.constraints:
+        if player is None or constraint.applies_to(player):
+            difference = constraint.difference.at(values, Rounded)
+            excess = constraint.excess(difference.value)
             if excess > 0:
-                size = row_size(game, row, x)
+                size = constraint_size(game, constraint, x)
                 # The full rounding error of a big-M would hide a violation by continuous terms.
-                if excess > (row_share * size + difference.error / 1000 if size else difference.error):
-                    return f"breaks {row.name} by {float(excess):.3g}"
+                if excess > (constraint_share * size + difference.error / 1000 if size else difference.error):
+                    return f"breaks {constraint.name} by {float(excess):.3g}"
     return None
 
 
 def undefined_payoff(game, x):
     """The first player whose payoff is undefined at x, or None."""
-    if not holds([row for row in game.rows if row.implied], symbols(game, x)):
-        return None  # just past a price's domain its equality still holds to the tolerance of a row
+    if not holds([constraint for constraint in game.constraints if constraint.implied], symbols(game, x)):
+        return None  # just past a price's domain its equality still holds to the tolerance of a constraint
     return next((p for p in game.players if not np.isfinite(rounded_payoff(game, p, game.clipped(x)).value)), None)
 
 
@@ -155,10 +160,12 @@ def gains(game, player, x, points):
         is_short = abs(points - x).max(axis=1) < LEAST_STEP * max(1, *abs(x[own]))
         is_short &= ~moves[:, game.integer].any(axis=1)
         allowed[is_short & _vanishes(before, gain)] = np.inf
-    # Under a root, the last bits by which a deviation may pass a row are a gain of their own.
+    # Under a root, the last bits by which a deviation may pass a constraint are a gain of their own.
     is_hair = (moves & (abs(points - x) < 100 * LAST_BITS * game.span)).any(axis=1)
-    for row in (row for row in game.rows if row.binds(player)) if is_hair.any() else ():
-        excess = row.excess(row.difference.at(symbols_near(game, x, player, points), PLAIN))
+    for constraint in (
+        (constraint for constraint in game.constraints if constraint.applies_to(player)) if is_hair.any() else ()
+    ):
+        excess = constraint.excess(constraint.difference.at(symbols_near(game, x, player, points), PLAIN))
         allowed[is_hair & (excess > 0)] = np.inf
     return Gains(points, gain, noise, allowed, before.value)
 

@@ -13,10 +13,12 @@ MOST_COMPARED = 300  # of the best deviations
 
 
 def is_uncoupled(game):
-    def is_private(row):
-        return any(row.binds(p) and row.difference.variables <= set(p.variables) for p in game.players)
+    def is_private(constraint):
+        return any(
+            constraint.applies_to(p) and constraint.difference.variables <= set(p.variables) for p in game.players
+        )
 
-    return all(map(is_private, game.rows))
+    return all(map(is_private, game.constraints))
 
 
 def draws(mixes):
@@ -32,14 +34,16 @@ def mixed_equilibrium(trial):
     if any(abs(report.probabilities.sum() - 1) > 1e-12 or report.probabilities.min() <= 0 for report in result.players):
         yield "the probabilities of a mixture are no distribution"
     for _, x in draws(mixes):
-        if flaw := measure.violation(game, x, returned=True) or measure.undefined_payoff(game, x):
-            yield f"the mixtures can draw {shown(x)}, which is not playable: {flaw}"
+        if violation := measure.violation(game, x, returned=True) or measure.undefined_payoff(game, x):
+            yield f"the mixtures can draw {shown(x)}, which is not playable: {violation}"
             return
     for k, (player, report) in enumerate(zip(game.players, result.players)):
         payoffs = [(p, measure.rounded_payoff(game, player, x)) for p, x in draws(mixes)]
         expected = player.sign * player.scale * sum(p * value.value for p, value in payoffs) + player.constant
-        room = player.scale * sum(p * (1e-9 * abs(v.value) + 100 * v.error) for p, v in payoffs) + 1e-12 * abs(expected)
-        if not abs(report.payoff - expected) <= room + 1e-12 * player.scale * game.worth:
+        tolerance = player.scale * sum(p * (1e-9 * abs(v.value) + 100 * v.error) for p, v in payoffs) + 1e-12 * abs(
+            expected
+        )
+        if not abs(report.payoff - expected) <= tolerance + 1e-12 * player.scale * game.worth:
             yield f"{player.name} is said to expect {report.payoff:.10g}, and expects {float(expected):.10g}"
         for y in report.support:
             yield from _gains_from(game, player, draws([*mixes[:k], [(1.0, y)], *mixes[k + 1 :]]))

@@ -29,11 +29,11 @@ def build_model(game):
             expr=player.sign * player.scale * written(total(player.terms)) + player.constant,
             sense=pyo.maximize if player.sign > 0 else pyo.minimize,
         )
-    for row in game.rows:
-        if not row.implied:
-            block = model.component(row.owner.name) if row.owner else model
-            relation = RELATIONS[row.relation](written(row.left), written(row.right))
-            block.add_component(row.name, pyo.Constraint(expr=relation))
+    for constraint in game.constraints:
+        if not constraint.implied:
+            block = model.component(constraint.owner.name) if constraint.owner else model
+            relation = RELATIONS[constraint.relation](written(constraint.left), written(constraint.right))
+            block.add_component(constraint.name, pyo.Constraint(expr=relation))
     return model
 
 

@@ -1,4 +1,4 @@
-"""Claims about the players at a point: the figures of a `PlayerResult`, and the prices of shared rows."""
+"""Claims about the players at a point: the figures of a `PlayerResult`, and the multipliers of shared constraints."""
 
 from itertools import combinations
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from . import measure
 from .judge import shown
-from .slopes import priced_rows, row_worth
+from .multipliers import constraints_with_multipliers, marginal_value
 
 FIGURE_SHARE = 1e-5  # how far a reported figure may be off
 
@@ -49,8 +49,8 @@ def regret(trial):
             yield f"{start}, but its payoff is bounded"
             continue
         point = game.moved(answer.x, player, [report.best_response])[0]
-        if flaw := measure.violation(game, point, player):
-            yield f"{start}, but the response {shown(point)} {flaw}"
+        if violation := measure.violation(game, point, player):
+            yield f"{start}, but the response {shown(point)} {violation}"
             continue
         found = measure.gains(game, player, answer.x, game.clipped(point)[None])
         gain, noise = found.gain[0], found.noise[0]
@@ -73,17 +73,19 @@ def regret_bound(trial):
 
 def multipliers(trial):
     for answer, player, report, _ in _reports(trial, trial.equilibria_claimed()):
-        for row in priced_rows(trial.game):
-            if row.name in report.multipliers and (firm := row_worth(trial.game, player, row, answer.x)):
-                stated, worth = report.multipliers[row.name], player.sign * firm[0]
+        for constraint in constraints_with_multipliers(trial.game):
+            if constraint.name in report.multipliers and (
+                firm := marginal_value(trial.game, player, constraint, answer.x)
+            ):
+                stated, worth = report.multipliers[constraint.name], player.sign * firm[0]
                 if not abs(stated - worth) <= firm[1]:
-                    yield f"{answer} gives {player.name} the multiplier {stated:.6g} on {row.name}, not {worth:.6g}"
+                    yield f"{answer} gives {player.name} the dual {stated:.6g} on {constraint.name}, not {worth:.6g}"
 
 
 def variational(trial):
     for answer in trial.equilibria_claimed():
-        for row in priced_rows(trial.game) if answer.result.variational else []:
-            worths = [row_worth(trial.game, player, row, answer.x) for player in trial.game.players]
-            for (one, doubt), (other, more_doubt) in combinations(filter(None, worths), 2):
-                if abs(one - other) > doubt + more_doubt:
-                    yield f"{answer} is called variational, but {row.name} is worth {one:.6g} and {other:.6g}"
+        for constraint in constraints_with_multipliers(trial.game) if answer.result.variational else []:
+            worths = [marginal_value(trial.game, player, constraint, answer.x) for player in trial.game.players]
+            for (one, error), (other, other_error) in combinations(filter(None, worths), 2):
+                if abs(one - other) > error + other_error:
+                    yield f"{answer} is called variational, but {constraint.name} is worth {one:.6g} and {other:.6g}"

@@ -15,8 +15,8 @@ def probes(judge, anchors):
     anchor = anchors[rng.integers(len(anchors))] if anchors else anywhere
     yield "near miss", game.clipped(_nudged(game, rng, anchor))
     yield ("corner", corner) if rng.random() < 0.5 else ("random point", anywhere)
-    if game.rows:
-        yield from _across_a_row(game, rng, anchor)
+    if game.constraints:
+        yield from _across_a_constraint(game, rng, anchor)
     elif rng.random() < 0.2:
         yield "off the domain", _off_the_domain(game, rng, anchor)
     else:
@@ -24,7 +24,7 @@ def probes(judge, anchors):
 
 
 def _nudged(game, rng, x):
-    """A unit step or a small shift of one variable, or of all of a player's, which follows a valley."""
+    """A unit step or a small shift of one variable, or of all of a player's, which follows a flat direction."""
     x, i = x.copy(), rng.integers(len(x))
     step = 1 if game.integer[i] else game.span[i] * 10 ** rng.uniform(-4, -1)
     step *= 1 if x[i] <= game.lower[i] else -1 if x[i] >= game.upper[i] else rng.choice([-1, 1])
@@ -39,25 +39,29 @@ def _off_the_domain(game, rng, x):
     return x
 
 
-def _across_a_row(game, rng, x):
-    """A point that breaks a row a little, or by what a big-M would hide."""
-    row = game.rows[rng.integers(len(game.rows))]
-    slopes = measure.row_slopes(game, row, x).astype(float) * (-1 if row.relation == ">=" else 1)
-    is_switch = game.integer & (game.span == 1) & (abs(slopes) >= 10 * abs(slopes[slopes != 0]).min(initial=np.inf))
+def _across_a_constraint(game, rng, x):
+    """A point that breaks a constraint a little, or by what a big-M would hide."""
+    constraint = game.constraints[rng.integers(len(game.constraints))]
+    gradient = measure.constraint_gradient(game, constraint, x).astype(float) * (
+        -1 if constraint.relation == ">=" else 1
+    )
+    is_switch = (
+        game.integer & (game.span == 1) & (abs(gradient) >= 10 * abs(gradient[gradient != 0]).min(initial=np.inf))
+    )
     if is_switch.any():
-        # Turn the switch so that the row bites: outright, or to within the tolerance on integrality.
+        # Turn the switch so that the constraint bites: outright, or to within the tolerance on integrality.
         leak = rng.choice([0, 5e-7])
-        x = np.where(is_switch, np.where(slopes > 0, 1 - leak, leak), x)
+        x = np.where(is_switch, np.where(gradient > 0, 1 - leak, leak), x)
         if measure.violation(game, x):
             yield "behind a big-M", x
             return
-    columns = np.flatnonzero((slopes != 0) & ~is_switch)
+    columns = np.flatnonzero((gradient != 0) & ~is_switch)
     if len(columns):
         i, x = rng.choice(columns), x.copy()
-        difference = float(row.difference.at(measure.symbols(game, game.rounded(x)), PLAIN))
-        edge = x[i] - difference / slopes[i] * (-1 if row.relation == ">=" else 1)
+        difference = float(constraint.difference.at(measure.symbols(game, game.rounded(x)), PLAIN))
+        edge = x[i] - difference / gradient[i] * (-1 if constraint.relation == ">=" else 1)
         if game.integer[i]:
-            x[i] = np.floor(edge) + 1 if slopes[i] > 0 else np.ceil(edge) - 1
+            x[i] = np.floor(edge) + 1 if gradient[i] > 0 else np.ceil(edge) - 1
         else:
-            x[i] = edge + np.sign(slopes[i]) * max(1, abs(edge)) * 10 ** rng.uniform(-5, -2)
-        yield "across a row", np.clip(x, game.lower, game.upper)
+            x[i] = edge + np.sign(gradient[i]) * max(1, abs(edge)) * 10 ** rng.uniform(-5, -2)
+        yield "across a constraint", np.clip(x, game.lower, game.upper)

@@ -107,7 +107,7 @@ def test_a_price_must_meet_its_equality():
     assert caught(game, result([4, 4]), price=4.01) == {"price"}
 
 
-def test_a_big_m_and_an_idle_penalty_excuse_nothing():
+def test_a_big_m_and_an_inactive_penalty_excuse_nothing():
     game = cournot()
     a = game.players[0]
     game.require("entry", a.x, "<=", 1e9 * a.decides("open", 1, integer=True), a)

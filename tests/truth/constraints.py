@@ -1,4 +1,4 @@
-"""Constraints to add to a game. Each adds to `game.rows`, and the rows describe themselves."""
+"""Constraints to add to a game. Each adds to `game.constraints`, and the constraints describe themselves."""
 
 from .formula import total
 
@@ -31,7 +31,7 @@ def disc(game, draw):
 
 
 def follows_rival(game, draw):
-    """An own row that mentions a rival, who may break it."""
+    """An own constraint that depends on a rival, who may break it."""
     player = draw.choice(game.players)
     game.require("follow", player.x - game.rival(player).x, "<=", draw.level(0, 0.3, game.top) - 1, player)
 
@@ -48,7 +48,7 @@ def impossible(game, draw):
 
 
 # With their weights in the draw.
-ROWS = {
+CONSTRAINTS = {
     cap: 8,
     weighted_cap: 3,
     budget_in_millions: 3,
