@@ -1,1 +1,1 @@
-"""Matrices and linear systems."""
+"""Numerical linear algebra that knows nothing of games: matrices, linear systems, and bounds by duality."""

@@ -1,4 +1,8 @@
-"""CasADi, loaded when it is first used: it is slow to load, and a small linear-quadratic game never needs it."""
+"""CasADi, the library for automatic differentiation, imported on first use as `ca`, and aliases for its types.
+
+It is slow to load, and a small linear-quadratic game never needs it. The aliases are strings, so that an annotation
+does not trigger the import.
+"""
 
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -9,7 +13,11 @@ if TYPE_CHECKING:
 
 ca = attempt_import("casadi", defer_import=True)[0]
 
-Symbolic: TypeAlias = "casadi.SX"  # a column or matrix of expressions
-Graph: TypeAlias = "casadi.SX | casadi.MX"  # the same, or with whole matrices as its nodes
+# A matrix of scalar expressions, which is often a single column or a single entry.
+Symbolic: TypeAlias = "casadi.SX"
+# An expression graph whose nodes are either scalar operations (SX) or matrix operations (MX).
+Graph: TypeAlias = "casadi.SX | casadi.MX"
+# A matrix of numbers.
 Numeric: TypeAlias = "casadi.DM"
+# A function from input symbols to output expressions, which can be called on numbers or on other expressions.
 Compiled: TypeAlias = "casadi.Function"

@@ -1,4 +1,9 @@
-"""One vocabulary for dense and sparse matrices: small games are faster dense, and large ones only fit sparse."""
+"""Operations that accept both dense and sparse matrices, and a Jacobian stored as a sparse matrix plus a product.
+
+A small game is faster in dense arrays, and a large one fits in memory only as sparse matrices. With these functions the
+rest of the package need not know which it has. An `owner` array gives the index of the player who chooses each
+variable.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,12 +16,16 @@ from scipy.sparse import csgraph
 from pyomo_gnep.thresholds import RANK_TOL
 
 Array = NDArray[Any]
-Matrix = Any  # an ndarray or a csr_array
-LONG_DOUBLE = np.longdouble  # on x86 it reaches exp(11356), where a double ends at exp(709)
+Matrix = Any  # Either a NumPy array or a SciPy `csr_array`.
+# This type is used where a double overflows. On x86 it holds exp(11356), whereas a double ends at exp(709).
+LONG_DOUBLE = np.longdouble
 
-ALWAYS_DENSE_VARIABLES = 150  # games with at most this many variables are always stored dense, which is faster
-MAX_DENSE_VARIABLES = 2000  # no method turns a sparse game with more variables than this into dense arrays (32 MB each)
-MAX_DENSE_ENTRIES = 100 * MAX_DENSE_VARIABLES  # of a player's Hessian and rows; more are kept sparse
+# A game with at most this many variables is always stored in dense arrays, which are faster.
+ALWAYS_DENSE_VARIABLES = 150
+# No method turns a sparse game with more variables than this into dense matrices, each of which would take 32 MB.
+MAX_DENSE_VARIABLES = 2000
+# A player's Hessian and constraint matrix are kept sparse if they would have more entries than this.
+MAX_DENSE_ENTRIES = 100 * MAX_DENSE_VARIABLES
 
 
 def is_dense(matrix: Matrix) -> bool:
@@ -28,28 +37,31 @@ def dense(matrix: Matrix) -> Array:
 
 
 def assemble(rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[int, int], as_dense: bool) -> Matrix:
-    """The matrix with these entries; repeated ones add up."""
+    """Return the matrix with the given entries. Values at a repeated position are summed."""
     rows, columns, values = np.asarray(rows, int), np.asarray(columns, int), np.asarray(values, float)
     if as_dense:
         return np.bincount(rows * shape[1] + columns, values, shape[0] * shape[1]).reshape(shape).astype(float)
-    matrix = sparse.coo_array((values, (rows, columns)), shape=shape).tocsr()  # SciPy 1.13.0 adds up only this way
+    # SciPy 1.13.0 sums repeated entries only when it converts from the coordinate format.
+    matrix = sparse.coo_array((values, (rows, columns)), shape=shape).tocsr()
     matrix.eliminate_zeros()
     return matrix
 
 
 def entries(matrix: Matrix) -> tuple[Array, Array, Array]:
-    """Rows, columns and values of the nonzeros, row by row."""
+    """Return the row indices, the column indices and the values of the nonzeros, row by row."""
     if is_dense(matrix):
-        places = np.flatnonzero(matrix != 0)  # many times faster than `nonzero` of floats, or in two dimensions
-        rows = places // max(matrix.shape[1], 1)
-        return rows, places - rows * matrix.shape[1], matrix.take(places)
+        # A flat search of booleans is many times faster than `np.nonzero` on floats or in two dimensions.
+        flat_indices = np.flatnonzero(matrix != 0)
+        rows = flat_indices // max(matrix.shape[1], 1)
+        return rows, flat_indices - rows * matrix.shape[1], matrix.take(flat_indices)
     matrix = matrix.tocsr()
-    stored = matrix.data != 0
+    is_nonzero = matrix.data != 0
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    return rows[stored], matrix.indices[stored].astype(int), matrix.data[stored]
+    return rows[is_nonzero], matrix.indices[is_nonzero].astype(int), matrix.data[is_nonzero]
 
 
 def are_equal(first: Matrix | None, second: Matrix | None) -> bool:
+    """Test whether two matrices have the same entries and the same kind of storage, or are both None."""
     if first is None or second is None:
         return first is second
     if is_dense(first) != is_dense(second) or first.shape != second.shape:
@@ -58,35 +70,39 @@ def are_equal(first: Matrix | None, second: Matrix | None) -> bool:
 
 
 def stack(matrices: list[Matrix]) -> Matrix:
+    """Stack the matrices vertically. The result is dense only if all of them are."""
     if all(map(is_dense, matrices)):
         return np.vstack(matrices)
     return sparse.vstack([sparse.csr_array(matrix) for matrix in matrices], format="csr")
 
 
-def rescale(matrix: Matrix, rows: Array | None, columns: Array | None) -> Matrix:
-    """diag(rows) @ matrix @ diag(columns), where None stands for ones."""
+def rescale(matrix: Matrix, row_factors: Array | None, column_factors: Array | None) -> Matrix:
+    """Return diag(row_factors) @ matrix @ diag(column_factors). None means that the factors are all 1."""
     if is_dense(matrix):
-        scaled = matrix if rows is None else matrix * rows[:, None]
-        return scaled if columns is None else scaled * columns
-    values = matrix.data if rows is None else matrix.data * np.repeat(rows, np.diff(matrix.indptr))
-    values = values if columns is None else values * columns[matrix.indices]
+        scaled = matrix if row_factors is None else matrix * row_factors[:, None]
+        return scaled if column_factors is None else scaled * column_factors
+    values = matrix.data if row_factors is None else matrix.data * np.repeat(row_factors, np.diff(matrix.indptr))
+    values = values if column_factors is None else values * column_factors[matrix.indices]
     return with_values(matrix, values)
 
 
 def with_values(matrix: Matrix, values: Array) -> Matrix:
-    """Other values in a sparse matrix's places. It shares nothing, since SciPy sorts and prunes in place."""
+    """Return a sparse matrix with the same sparsity pattern and the given values.
+
+    It shares no array with the original, because SciPy sorts and prunes entries in place.
+    """
     return sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape, copy=True)
 
 
-def group_max(groups: Array, values: Array, count: int) -> Array:
-    """The largest value in each group, and zero at least."""
-    largest = np.zeros(count)
+def group_max(groups: Array, values: Array, group_count: int) -> Array:
+    """Return the largest value in each group, or zero if that is larger. `groups` gives each value's group."""
+    largest = np.zeros(group_count)
     np.maximum.at(largest, groups, values)
     return largest
 
 
 def row_max(matrix: Matrix, weights: Array | None = None) -> Array:
-    """max_j |matrix_ij * weights_j| for each row i."""
+    """Return max_j |matrix_ij · weights_j| for each row i."""
     weighted = rescale(matrix, None, weights)
     if is_dense(weighted):
         return np.maximum(weighted.max(axis=1, initial=0.0), -weighted.min(axis=1, initial=0.0))
@@ -94,47 +110,60 @@ def row_max(matrix: Matrix, weights: Array | None = None) -> Array:
     return group_max(rows, np.abs(values), matrix.shape[0])
 
 
-def owned_entries_of_product(forms: Matrix, players: Array, lift: Matrix, owner: Array) -> Matrix:
-    """The entries of `forms @ lift` that each row's player owns, without forming the others."""
-    count = int(owner.max(initial=0)) + 1 + int(players.max(initial=0))
-    (rows, inner, values), (lifted, columns, weights) = entries(forms), entries(lift)
-    keys, key = np.unique(np.r_[inner * count + players[rows], lifted * count + owner[columns]], return_inverse=True)
-    left = assemble(rows, key[: len(rows)], values, (forms.shape[0], len(keys)), as_dense=False)
-    return left @ assemble(key[len(rows) :], columns, weights, (len(keys), lift.shape[1]), as_dense=False)
+def owned_entries_of_product(left: Matrix, row_owner: Array, right: Matrix, column_owner: Array) -> Matrix:
+    """Return the entries of `left @ right` whose row and column belong to the same player, without forming the others.
+
+    Each inner index of the product is split into one copy for each player. A row of `left` and a column of `right` use
+    only their owner's copies, so they meet only if they have the same owner.
+    """
+    owner_count = int(column_owner.max(initial=0)) + 1 + int(row_owner.max(initial=0))
+    rows, left_inner, left_values = entries(left)
+    right_inner, columns, right_values = entries(right)
+    keys = np.r_[left_inner * owner_count + row_owner[rows], right_inner * owner_count + column_owner[columns]]
+    copies, copy_index = np.unique(keys, return_inverse=True)
+    left_shape, right_shape = (left.shape[0], len(copies)), (len(copies), right.shape[1])
+    split_left = assemble(rows, copy_index[: len(rows)], left_values, left_shape, as_dense=False)
+    split_right = assemble(copy_index[len(rows) :], columns, right_values, right_shape, as_dense=False)
+    return split_left @ split_right
 
 
-def connected_components(count: int, first: Array, second: Array) -> Array:
-    """A label for each of so many nodes, which two share if these pairs link them."""
-    graph = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(count, count))
+def connected_components(node_count: int, first: Array, second: Array) -> Array:
+    """Label each node by its component, in the undirected graph with the edges (first[k], second[k])."""
+    graph = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(node_count, node_count))
     return np.asarray(csgraph.connected_components(graph, directed=False)[1])
 
 
 def max_norm(vector: Array) -> float:
-    """The maximum norm; NaN counts as infinite."""
+    """Return the largest absolute value of an entry. A NaN counts as infinite."""
     largest = float(np.abs(vector).max(initial=0.0))
     return largest if largest == largest else np.inf
 
 
 def null_space(matrix: Array, tolerance: float = RANK_TOL) -> Array:
-    """Orthonormal columns that span the null space of a matrix whose rows have ordinary sizes."""
+    """Return an orthonormal basis of the null space, as columns.
+
+    The tolerance on the singular values is absolute, so the rows must be of order 1.
+    """
     if not matrix.size:
         return np.eye(matrix.shape[1])
-    _, singular_values, directions = np.linalg.svd(matrix)
-    return directions[int((singular_values > tolerance).sum()) :].T
+    _, singular_values, right_vectors = np.linalg.svd(matrix)
+    return right_vectors[int((singular_values > tolerance).sum()) :].T
 
 
 @dataclass(frozen=True, eq=False)
 class Jacobian:
-    """The matrix `direct + left @ right`.
+    """A Jacobian, usually of the players' stacked cost gradients, stored as `direct + left @ right`.
 
-    Each row of `right` is an aggregate, such as a market's total. The product would be dense, so it is never formed.
+    Each row of `right` defines an aggregate: a long linear sum of variables, such as a market's total output. `left`
+    holds the derivatives with respect to the aggregates. The product would be dense, so it is formed only on request.
+    Both factors are None if there are no aggregates, or if the game is stored in dense arrays.
     """
 
     direct: Matrix
     left: Matrix = None
     right: Matrix = None
 
-    __array_ufunc__ = None
+    __array_ufunc__ = None  # This makes `array @ jacobian` call `__rmatmul__`.
 
     @property
     def is_dense(self) -> bool:
@@ -152,11 +181,12 @@ class Jacobian:
     def dense(self) -> Array:
         return dense(self.direct) if self.left is None else dense(self.direct) + self.left @ dense(self.right)
 
-    def rescaled(self, rows: Array | None, columns: Array | None) -> "Jacobian":
-        direct = rescale(self.direct, rows, columns)
+    def rescaled(self, row_factors: Array | None, column_factors: Array | None) -> "Jacobian":
+        """Return diag(row_factors) @ self @ diag(column_factors). None means that the factors are all 1."""
+        direct = rescale(self.direct, row_factors, column_factors)
         if self.left is None:
             return Jacobian(direct)
-        return Jacobian(direct, rescale(self.left, rows, None), rescale(self.right, None, columns))
+        return Jacobian(direct, rescale(self.left, row_factors, None), rescale(self.right, None, column_factors))
 
     def diagonal(self) -> Array:
         if self.left is None:
@@ -164,41 +194,47 @@ class Jacobian:
         return self.direct.diagonal() + self.left.multiply(self.right.T).sum(axis=1)
 
     def sparsity_edges(self) -> tuple[Array, Array]:
-        """Its pattern as pairs of nodes: the variables, and then the aggregates that matter."""
-        (first, second, _), n = entries(self.direct), self.direct.shape[0]
+        """Return the sparsity pattern as a graph, by the first and the second node of each edge.
+
+        Nodes 0 to n − 1 are the variables, and node n + k is aggregate k. An aggregate that no row uses has no edges.
+        """
+        first, second, _ = entries(self.direct)
+        n = self.direct.shape[0]
         if self.left is None:
             return first, second
-        (rows, used, _), (aggregates, columns, _) = entries(self.left), entries(self.right)
-        kept = np.isin(aggregates, used)
-        return np.r_[first, rows, columns[kept]], np.r_[second, n + used, n + aggregates[kept]]
+        rows, used_aggregates, _ = entries(self.left)
+        aggregates, columns, _ = entries(self.right)
+        is_used = np.isin(aggregates, used_aggregates)
+        return np.r_[first, rows, columns[is_used]], np.r_[second, n + used_aggregates, n + aggregates[is_used]]
 
     def row_max(self, weights: Array) -> Array:
-        """The largest term of each row, with the columns weighted."""
+        """Return the largest absolute term in each row of `self @ weights`, with the product written out."""
         largest = row_max(self.direct, weights)
         if self.left is None:
             return largest
         return np.maximum(largest, row_max(self.left, row_max(self.right, weights)))
 
     def own_entries(self, owner: Array) -> tuple[Array, Array, Array]:
-        """The nonzeros whose row and column have the same owner."""
+        """Return the rows, columns and values of the nonzeros whose row and column have the same owner."""
         rows, columns, values = entries(self.direct)
-        own = owner[rows] == owner[columns]
+        is_own = owner[rows] == owner[columns]
         shape = self.direct.shape
-        blocks = assemble(rows[own], columns[own], values[own], shape, as_dense=False)
+        blocks = assemble(rows[is_own], columns[is_own], values[is_own], shape, as_dense=False)
         if self.left is not None:
             blocks = blocks + owned_entries_of_product(self.left, owner, self.right, owner)
         return entries(blocks)
 
     def own_blocks(self, owner: Array) -> Matrix:
-        """The entries whose row and column have the same owner."""
+        """Return the block-diagonal part, whose blocks are the players' Hessians in their own variables."""
         if self.is_dense:
             return np.where(owner[:, None] == owner, self.direct, 0.0)
         return assemble(*self.own_entries(owner), self.direct.shape, as_dense=False)
 
     def __abs__(self) -> "Jacobian":
-        """Its product with a vector of sizes bounds the terms that make up this one's."""
+        """Return |direct| + |left| @ |right|. Its product with |x| sums the sizes of the terms of `self @ x`."""
         return Jacobian(*(None if part is None else abs(part) for part in (self.direct, self.left, self.right)))
 
-    def block(self, own: slice) -> Matrix:
-        block = self.direct[own, own]
-        return block if self.left is None else block + self.left[own] @ self.right[:, own]
+    def block(self, variables: slice) -> Matrix:
+        """Return the diagonal block for a range of variables."""
+        block = self.direct[variables, variables]
+        return block if self.left is None else block + self.left[variables] @ self.right[:, variables]

@@ -1,7 +1,11 @@
-"""Sparse linear systems that are quasi-definite or nearly so, solved within a bounded amount of memory and time.
+"""Solvers for sparse linear systems, such as the KKT systems of Newton's method, in bounded memory and time.
 
-Such a matrix can be factored in any order without pivoting (Vanderbei, 1995). So one fill-reducing order serves every
-system of a pattern, and all of their principal parts, whether or not the values are symmetric.
+A matrix [[H, A'], [A, −D]] with H and D positive definite is quasi-definite, and can be factored in any order without
+pivoting (Vanderbei, 1995). The KKT matrices here are quasi-definite or nearly so. One fill-reducing order therefore
+serves every matrix with a given sparsity pattern, and all of their principal submatrices, whether or not the values are
+symmetric. Where the factorisation would take too long, GMRES is used instead.
+
+`clock.work` is a deterministic count of effort, in nominal microseconds, to which the solvers add their cost.
 """
 
 from collections.abc import Callable
@@ -16,27 +20,44 @@ from pyomo_gnep.clock import Clock
 from .lazy_casadi import ca
 from .matrices import Array, Matrix, max_norm, rescale, with_values
 
-OPERATION_LIMIT = 3e9  # a factorisation cannot be interrupted, so one that takes more is not begun
-STABILISER = 2e-8  # keeps the pivots from zero, and its square is not lost in rounding; refinement removes its error
-REFINEMENTS = 8  # each gains several digits, unless the system is singular
-EXACT = 1e-13  # a relative residual that needs no refinement
-UNSTABLE = 1e-4  # one that shows growth in the factors, which the matrix of a nonconvex game can cause
-PIVOT_THRESHOLD = 0.01  # of its column's largest entry; what a pivot must then reach
+# A factorisation cannot be interrupted, so one that needs more arithmetic operations than this is not begun.
+MAX_FACTORISATION_OPERATIONS = 3e9
+# This multiple of each expected pivot is added to the diagonal, to keep the pivots from zero. Its square must not be
+# lost in rounding. Iterative refinement removes the error that it causes.
+PIVOT_REGULARISATION = 2e-8
+# Each step of iterative refinement gains several digits unless the system is singular, so few are needed.
+MAX_LU_REFINEMENT_STEPS = 8
+# A solution with this relative residual needs no refinement.
+LU_REFINEMENT_TOL = 1e-13
+# A larger relative residual in a trial solve shows growth in the factors, which a nonconvex game's matrix can cause.
+MAX_UNPIVOTED_RESIDUAL = 1e-4
+# The matrix is then factored again, and each pivot must be at least this share of its column's largest entry.
+LU_PIVOT_THRESHOLD = 0.01
 
-KRYLOV_VECTORS = 60  # kept between restarts, which bounds the memory
-RESTARTS = 10  # bounds the time
-RESIDUAL = 1e-9  # relative; where GMRES stops
-LEAST_DIAGONAL = 1e-6  # a nearly flat variable would otherwise dominate the Schur complement
-LEAST_PIVOT = 1e-12  # keeps the preconditioner finite
+# GMRES restarts after this many Krylov vectors, which bounds its memory.
+GMRES_KRYLOV_VECTORS = 60
+# GMRES restarts at most this many times, which bounds its time.
+MAX_GMRES_RESTARTS = 10
+# GMRES stops at this relative residual.
+GMRES_TOL = 1e-9
+# A smaller positive diagonal entry is raised to this, or its inverse would dominate the Schur complement.
+MIN_PRECONDITIONER_DIAGONAL = 1e-6
+# A pivot of smaller magnitude is raised to this, which keeps the preconditioner finite.
+MIN_PRECONDITIONER_PIVOT = 1e-12
 
-LinearSolver = Callable[[Array], Array]
+LinearSolver = Callable[[Array], Array]  # It maps the right-hand side b to the solution of Ax = b.
 
 
 class EliminationOrder:
-    """The approximate minimum degree order of a square pattern, and whether factoring in it is affordable."""
+    """The approximate minimum degree (AMD) order of a square matrix, and the cost of factoring in it.
+
+    `order` lists the indices as they are eliminated, and `position` is its inverse permutation. Both are computed for
+    the symmetrised sparsity pattern.
+    """
 
     def __init__(self, matrix: Matrix) -> None:
-        size, self.entries = matrix.shape[0], matrix.nnz
+        size = matrix.shape[0]
+        self.entries = matrix.nnz
         pattern = with_values(matrix, np.ones(matrix.nnz))
         graph = sparse.csr_array(pattern + pattern.T + sparse.eye_array(size))
         graph.sort_indices()
@@ -46,62 +67,77 @@ class EliminationOrder:
 
     @cached_property
     def is_cheap_to_factor(self) -> bool:
-        return len(self.order) ** 3 / 3 <= OPERATION_LIMIT or self.operations(OPERATION_LIMIT) <= OPERATION_LIMIT
+        limit = MAX_FACTORISATION_OPERATIONS
+        # A dense factorisation takes n³/3 operations, so a small matrix needs no count.
+        return len(self.order) ** 3 / 3 <= limit or self.operations(limit) <= limit
 
-    def operations(self, most: float) -> float:
-        return _operations(sparse.triu(self._graph[self.order][:, self.order], 1, "csr"), most)
+    def operations(self, limit: float) -> float:
+        """Return the number of operations in a factorisation, or infinity if that exceeds the limit."""
+        return _count_operations(sparse.triu(self._graph[self.order][:, self.order], 1, "csr"), limit)
 
 
-def _operations(later_neighbours: Matrix, most: float) -> float:
-    """Counted by eliminating symbolically: a node's neighbours pass to the first of them. Infinite past `most`."""
+def _count_operations(later_neighbours: Matrix, limit: float) -> float:
+    """Count the operations of a symbolic factorisation, or return infinity once they exceed the limit.
+
+    `later_neighbours` is the strict upper triangle of the ordered pattern. Eliminating a node with d remaining
+    neighbours costs d² operations. Those neighbours then pass as fill to the first of them, the node's parent in the
+    elimination tree.
+    """
     neighbours, starts = later_neighbours.indices.tolist(), later_neighbours.indptr.tolist()
-    inherited: dict[int, set[int]] = {}
+    fill: dict[int, set[int]] = {}
     operations = 0
     for node in range(len(starts) - 1):
-        column = inherited.pop(node, None) or set()
+        column = fill.pop(node, None) or set()
         column.update(neighbours[starts[node] : starts[node + 1]])
         column.discard(node)
         operations += len(column) ** 2
-        if operations > most:
+        if operations > limit:
             return np.inf
-        if column and (siblings := inherited.setdefault(min(column), column)) is not column:
-            siblings |= column
+        if column and (parent_fill := fill.setdefault(min(column), column)) is not column:
+            parent_fill |= column
     return operations
 
 
-def direct_solver(matrix: Matrix, pivot_sizes: Array, clock: Clock) -> LinearSolver | None:
-    """A function that solves `matrix @ x = side`, or None if the matrix is singular.
+def direct_solver(matrix: Matrix, expected_pivots: Array, clock: Clock) -> LinearSolver | None:
+    """Factor the matrix by sparse LU and return a solver for it, or None if it is singular or not finite.
 
-    The matrix is in the order of elimination. `pivot_sizes` are signed as its diagonal would be if it were definite.
+    The matrix must be in its order of elimination already. `expected_pivots` gives a size for each pivot, with the sign
+    that it would have in a quasi-definite matrix. The factors are those of a regularised matrix, and the solver
+    corrects for that by iterative refinement.
     """
     clock.work += 2000 + 2 * matrix.nnz
     if not np.isfinite(matrix.data).all():
         return None
-    shift = STABILISER * pivot_sizes
-    stable = (matrix + sparse.diags_array(shift)).tocsc()
+    shift = PIVOT_REGULARISATION * expected_pivots
+    regularised = (matrix + sparse.diags_array(shift)).tocsc()
     try:
         options = {"SymmetricMode": True, "Equil": False}
-        factor = linalg.splu(stable, "NATURAL", diag_pivot_thresh=0.0, relax=1, panel_size=1, options=options)
-        trial = stable @ np.ones(len(shift))
-        if not max_norm((stable @ factor.solve(trial) - trial) / (1 + np.abs(trial))) <= UNSTABLE:
-            factor = linalg.splu(stable, "NATURAL", diag_pivot_thresh=PIVOT_THRESHOLD, options=options)
+        factor = linalg.splu(regularised, "NATURAL", diag_pivot_thresh=0.0, relax=1, panel_size=1, options=options)
+        trial_rhs = regularised @ np.ones(len(shift))
+        trial_residual = (regularised @ factor.solve(trial_rhs) - trial_rhs) / (1 + np.abs(trial_rhs))
+        if not max_norm(trial_residual) <= MAX_UNPIVOTED_RESIDUAL:
+            factor = linalg.splu(regularised, "NATURAL", diag_pivot_thresh=LU_PIVOT_THRESHOLD, options=options)
     except (RuntimeError, MemoryError):
         return None
 
-    def solve(side: Array) -> Array:
-        x, before = factor.solve(side), np.inf
-        for _ in range(REFINEMENTS):
-            residual = side - matrix @ x
-            if not EXACT * max_norm(side) < max_norm(residual) < before / 2:
+    def solve(rhs: Array) -> Array:
+        x, previous_norm = factor.solve(rhs), np.inf
+        for _ in range(MAX_LU_REFINEMENT_STEPS):
+            residual = rhs - matrix @ x
+            # Refinement ends once the residual is small enough, or a step has failed to halve it.
+            if not LU_REFINEMENT_TOL * max_norm(rhs) < max_norm(residual) < previous_norm / 2:
                 break
-            x, before = x + factor.solve(residual), max_norm(residual)
+            x, previous_norm = x + factor.solve(residual), max_norm(residual)
         return x
 
     return solve
 
 
 def definite_solver(matrix: Matrix) -> LinearSolver | None:
-    """For a symmetric matrix; None unless it is positive definite, which the pivots show."""
+    """Factor a symmetric matrix and return a solver for it, or None if it is not positive definite.
+
+    It is positive definite if the elimination takes every pivot from the diagonal, and all of them are positive.
+    """
     if not (matrix.diagonal() > 0).all() or not np.isfinite(matrix.data).all():
         return None
     try:
@@ -112,22 +148,35 @@ def definite_solver(matrix: Matrix) -> LinearSolver | None:
 
 
 def gmres_solver(matrix: Matrix, clock: Clock) -> LinearSolver:
-    """GMRES, preconditioned by the diagonal, with each constraint's entry taken from its Schur complement."""
-    diagonal = matrix.diagonal()
-    raised = np.maximum(diagonal, LEAST_DIAGONAL)
-    inverse = np.where(diagonal > 0, 1 / raised, 0.0)
-    pivots = np.where(diagonal > 0, raised, diagonal - abs(matrix.multiply(matrix.T)) @ inverse)
-    root = 1 / np.sqrt(np.maximum(np.abs(pivots), LEAST_PIVOT))
-    # Negating the constraints' rows makes a monotone game's matrix positive semidefinite.
-    left = np.where(diagonal > 0, root, -root)
-    balanced = rescale(matrix.tocsr(), left, root)
+    """Return a solver that runs restarted GMRES on a KKT matrix K. Its answer may not have converged.
 
-    def watch(_: object) -> None:
+    The preconditioner scales row i and column i by 1/√|p_i|. For a variable, which has a positive diagonal entry, the
+    pivot p_i is K_ii. For a constraint it estimates the Schur complement's diagonal: K_ii − Σ_j |K_ij K_ji| / K_jj over
+    variables j.
+    """
+    diagonal = matrix.diagonal()
+    safe_diagonal = np.maximum(diagonal, MIN_PRECONDITIONER_DIAGONAL)
+    inverse = np.where(diagonal > 0, 1 / safe_diagonal, 0.0)
+    pivots = np.where(diagonal > 0, safe_diagonal, diagonal - abs(matrix.multiply(matrix.T)) @ inverse)
+    column_factors = 1 / np.sqrt(np.maximum(np.abs(pivots), MIN_PRECONDITIONER_PIVOT))
+    # Negating the constraints' rows makes a monotone game's matrix positive semidefinite.
+    row_factors = np.where(diagonal > 0, column_factors, -column_factors)
+    scaled = rescale(matrix.tocsr(), row_factors, column_factors)
+
+    def charge_work(_: object) -> None:
         clock.work += matrix.nnz / 200 + matrix.shape[0] / 20
         clock.check()
 
-    def solve(side: Array) -> Array:
-        options = {"rtol": RESIDUAL, "restart": KRYLOV_VECTORS, "maxiter": RESTARTS, "callback_type": "pr_norm"}
-        return root * linalg.gmres(balanced, left * side, callback=watch, **options)[0]
+    def solve(rhs: Array) -> Array:
+        solution, _ = linalg.gmres(
+            scaled,
+            row_factors * rhs,
+            rtol=GMRES_TOL,
+            restart=GMRES_KRYLOV_VECTORS,
+            maxiter=MAX_GMRES_RESTARTS,
+            callback=charge_work,
+            callback_type="pr_norm",
+        )
+        return column_factors * solution
 
     return solve
