@@ -1,36 +1,59 @@
-"""Sums of products of affine functions, in which a stiff square such as 1e12·(x − y)² can swamp the other terms."""
+"""Large coupling terms in a quadratic that is kept as a sum of products of affine functions.
+
+A *coupling term* is a square in several variables, such as the penalty 1e12·(x − y)². It is flat along x = y, where the
+other terms alone decide the curvature. Once the products are summed into one Hessian, the penalty's rounding error can
+exceed those terms, and a nonconvex function can pass for a convex one. The test of convexity in curvature.py therefore
+works from the separate products.
+"""
 
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.thresholds import CANCELLATION_RATIO, MAX_COUPLING_RATIO, ROUNDING_ERROR
 
-Products = tuple[tuple[Array, Array], ...]  # pairs of vectors over (y, 1)
+# Each pair holds two affine functions of the variables y, as their coefficients followed by their constant.
+Products = tuple[tuple[Array, Array], ...]
 
 
 def hessian_lower_bound(products: Products) -> Array:
-    """A lower bound on the Hessian in the variables that it mentions, whose rounding error hides no concave valley."""
+    """Return a matrix L with H ⪰ L, where H is the Hessian of the sum in the variables that occur in it.
+
+    L is H with each coupling term scaled down to at most MAX_COUPLING_RATIO times the largest product that is not a
+    square. A square is convex, so this can only lower the Hessian, and the rounding error of L hides no negative
+    curvature.
+    """
     if not products:
         return np.zeros((0, 0))
-    left, right = _factors(products)
-    half = (left / np.maximum(_stiffness(left, right) / MAX_COUPLING_RATIO, 1.0)[:, None]).T @ right
+    left, right = _factor_matrices(products)
+    reduction = np.maximum(_coupling_ratios(left, right) / MAX_COUPLING_RATIO, 1.0)
+    half = (left / reduction[:, None]).T @ right
     return half + half.T
 
 
 def has_dominant_coupling(products: Products) -> bool:
-    return bool(products) and bool(_stiffness(*_factors(products)).max() > CANCELLATION_RATIO)
+    """Test whether a coupling term is so large that multiplying it out would leave the other terms too few digits."""
+    return bool(products) and bool(_coupling_ratios(*_factor_matrices(products)).max() > CANCELLATION_RATIO)
 
 
-def _factors(products: Products) -> tuple[Array, Array]:
+def _factor_matrices(products: Products) -> tuple[Array, Array]:
+    """Return the coefficients of the left and of the right factors, a row for each product.
+
+    The constants are dropped, and so are the columns of variables that occur in no product.
+    """
     left, right = (np.array(factors)[:, :-1] for factors in zip(*products))
-    is_mentioned = left.any(axis=0) | right.any(axis=0)
-    return left[:, is_mentioned], right[:, is_mentioned]
+    is_used = left.any(axis=0) | right.any(axis=0)
+    return left[:, is_used], right[:, is_used]
 
 
-def _stiffness(left: Array, right: Array) -> Array:
-    """For a square that ties several variables, its size over that of the largest product that is no square."""
+def _coupling_ratios(left: Array, right: Array) -> Array:
+    """Return the size of each coupling term divided by that of the largest product which is not a square.
+
+    The ratio is zero for any other product, and for all of them if every product is a square.
+    """
     left_size, right_size = (np.abs(factor).max(axis=1, initial=0.0) for factor in (left, right))
+    # A product is a square if its factors agree once they are scaled to the same size.
     first, second = left * right_size[:, None], right * left_size[:, None]
     is_square = (np.abs(first - second) <= 2 * ROUNDING_ERROR * np.abs(first)).all(axis=1)
-    sizes, is_tie = left_size * right_size, is_square & (np.count_nonzero(left, axis=1) > 1)
-    return sizes * is_tie / (sizes[~is_square].max(initial=0.0) or np.inf)
+    is_coupling = is_square & (np.count_nonzero(left, axis=1) > 1)
+    sizes = left_size * right_size
+    return sizes * is_coupling / (sizes[~is_square].max(initial=0.0) or np.inf)

@@ -1,4 +1,9 @@
-"""Clears a function of the one divisor that its terms share, as the shares of a logit or a contest do."""
+"""Clears a function of the denominator that its terms share, as the market shares of a logit model or a contest do.
+
+Let a cost be N/D with D > 0. It is at least t exactly where N − t·D ≥ 0, which is the parametric form of fractional
+programming. N − t·D is often separable even though the ratio is not, so the proofs for separable Lagrangians apply to
+it. This module finds D, multiplies by it, and bounds its range. Functions are the expression graphs of terms.py.
+"""
 
 from collections import Counter
 from functools import reduce
@@ -8,64 +13,71 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import Unsupported
 
 from .intervals import Intervals
-from .terms import MOST_NUMBERS, Node
+from .terms import MAX_TERM_SIZE, Node
 
 
 def commonest_divisor(function: Node) -> Node | None:
+    """Return the denominator that occurs most often in the terms and their factors, or None if there is none."""
     counts: Counter[Node] = Counter()
-    waiting, seen = [function], set()
-    while waiting:
-        for _, term in waiting.pop().expanded().nonlinear:
+    pending, seen = [function], set()
+    while pending:
+        for _, term in pending.pop().expanded().nonlinear:
             if term not in seen:
                 seen.add(term)
                 counts.update(term.operands[1:] if term.name == "div" else ())
-                waiting += term.operands if term.name == "mul" else ()
+                pending += term.operands if term.name == "mul" else ()
     return next((divisor for divisor, _ in counts.most_common(1)), None)
 
 
 def times_divisor(function: Node, divisor: Node) -> Node:
-    """function·divisor, with the divisor cancelled in each term that has it."""
-    return _cancelled(function, divisor, 0) or function * divisor
+    """Return function·divisor, with the divisor cancelled in each term that has it as a denominator."""
+    return _cancel_in_sum(function, divisor, 0) or function * divisor
 
 
-def _cancelled(function: Node, divisor: Node, depth: int) -> Node | None:
-    """None if no term has the divisor."""
-    whole = function.expanded()
-    if depth > MOST_NUMBERS:
+def _cancel_in_sum(function: Node, divisor: Node, depth: int) -> Node | None:
+    """Return function·divisor with the divisor cancelled, or None if no term has it as a denominator."""
+    expansion = function.expanded()
+    if depth > MAX_TERM_SIZE:
         raise Unsupported
-    terms = [_cancelled_term(term, divisor, depth) for _, term in whole.nonlinear]
-    if not any(terms):
+    cancelled = [_cancel_in_term(term, divisor, depth) for _, term in expansion.nonlinear]
+    if not any(cancelled):
         return None
-    parts = [weight * (new or term * divisor) for (weight, term), new in zip(whole.nonlinear, terms)]
-    parts += [weight * Node("input", index) * divisor for index, weight in whole.linear.items() if weight]
-    return reduce(add, parts, whole.constant * divisor)
+    addends = [weight * (product or term * divisor) for (weight, term), product in zip(expansion.nonlinear, cancelled)]
+    addends += [weight * Node("input", index) * divisor for index, weight in expansion.linear.items() if weight]
+    return reduce(add, addends, expansion.constant * divisor)
 
 
-def _cancelled_term(term: Node, divisor: Node, depth: int) -> Node | None:
+def _cancel_in_term(term: Node, divisor: Node, depth: int) -> Node | None:
+    """Return term·divisor if the divisor cancels in this quotient or in a factor of this product, or else None."""
     if term.name == "div" and term.operands[1] is divisor:
         numerator: Node = term.operands[0]
         return numerator
-    for one, other in (term.operands, term.operands[::-1]) if term.name == "mul" else ():
-        if (part := _cancelled(one, divisor, depth + 1)) is not None:
-            whole = part.expanded()
-            return other * (part if whole.linear or whole.nonlinear else whole.constant)
+    for factor, other_factor in (term.operands, term.operands[::-1]) if term.name == "mul" else ():
+        if (product := _cancel_in_sum(factor, divisor, depth + 1)) is not None:
+            expansion = product.expanded()
+            # A constant is multiplied in as a number, so that no nonlinear product is recorded.
+            return other_factor * (product if expansion.linear or expansion.nonlinear else expansion.constant)
     return None
 
 
-def range_over_box(function: Node | float, lb: Array, ub: Array, known: dict[Node, Intervals]) -> Intervals:
-    """The range over a box. `known` collects those of the operations."""
+def range_over_box(function: Node | float, lb: Array, ub: Array, term_ranges: dict[Node, Intervals]) -> Intervals:
+    """Enclose the function's values over `lb <= z <= ub` by interval arithmetic.
+
+    `term_ranges` caches the range of each nonlinear term, and is filled in as they are computed.
+    """
     if not isinstance(function, Node):
         return Intervals.of(float(function))
-    whole = function.expanded()
-    parts = [Intervals(lb[index], ub[index]) * float(weight) for index, weight in whole.linear.items()]
-    for weight, term in whole.nonlinear:
-        if term not in known:
-            first, *others = (range_over_box(operand, lb, ub, known) for operand in term.operands)
+    expansion = function.expanded()
+    addends = [Intervals(lb[index], ub[index]) * float(weight) for index, weight in expansion.linear.items()]
+    for weight, term in expansion.nonlinear:
+        if term not in term_ranges:
+            first, *others = (range_over_box(operand, lb, ub, term_ranges) for operand in term.operands)
             if term.name == "pow":
-                known[term] = first ** (others[0] if isinstance(term.operands[1], Node) else term.operands[1])
+                exponent = term.operands[1]
+                term_ranges[term] = first ** (others[0] if isinstance(exponent, Node) else exponent)
             elif others:
-                known[term] = first * others[0] if term.name == "mul" else first / others[0]
+                term_ranges[term] = first * others[0] if term.name == "mul" else first / others[0]
             else:
-                known[term] = first.apply(term.name)
-        parts.append(known[term] * float(weight))
-    return reduce(add, parts, Intervals.of(float(whole.constant)))
+                term_ranges[term] = first.apply(term.name)
+        addends.append(term_ranges[term] * float(weight))
+    return reduce(add, addends, Intervals.of(float(expansion.constant)))

@@ -1,4 +1,10 @@
-"""Interval arithmetic on many boxes at once, rounded outwards. A function is enclosed where it is defined."""
+"""Interval arithmetic on arrays of intervals, which bounds a function's values over many boxes at once.
+
+Each operation returns intervals that contain its result for all operands in the given intervals. NumPy has no directed
+rounding, so the ends are moved outwards by a few units in the last place instead. Where a function is defined on only
+part of an interval, the result covers that part. This is the simplest form of a bound: enclosures.py adds the gradient
+and the domain, and jets.py the second derivative. A *hinge* is the function max(x, 0).
+"""
 
 import math
 from collections.abc import Callable
@@ -10,18 +16,21 @@ from pyomo_gnep.algebra.matrices import LONG_DOUBLE, Array, Matrix, dense
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.thresholds import INTERVAL_INFINITY, MACHINE_EPSILON, OUTWARD_ROUNDING
 
-HUGE = {np.dtype(kind): np.finfo(kind).max / 4 for kind in (float, LONG_DOUBLE)}  # a sum of a few stays finite
-EVERYWHERE = (-np.inf, np.inf)
-# Increasing functions, with their domains.
-INCREASING: dict[str, tuple[Callable[[Array], Array], tuple[float, float]]] = {
-    "exp": (np.exp, EVERYWHERE),
+# For each floating-point type, a lower end is at most this and an upper end at least its negative. A sum of a few such
+# numbers is still finite.
+OVERFLOW_CAP = {np.dtype(kind): np.finfo(kind).max / 4 for kind in (float, LONG_DOUBLE)}
+# This is the domain of a function that is defined for every argument.
+REAL_LINE = (-np.inf, np.inf)
+# These functions are nondecreasing, so their range follows from the two ends. Each is listed with its domain.
+INCREASING_FUNCTIONS: dict[str, tuple[Callable[[Array], Array], tuple[float, float]]] = {
+    "exp": (np.exp, REAL_LINE),
     "log": (np.log, (0.0, np.inf)),
     "sqrt": (np.sqrt, (0.0, np.inf)),
-    "hinge": (lambda x: np.maximum(x, 0), EVERYWHERE),
-    "sinh": (np.sinh, EVERYWHERE),
-    "tanh": (np.tanh, EVERYWHERE),
-    "atan": (np.arctan, EVERYWHERE),
-    "asinh": (np.arcsinh, EVERYWHERE),
+    "hinge": (lambda x: np.maximum(x, 0), REAL_LINE),
+    "sinh": (np.sinh, REAL_LINE),
+    "tanh": (np.tanh, REAL_LINE),
+    "atan": (np.arctan, REAL_LINE),
+    "asinh": (np.arcsinh, REAL_LINE),
     "asin": (np.arcsin, (-1.0, 1.0)),
     "atanh": (np.arctanh, (-1.0, 1.0)),
     "acosh": (np.arccosh, (1.0, np.inf)),
@@ -29,7 +38,9 @@ INCREASING: dict[str, tuple[Callable[[Array], Array], tuple[float, float]]] = {
 
 
 class Intervals:
-    __array_ufunc__ = None
+    """An array of closed intervals [low, high], with elementwise arithmetic. An end may be infinite."""
+
+    __array_ufunc__ = None  # This makes NumPy operands defer to the reflected operators of this class.
     __slots__ = ("high", "low")
 
     def __init__(self, low: Array | float, high: Array | float) -> None:
@@ -38,26 +49,31 @@ class Intervals:
 
     @staticmethod
     def of(value: "Intervals | Array | float") -> "Intervals":
+        """Return numbers as intervals of zero width, and intervals as they are."""
         return value if isinstance(value, Intervals) else Intervals(value + 0.0, value + 0.0)
 
     @staticmethod
     def outward(low: Array, high: Array) -> "Intervals":
-        # An overflow means "very large", so a lower end is never +inf and a sum never meets inf − inf.
-        low, high = np.minimum(low, HUGE[low.dtype]), np.maximum(high, -HUGE[high.dtype])
+        """Return the intervals with these ends, widened to cover the rounding error of one operation."""
+        # An overflow means only "very large". A lower end is thus never +inf, and no sum has to compute inf − inf.
+        low, high = np.minimum(low, OVERFLOW_CAP[low.dtype]), np.maximum(high, -OVERFLOW_CAP[high.dtype])
         return Intervals(low - OUTWARD_ROUNDING * abs(low), high + OUTWARD_ROUNDING * abs(high))
 
     @staticmethod
     def image(matrix: Matrix, low: Array, high: Array) -> "Intervals":
-        """The range of each row of `matrix @ x` over a box, or over a box for each column."""
-        low, high = (
-            np.maximum(low, -INTERVAL_INFINITY).astype(LONG_DOUBLE),
-            np.minimum(high, INTERVAL_INFINITY).astype(LONG_DOUBLE),
-        )
-        least, most = activity_range(dense(matrix), low, high)
-        return Intervals.outward(least.astype(float), most.astype(float))
+        """Return the range of each row of `matrix @ x` over the box `low <= x <= high`.
+
+        If `low` and `high` are matrices, each column is a box. The sums are taken in long double precision, and only
+        their results are rounded outwards.
+        """
+        low = np.maximum(low, -INTERVAL_INFINITY).astype(LONG_DOUBLE)
+        high = np.minimum(high, INTERVAL_INFINITY).astype(LONG_DOUBLE)
+        least, largest = activity_range(dense(matrix), low, high)
+        return Intervals.outward(least.astype(float), largest.astype(float))
 
     @property
     def magnitude(self) -> "Intervals":
+        """The range of the absolute value."""
         return Intervals(np.maximum(np.maximum(self.low, -self.high), 0.0), np.maximum(-self.low, self.high))
 
     def __getitem__(self, index: int | slice | list[int]) -> "Intervals":
@@ -81,17 +97,18 @@ class Intervals:
         low, high = np.minimum(np.minimum(a, b), np.minimum(c, d)), np.maximum(np.maximum(a, b), np.maximum(c, d))
         if np.isnan(low).any():
             corners = np.array([a, b, c, d])
-            corners[np.isnan(corners)] = 0.0  # 0·inf
+            corners[np.isnan(corners)] = 0.0  # The product of zero and infinity is taken as zero.
             low, high = corners.min(axis=0), corners.max(axis=0)
         return self.outward(low, high)
 
     def __pow__(self, exponent: "Intervals | float") -> "Intervals":
         if isinstance(exponent, Intervals):
-            # A negative base has a power wherever the exponent is whole.
+            # x^y = ±exp(y·log |x|). A negative base has a power, of either sign, wherever the exponent is an integer.
             size = (exponent * self.magnitude.apply("log")).apply("exp")
             return Intervals(np.where(self.low < 0, -size.high, size.low), size.high)
         if exponent < 0:
             return (self**-exponent).reciprocal()
+        # An odd power increases with x, an even one with |x|, and a fractional one is defined only for x ≥ 0.
         if exponent % 2 == 1:
             base = self
         elif exponent % 2 == 0:
@@ -101,14 +118,15 @@ class Intervals:
         return self.outward(base.low**exponent, base.high**exponent)
 
     def reciprocal(self) -> "Intervals":
-        straddles = (self.low < 0) & (self.high > 0)
-        # An end at zero may be an underflow, so the far side of [0, 0] is "very large" as well.
-        low = np.where(straddles | ((self.high == 0) & (self.low <= 0)), -np.inf, 1 / self.high)
-        return self.outward(low, np.where(straddles | (self.low == 0), np.inf, 1 / self.low))
+        straddles_zero = (self.low < 0) & (self.high > 0)
+        # An end at zero may be a tiny number that has underflowed, so even [0, 0] has a reciprocal: the real line.
+        low = np.where(straddles_zero | ((self.high == 0) & (self.low <= 0)), -np.inf, 1 / self.high)
+        return self.outward(low, np.where(straddles_zero | (self.low == 0), np.inf, 1 / self.low))
 
     def apply(self, name: str) -> "Intervals":
-        if name in INCREASING:
-            function, domain = INCREASING[name]
+        """Return the range of the elementary function with this name, or raise `Unsupported` if it is unknown."""
+        if name in INCREASING_FUNCTIONS:
+            function, domain = INCREASING_FUNCTIONS[name]
             inside = self.clipped(*domain)
             return self.outward(function(inside.low), function(inside.high))
         if name == "abs":
@@ -121,17 +139,22 @@ class Intervals:
         if name == "tan":
             return self.apply("sin") / self.apply("cos")
         if name in ("sin", "cos"):
-            ends, peak = getattr(np, name)([self.low, self.high]), np.pi / 2 if name == "sin" else 0.0
-            low = np.where(self._reaches(peak - np.pi), -1.0, ends.min(axis=0))
-            return self.outward(low, np.where(self._reaches(peak), 1.0, ends.max(axis=0)))
+            ends = getattr(np, name)([self.low, self.high])
+            peak = np.pi / 2 if name == "sin" else 0.0
+            low = np.where(self._contains_phase(peak - np.pi), -1.0, ends.min(axis=0))
+            return self.outward(low, np.where(self._contains_phase(peak), 1.0, ends.max(axis=0)))
         raise Unsupported
 
     def clipped(self, low: Array | float, high: Array | float) -> "Intervals":
+        """Return the intervals with both ends projected onto [low, high]."""
         return Intervals(*(np.minimum(np.maximum(end, low), high) for end in (self.low, self.high)))
 
-    def _reaches(self, phase: float) -> Array:
-        turns = (self - phase) * (1 / (2 * np.pi))
-        return np.floor(turns.high + MACHINE_EPSILON * abs(turns.high)) >= turns.low - MACHINE_EPSILON * abs(turns.low)
+    def _contains_phase(self, phase: float) -> Array:
+        """Test whether each interval may contain phase + 2πk for some integer k."""
+        periods = (self - phase) * (1 / (2 * np.pi))
+        return np.floor(periods.high + MACHINE_EPSILON * abs(periods.high)) >= periods.low - MACHINE_EPSILON * abs(
+            periods.low
+        )
 
     __radd__ = __add__
     __rmul__ = __mul__

@@ -1,4 +1,13 @@
-"""The range of a function of one variable, and of its first two derivatives, over many intervals at once."""
+"""The ranges of a function of one variable and of its first two derivatives, over many intervals at once.
+
+A *jet* is the triple (u, u′, u″). It is propagated by second-order forward differentiation in interval arithmetic:
+
+    f(u)′ = f′(u)·u′,        f(u)″ = f″(u)·u′² + f′(u)·u″.
+
+This form of an expression serves to prove that a separable Lagrangian stays above its tangent, one variable at a time,
+by showing where each of its functions is monotone or convex. The terms come from terms.py, in families of one structure
+that are evaluated together. A *hinge* is the function max(u, 0).
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -8,164 +17,192 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.thresholds import UNDERFLOW_FLOOR
 
-from .enclosures import DERIVATIVES
-from .intervals import EVERYWHERE, INCREASING, Intervals
+from .enclosures import INTERVAL_DERIVATIVES
+from .intervals import INCREASING_FUNCTIONS, REAL_LINE, Intervals
 from .terms import Pattern
 
 
-def _kink(x: Intervals) -> Intervals:
+def _kink_curvature(x: Intervals) -> Intervals:
+    """Enclose the second derivative of |x| or max(x, 0), which is zero except at the kink, where it is +inf."""
     return Intervals(np.zeros(x.low.shape), np.where((x.low <= 0) & (x.high >= 0), np.inf, 0.0))
 
 
-# From the operand, the function's value and its derivative.
+# For each elementary function, this gives the range of f″ from the ranges of the argument x, of f, and of df = f′.
 _SECOND_DERIVATIVES: dict[str, Callable[[Intervals, Intervals, Intervals], Intervals]] = {
-    "exp": lambda x, f, slope: f,
-    "log": lambda x, f, slope: -(slope**2),
-    "sqrt": lambda x, f, slope: slope**3 * -2.0,
-    "abs": lambda x, f, slope: _kink(x),
-    "hinge": lambda x, f, slope: _kink(x),
-    "sin": lambda x, f, slope: -f,
-    "cos": lambda x, f, slope: -f,
-    "asin": lambda x, f, slope: x * slope**3,
-    "acos": lambda x, f, slope: x * slope**3,
-    "atan": lambda x, f, slope: x * slope**2 * -2.0,
-    "sinh": lambda x, f, slope: f,
-    "cosh": lambda x, f, slope: f,
-    "tanh": lambda x, f, slope: f * slope * -2.0,
-    "asinh": lambda x, f, slope: -(x * slope**3),
-    "acosh": lambda x, f, slope: -(x * slope**3),
-    "atanh": lambda x, f, slope: x * slope**2 * 2.0,
+    "exp": lambda x, f, df: f,
+    "log": lambda x, f, df: -(df**2),
+    "sqrt": lambda x, f, df: df**3 * -2.0,
+    "abs": lambda x, f, df: _kink_curvature(x),
+    "hinge": lambda x, f, df: _kink_curvature(x),
+    "sin": lambda x, f, df: -f,
+    "cos": lambda x, f, df: -f,
+    "asin": lambda x, f, df: x * df**3,
+    "acos": lambda x, f, df: x * df**3,
+    "atan": lambda x, f, df: x * df**2 * -2.0,
+    "sinh": lambda x, f, df: f,
+    "cosh": lambda x, f, df: f,
+    "tanh": lambda x, f, df: f * df * -2.0,
+    "asinh": lambda x, f, df: -(x * df**3),
+    "acosh": lambda x, f, df: -(x * df**3),
+    "atanh": lambda x, f, df: x * df**2 * 2.0,
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Jet:
-    """Where the function is defined. The slope and the bend of a constant are None."""
+    """The ranges of a function and of its derivatives, over the part of each interval on which it is defined."""
 
     value: Intervals
-    first: Intervals | None = None
-    second: Intervals | None = None  # None for an affine function too
-    may_be_discontinuous: Array | bool = False  # a pole or a gap in the domain may lie within the interval
-    may_reach_domain_edge: Array | bool = False  # the interval may reach the end of a domain
+    first: Intervals | None = None  # The first derivative, which is None for a constant.
+    second: Intervals | None = None  # The second derivative, which is None for a constant or an affine function.
+    may_be_discontinuous: Array | bool = False  # A pole or a gap in the domain may lie within the interval.
+    may_reach_domain_edge: Array | bool = False  # The interval may reach the boundary of the domain.
 
     def __add__(self, other: "Jet") -> "Jet":
-        slope, bend = _sum(self.first, other.first), _sum(self.second, other.second)
-        return self._with(other, self.value + other.value, slope, bend)
+        first, second = _sum(self.first, other.first), _sum(self.second, other.second)
+        return self._combined(other, self.value + other.value, first, second)
 
     def __mul__(self, other: "Jet") -> "Jet":
-        slope = _sum(_product(self.first, other.value), _product(other.first, self.value))
-        cross = _product(_product(self.first, other.first), Intervals.of(2.0))
-        bend = _sum(_sum(_product(self.second, other.value), _product(other.second, self.value)), cross)
-        return self._with(other, self.value * other.value, slope, bend)
+        # (uv)′ = u′v + uv′, and (uv)″ = u″v + uv″ + 2u′v′.
+        first = _sum(_product(self.first, other.value), _product(other.first, self.value))
+        cross_term = _product(_product(self.first, other.first), Intervals.of(2.0))
+        second = _sum(_sum(_product(self.second, other.value), _product(other.second, self.value)), cross_term)
+        return self._combined(other, self.value * other.value, first, second)
 
-    def _with(self, other: "Jet", value: Intervals, slope: Intervals | None, bend: Intervals | None) -> "Jet":
+    def _combined(self, other: "Jet", value: Intervals, first: Intervals | None, second: Intervals | None) -> "Jet":
+        """Return the jet of a binary operation, which inherits the flags of both operands."""
         return Jet(
             value,
-            slope,
-            bend,
+            first,
+            second,
             self.may_be_discontinuous | other.may_be_discontinuous,
             self.may_reach_domain_edge | other.may_reach_domain_edge,
         )
 
-    def whole_power(self, exponent: int) -> "Jet":
+    def integer_power(self, exponent: int) -> "Jet":
         x = self.value
-        powers = [_not_underflowed(x ** (exponent - order), x, exponent - order) for order in range(3)]
-        slope, bend = powers[1] * float(exponent), powers[2] * float(exponent * (exponent - 1))
+        powers = [_guard_underflow(x ** (exponent - order), x, exponent - order) for order in range(3)]
+        df, d2f = powers[1] * float(exponent), powers[2] * float(exponent * (exponent - 1))
         if exponent >= 0:
-            return self._chained(powers[0], slope, bend, False, False)
-        return self._chained(powers[0], slope, bend, (x.low < 0) & (x.high > 0), (x.low <= 0) & (x.high >= 0))
+            return self._chain_rule(powers[0], df, d2f, False, False)
+        # A negative power has a pole at zero.
+        straddles_zero, touches_zero = (x.low < 0) & (x.high > 0), (x.low <= 0) & (x.high >= 0)
+        return self._chain_rule(powers[0], df, d2f, straddles_zero, touches_zero)
 
     def power(self, exponent: Array) -> "Jet":
-        """Of a base that is not negative."""
+        """Raise to a fractional exponent, given for each interval. This is defined where the base is nonnegative."""
         x, powers = self.value.clipped(0.0, np.inf), []
         for order in range(3 if self.first is not None else 1):
             ends = x.low ** (exponent - order), x.high ** (exponent - order)
-            powers.append(
-                Intervals.outward(np.minimum(*ends), np.maximum(np.maximum(*ends), UNDERFLOW_FLOOR * (x.high > 0)))
-            )
+            # A power of a positive number is positive, even if it underflows.
+            high = np.maximum(np.maximum(*ends), UNDERFLOW_FLOOR * (x.high > 0))
+            powers.append(Intervals.outward(np.minimum(*ends), high))
         if self.first is None:
             return Jet(powers[0], may_be_discontinuous=self.may_be_discontinuous)
-        return self._within(powers[0], powers[1] * exponent, powers[2] * (exponent * (exponent - 1)), 0.0, np.inf)
+        df, d2f = powers[1] * exponent, powers[2] * (exponent * (exponent - 1))
+        return self._chain_rule_on_domain(powers[0], df, d2f, 0.0, np.inf)
 
     def apply(self, name: str) -> "Jet":
+        """Return the jet of f(self), where f is the elementary function with this name."""
         if name == "tan":
-            return self.apply("sin") * self.apply("cos").whole_power(-1)
+            return self.apply("sin") * self.apply("cos").integer_power(-1)
         x = self.value
         value = x.apply(name)
+        # A positive quantity must not underflow to zero, because its product with infinity would then be taken as zero.
         if name == "exp":
             value = Intervals(value.low, np.maximum(value.high, UNDERFLOW_FLOOR))
         if self.first is None:
             return Jet(value, may_be_discontinuous=self.may_be_discontinuous)
-        slope = value if name == "exp" else DERIVATIVES[name](x)
-        if name in INCREASING and name != "hinge":
-            slope = Intervals(slope.low, np.maximum(slope.high, UNDERFLOW_FLOOR))
-        domain = INCREASING.get("asin" if name == "acos" else name, (None, EVERYWHERE))[1]
-        return self._within(value, slope, _SECOND_DERIVATIVES[name](x, value, slope), *domain)
+        df = value if name == "exp" else INTERVAL_DERIVATIVES[name](x)
+        if name in INCREASING_FUNCTIONS and name != "hinge":
+            df = Intervals(df.low, np.maximum(df.high, UNDERFLOW_FLOOR))
+        # acos has the domain of asin. Every other function that is not in the table is defined everywhere.
+        domain = INCREASING_FUNCTIONS.get("asin" if name == "acos" else name, (None, REAL_LINE))[1]
+        return self._chain_rule_on_domain(value, df, _SECOND_DERIVATIVES[name](x, value, df), *domain)
 
-    def _within(self, value: Intervals, slope: Intervals, bend: Intervals, low: float, high: float) -> "Jet":
-        """For a function that is defined from low to high. An affine operand leaves that range once, for good."""
-        if (low, high) == EVERYWHERE:
-            return self._chained(value, slope, bend, False, False)
+    def _chain_rule_on_domain(self, value: Intervals, df: Intervals, d2f: Intervals, low: float, high: float) -> "Jet":
+        """Apply the chain rule for an outer function that is defined only from `low` to `high`."""
+        if (low, high) == REAL_LINE:
+            return self._chain_rule(value, df, d2f, False, False)
         x = self.value
-        leaves = ((x.low < low) | (x.high > high)) & (self.second is not None)
-        return self._chained(value, slope, bend, leaves, (x.low <= low) | ((x.high >= high) & (high < np.inf)))
+        # An affine argument lies in the domain on a single interval, so only a nonlinear one can cause a gap.
+        may_have_gap = ((x.low < low) | (x.high > high)) & (self.second is not None)
+        may_reach_edge = (x.low <= low) | ((x.high >= high) & (high < np.inf))
+        return self._chain_rule(value, df, d2f, may_have_gap, may_reach_edge)
 
-    def _chained(
-        self, value: Intervals, slope: Intervals, bend: Intervals, is_broken: Array | bool, is_at_edge: Array | bool
+    def _chain_rule(
+        self,
+        value: Intervals,
+        df: Intervals,
+        d2f: Intervals,
+        may_be_discontinuous: Array | bool,
+        may_reach_domain_edge: Array | bool,
     ) -> "Jet":
+        """Return the jet of f(self), given the ranges of f, f′ and f″ over the range of self, and f's own flags."""
         if self.first is None:
             return Jet(value, may_be_discontinuous=self.may_be_discontinuous)
-        second = _sum(bend * self.first**2, _product(self.second, slope))
+        second = _sum(d2f * self.first**2, _product(self.second, df))
         return Jet(
             value,
-            slope * self.first,
+            df * self.first,
             second,
-            self.may_be_discontinuous | is_broken,
-            self.may_reach_domain_edge | is_at_edge,
+            self.may_be_discontinuous | may_be_discontinuous,
+            self.may_reach_domain_edge | may_reach_domain_edge,
         )
 
 
 def evaluate(pattern: Pattern, leaves: Iterator[Jet], numbers: Iterator[Array]) -> Jet:
-    """The terms of a family, given its leaves and its numbers."""
-    name, first, *others = pattern
-    operand = _operand(first, leaves, numbers)
-    if not others:
+    """Return the jet of an operation, for all terms that share its pattern.
+
+    A pattern is an operation's name followed by its operands' patterns. It omits the *leaves*, which are the affine
+    parts of the operands, and the *numbers*, which are weights and fractional exponents. The two iterators supply
+    those, left to right.
+    """
+    name, first_pattern, *other_patterns = pattern
+    operand = _evaluate_operand(first_pattern, leaves, numbers)
+    if not other_patterns:
         return operand.apply(name)
-    if not isinstance(others[0], tuple):
-        return operand.power(next(numbers)) if others[0] is None else operand.whole_power(int(others[0]))
-    second = _operand(others[0], leaves, numbers)
+    if not isinstance(exponent := other_patterns[0], tuple):
+        # This is a constant power. The pattern holds an integer exponent itself, and None for any other.
+        return operand.power(next(numbers)) if exponent is None else operand.integer_power(int(exponent))
+    other = _evaluate_operand(other_patterns[0], leaves, numbers)
     if name == "pow":
-        # A negative base has a power wherever the exponent is whole, which the logarithm loses.
-        power, is_unsure = (second * operand.apply("log")).apply("exp"), ~(operand.value.low > 0)
-        value = Intervals(np.where(is_unsure, -np.inf, power.value.low), np.where(is_unsure, np.inf, power.value.high))
-        return Jet(
-            value, power.first, power.second, power.may_be_discontinuous | is_unsure, power.may_reach_domain_edge
-        )
-    return operand * (second.whole_power(-1) if name == "div" else second)
+        # u^v = exp(v·log u) needs u > 0. A negative base has a power too, wherever v is an integer, so nothing is
+        # claimed about an interval on which u may not be positive.
+        power = (other * operand.apply("log")).apply("exp")
+        is_unknown = ~(operand.value.low > 0)
+        low, high = np.where(is_unknown, -np.inf, power.value.low), np.where(is_unknown, np.inf, power.value.high)
+        may_be_discontinuous = power.may_be_discontinuous | is_unknown
+        return Jet(Intervals(low, high), power.first, power.second, may_be_discontinuous, power.may_reach_domain_edge)
+    return operand * (other.integer_power(-1) if name == "div" else other)
 
 
-def _operand(pattern: Pattern, leaves: Iterator[Jet], numbers: Iterator[Array]) -> Jet:
+def _evaluate_operand(pattern: Pattern, leaves: Iterator[Jet], numbers: Iterator[Array]) -> Jet:
+    """Return the jet of an operand, which is an optional leaf plus a weighted sum of operations."""
     has_leaf, *operations = pattern
-    parts = [next(leaves)] if has_leaf else []
+    addends = [next(leaves)] if has_leaf else []
     for operation in operations:
         weight = next(numbers)
         term = evaluate(operation, leaves, numbers)
-        parts.append(term if (weight == 1).all() else term * Jet(Intervals.of(weight)))
-    return sum(parts[1:], parts[0])
+        addends.append(term if (weight == 1).all() else term * Jet(Intervals.of(weight)))
+    return sum(addends[1:], addends[0])
 
 
-def _not_underflowed(power: Intervals, base: Intervals, exponent: int) -> Intervals:
-    """A negative power is not zero, however large its base."""
+def _guard_underflow(power: Intervals, base: Intervals, exponent: int) -> Intervals:
+    """Move the ends of a negative power away from zero, to which they underflow when the base is very large."""
     if exponent >= 0:
         return power
     is_odd = exponent % 2 == 1
     low = np.where(is_odd & (base.low < 0), np.minimum(power.low, -UNDERFLOW_FLOOR), power.low)
-    return Intervals(low, np.where((base.high > 0) | (not is_odd), np.maximum(power.high, UNDERFLOW_FLOOR), power.high))
+    high = np.where((base.high > 0) | (not is_odd), np.maximum(power.high, UNDERFLOW_FLOOR), power.high)
+    return Intervals(low, high)
 
 
 def _sum(first: Intervals | None, second: Intervals | None) -> Intervals | None:
+    """Add two derivatives, where None means zero."""
     return second if first is None else first if second is None else first + second
 
 
 def _product(first: Intervals | None, second: Intervals | None) -> Intervals | None:
+    """Multiply two derivatives, where None means zero."""
     return None if first is None or second is None else first * second

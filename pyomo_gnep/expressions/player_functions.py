@@ -1,4 +1,11 @@
-"""An expression as one player sees it: a function of its own variables, and of parameters that the rivals set."""
+"""An expression as one player sees it: a function of its own variables y, and of parameters p that its rivals set.
+
+This is the form in which a game hands a cost or a constraint to the code that finds best responses. The game's
+expressions are written in z = (x, aggregates @ x), where x holds all players' variables and an *aggregate* is a long
+linear sum, such as a market's total output. Each entry of z that occurs, other than the player's own variables, gets
+one parameter. An aggregate becomes the player's own terms plus one parameter for the rest, so p stays short however
+many rivals there are.
+"""
 
 from dataclasses import dataclass
 
@@ -12,32 +19,34 @@ from .symbolic import column, columns_in
 
 @dataclass(frozen=True, eq=False)
 class PlayerFunction:
-    """An expression as one player sees it: `function(own variables, rivals @ x)`."""
+    """An expression whose value at the point x is `function(y, rivals @ x)`, where y is the player's part of x."""
 
     function: Compiled
     rivals: Matrix
 
 
 def player_function(expression: Symbolic, z: list[Symbolic], aggregates: Matrix, own: slice) -> PlayerFunction:
-    """Separate the player's variables from everything else in an expression of z = (x, aggregates @ x)."""
+    """Rewrite an expression in the symbols z as a function of the variables x[own] and of parameters."""
     n = aggregates.shape[1]
-    others = [index for index in columns_in(expression) if not own.start <= index < own.stop]
-    y, p = column(z[own]), ca.SX.sym("p", len(others))
+    other_columns = [index for index in columns_in(expression) if not own.start <= index < own.stop]
+    y, p = column(z[own]), ca.SX.sym("p", len(other_columns))
     replacements = []
     rows, columns, values = [], [], []
-    for row, index in enumerate(others):
+    for row, index in enumerate(other_columns):
         variables, weights = np.array([index]), np.ones(1)
         if index >= n:
+            # This entry of z is an aggregate, so its variables and weights are a row of the CSR matrix.
             stored = slice(*aggregates.indptr[index - n : index - n + 2])
             variables, weights = aggregates.indices[stored], aggregates.data[stored]
-        mine = (own.start <= variables) & (variables < own.stop)
-        replacements.append(sum((float(w) * z[i] for i, w in zip(variables[mine], weights[mine])), p[row]))
-        rows.append(np.full((~mine).sum(), row))
-        columns.append(variables[~mine])
-        values.append(weights[~mine])
-    if not others:
+        is_own = (own.start <= variables) & (variables < own.stop)
+        own_terms = (float(weight) * z[i] for i, weight in zip(variables[is_own], weights[is_own]))
+        replacements.append(sum(own_terms, p[row]))
+        rows.append(np.full((~is_own).sum(), row))
+        columns.append(variables[~is_own])
+        values.append(weights[~is_own])
+    if not other_columns:
         return PlayerFunction(ca.Function("own", [y, p], [expression]), np.zeros((0, n)))
-    expression = ca.substitute(expression, column([z[index] for index in others]), column(replacements))
-    shape = len(others), n
+    expression = ca.substitute(expression, column([z[index] for index in other_columns]), column(replacements))
+    shape = len(other_columns), n
     rivals = assemble(np.concatenate(rows), np.concatenate(columns), np.concatenate(values), shape, as_dense=False)
     return PlayerFunction(ca.Function("own", [y, p], [ca.densify(expression)]), rivals)

@@ -1,10 +1,20 @@
-"""Functions as sums of terms, with the terms of one pattern gathered so that they can be evaluated together.
+"""Expression graphs whose nonlinear terms are grouped by structure, so that each group is evaluated as one array.
 
-A model that is built by rules has few patterns, however many players, periods or scenarios it has.
+A model that is built by rules has few structures, however many players, periods or scenarios it has. This form of an
+expression serves the proofs for separable Lagrangians, which bound all the terms of a group at once with jets.py.
+
+A term is a nonlinear *operation*. Each *operand* of it is an affine function, called a *leaf*, plus a weighted sum of
+further operations. The term's *pattern* is its structure without the data, written as nested tuples:
+
+    operation = (name, operand, ...)         for example ("log", operand) or ("mul", operand, operand)
+    operand   = (has_leaf, operation, ...)
+
+A constant exponent takes the place of a second operand: as itself if it is an integer, and otherwise as None. The data
+are the leaves and the *numbers*, which are the weights and the fractional exponents. Thus log(1 + x) and log(2y − z)
+both have the pattern ("log", (True,)), and differ only in their one leaf. The terms of one pattern form a *family*.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,19 +24,24 @@ from pyomo_gnep.algebra.matrices import Array, Matrix, assemble
 
 from .forms import flatten
 
-MOST_NUMBERS = 60  # in one term; a larger one is left out, since a shared part is repeated in each term that uses it
+# A term with more leaves and numbers than this, or nested more deeply, joins no family. A subexpression is repeated in
+# every term that uses it, so the size of the terms could otherwise grow exponentially.
+MAX_TERM_SIZE = 60
 
-Pattern = tuple[Any, ...]  # an operation's name and its operands' patterns; see `Terms._of_operation`
+Pattern = tuple[Any, ...]  # The structure of an operation or of an operand, as the module's docstring defines it.
 
 
 class Node:
-    """A value on a tape, which only records how it was made."""
+    """A node of an expression graph. Arithmetic on nodes computes nothing, and only records the operation.
 
-    __array_ufunc__ = None
+    An "input" has the index of a variable as its operand. A "sum" has a constant, followed by weights and nodes in
+    turn. The other names are "mul", "div", "pow" and those of the elementary functions.
+    """
+
+    __array_ufunc__ = None  # This makes NumPy operands defer to the reflected operators of this class.
     __slots__ = ("_sum", "name", "operands")
 
     def __init__(self, name: str, *operands: Any) -> None:
-        """An "input" has its index, and a "sum" its constant and then weights and nodes in turn."""
         self.name, self.operands = name, operands
         self._sum: Sum | None = None
 
@@ -64,25 +79,28 @@ class Node:
         return Node("pow", Node("sum", base), self)
 
     def expanded(self) -> "Sum":
+        """Return this node as one flat sum, with nested sums and constant factors multiplied out."""
         if self._sum is None:
-            constant, waiting = 0.0, [(1.0, self)]
+            constant, pending = 0.0, [(1.0, self)]
             linear: dict[int, float] = {}
-            curved: list[tuple[float, Node]] = []
-            while waiting:
-                weight, node = waiting.pop()
-                parts = node.operands
+            nonlinear: list[tuple[float, Node]] = []
+            while pending:
+                weight, node = pending.pop()
+                operands = node.operands
                 if node.name == "input":
-                    linear[parts[0]] = linear.get(parts[0], 0.0) + weight
+                    linear[operands[0]] = linear.get(operands[0], 0.0) + weight
                 elif node.name == "sum":
-                    constant += weight * parts[0]
-                    waiting += [(weight * parts[j], parts[j + 1]) for j in range(1, len(parts), 2)]
+                    constant += weight * operands[0]
+                    pending += [(weight * operands[j], operands[j + 1]) for j in range(1, len(operands), 2)]
                 elif weight:
-                    curved.append((weight, node))
-            self._sum = Sum(constant, linear, curved)
+                    nonlinear.append((weight, node))
+            self._sum = Sum(constant, linear, nonlinear)
         return self._sum
 
 
 class Sum(NamedTuple):
+    """The function constant + Σ linear[i]·z_i + Σ weight·node, whose last sum runs over the pairs in `nonlinear`."""
+
     constant: float
     linear: dict[int, float]
     nonlinear: list[tuple[float, Node]]
@@ -90,70 +108,87 @@ class Sum(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Terms of one pattern, a row for each. The pattern takes its leaves and its numbers from left to right."""
+    """The terms that share one pattern. Each array has a row for each term, with its data from left to right."""
 
     pattern: Pattern
-    outputs: Array  # the function that each belongs to
-    weights: Array
-    leaves: Array  # positions among the affine functions
-    numbers: Array  # weights in sums, and exponents that are not whole
+    outputs: Array  # The index of the function that each term belongs to.
+    weights: Array  # The coefficient of each term in that function.
+    leaves: Array  # The indices of each term's leaves, among the rows of `affine`.
+    numbers: Array  # The weights and fractional exponents within each term.
 
 
-_Piece = tuple[Hashable, tuple[int, ...], tuple[float, ...]]  # a pattern, its leaves and its numbers
+class _Decomposition(NamedTuple):
+    """An operation or an operand, split into its structure and its data."""
+
+    pattern: Pattern
+    leaves: tuple[int, ...]
+    numbers: tuple[float, ...]
 
 
 class Terms:
-    """The nonlinear terms of some functions of z. Each leaf of a term is a row of `affine @ z + constants`."""
+    """The nonlinear terms of several functions of a vector z with `size` entries, grouped into `families`.
+
+    Leaf k is row k of `affine @ z + constants`. The affine parts of the functions themselves are not kept.
+    """
 
     def __init__(self, functions: list["Node | float"], size: int) -> None:
         self._leaves: list[Sum] = []
-        self._pieces: dict[Node, _Piece | None] = {}
-        self._operands: dict[Node, _Piece | None] = {}
-        self.is_left_out = np.zeros(len(functions), bool)  # whether a function has a term that is in no family
+        self._operations: dict[Node, _Decomposition | None] = {}
+        self._operands: dict[Node, _Decomposition | None] = {}
+        self.is_left_out = np.zeros(len(functions), bool)  # This marks the functions with a term that is too large.
         members = defaultdict(list)
         for output, function in enumerate(functions):
             for weight, node in function.expanded().nonlinear if isinstance(function, Node) else ():
-                if (piece := self._of_operation(node, depth=0)) is None:
+                if (part := self._decompose_operation(node, depth=0)) is None:
                     self.is_left_out[output] = True
                     break
-                members[piece[0]].append((output, weight, *piece[1:]))
-        self.families = [Family(pattern, *map(np.array, zip(*rows))) for pattern, rows in members.items()]  # type: ignore[arg-type]
+                members[part.pattern].append((output, weight, part.leaves, part.numbers))
+        self.families = [Family(pattern, *map(np.array, zip(*rows))) for pattern, rows in members.items()]
         shape = len(self._leaves), size
         self.affine: Matrix = assemble(*flatten([leaf.linear for leaf in self._leaves]), shape, as_dense=False)
         self.constants = np.array([leaf.constant for leaf in self._leaves])
 
-    def _of_operation(self, node: Node, depth: int) -> _Piece | None:
-        """A power's pattern ends with its exponent if that is whole, and with None if it is any other number."""
-        if node in self._pieces or depth > MOST_NUMBERS:
-            return self._pieces.get(node)
+    def _decompose_operation(self, node: Node, depth: int) -> _Decomposition | None:
+        """Split an operation into its pattern, leaves and numbers, or return None if it is too large."""
+        if node in self._operations or depth > MAX_TERM_SIZE:
+            return self._operations.get(node)
         pattern: Pattern = (node.name,)
         leaves: tuple[int, ...] = ()
         numbers: tuple[float, ...] = ()
         for operand in node.operands:
             if not isinstance(operand, Node):
-                is_whole = float(operand).is_integer()
-                pattern, numbers = (*pattern, operand if is_whole else None), numbers + (operand,) * (not is_whole)
-            elif (piece := self._of_operand(operand, depth)) is None:
-                self._pieces[node] = None
+                is_integer = float(operand).is_integer()
+                pattern += (operand if is_integer else None,)
+                numbers += () if is_integer else (operand,)
+            elif (part := self._decompose_operand(operand, depth)) is None:
+                self._operations[node] = None
                 return None
             else:
-                pattern, leaves, numbers = (*pattern, piece[0]), leaves + piece[1], numbers + piece[2]
-        self._pieces[node] = (pattern, leaves, numbers) if len(leaves) + len(numbers) <= MOST_NUMBERS else None
-        return self._pieces[node]
+                pattern += (part.pattern,)
+                leaves += part.leaves
+                numbers += part.numbers
+        is_small = len(leaves) + len(numbers) <= MAX_TERM_SIZE
+        self._operations[node] = _Decomposition(pattern, leaves, numbers) if is_small else None
+        return self._operations[node]
 
-    def _of_operand(self, node: Node, depth: int) -> _Piece | None:
-        """Its pattern says whether it has a leaf, and goes on with the patterns of its weighted operations."""
+    def _decompose_operand(self, node: Node, depth: int) -> _Decomposition | None:
+        """Split an operand into its pattern, leaves and numbers, or return None if it is too large."""
         if node in self._operands:
             return self._operands[node]
-        self._operands[node], whole = None, node.expanded()
-        has_leaf = bool(whole.constant or whole.linear or not whole.nonlinear)
+        self._operands[node] = None  # This stays if the operand turns out to be too large.
+        expansion = node.expanded()
+        has_leaf = bool(expansion.constant or expansion.linear or not expansion.nonlinear)
         pattern: Pattern = (has_leaf,)
-        leaves: tuple[int, ...] = (len(self._leaves),) * has_leaf
+        leaves: tuple[int, ...] = ()
         numbers: tuple[float, ...] = ()
-        self._leaves += [whole] * has_leaf
-        for weight, operation in whole.nonlinear:
-            if len(numbers) > MOST_NUMBERS or (piece := self._of_operation(operation, depth + 1)) is None:
+        if has_leaf:
+            leaves = (len(self._leaves),)
+            self._leaves.append(expansion)
+        for weight, operation in expansion.nonlinear:
+            if len(numbers) > MAX_TERM_SIZE or (part := self._decompose_operation(operation, depth + 1)) is None:
                 return None
-            pattern, leaves, numbers = (*pattern, piece[0]), leaves + piece[1], (*numbers, weight, *piece[2])
-        self._operands[node] = pattern, leaves, numbers
+            pattern += (part.pattern,)
+            leaves += part.leaves
+            numbers += (weight, *part.numbers)
+        self._operands[node] = _Decomposition(pattern, leaves, numbers)
         return self._operands[node]
