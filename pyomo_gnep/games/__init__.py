@@ -1,1 +1,1 @@
-"""The game, its kinds, and its scaling."""
+"""A game in numerical form: its variables, costs and constraints, its special cases, and its rescaling."""

@@ -1,4 +1,8 @@
-"""The constraints of a game."""
+"""The constraints of a game, `lower <= g(x) <= upper`, with their values, Jacobian and sparsity pattern.
+
+A constraint *applies to* a player if that player must satisfy it when it deviates. One that has an owner applies to
+that player alone, even if it also depends on rivals' variables. A shared one has no owner.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,27 +16,30 @@ from pyomo_gnep.thresholds import INFINITE_BOUND
 
 from .nonlinear_constraints import NonlinearConstraints
 
-SHARED = -1  # the owner of a row that binds every player whose variables it mentions
+# This is the `owner` of a shared constraint, which applies to every player on whose variables it depends.
+SHARED = -1
 
 
 def with_infinite_limits(lower: Array, upper: Array) -> tuple[Array, Array]:
-    """A user's limits, without those that stand for none."""
+    """Replace the user's limits by ±inf where they are so large that they mean "no limit". Equalities are kept."""
     is_range = lower < upper
-    return np.where(is_range & (lower <= -INFINITE_BOUND), -np.inf, lower), np.where(
-        is_range & (upper >= INFINITE_BOUND), np.inf, upper
-    )
+    has_no_lower = is_range & (lower <= -INFINITE_BOUND)
+    has_no_upper = is_range & (upper >= INFINITE_BOUND)
+    return np.where(has_no_lower, -np.inf, lower), np.where(has_no_upper, np.inf, upper)
 
 
 @dataclass(frozen=True, eq=False)
 class Constraints(LoadsOldPickles):
-    """Constraints `lower <= g(x) <= upper`: first the linear ones, `A @ x`, then the curved ones."""
+    """The constraints `lower <= g(x) <= upper`, where g lists the linear ones, `A @ x`, before the nonlinear ones."""
 
     A: Matrix
     lower: Array
     upper: Array
-    owner: Array
+    owner: Array  # The index of the player who owns each constraint, or SHARED.
     nonlinear: NonlinearConstraints | None = None
-    fixed_term_size: Array | float = 0.0  # The size of the terms in each limit that are fixed continuous variables.
+    # Terms in fixed continuous variables are moved into the limits. This is their magnitude in each constraint, by
+    # which its feasibility tolerance grows, since the fixed values may carry another solver's error.
+    fixed_term_size: Array | float = 0.0
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -44,9 +51,10 @@ class Constraints(LoadsOldPickles):
         return self.A if self.nonlinear is None else stack([self.A, self.nonlinear.jacobian(x, is_dense(self.A))])
 
     def selected(self, indices: Array, columns: Array | None = None) -> "Constraints":
-        """Return the constraints at these rising indices, which may repeat, in these variables or in all."""
+        """Return the constraints at these sorted indices, which may repeat, in these variables or in all."""
         linear_count = self.A.shape[0]
-        A, nonlinear_indices = self.A[indices[indices < linear_count]], indices[indices >= linear_count] - linear_count
+        A = self.A[indices[indices < linear_count]]
+        nonlinear_indices = indices[indices >= linear_count] - linear_count
         return Constraints(
             A if columns is None else A[:, columns],
             self.lower[indices],
@@ -57,10 +65,10 @@ class Constraints(LoadsOldPickles):
         )
 
     def value_range(self, lb: Array, ub: Array) -> tuple[Array, Array]:
-        """Return the range of each constraint's value over a box. That of a nonlinear one is left infinite."""
-        least, most = activity_range(self.A, lb, ub)
-        infinite = np.full(len(self) - len(least), np.inf)
-        return np.r_[least, -infinite], np.r_[most, infinite]
+        """Return the least and the largest value of each constraint over a box, which are ±inf for a nonlinear one."""
+        lowest, highest = activity_range(self.A, lb, ub)
+        infinite = np.full(len(self) - len(lowest), np.inf)
+        return np.r_[lowest, -infinite], np.r_[highest, infinite]
 
     def implied_bounds(self, variable_owner: Array, lb: Array, ub: Array) -> tuple[Array, Array]:
         """Return the bounds, tightened by each linear constraint that applies to the variable's owner."""
@@ -75,13 +83,14 @@ class Constraints(LoadsOldPickles):
 
     @cached_property
     def linear_entries(self) -> tuple[Array, Array, Array]:
+        """The rows, columns and values of the nonzeros of A."""
         return entries(self.A)
 
     @cached_property
     def sparsity(self) -> tuple[Array, Array]:
-        """Each pair of a row and a variable that it depends on."""
+        """The rows and columns of the Jacobian's nonzeros, which pair each constraint with the variables in it."""
         rows, columns, _ = self.linear_entries
         if self.nonlinear is None:
             return rows, columns
-        curved_rows, curved_columns = self.nonlinear.sparsity
-        return np.r_[rows, curved_rows + self.A.shape[0]], np.r_[columns, curved_columns]
+        nonlinear_rows, nonlinear_columns = self.nonlinear.sparsity
+        return np.r_[rows, nonlinear_rows + self.A.shape[0]], np.r_[columns, nonlinear_columns]

@@ -1,4 +1,14 @@
-"""The players' costs, whatever their kind. Each player minimises its own."""
+"""The interface that quadratic, nonlinear and tabulated costs share.
+
+Player k minimises its cost θ_k(x) over its own variables x_k. The pseudo-gradient F(x) stacks the partial gradients
+∇_k θ_k(x), and so has an entry for each variable. Each cost is kept as a sum of three parts:
+
+    θ_k(x) = own terms + rival terms + offset.
+
+The own terms depend on x_k, the rival terms only on the other players' variables, and the offset is a constant that
+the user added. A deviation changes only the first part. The others are kept apart so that their size can neither
+hide a gain in rounding error nor widen a relative tolerance.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,19 +24,20 @@ from pyomo_gnep.expressions.polynomials import Polynomial
 
 @dataclass(frozen=True, eq=False)
 class Curvature:
-    """How the slopes change at a point."""
+    """The Jacobian of the pseudo-gradient F at a point, in the forms from which tolerances are computed."""
 
     diagonal: Array
-    own_hessian: Matrix  # the Jacobian's entries whose row and column have one owner: each player's Hessian
-    abs_own_hessian: Matrix  # their absolute values
-    abs_jacobian: Jacobian  # those of the whole Jacobian
+    own_hessian: Matrix  # The block diagonal of the Jacobian, which holds each player's Hessian.
+    abs_own_hessian: Matrix  # The absolute values of that block diagonal.
+    abs_jacobian: Jacobian  # The absolute values of the entire Jacobian.
 
 
 class Costs(ABC):
-    """A cost is `varying(x) + offsets`, where the offset is the constant that the user added to it."""
+    """The costs of all players. Player k owns the next `sizes[k]` variables, and `owner` gives each one's player."""
 
     is_quadratic: ClassVar[bool]
-    is_multilinear: ClassVar[bool] = False  # known to be so in each player's own variables, without being quadratic
+    # This marks costs that are not quadratic, but are known to be linear in each player's variables separately.
+    is_multilinear: ClassVar[bool] = False
 
     def __init__(self, sizes: Sequence[int], offsets: Array | float) -> None:
         self.sizes, self.offsets = sizes, offsets
@@ -34,65 +45,78 @@ class Costs(ABC):
 
     @abstractmethod
     def gradient(self, x: Array) -> Array:
-        """F(x), which stacks each player's gradient in its own variables."""
+        """Return the pseudo-gradient F(x), which stacks each player's gradient in its own variables."""
 
     @abstractmethod
     def jacobian(self, x: Array) -> Jacobian:
-        """Of F."""
+        """Return the Jacobian of F at x."""
 
     @abstractmethod
     def own_and_varying(self, x: Array, gradient: Array) -> tuple[Array, Array]:
-        """For each player: the terms that it moves, and all that vary."""
+        """Return each player's own terms at x, and its cost less the offset. `gradient` is F(x)."""
 
     @abstractmethod
     def undefined(self, x: Array, gradient: Array) -> Array:
-        """The players whose costs have no finite value."""
+        """Return the indices of the players whose costs have no finite value at x. `gradient` is F(x)."""
 
     @abstractmethod
     def player_function(self, player: int, own: slice) -> PlayerFunction:
-        """The terms that the player moves, as it sees them."""
+        """Return the player's own terms as a function of its variables `x[own]`, with the rivals' as parameters."""
 
     @abstractmethod
     def gradient_entry_function(self, column: int) -> PlayerFunction:
-        """One entry of F, such as a market's condition, as a function of its own variable and the others."""
+        """Return one entry of F, such as a market's condition, as a function of `x[column]` and of parameters."""
 
     @abstractmethod
-    def typical_gradient(self, x: Array, reach: Array, unit: Array) -> Array:
-        """The size of each slope within this reach of x, where each variable's typical move is its unit."""
+    def typical_gradient(self, x: Array, radius: Array, unit: Array) -> Array:
+        """Estimate the magnitude of each entry of F within `radius` of x. `unit` is each variable's typical move."""
 
     @abstractmethod
     def rescaled(self, unit: Array, cost_unit: Array) -> "Costs":
-        """With each variable and each cost measured in these units."""
+        """Return the costs θ_k(unit * y) / cost_unit[k], as functions of y."""
 
     @abstractmethod
     def sparsity_edges(self) -> tuple[Array, Array]:
-        """The edges of a graph that links variables which share a term. It may have further nodes past theirs."""
+        """Return the two ends of each edge of a graph in which variables that share a term are connected.
+
+        The first nodes are the variables. There may be auxiliary nodes after them, which keep the edges few.
+        """
 
     @abstractmethod
     def restricted(self, columns: Array, x: Array, as_dense: bool) -> "Costs":
-        """Of the owners of these variables, which nothing links to the others. Those are as in x."""
+        """Return the costs of these variables' owners, in these variables alone, with the others fixed as in x.
+
+        No term may link these variables to the others.
+        """
 
     @abstractmethod
     def as_polynomials(self, lb: Array, ub: Array) -> list[Polynomial]:
-        """The terms that each player moves, where every variable is binary or held. May raise `Unsupported`."""
+        """Return each player's own terms as a multilinear polynomial, given that each variable is binary or fixed.
+
+        This raises `Unsupported` if a cost cannot be written so.
+        """
 
     def values(self, x: Array) -> Array:
+        """Return each player's cost at x, with its offset."""
         return self.own_and_varying(x, self.gradient(x))[1] + self.offsets
 
     def curvature(self, x: Array) -> Curvature:
         jacobian = self.jacobian(x)
-        own = jacobian.own_blocks(self.owner)
-        return Curvature(own.diagonal(), own, abs(own), abs(jacobian))
+        own_hessian = jacobian.own_blocks(self.owner)
+        return Curvature(own_hessian.diagonal(), own_hessian, abs(own_hessian), abs(jacobian))
 
     def overflows(self, x: Array) -> bool:
-        """Whether a cost that has no finite value may merely be too large on the way."""
+        """Test whether an intermediate value overflows at x, so that a cost which is not finite may yet be defined."""
         return False
 
     @property
     def gradient_constant_size(self) -> Array | float:
-        """The size of the terms in each slope that no variable multiplies, where those are known."""
+        """The magnitude of the constant term in each entry of F, or zero where it is not known."""
         return 0.0
 
     def expanded_term_sizes(self, x: Array) -> Array:
-        """The size of the terms into which each cost was multiplied out. They cancel, and leave rounding error."""
+        """Return the total magnitude of the terms into which each cost was multiplied out, or zero if it was not.
+
+        Those terms may cancel, and the rounding error of the cost is then proportional to this total.
+        """
         return np.zeros(len(self.sizes))

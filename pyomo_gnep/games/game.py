@@ -1,4 +1,16 @@
-"""The game itself: who owns which variables, what each player minimises, and which constraints bind whom."""
+"""The game in numerical form, on which the search and the certifier work.
+
+Given its rivals' variables, player k solves
+
+    minimise θ_k(x) over x_k,  subject to  lb <= x_k <= ub, integrality, and the constraints that apply to k.
+
+A constraint with an owner applies to that player alone. A shared one applies to every player on whose variables it
+depends. F(x) is the pseudo-gradient, which stacks each player's gradient in its own variables.
+
+The variables are ordered by player. After the ordinary players there may be two special kinds, to which no constraint
+applies. The *leader* has no cost, and owns the decisions over which the best equilibrium is sought. Each *market* owns
+one price, and its entry of F is the complementarity condition that the price must clear.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -30,22 +42,25 @@ from .quadratic_costs import QuadraticCosts
 
 @dataclass(frozen=True, eq=False)
 class Labels(LoadsOldPickles):
-    """The user's view of a game."""
+    """The names, signs and order of variables with which a game is shown to the user."""
 
     players: Sequence[str]
     variables: Sequence[str]
     constraints: Sequence[str]
-    signs: Array  # payoff = sign * cost, so -1 for a player who maximises; a market's imbalance is sign * F
-    order: Array  # x[order] lists the variables as the user declared them, which leaves out those that we added
+    # A payoff is sign * cost, so the sign is -1 for a player who maximises. A market's imbalance is sign * F.
+    signs: Array
+    # `x[order]` lists the variables as the user declared them. It leaves out the auxiliary ones that were added.
+    order: Array
 
     @cached_property
     def is_declared(self) -> Array:
+        """A mask of the variables that the user declared."""
         return np.bincount(self.order, minlength=len(self.variables)) > 0
 
 
 @dataclass(frozen=True, eq=False)
 class Units(LoadsOldPickles):
-    """What 1 stands for in a rescaled game, in the user's units."""
+    """The factors by which a rescaled game's variables, costs and constraints are multiplied to give the user's."""
 
     variables: Array
     costs: Array
@@ -53,7 +68,7 @@ class Units(LoadsOldPickles):
 
 
 class CacheKey:
-    """A key for what has been worked out from a game's matrices alone. Games with equal matrices may share it."""
+    """A key for cached results that depend on a game's matrices alone. Games with equal matrices may share it."""
 
 
 Shape = CacheKey  # Games that earlier releases pickled refer to the class by this name.
@@ -61,53 +76,57 @@ Shape = CacheKey  # Games that earlier releases pickled refer to the class by th
 
 @dataclass(eq=False, repr=False)
 class Game(LoadsOldPickles):
-    """Player k minimises its cost over `x[slices[k]]`, within the bounds and the rows that bind it."""
+    """A generalized Nash equilibrium problem in n variables, of which player k owns `x[slices[k]]`."""
 
-    sizes: Sequence[int]
+    sizes: Sequence[int]  # The number of variables of each player.
     costs: Costs
     lb: Array
     ub: Array
-    integer: Array
+    integer: Array  # A mask of the integer variables.
     constraints: Constraints
     labels: Labels
-    start: Array  # NaN where the user gave no value
-    rescaling: Units | None = None
-    markets: Markets = field(default_factory=Markets)  # the last players, with one variable each
-    has_leader: bool = False  # the last player before them has no cost, and no row binds it
+    start: Array  # The user's initial values, with NaN where none was given.
+    rescaling: Units | None = None  # None means that the game is in the user's units.
+    markets: Markets = field(default_factory=Markets)  # The markets are the last players, with one variable each.
+    has_leader: bool = False  # If so, the leader is the last player before the markets.
 
     def __post_init__(self) -> None:
         self.n = len(self.lb)
         self.players = len(self.sizes)
         ends = np.cumsum(self.sizes).tolist()
         self.slices = [slice(end - size, end) for end, size in zip(ends, self.sizes)]
-        self.owner = np.repeat(np.arange(self.players), self.sizes)
-        self.optimising_players = self.players - len(self.markets)  # the players who are not markets
-        self.prices = slice(self.n - len(self.markets), self.n)
+        self.owner = np.repeat(np.arange(self.players), self.sizes)  # The player who owns each variable.
+        self.optimising_players = self.players - len(self.markets)  # This count includes the leader.
+        self.prices = slice(self.n - len(self.markets), self.n)  # The markets' variables.
         self.is_price = self.owner >= self.optimising_players
-        self.is_decision = (self.owner == self.optimising_players - 1) & self.has_leader
+        self.is_decision = (self.owner == self.optimising_players - 1) & self.has_leader  # The leader's variables.
         self.cache_key = CacheKey()
-        self.cached_spans: Array | None = None  # kept by `spans` in scaling.py
+        # scaling.py stores here the width of the range that the constraints leave to each variable.
+        self.cached_spans: Array | None = None
         self.units = self.rescaling or Units(np.ones(self.n), np.ones(self.players), np.ones(len(self.constraints)))
 
     def __repr__(self) -> str:
-        return (
-            f"<{type(self).__name__}: {self.players} players, {self.n} variables, {len(self.constraints)} constraints>"
-        )
+        counts = f"{self.players} players, {self.n} variables, {len(self.constraints)} constraints"
+        return f"<{type(self).__name__}: {counts}>"
 
-    def reuse_caches(self, older: "Game") -> bool:
-        """If two linear-quadratic games have the same matrices, take over what has been worked out from those."""
-        if not all(map(are_equal, self._matrices, older._matrices)):
+    def reuse_caches(self, previous: "Game") -> bool:
+        """Take over another game's cached results if its matrices are the same, and return whether they are.
+
+        Both games must be linear-quadratic.
+        """
+        if not all(map(are_equal, self._matrices, previous._matrices)):
             return False
-        for part, earlier, names in (
-            (self, older, ("cache_key", "_is_own_entry", "incidence", "is_shared", "depends_on_rivals")),
-            (self.constraints, older.constraints, ("linear_entries", "sparsity")),
-            (self.costs, older.costs, ("_curvature",)),
+        for target, source, names in (
+            (self, previous, ("cache_key", "_is_own_entry", "incidence", "is_shared", "depends_on_rivals")),
+            (self.constraints, previous.constraints, ("linear_entries", "sparsity")),
+            (self.costs, previous.costs, ("_curvature",)),
         ):
-            vars(part).update({name: vars(earlier)[name] for name in names if name in vars(earlier)})
+            vars(target).update({name: vars(source)[name] for name in names if name in vars(source)})
         return True
 
     @property
     def _matrices(self) -> list[Matrix]:
+        """The arrays on which the cached results of a linear-quadratic game depend."""
         M = self.quadratic.M
         return [
             M.direct,
@@ -123,7 +142,7 @@ class Game(LoadsOldPickles):
     def restrict(
         self, indices: Array, owners: Array | None = None, columns: Array | None = None, x: Array | None = None
     ) -> "Game":
-        """Return the game with only the constraints at these rising indices, which may repeat and get new owners.
+        """Return the game with only the constraints at these sorted indices, which may repeat and get new owners.
 
         Given `columns`, it also keeps only those variables and their players, with the others as in x. No kept
         constraint and no term of a cost may link the two sets, and the game may have no market and no leader.
@@ -160,97 +179,108 @@ class Game(LoadsOldPickles):
 
     @property
     def quadratic(self) -> QuadraticCosts:
+        """The costs, for a caller who knows that they are quadratic."""
         assert isinstance(self.costs, QuadraticCosts)
         return self.costs
 
     @property
     def is_linear_quadratic(self) -> bool:
+        """True if the costs are quadratic and the constraints are linear."""
         return self.costs.is_quadratic and self.constraints.nonlinear is None
 
     @property
     def is_binary(self) -> bool:
-        """Whether each variable is 0 or 1, or is held."""
+        """True if every variable is binary or fixed."""
         return bool(((self.lb == self.ub) | (self.integer & (self.lb == 0) & (self.ub == 1))).all())
 
     @property
     def is_dense(self) -> bool:
+        """True if the game's matrices are stored as dense arrays."""
         return is_dense(self.constraints.A)
 
     @cached_property
     def _is_own_entry(self) -> Array:
-        """Which of `rows.mentions` are by a player whom the row binds."""
-        return self._is_bound(*self.constraints.sparsity)
+        """A mask of the entries of `constraints.sparsity` whose constraint applies to the variable's owner."""
+        return self._applies_to_owner(*self.constraints.sparsity)
 
-    def _is_bound(self, rows: Array, columns: Array) -> Array:
+    def _applies_to_owner(self, rows: Array, columns: Array) -> Array:
+        """Test, for each pair of a constraint and a variable, whether the former applies to the variable's owner."""
         owner = self.constraints.owner[rows]
         return ((owner == SHARED) & ~(self.is_price | self.is_decision)[columns]) | (owner == self.owner[columns])
 
     @cached_property
     def incidence(self) -> Matrix:
-        """1 at (k, r) where row r binds player k and mentions one of its variables."""
+        """The matrix with 1 at (k, r) if constraint r applies to player k and depends on one of its variables."""
         rows, columns = (index[self._is_own_entry] for index in self.constraints.sparsity)
-        counts = assemble(
-            self.owner[columns], rows, np.ones(len(rows)), (self.players, len(self.constraints)), self.is_dense
-        )
+        shape = self.players, len(self.constraints)
+        counts = assemble(self.owner[columns], rows, np.ones(len(rows)), shape, self.is_dense)
         return (counts > 0).astype(float)
 
     @cached_property
     def player_constraint_pairs(self) -> tuple[Array, Array]:
-        """Each player and row that binds it, by row. A row that binds nobody has `players` in place of one."""
-        players, rows, _ = entries(self.incidence)
-        loose = np.flatnonzero(self.incidence.sum(axis=0) == 0)
-        players, rows = np.r_[players, np.full(len(loose), self.players)], np.r_[rows, loose]
-        order = np.argsort(rows, kind="stable")
-        return players[order], rows[order]
+        """The player and the constraint of each nonzero of `incidence`, sorted by constraint.
+
+        A constraint that applies to nobody is listed too, with the number of players in place of a player's index.
+        """
+        players, constraints, _ = entries(self.incidence)
+        unassigned = np.flatnonzero(self.incidence.sum(axis=0) == 0)
+        players = np.r_[players, np.full(len(unassigned), self.players)]
+        constraints = np.r_[constraints, unassigned]
+        order = np.argsort(constraints, kind="stable")
+        return players[order], constraints[order]
 
     def constraints_of(self, player: int) -> Array:
+        """Return the indices of the constraints that apply to the player and depend on its variables."""
         if self.is_dense:
             return np.flatnonzero(self.incidence[player])
         return self.incidence.indices[self.incidence.indptr[player] : self.incidence.indptr[player + 1]]
 
     @cached_property
     def is_shared(self) -> Array:
-        """Which rows bind more than one player."""
+        """A mask of the constraints that apply to more than one player."""
         return self.incidence.sum(axis=0) > 1
 
     @cached_property
     def depends_on_rivals(self) -> Array:
-        """Which rows bind one player and depend on others, so that there is no common feasible set."""
+        """A mask of the constraints that depend on a variable of a player to whom they do not apply."""
         return np.bincount(self.constraints.sparsity[0][~self._is_own_entry], minlength=len(self.constraints)) > 0
 
     @property
     def has_common_set(self) -> bool:
+        """True if each player's feasible set is the section of one joint set at its rivals' values."""
         return not self.depends_on_rivals.any()
 
     def multiplier_matrix(self, jacobian: Matrix, weights: Array) -> Matrix:
-        """E, such that F + E'λ = 0 is every player's first-order condition.
+        """Return E such that F + E'λ = 0 is every player's stationarity condition, given the constraint Jacobian.
 
-        Player k pays `weights[k] * λ` on a shared row, λ on a row of its own, and nothing on a rival's.
+        λ has one entry for each constraint. Player k's multiplier is `weights[k] * λ` on a shared constraint, λ on
+        one that applies to it alone, and zero on any other. Equal weights give the variational equilibria.
         """
         if self.has_common_set and ((weights == 1).all() or not self.is_shared.any()):
             return jacobian
         if self.has_common_set and is_dense(jacobian):
             return jacobian * np.where(self.is_shared[:, None], weights[self.owner], 1.0)
         rows, columns, values = entries(jacobian)
-        factor = np.where(self.is_shared[rows], weights[self.owner[columns]], 1.0) * self._is_bound(rows, columns)
+        factor = np.where(self.is_shared[rows], weights[self.owner[columns]], 1.0)
+        factor = factor * self._applies_to_owner(rows, columns)
         return assemble(rows, columns, values * factor, jacobian.shape, is_dense(jacobian))
 
-    def constraint_curvature(self, x: Array, prices: Array, weights: Array, as_dense: bool) -> Matrix:
-        """The derivative of E'λ in x, which the curved rows give."""
-        curved = self.constraints.nonlinear
-        assert curved is not None
-        rows, columns = curved.sparsity[0] + self.constraints.A.shape[0], curved.sparsity[1]
-        is_bound = self._is_bound(rows, columns)
-        paid = prices[rows] * np.where(self.is_shared[rows], weights[self.owner[columns]], 1.0)
-        return curved.hessian(x, is_bound, paid[is_bound], as_dense)
+    def constraint_curvature(self, x: Array, multipliers: Array, weights: Array, as_dense: bool) -> Matrix:
+        """Return the Jacobian of E(x)'λ in x, with E from `multiplier_matrix`. Some constraint must be nonlinear."""
+        nonlinear = self.constraints.nonlinear
+        assert nonlinear is not None
+        rows, columns = nonlinear.sparsity[0] + self.constraints.A.shape[0], nonlinear.sparsity[1]
+        applies = self._applies_to_owner(rows, columns)
+        entry_multipliers = multipliers[rows] * np.where(self.is_shared[rows], weights[self.owner[columns]], 1.0)
+        return nonlinear.hessian(x, applies, entry_multipliers[applies], as_dense)
 
-    def player_multipliers(self, prices: Array, weights: Array) -> Matrix:
-        """What each player pays on each row, by the rule of `price_matrix`."""
-        shared = rescale(self.incidence, weights, prices * self.is_shared)
-        return shared + rescale(self.incidence, None, prices * ~self.is_shared)
+    def player_multipliers(self, multipliers: Array, weights: Array) -> Matrix:
+        """Return the matrix of player k's multiplier on constraint r, given λ and weights as in `multiplier_matrix`."""
+        shared = rescale(self.incidence, weights, multipliers * self.is_shared)
+        return shared + rescale(self.incidence, None, multipliers * ~self.is_shared)
 
     def from_user_order(self, point: ArrayLike | None) -> Array:
-        """A point that the user gave, in declaration order, as an array in the game's order."""
+        """Return a point that the user gave in order of declaration, in the game's order. Auxiliary variables get 0."""
         count = len(self.labels.order)
         try:
             given = np.array(point, float)
@@ -263,14 +293,18 @@ class Game(LoadsOldPickles):
         return x
 
     def market_residuals(self, x: Array, gradient: Array) -> Array:
-        """By how much each market fails to clear; NaN where its condition is undefined."""
+        """Return by how much each market fails to clear, given F(x). It is NaN where the condition is undefined."""
         return self.markets.residuals(*(values[self.prices] for values in (gradient, x, self.lb, self.ub)))
 
     def faces(self, x: Array) -> Array:
-        """The bound that each continuous variable is at (-1, 0 or 1), and the value of each integer."""
+        """Return a code for the face of the box on which x lies.
+
+        A continuous variable gets -1 at its lower bound, 1 at its upper bound, and otherwise 0. An integer variable
+        gets its value.
+        """
         at_upper, at_lower = x >= self.ub - FEASIBILITY_TOL, x <= self.lb + FEASIBILITY_TOL
         return np.where(self.integer, x, at_upper.astype(float) - at_lower.astype(float))
 
     def clip(self, x: Array) -> Array:
-        """The nearest point that meets the bounds and integrality."""
+        """Return the nearest point that satisfies the bounds and integrality."""
         return np.minimum(np.maximum(np.where(self.integer, np.round(x), x), self.lb), self.ub)

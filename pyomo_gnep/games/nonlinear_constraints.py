@@ -1,4 +1,7 @@
-"""Nonlinear constraints, with exact derivatives. They are stored as a CasADi function, which pickles."""
+"""The nonlinear constraints of a game, with first and second derivatives by automatic differentiation.
+
+They are stored as one CasADi function g(x), which is all that is pickled. Their limits are kept by `Constraints`.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +14,10 @@ from pyomo_gnep.expressions.symbolic import casadi_matrix, column, symbols
 
 
 class NonlinearConstraints:
-    """The bodies `function(x)` of the nonlinear constraints."""
+    """The vector g(x) = `function(x)` of the nonlinear constraints' bodies.
+
+    `values(x)` evaluates it, and `sparsity` gives the rows and columns of the nonzeros of its Jacobian.
+    """
 
     def __init__(self, function: Compiled) -> None:
         self.function = function
@@ -26,9 +32,11 @@ class NonlinearConstraints:
 
     @classmethod
     def from_lifted(cls, z: Symbolic, bodies: Symbolic, aggregates: Matrix) -> "NonlinearConstraints":
+        """Build the constraints from expressions in z = (x, aggregates @ x), which extends x by long linear sums."""
         x = ca.SX.sym("x", aggregates.shape[1])
         lifted = ca.vertcat(x, casadi_matrix(aggregates) @ x)
-        return cls(ca.Function("rows", [x], [ca.densify(ca.Function("lifted", [z], [bodies])(lifted))]))
+        bodies_in_x = ca.Function("lifted", [z], [bodies])(lifted)
+        return cls(ca.Function("constraints", [x], [ca.densify(bodies_in_x)]))
 
     def __reduce__(self) -> tuple[type, tuple[Compiled]]:
         return NonlinearConstraints, (self.function,)
@@ -36,29 +44,37 @@ class NonlinearConstraints:
     def jacobian(self, x: Array, as_dense: bool) -> Matrix:
         return self._jacobian.matrix(x, as_dense=as_dense)
 
-    def hessian(self, x: Array, is_priced: Array, prices: Array, as_dense: bool) -> Matrix:
-        """The derivative of Σ_r price_ri·∂g_r/∂x_i, given a price for each pair (r, i) of `mentions` that is priced.
+    def hessian(self, x: Array, has_multiplier: Array, multipliers: Array, as_dense: bool) -> Matrix:
+        """Return the Jacobian of the vector whose entry i is Σ_r λ_ri·∂g_r/∂x_i.
 
-        The others are left out of the graph: a market price in thousands of budgets would give it a dense row.
+        Players can have different multipliers on one constraint, so there is a λ_ri for each entry (r, i) of
+        `sparsity` that the mask `has_multiplier` selects. If λ_ri does not depend on i, this is the Hessian of λ'g.
+        The other entries are left out of the expression graph, rather than multiplied by zero: a market's price that
+        appears in thousands of budget constraints would give the result a dense row.
         """
-        if (key := is_priced.tobytes()) not in self._hessians:
-            variables, paid = column(self._x), ca.SX.sym("prices", int(is_priced.sum()))
-            slopes = self._jacobian_graph.nz[np.flatnonzero(is_priced).tolist()] if paid.numel() else paid
-            columns = self.sparsity[1][is_priced]
-            gathering = assemble(columns, np.arange(len(columns)), np.ones(len(columns)), (len(x), len(columns)), False)
-            priced = casadi_matrix(gathering) @ (ca.vec(slopes) * paid)
-            self._hessians[key] = Evaluator([variables, paid], limited_jacobian(priced, variables))
-        return self._hessians[key].matrix(x, prices, as_dense=as_dense)
+        if (key := has_multiplier.tobytes()) not in self._hessians:
+            variables, weights = column(self._x), ca.SX.sym("multipliers", int(has_multiplier.sum()))
+            partials = self._jacobian_graph.nz[np.flatnonzero(has_multiplier).tolist()] if weights.numel() else weights
+            columns = self.sparsity[1][has_multiplier]
+            count = len(columns)
+            sum_by_variable = assemble(columns, np.arange(count), np.ones(count), (len(x), count), as_dense=False)
+            weighted_gradient = casadi_matrix(sum_by_variable) @ (ca.vec(partials) * weights)
+            self._hessians[key] = Evaluator([variables, weights], limited_jacobian(weighted_gradient, variables))
+        return self._hessians[key].matrix(x, multipliers, as_dense=as_dense)
 
-    def player_function(self, rows: Array, own: slice) -> PlayerFunction:
-        bodies = column([self._bodies[int(row)] for row in rows])
+    def player_function(self, indices: Array, own: slice) -> PlayerFunction:
+        """Return these constraints as a function of one player's variables `x[own]`, with the rivals' as parameters."""
+        bodies = column([self._bodies[int(index)] for index in indices])
         return player_function(bodies, self._x, sparse.csr_array((0, len(self._x))), own)
 
-    def selected(self, rows: Array, columns: Array | None = None) -> "NonlinearConstraints":
-        """These rows, as functions of these variables, which must be all that they mention."""
+    def selected(self, indices: Array, columns: Array | None = None) -> "NonlinearConstraints":
+        """Return these constraints in all variables, or in `columns`, which must include all on which they depend."""
         x = self._x if columns is None else [self._x[i] for i in columns.tolist()]
-        return NonlinearConstraints(ca.Function("rows", [column(x)], [ca.densify(self._bodies[rows.tolist(), 0])]))
+        bodies = ca.densify(self._bodies[indices.tolist(), 0])
+        return NonlinearConstraints(ca.Function("constraints", [column(x)], [bodies]))
 
-    def rescaled(self, unit: Array, row_unit: Array) -> "NonlinearConstraints":
-        x = column(self._x)
-        return NonlinearConstraints(ca.Function("rows", [x], [ca.densify(self.function(x * unit) * (1 / row_unit))]))
+    def rescaled(self, unit: Array, constraint_unit: Array) -> "NonlinearConstraints":
+        """Return g(unit * y) / constraint_unit, as a function of y."""
+        y = column(self._x)
+        bodies = ca.densify(self.function(y * unit) * (1 / constraint_unit))
+        return NonlinearConstraints(ca.Function("constraints", [y], [bodies]))

@@ -1,7 +1,18 @@
-"""Nonlinear costs, with exact derivatives. They are stored as a CasADi function, which pickles."""
+"""Nonlinear costs, with derivatives by automatic differentiation. They are stored as a CasADi function, which pickles.
+
+A long linear sum that many costs share, such as a market's total output, is kept as one extra variable, called an
+*aggregate*. The costs θ_k are thus functions of z = (x, Wx), where each row of W is an aggregate. By the chain rule,
+the pseudo-gradient F, which stacks each player's gradient in its own variables, and its Jacobian are
+
+    F_i = ∂θ_k/∂x_i + Σ_a W_ai·∂θ_k/∂z_a  for the owner k of x_i,        ∂F/∂x + (∂F/∂(Wx))·W,
+
+with the partial derivatives taken in z. The second term of the Jacobian would be dense, so a large game keeps it as a
+product. Each expression graph is built on first use.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,15 +26,31 @@ from pyomo_gnep.expressions.symbolic import additive_terms, casadi_matrix, colum
 
 from .costs import Costs
 
-PROBES = 5  # a nonlinear cost may be flat or undefined at any one point, so its slopes are sampled at this many
-MANY_PLAYERS, FEW_AGGREGATES = 100, 3  # a call for each player then costs more than a sweep for each aggregate
-PROBE_REACH = 0.9  # of the distance to the nearest bound, at which a cost may be undefined
+# A cost may be flat or undefined at any one point, so its typical gradient is the median over this many samples.
+GRADIENT_SAMPLES = 5
+# The samples use only this share of the given radius, which may end at a bound where a cost is undefined.
+GRADIENT_SAMPLE_RADIUS_SHARE = 0.9
+# With this many players, differentiating each cost by itself takes longer than a sweep for each aggregate does.
+MIN_PLAYERS_FOR_JOINT_GRADIENT = 100
+# That holds only up to this many aggregates.
+MAX_AGGREGATES_FOR_JOINT_GRADIENT = 3
+
+
+class _CostGraph(NamedTuple):
+    """The costs as CasADi expressions in z."""
+
+    symbols: list[Symbolic]  # The entries of z, one by one.
+    z: Symbolic  # The same symbols as a column.
+    own_terms: Symbolic
+    rival_terms: Symbolic
 
 
 class NonlinearCosts(Costs):
-    """`function(z)`, at z = (x, aggregates @ x), gives the terms of each cost that its player moves, and the rest.
+    """Costs given by `function(z)` at z = (x, aggregates @ x).
 
-    Both are zero for a market, whose slope is given instead, by `conditions(z)`.
+    It has two outputs, with an entry for each player: the own terms, which depend on that player's variables, and the
+    rival terms, which do not. Both are zero for a market, which is a last player that owns a price. The markets'
+    entries of F are their clearing conditions, `conditions(z)`.
     """
 
     is_quadratic = False
@@ -37,162 +64,186 @@ class NonlinearCosts(Costs):
         offsets: Array | float = 0.0,
         conditions: "Compiled | None" = None,
     ) -> None:
-        """`function` may be a way to make it, which is then called on first use."""
+        """Take the CasADi function itself, or a callable that builds it on first use."""
         super().__init__(sizes, offsets)
-        self._function, self.aggregates, self._as_dense = function, sparse.csr_array(aggregates), as_dense
-        self._conditions, self._markets = conditions, 0 if conditions is None else conditions.nnz_out(0)
+        self._function = function
+        self.aggregates = sparse.csr_array(aggregates)
+        self._as_dense = as_dense
+        self._conditions = conditions
+        self._market_count = 0 if conditions is None else conditions.nnz_out(0)
 
     @cached_property
     def function(self) -> Compiled:
         return self._function if isinstance(self._function, ca.Function) else self._function()
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        slopes = self._gradient_graph[-self._markets :] if self._markets else None
-        conditions = None if slopes is None else ca.Function("conditions", [self._graph[1]], [slopes])
+        # The conditions are read from F, because rescaled costs have them only there.
+        market_entries = self._gradient_graph[-self._market_count :] if self._market_count else None
+        conditions = None if market_entries is None else ca.Function("conditions", [self._graph.z], [market_entries])
         return NonlinearCosts, (self.function, self.aggregates, self.sizes, self._as_dense, self.offsets, conditions)
 
     @cached_property
-    def _graph(self) -> tuple[list[Symbolic], Symbolic, Symbolic, Symbolic]:
-        """The symbols of z, their column, and the function's outputs in them."""
-        z = symbols(self.function.nnz_in(0))
-        stacked = column(z)
-        first, second = self.function(stacked)
-        return z, stacked, first, second
+    def _graph(self) -> _CostGraph:
+        scalars = symbols(self.function.nnz_in(0))
+        z = column(scalars)
+        own_terms, rival_terms = self.function(z)
+        return _CostGraph(scalars, z, own_terms, rival_terms)
 
     @cached_property
     def _gradient_graph(self) -> Symbolic:
-        """F in terms of z: the partial derivatives of each cost that its player needs, and then the chain rule."""
-        z, stacked, moved, _ = self._graph
-        costs = moved[: len(self.sizes) - self._markets, 0]
-        partials, players, columns = self._partials_together(costs) or self._partials_one_by_one(costs)
-        chain = owned_entries_of_product(
-            sparse.eye_array(len(z), format="csr")[columns], players, self.lift, self.owner
-        )
-        slopes = ca.densify(casadi_matrix(chain.T) @ partials)
+        """F as an expression in z, by the chain rule from the partial derivatives that each player needs."""
+        graph = self._graph
+        costs = graph.own_terms[: len(self.sizes) - self._market_count, 0]
+        partials, players, columns = self._partials_jointly(costs) or self._partials_by_player(costs)
+        # For the partial derivative ∂θ_k/∂z_c, the row of `chain_rule` holds ∂z_c/∂x_i for player k's variables i.
+        selection = sparse.eye_array(len(graph.symbols), format="csr")[columns]
+        chain_rule = owned_entries_of_product(selection, players, self.lift, self.owner)
+        F = ca.densify(casadi_matrix(chain_rule.T) @ partials)
         if self._conditions is None:
-            return slopes
-        return ca.vertcat(slopes[: len(self.owner) - self._markets, 0], self._conditions(stacked))
+            return F
+        return ca.vertcat(F[: len(self.owner) - self._market_count, 0], self._conditions(graph.z))
 
-    def _partials_one_by_one(self, costs: Symbolic) -> tuple[Symbolic, Array, Array]:
-        """With the player and the column of each."""
-        z, n, ends = self._graph[0], len(self.owner), np.cumsum(self.sizes).tolist()
+    def _partials_by_player(self, costs: Symbolic) -> tuple[Symbolic, Array, Array]:
+        """Differentiate each cost in its player's variables and in the aggregates on which it depends.
+
+        Returns the column of the partial derivatives ∂θ_k/∂z_c, the player k of each, and the index c of each.
+        """
+        z, n, ends = self._graph.symbols, len(self.owner), np.cumsum(self.sizes).tolist()
         partials, keys = [], []
         for player, cost in enumerate(ca.vertsplit(costs)):
-            used = [i for i in columns_in(cost) if i >= n or ends[player] - self.sizes[player] <= i < ends[player]]
-            if used:
-                partials.append(ca.gradient(cost, ca.vcat([z[index] for index in used])))
-                keys += [(player, index) for index in used]
+            needed = [i for i in columns_in(cost) if i >= n or ends[player] - self.sizes[player] <= i < ends[player]]
+            if needed:
+                partials.append(ca.gradient(cost, ca.vcat([z[index] for index in needed])))
+                keys += [(player, index) for index in needed]
         players, columns = np.array(keys, int).reshape(-1, 2).T
         return column(partials), players, columns
 
-    def _partials_together(self, costs: Symbolic) -> tuple[Symbolic, Array, Array] | None:
-        """Where many players meet only through prices and a few aggregates, a few sweeps serve them all."""
-        stacked, n = self._graph[1], len(self.owner)
-        if costs.numel() < MANY_PLAYERS or self.aggregates.shape[0] > FEW_AGGREGATES:
+    def _partials_jointly(self, costs: Symbolic) -> tuple[Symbolic, Array, Array] | None:
+        """Return the same as `_partials_by_player` from a few sweeps over all costs, or None if that does not apply.
+
+        It applies where many players interact only through prices and a few aggregates. Each variable then appears in
+        its owner's cost alone, so the gradient of the sum of the costs gives all the derivatives in the variables.
+        """
+        z, n = self._graph.z, len(self.owner)
+        aggregate_count = self.aggregates.shape[0]
+        if costs.numel() < MIN_PLAYERS_FOR_JOINT_GRADIENT or aggregate_count > MAX_AGGREGATES_FOR_JOINT_GRADIENT:
             return None
-        chosen = stacked[: n - self._markets, 0]
-        players, columns = ca.jacobian_sparsity(costs, chosen).get_triplet()
+        variables = z[: n - self._market_count, 0]  # These are all but the prices.
+        players, columns = ca.jacobian_sparsity(costs, variables).get_triplet()
         if (self.owner[columns] != players).any():
             return None
-        by_aggregates = ca.jacobian(costs, stacked[n:, 0])
+        by_aggregates = ca.jacobian(costs, z[n:, 0])
         players, aggregates = (np.array(index, int) for index in by_aggregates.sparsity().get_triplet())
-        partials = ca.vertcat(ca.densify(ca.gradient(ca.sum1(costs), chosen)), ca.vec(by_aggregates.nz[:]))
-        return partials, np.r_[self.owner[: chosen.numel()], players], np.r_[np.arange(chosen.numel()), n + aggregates]
+        partials = ca.vertcat(ca.densify(ca.gradient(ca.sum1(costs), variables)), ca.vec(by_aggregates.nz[:]))
+        count = variables.numel()
+        return partials, np.r_[self.owner[:count], players], np.r_[np.arange(count), n + aggregates]
 
     @property
     def own_terms(self) -> Compiled:
-        """The first output of the function alone."""
-        return ca.Function("moved", [self._graph[1]], [self._graph[2]])
+        """A function of z that gives the players' own terms alone."""
+        return ca.Function("own_terms", [self._graph.z], [self._graph.own_terms])
 
     @cached_property
     def lift(self) -> Matrix:
-        """z = lift @ x."""
+        """The matrix for which z = lift @ x."""
         return stack([sparse.eye_array(self.aggregates.shape[1]), self.aggregates])
 
     @cached_property
-    def _gradient(self) -> Evaluator:
-        return Evaluator([self._graph[1]], self._gradient_graph)
+    def _gradient_evaluator(self) -> Evaluator:
+        return Evaluator([self._graph.z], self._gradient_graph)
 
     @cached_property
-    def _second_derivatives(self) -> Evaluator:
-        z, slopes, chosen = self._graph[1], self._gradient_graph, len(self.owner) - self._markets
-        # A price and its condition make a dense column and a dense row, which together take a sweep for each variable.
-        parts = [slopes[:chosen, 0], slopes[chosen:, 0]] if self._markets and chosen else [slopes]
-        return Evaluator([z], ca.vcat([limited_jacobian(part, z) for part in parts]))
+    def _jacobian_evaluator(self) -> Evaluator:
+        """An evaluator of the Jacobian of F in z."""
+        z, F, first_price = self._graph.z, self._gradient_graph, len(self.owner) - self._market_count
+        # A price makes a dense column, and its condition a dense row. A Jacobian with both takes a sweep for each
+        # variable, so the markets' rows are differentiated separately.
+        blocks = [F[:first_price, 0], F[first_price:, 0]] if self._market_count and first_price else [F]
+        return Evaluator([z], ca.vcat([limited_jacobian(block, z) for block in blocks]))
 
-    def _lift(self, x: Array) -> Array:
+    @cached_property
+    def _terms_evaluator(self) -> Evaluator:
+        """An evaluator of all players' own terms, followed by their rival terms."""
+        graph = self._graph
+        return Evaluator([graph.z], column([graph.own_terms, graph.rival_terms]))
+
+    def _with_aggregates(self, x: Array) -> Array:
+        """Return z = (x, aggregates @ x)."""
         return np.concatenate([x, self.aggregates @ x]) if self.aggregates.shape[0] else x
 
     def gradient(self, x: Array) -> Array:
-        return self._gradient(self._lift(x))
+        return self._gradient_evaluator(self._with_aggregates(x))
 
     def jacobian(self, x: Array) -> Jacobian:
-        lifted = self._second_derivatives.matrix(self._lift(x), as_dense=self._as_dense)
+        jacobian_in_z = self._jacobian_evaluator.matrix(self._with_aggregates(x), as_dense=self._as_dense)
         n = len(x)
         if not self.aggregates.shape[0]:
-            return Jacobian(lifted)
-        jacobian = Jacobian(lifted[:, :n], lifted[:, n:], self.aggregates)
+            return Jacobian(jacobian_in_z)
+        jacobian = Jacobian(jacobian_in_z[:, :n], jacobian_in_z[:, n:], self.aggregates)
         return Jacobian(jacobian.dense()) if self._as_dense else jacobian
 
-    @cached_property
-    def _parts(self) -> Evaluator:
-        _, z, moved, rest = self._graph
-        return Evaluator([z], column([moved, rest]))
-
     def own_and_varying(self, x: Array, gradient: Array) -> tuple[Array, Array]:
-        moved, rest = self._parts(self._lift(x)).reshape(2, -1)
-        return moved, moved + rest
+        own_terms, rival_terms = self._terms_evaluator(self._with_aggregates(x)).reshape(2, -1)
+        return own_terms, own_terms + rival_terms
 
     def undefined(self, x: Array, gradient: Array) -> Array:
         return np.flatnonzero(~np.isfinite(self.own_and_varying(x, gradient)[1]))
 
     def overflows(self, x: Array) -> bool:
-        return self._parts.is_out_of_range(self._lift(x))
+        return self._terms_evaluator.is_out_of_range(self._with_aggregates(x))
 
-    def typical_gradient(self, x: Array, reach: Array, unit: Array) -> Array:
-        shifts = np.random.default_rng(0).uniform(-PROBE_REACH, PROBE_REACH, (PROBES, len(x))) * reach
-        slopes = np.array([np.abs(self.gradient(x + shift)) for shift in shifts])
-        return np.median(np.nan_to_num(slopes, posinf=0.0), axis=0)
+    def typical_gradient(self, x: Array, radius: Array, unit: Array) -> Array:
+        """Return the median of |F| at a few random points within `radius` of x. NaN and infinity count as 0."""
+        share = GRADIENT_SAMPLE_RADIUS_SHARE
+        steps = np.random.default_rng(0).uniform(-share, share, (GRADIENT_SAMPLES, len(x))) * radius
+        magnitudes = np.array([np.abs(self.gradient(x + step)) for step in steps])
+        return np.median(np.nan_to_num(magnitudes, posinf=0.0), axis=0)
 
     def player_function(self, player: int, own: slice) -> PlayerFunction:
-        z, _, moved, _ = self._graph
-        return player_function(moved[player], z, self.aggregates, own)
+        return player_function(self._graph.own_terms[player], self._graph.symbols, self.aggregates, own)
 
     def gradient_entry_function(self, column: int) -> PlayerFunction:
-        return player_function(self._gradient_graph[column], self._graph[0], self.aggregates, slice(column, column + 1))
+        own = slice(column, column + 1)
+        return player_function(self._gradient_graph[column], self._graph.symbols, self.aggregates, own)
 
     def as_polynomials(self, lb: Array, ub: Array) -> list[Polynomial]:
-        return [multilinear(cost, self._graph[1], self.lift, lb, ub) for cost in ca.vertsplit(self._graph[2])]
+        return [multilinear(cost, self._graph.z, self.lift, lb, ub) for cost in ca.vertsplit(self._graph.own_terms)]
 
     def sparsity_edges(self) -> tuple[Array, Array]:
-        """Each term links its columns. Second derivatives would not do, since those of a kink vanish."""
-        z, _, moved, _ = self._graph
-        terms = column([term for cost in ca.vertsplit(moved) for term in additive_terms(cost)])
-        rows, columns = (np.array(index, int) for index in ca.jacobian_sparsity(terms, self._graph[1]).get_triplet())
-        (aggregates, variables, _), n = entries(self.aggregates), len(self.owner)
-        kept = np.isin(n + aggregates, columns)
-        return np.r_[len(z) + rows, n + aggregates[kept]], np.r_[columns, variables[kept]]
+        """Join each additive term to its entries of z, and each aggregate that is used to its variables.
+
+        The nodes are the entries of z and then the terms. The Hessian's pattern would not do, since the second
+        derivatives of a term such as |x − y| vanish.
+        """
+        graph, n = self._graph, len(self.owner)
+        terms = column([term for cost in ca.vertsplit(graph.own_terms) for term in additive_terms(cost)])
+        rows, columns = (np.array(index, int) for index in ca.jacobian_sparsity(terms, graph.z).get_triplet())
+        aggregates, variables, _ = entries(self.aggregates)
+        is_used = np.isin(n + aggregates, columns)
+        return np.r_[len(graph.symbols) + rows, n + aggregates[is_used]], np.r_[columns, variables[is_used]]
 
     def restricted(self, columns: Array, x: Array, as_dense: bool) -> "NonlinearCosts":
         players, sizes = np.unique(self.owner[columns], return_counts=True)
         y, point = ca.SX.sym("y", len(columns)), ca.SX(ca.DM(x))
         point[columns.tolist()] = y
-        moved = self.function(casadi_matrix(self.lift) @ point)[0][players.tolist()]
-        # The other parts' terms are constants now, which may be undefined and would widen the tolerance.
-        kept = [total(term for term in additive_terms(cost) if not term.is_constant()) for cost in ca.vertsplit(moved)]
+        costs = self.function(casadi_matrix(self.lift) @ point)[0][players.tolist()]
+        # Terms in the other variables are now constants. They are dropped, because they may be undefined at x, and
+        # would widen a tolerance that is relative to the cost.
+        kept = [total(term for term in additive_terms(cost) if not term.is_constant()) for cost in ca.vertsplit(costs)]
         function = ca.Function("costs", [y], [column(kept), ca.SX.zeros(len(players))])
         return NonlinearCosts(function, np.zeros((0, len(columns))), sizes.tolist(), as_dense)
 
     def rescaled(self, unit: Array, cost_unit: Array) -> "NonlinearCosts":
-        names, z = self._graph[:2]
-        original = z * np.concatenate([unit, np.ones(self.aggregates.shape[0])])
-        outputs = [ca.densify(output * (1 / cost_unit)) for output in self.function(original)]
+        z = self._graph.z
+        # The aggregates keep their values, since the units go into their coefficients.
+        unscaled_z = z * np.concatenate([unit, np.ones(self.aggregates.shape[0])])
+        outputs = [ca.densify(output * (1 / cost_unit)) for output in self.function(unscaled_z)]
         aggregates = rescale(self.aggregates, None, unit)
-        costs = NonlinearCosts(
-            ca.Function("costs", [z], outputs), aggregates, self.sizes, self._as_dense, self.offsets / cost_unit
-        )
-        # Differentiating takes a call for each player, and substituting takes one in all.
-        costs._graph = names, z, outputs[0], outputs[1]
-        costs._gradient_graph = ca.densify(self._gradient.function(original) * (unit / cost_unit[self.owner]))
-        costs._markets = self._markets
+        function = ca.Function("costs", [z], outputs)
+        costs = NonlinearCosts(function, aggregates, self.sizes, self._as_dense, self.offsets / cost_unit)
+        # Substituting into F takes one call of CasADi, whereas differentiating again would take one for each player.
+        costs._graph = _CostGraph(self._graph.symbols, z, outputs[0], outputs[1])
+        unscaled_gradient = self._gradient_evaluator.function(unscaled_z)
+        costs._gradient_graph = ca.densify(unscaled_gradient * (unit / cost_unit[self.owner]))
+        costs._market_count = self._market_count
         return costs

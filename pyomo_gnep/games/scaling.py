@@ -1,4 +1,16 @@
-"""Puts a game on a common scale. Every factor is a power of two, so the rescaled game is exactly the same game."""
+"""Rescales a game so that its variables, costs and constraint coefficients are of order 1.
+
+Each variable, cost and constraint is divided by its *unit*. Every unit is a power of two, so no rounding error arises
+and the rescaled game is exactly the same game. The units are chosen in this order:
+
+1. A variable's unit is the width of its range, if that is narrow. For a wide range it is estimated from the costs, the
+   constraints and the starting point. An integer variable keeps the unit 1.
+2. A cost's unit is the largest *effect* of its player's variables, leaving out penalty terms. A variable's effect is
+   its unit times the typical magnitude of the cost's derivative in it.
+3. A constraint's unit is its largest coefficient in the rescaled variables.
+
+A market, which is a last player who owns a price, may also have the sign of its clearing condition reversed.
+"""
 
 from dataclasses import replace
 
@@ -12,116 +24,152 @@ from .constraints import Constraints
 from .game import Game, Units
 from .quadratic_costs import QuadraticCosts
 
-WIDE = 1e2  # a wider range may only stand for "no bound", so other evidence is sought for the variable's unit
-SMALLEST_UNIT = 1e-6  # a guess below this is likelier to be noise in the data
-LARGEST_UNIT = 2e4  # and one above this, a stand-in for infinity
-LONGEST_CHAIN = 100  # of equalities, along which a size is passed on
-EXPLOSION = 1e8  # a start at which conditions are this much larger is far up an exponential, and no guide to size
-DRIFT = 8.0  # a factor by which data may change before their units are chosen anew
-PENALTY = 1e5  # an effect this many times another is taken for a penalty
+# A wider range may only stand for "no bound", so other evidence is sought for the variable's unit.
+MAX_NARROW_RANGE = 1e2
+# An estimate of a variable's unit below this is more likely to come from noise in the data.
+MIN_ESTIMATED_UNIT = 1e-6
+# An estimate above this is more likely to come from a number that stands for infinity.
+MAX_ESTIMATED_UNIT = 2e4
+# A variable's magnitude is propagated along a chain of at most this many equality constraints.
+MAX_SIZE_PROPAGATION_ROUNDS = 100
+# A start that multiplies the gradient by more than this lies far up an exponential, and is no guide to the units.
+MAX_START_GRADIENT_RATIO = 1e8
+# The data of a game may change by this factor between two solves before its units are chosen anew.
+MAX_DATA_CHANGE_FOR_SAME_UNITS = 8.0
+# An effect on a cost that is this many times another may come from a penalty term.
+PENALTY_EFFECT_RATIO = 1e5
 
 
 def normalise(game: Game) -> Game:
-    """The game in units where typical moves, their effects on each cost, and the rows' coefficients are near 1."""
-    unit, x, slopes = _probed(game)
+    """Return the rescaled game. Its `units` lead back to the user's."""
+    unit, x, gradient_size = _units_and_gradient(game)
     if len(game.markets) and not game.costs.is_quadratic and (np.abs(game.start) > 1).any():
-        without_start = _probed(replace(game, start=np.full(game.n, np.nan)))
-        if np.median(slopes) > EXPLOSION * np.median(without_start[2]) > 0:
-            unit, x, slopes = without_start
-    cost_unit = _power_of_two(_cost_sizes(game, unit * slopes))
-    row_unit = _power_of_two(_row_sizes(game, game.constraints.jacobian(x), unit))
-    scaled = _in_units(game, Units(unit, cost_unit, row_unit))
+        # The user's start sets the units of wide variables, unless the market conditions explode there.
+        without_start = _units_and_gradient(replace(game, start=np.full(game.n, np.nan)))
+        if np.median(gradient_size) > MAX_START_GRADIENT_RATIO * np.median(without_start[2]) > 0:
+            unit, x, gradient_size = without_start
+    cost_unit = _power_of_two(_cost_sizes(game, unit * gradient_size))
+    constraint_unit = _power_of_two(_constraint_sizes(game, game.constraints.jacobian(x), unit))
+    scaled = _in_units(game, Units(unit, cost_unit, constraint_unit))
     scaled.cached_spans = None if game.cached_spans is None else game.cached_spans / unit
-    return _oriented(scaled)
+    return _with_increasing_conditions(scaled)
 
 
-def scaled_as(game: Game, model: Game) -> Game:
-    """In the units of a rescaled game that differs from it only in its data."""
-    scaled, signs = _in_units(game, model.units), model.labels.signs * game.labels.signs
-    return scaled if (signs > 0).all() else _turned(scaled, signs)
+def scaled_as(game: Game, reference: Game) -> Game:
+    """Return the game with the units and signs of `reference`, a rescaled game that differs only in its data."""
+    scaled, signs = _in_units(game, reference.units), reference.labels.signs * game.labels.signs
+    return scaled if (signs > 0).all() else _with_signs(scaled, signs)
 
 
-def in_previous_units(game: Game, older: Game) -> Game | None:
-    """Those of a rescaled game with the same matrices and bounds, unless its other data have since changed in size."""
-    if not (game.is_linear_quadratic and older.is_linear_quadratic) or len(game.constraints) != len(older.constraints):
+def in_previous_units(game: Game, previous: Game) -> Game | None:
+    """Return the game in the units of the rescaled game of an earlier solve, whose cached results it takes over.
+
+    Returns None unless both games are linear-quadratic without markets, their matrices and bounds are the same, and
+    the linear terms of their costs and the limits of their constraints are of similar magnitudes.
+    """
+    if not (game.is_linear_quadratic and previous.is_linear_quadratic):
         return None
-    if not are_equal(game.owner, older.owner) or len(game.markets):
+    if len(game.constraints) != len(previous.constraints):
         return None
-    scaled = _in_units(game, older.units)
-    if not (are_equal(scaled.lb, older.lb) and are_equal(scaled.ub, older.ub) and scaled.reuse_caches(older)):
+    if not are_equal(game.owner, previous.owner) or len(game.markets):
         return None
-    # A wide variable has its unit from these data alone; another's slope, or a limit, counts beside the matrices.
-    is_narrow = (game.ub - game.lb <= WIDE) * 1.0
-    floor = np.r_[scaled.quadratic.M.row_max(is_narrow), np.tile(row_max(scaled.constraints.A, is_narrow), 2)]
+    scaled = _in_units(game, previous.units)
+    if not (are_equal(scaled.lb, previous.lb) and are_equal(scaled.ub, previous.ub) and scaled.reuse_caches(previous)):
+        return None
+    # A narrow variable has its unit from its range, so a datum that is small beside that variable's coefficient in the
+    # same row may change freely. A wide variable has its unit from these data alone, so its coefficients do not count.
+    is_narrow = (game.ub - game.lb <= MAX_NARROW_RANGE) * 1.0
+    negligible = np.r_[scaled.quadratic.M.row_max(is_narrow), np.tile(row_max(scaled.constraints.A, is_narrow), 2)]
     new, old = (
-        np.maximum(np.abs(np.r_[g.quadratic.d, g.constraints.lower, g.constraints.upper]), floor)
-        for g in (scaled, older)
+        np.maximum(np.abs(np.r_[g.quadratic.d, g.constraints.lower, g.constraints.upper]), negligible)
+        for g in (scaled, previous)
     )
-    return scaled if ((new <= DRIFT * old) & (old <= DRIFT * new)).all() else None
+    is_similar = (new <= MAX_DATA_CHANGE_FOR_SAME_UNITS * old) & (old <= MAX_DATA_CHANGE_FOR_SAME_UNITS * new)
+    return scaled if is_similar.all() else None
 
 
 def _in_units(game: Game, units: Units) -> Game:
-    unit, row_unit, linear = units.variables, units.constraints, game.constraints.A.shape[0]
-    rows = Constraints(
-        rescale(game.constraints.A, 1 / row_unit[:linear], unit),
-        game.constraints.lower / row_unit,
-        game.constraints.upper / row_unit,
+    """Return the game with each variable, cost and constraint divided by its unit."""
+    unit, constraint_unit, linear_count = units.variables, units.constraints, game.constraints.A.shape[0]
+    constraints = Constraints(
+        rescale(game.constraints.A, 1 / constraint_unit[:linear_count], unit),
+        game.constraints.lower / constraint_unit,
+        game.constraints.upper / constraint_unit,
         game.constraints.owner,
-        game.constraints.nonlinear and game.constraints.nonlinear.rescaled(unit, row_unit[linear:]),
-        game.constraints.fixed_term_size / row_unit,
+        game.constraints.nonlinear and game.constraints.nonlinear.rescaled(unit, constraint_unit[linear_count:]),
+        game.constraints.fixed_term_size / constraint_unit,
     )
     costs, lb, ub, start = game.costs.rescaled(unit, units.costs), game.lb / unit, game.ub / unit, game.start / unit
-    return Game(game.sizes, costs, lb, ub, game.integer, rows, game.labels, start, units, game.markets, game.has_leader)
+    return Game(
+        game.sizes, costs, lb, ub, game.integer, constraints, game.labels, start, units, game.markets, game.has_leader
+    )
 
 
-def _probed(game: Game) -> tuple[Array, Array, Array]:
-    """The variables' units, a point of that size, and the slopes around it."""
+def _units_and_gradient(game: Game) -> tuple[Array, Array, Array]:
+    """Return the variables' units, an interior point at that scale, and the gradient's typical magnitude near it."""
     unit = _power_of_two(np.where(game.integer, 1.0, _variable_sizes(game)))
     x = interior_point(game, unit)
     return unit, x, game.costs.typical_gradient(x, np.minimum((game.ub - game.lb) / 2, unit), unit)
 
 
-def _oriented(game: Game) -> Game:
-    """An equality may be written either way round. A search within bounds needs the one that rises with its price."""
+def _with_increasing_conditions(game: Game) -> Game:
+    """Negate each market condition that is an equality in a bounded price, if it seems to fall as the price rises.
+
+    The user may write an equality either way round. But the search treats it as complementary to the price's bounds,
+    and so needs the form that rises with the price, as supply less demand does.
+    """
     markets, prices = game.markets, game.prices
-    is_open = (
-        ~markets.complements_lower & ~markets.complements_upper & (np.isfinite(game.lb) | np.isfinite(game.ub))[prices]
-    )
-    if not is_open.any():
+    is_equality = ~markets.complements_lower & ~markets.complements_upper
+    needs_sign = is_equality & (np.isfinite(game.lb) | np.isfinite(game.ub))[prices]
+    if not needs_sign.any():
         return game
+    # Row m of `row` holds the derivatives of market m's condition. Row m of `column` holds those of the players'
+    # gradients in its price.
     J = game.costs.jacobian(interior_point(game))
     direct = sparse.csr_array(J.direct)
     row, column = direct[prices], direct[:, prices].T
     if J.left is not None:
         row, column = row + J.left[prices] @ J.right, column + (J.left @ J.right[:, prices]).T
-    is_chosen = 1.0 * ~game.is_price
-    # By the price itself; else by the players who respond to it; else it enters budgets, so the quantities are demands.
-    effects = np.array([J.diagonal()[prices], -row.multiply(column) @ is_chosen, -(row @ is_chosen)])
-    first = effects[(effects != 0).argmax(axis=0), np.arange(len(markets))]
-    signs = np.r_[np.ones(game.optimising_players), np.where(is_open & (first < 0), -1.0, 1.0)]
-    return game if (signs > 0).all() else _turned(game, signs)
+    is_quantity = 1.0 * ~game.is_price
+    # There are three estimates of how a condition changes with its price, and the first nonzero one decides.
+    direct_change = J.diagonal()[prices]
+    # The players move each quantity against the change that the price makes in its entry of the gradient.
+    change_by_responses = -row.multiply(column) @ is_quantity
+    # A price that is in no cost is in budget constraints, so the quantities are demands, which fall as it rises.
+    change_by_demands = -(row @ is_quantity)
+    estimates = np.array([direct_change, change_by_responses, change_by_demands])
+    change = estimates[(estimates != 0).argmax(axis=0), np.arange(len(markets))]
+    signs = np.r_[np.ones(game.optimising_players), np.where(needs_sign & (change < 0), -1.0, 1.0)]
+    return game if (signs > 0).all() else _with_signs(game, signs)
 
 
-def _turned(game: Game, signs: Array) -> Game:
+def _with_signs(game: Game, signs: Array) -> Game:
+    """Multiply each player's cost or market's condition by its sign, and record that in the labels."""
     labels = replace(game.labels, signs=game.labels.signs * signs)
     return replace(game, costs=game.costs.rescaled(np.ones(game.n), signs), labels=labels)
 
 
 def condition_units(game: Game) -> Array:
-    """What 1 stands for in each market's condition."""
+    """Return the unit of each market's condition. It is an entry of the gradient, and so a cost per unit of price."""
     return game.units.costs[game.optimising_players :] / game.units.variables[game.prices]
 
 
 def interior_point(game: Game, size: Array | float = 1.0) -> Array:
-    """A point well inside the bounds, where nonlinear terms are most likely to be defined."""
+    """Return a point well inside the bounds, where nonlinear terms are most likely to be defined.
+
+    Each variable is as near to zero as it can be at a distance of `size` from its bounds, or at the middle of a
+    narrower range. One without bounds is at `size`.
+    """
     margin = np.minimum((game.ub - game.lb) / 2, size)
-    return np.minimum(
-        np.maximum(np.where(np.isinf(game.lb) & np.isinf(game.ub), size, 0.0), game.lb + margin), game.ub - margin
-    )
+    target = np.where(np.isinf(game.lb) & np.isinf(game.ub), size, 0.0)
+    return np.minimum(np.maximum(target, game.lb + margin), game.ub - margin)
 
 
 def starting_point(game: Game) -> Array:
-    """The user's values, with zero for the missing ones; or an interior point, where the costs are undefined there."""
+    """Return the user's initial values, with zero for the missing ones, projected onto the bounds and integrality.
+
+    If the gradient or a constraint is undefined there, an interior point is returned instead.
+    """
     x = game.clip(np.nan_to_num(game.start))
     if game.is_linear_quadratic or np.isfinite(np.r_[game.costs.gradient(x), game.constraints.values(x)]).all():
         return x
@@ -129,85 +177,107 @@ def starting_point(game: Game) -> Array:
 
 
 def spans(game: Game) -> Array:
-    """How far each variable can move: its range, or for a wide one the range that the rows leave it."""
-    span = game.ub - game.lb
-    if not len(game.constraints) or (span * game.units.variables <= WIDE).all():
-        return span
+    """Return the width of each variable's range. If any is wide, the linear constraints first tighten the bounds."""
+    width = game.ub - game.lb
+    if not len(game.constraints) or (width * game.units.variables <= MAX_NARROW_RANGE).all():
+        return width
     if game.cached_spans is None:
         lb, ub = game.constraints.implied_bounds(game.owner, game.lb, game.ub)
-        # A variable that the rows pin down has no size of its own.
-        game.cached_spans = np.where(ub - lb > FEASIBILITY_TOL * np.abs(lb), ub - lb, span)
+        # If the constraints fix a variable, its implied range says nothing about its size, so its own bounds are kept.
+        game.cached_spans = np.where(ub - lb > FEASIBILITY_TOL * np.abs(lb), ub - lb, width)
     return game.cached_spans
 
 
 def _variable_sizes(game: Game) -> Array:
-    """A unit that is too small costs little, since tolerances grow with |x|. So every guess here errs on that side."""
-    span = spans(game)
-    distance = np.abs(np.clip(0.0, game.lb, game.ub))
-    narrow = span <= WIDE
-    if narrow.all():
-        return span
+    """Estimate the typical magnitude of each variable, which is the width of its range if that is narrow.
+
+    A unit that is too small does little harm, since tolerances grow with |x|. So every estimate errs on that side.
+    """
+    width = spans(game)
+    least_magnitude = np.abs(np.clip(0.0, game.lb, game.ub))
+    is_narrow = width <= MAX_NARROW_RANGE
+    if is_narrow.all():
+        return width
+    # In the estimates below, NaN means that there is no evidence.
     if isinstance(game.costs, QuadraticCosts):
-        by_rows = _sizes_from_rows(game, np.where(narrow, span, distance))
-        extent = np.where(np.isinf(span), by_rows, np.where(span > LARGEST_UNIT, np.fmin(by_rows, span), span))
-        # A convex variable settles where its curvature balances the largest other term of its gradient.
+        by_constraints = _sizes_from_constraints(game, np.where(is_narrow, width, least_magnitude))
+        finite_extent = np.where(width > MAX_ESTIMATED_UNIT, np.fmin(by_constraints, width), width)
+        extent = np.where(np.isinf(width), by_constraints, finite_extent)
+        # Where M_ii > 0, x_i settles where M_ii·x_i balances the largest other term of its entry of Mx + d. Those
+        # terms need the other variables' sizes, which are first estimated from d alone.
         M, d = game.costs.M, np.abs(game.costs.d)
         curvature = np.where(M.diagonal() > 0, M.diagonal(), np.nan)
-        first_guess = np.nan_to_num(np.fmin(d / curvature, extent))
-        natural = np.maximum(d, M.row_max(first_guess)) / curvature
-        guess = np.fmin(np.where(natural > 0, natural, np.nan), WIDE * extent)
-        guess = np.where(np.isnan(natural), extent, guess)
+        first_estimate = np.nan_to_num(np.fmin(d / curvature, extent))
+        by_curvature = np.maximum(d, M.row_max(first_estimate)) / curvature
+        # A nearly flat cost gives a huge size, which is capped at a multiple of what the feasible set suggests.
+        estimate = np.fmin(np.where(by_curvature > 0, by_curvature, np.nan), MAX_NARROW_RANGE * extent)
+        estimate = np.where(np.isnan(by_curvature), extent, estimate)
     else:
-        guess = np.where(np.abs(game.start) > 1, np.abs(game.start), np.where(np.isinf(span), np.nan, np.sqrt(span)))
-        guess = np.where(np.isnan(guess), _sizes_from_balances(game), guess)
-    guess = np.clip(np.nan_to_num(guess, nan=1.0), SMALLEST_UNIT, LARGEST_UNIT)
-    return np.where(narrow, span, np.minimum(np.maximum(guess, distance), span))
+        # The user's start is the best evidence, and then the geometric mean of 1 and a finite width.
+        by_width = np.where(np.isinf(width), np.nan, np.sqrt(width))
+        estimate = np.where(np.abs(game.start) > 1, np.abs(game.start), by_width)
+        estimate = np.where(np.isnan(estimate), _sizes_from_equalities(game), estimate)
+    estimate = np.clip(np.nan_to_num(estimate, nan=1.0), MIN_ESTIMATED_UNIT, MAX_ESTIMATED_UNIT)
+    return np.where(is_narrow, width, np.minimum(np.maximum(estimate, least_magnitude), width))
 
 
-def _sizes_from_rows(game: Game, known: Array) -> Array:
-    """How large a variable must be to match the limits and known terms of its rows; NaN if they say nothing."""
+def _sizes_from_constraints(game: Game, known_sizes: Array) -> Array:
+    """Return the least size at which each variable's term matches the magnitude of one of its linear constraints.
+
+    That magnitude is the largest of the constraint's finite limits and of its terms at `known_sizes`. The result is
+    NaN for a variable that is in no constraint of positive magnitude.
+    """
     limits = np.abs(np.nan_to_num([game.constraints.lower, game.constraints.upper], posinf=0.0, neginf=0.0)).max(axis=0)
-    magnitudes = np.maximum(limits[: game.constraints.A.shape[0]], row_max(game.constraints.A, known))
+    magnitudes = np.maximum(limits[: game.constraints.A.shape[0]], row_max(game.constraints.A, known_sizes))
     rows, columns, values = game.constraints.linear_entries
     sizes = np.full(game.n, np.nan)
-    used = magnitudes[rows] > 0
-    np.fmin.at(sizes, columns[used], (magnitudes[rows] / np.abs(values))[used])
+    has_magnitude = magnitudes[rows] > 0
+    np.fmin.at(sizes, columns[has_magnitude], (magnitudes[rows] / np.abs(values))[has_magnitude])
     return sizes
 
 
-def _sizes_from_balances(game: Game) -> Array:
-    """How large a variable must be to carry what linear equalities supply, as a flow does; NaN if none reaches it."""
-    linear, sizes = game.constraints.A.shape[0], np.full(game.n, np.nan)
-    is_equality = (game.constraints.lower == game.constraints.upper)[:linear]
+def _sizes_from_equalities(game: Game) -> Array:
+    """Propagate the right-hand sides of the linear equalities to the variables, as a supply spreads through a network.
+
+    A variable gets the least size at which its term matches the magnitude of one of its equalities. That term then
+    gives a magnitude to its other equalities. The result is NaN where no size above MAX_NARROW_RANGE arrives.
+    """
+    linear_count, sizes = game.constraints.A.shape[0], np.full(game.n, np.nan)
+    is_equality = (game.constraints.lower == game.constraints.upper)[:linear_count]
     rows, columns, values = entries(game.constraints.A[is_equality])
-    supplies = np.abs(game.constraints.upper[:linear][is_equality])
-    for _ in range(LONGEST_CHAIN):
-        is_new = (supplies[rows] > 0) & np.isnan(sizes[columns])
+    magnitudes = np.abs(game.constraints.upper[:linear_count][is_equality])
+    for _ in range(MAX_SIZE_PROPAGATION_ROUNDS):
+        is_new = (magnitudes[rows] > 0) & np.isnan(sizes[columns])
         if not is_new.any():
             break
-        np.fmin.at(sizes, columns[is_new], (supplies[rows] / np.abs(values))[is_new])
-        supplies = group_max(rows, np.nan_to_num(sizes)[columns] * np.abs(values), len(supplies))
-    return np.where(sizes > WIDE, sizes, np.nan)
+        np.fmin.at(sizes, columns[is_new], (magnitudes[rows] / np.abs(values))[is_new])
+        magnitudes = group_max(rows, np.nan_to_num(sizes)[columns] * np.abs(values), len(magnitudes))
+    return np.where(sizes > MAX_NARROW_RANGE, sizes, np.nan)
 
 
 def _cost_sizes(game: Game, effects: Array) -> Array:
-    """The largest effect of each player's variables, leaving out penalties: those far above a third of the others."""
+    """Return the largest effect of each player's variables on its cost, leaving out penalty terms.
+
+    If at least a third of a player's nonzero effects are far below its largest, the others are taken for penalties.
+    """
     largest = group_max(game.owner, effects, game.players)
-    is_dwarfed = (effects > 0) & (PENALTY * effects < largest[game.owner])
-    dwarfed, counted = (np.bincount(game.owner, chosen, game.players) for chosen in (is_dwarfed, effects > 0))
-    return np.where(
-        3 * dwarfed >= np.maximum(counted, 1), group_max(game.owner, effects * is_dwarfed, game.players), largest
-    )
+    is_small = (effects > 0) & (PENALTY_EFFECT_RATIO * effects < largest[game.owner])
+    small_count, nonzero_count = (np.bincount(game.owner, mask, game.players) for mask in (is_small, effects > 0))
+    has_penalty = 3 * small_count >= np.maximum(nonzero_count, 1)
+    return np.where(has_penalty, group_max(game.owner, effects * is_small, game.players), largest)
 
 
-def _row_sizes(game: Game, jacobian: Matrix, unit: Array) -> Array:
-    """The largest continuous term, if there is one: the search holds the integers, and a big-M would dwarf the rest."""
+def _constraint_sizes(game: Game, jacobian: Matrix, unit: Array) -> Array:
+    """Return each constraint's largest rescaled coefficient, among its continuous variables if it has any.
+
+    The search solves for those with the integers fixed, and a binary's big-M coefficient would dwarf theirs.
+    """
     if not game.integer.any():
         return row_max(jacobian, unit)
-    continuous = row_max(jacobian, unit * ~game.integer)
-    return np.where(continuous > 0, continuous, row_max(jacobian, unit))
+    largest_continuous = row_max(jacobian, unit * ~game.integer)
+    return np.where(largest_continuous > 0, largest_continuous, row_max(jacobian, unit))
 
 
 def _power_of_two(sizes: Array) -> Array:
-    """The power of two at or below each size, and 1 where the size says nothing."""
+    """Round each size down to a power of two. One that is not positive and finite gives 1."""
     return np.exp2(np.floor(np.log2(np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0))))

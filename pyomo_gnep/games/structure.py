@@ -1,4 +1,8 @@
-"""Recognises the games that have a form of their own: bimatrix games, and small finite ones."""
+"""Recognises two kinds of game for which the search has methods of its own.
+
+In a bimatrix game, each of two players minimises a cost that is linear in its own variables, over a simplex. In a
+small finite game, every variable is integer or fixed, and the strategy profiles are few enough to be listed.
+"""
 
 from math import prod
 
@@ -11,34 +15,48 @@ from pyomo_gnep.thresholds import STRATEGY_SET_TOL
 from .game import Game
 from .table_costs import Table, TableCosts
 
-MOST_VARIABLES = 40  # with more, even binary ones, the profiles are far too many to list
-MOST_STRATEGIES = 200_000  # of one player, before its rows have ruled any out; they are all held at once
-MOST_PROFILES = 50_000_000  # bounds the time of a scan of them all
+# With more variables, even binary ones, the strategy profiles are far too many to list.
+MAX_FINITE_GAME_VARIABLES = 40
+# One player's box may hold this many integer points. They are all in memory before its constraints rule any out.
+MAX_LISTED_STRATEGIES = 200_000
+# This limit on the number of strategy profiles bounds the time that a scan of them all takes.
+MAX_LISTED_PROFILES = 50_000_000
 
 
 def simplex_vertices(game: Game) -> Array | None:
-    """If this is a bimatrix game, the value that each variable takes when it is played alone."""
-    rows = game.constraints
-    if game.optimising_players != 2 or game.players != 2 or game.has_leader or len(rows) != 2:
+    """Return the value of each variable at its vertex of the simplex, or None if this is not a bimatrix game.
+
+    Each player's feasible set must be {x_k >= 0 : a'x_k = b}, whose vertices have one nonzero entry, b / a_i. So the
+    result is all ones if the variables are probabilities.
+    """
+    constraints = game.constraints
+    if game.optimising_players != 2 or game.players != 2 or game.has_leader or len(constraints) != 2:
         return None
     if not game.is_linear_quadratic or game.lb.any():
         return None
-    A = dense(rows.A)
-    if (rows.lower != rows.upper).any() or not min(game.sizes) or not (game.is_dense or game.n <= MAX_DENSE_VARIABLES):
+    A = dense(constraints.A)
+    if (constraints.lower != constraints.upper).any() or not min(game.sizes):
         return None
+    if not (game.is_dense or game.n <= MAX_DENSE_VARIABLES):
+        return None
+    # Each equality must hold exactly one player's variables, but the two may come in either order.
     owns = game.owner == [[0], [1]]
-    for row_of_player in ([0, 1], [1, 0]):
-        if ((A[row_of_player] != 0) == owns).all():
-            vertices = rows.upper[row_of_player][game.owner] / A.sum(axis=0)
-            linear = not any(dense(game.quadratic.M.block(own)).any() for own in game.slices)
-            is_playable = (vertices > 0) & (vertices <= game.ub) & (~game.integer | (vertices == 1))
-            is_of_one_kind = game.integer.all() or not game.integer.any()
-            return vertices if linear and is_playable.all() and is_of_one_kind else None
+    for constraint_of_player in ([0, 1], [1, 0]):
+        if ((A[constraint_of_player] != 0) == owns).all():
+            vertices = constraints.upper[constraint_of_player][game.owner] / A.sum(axis=0)
+            is_bilinear = not any(dense(game.quadratic.M.block(own)).any() for own in game.slices)
+            is_feasible = (vertices > 0) & (vertices <= game.ub) & (~game.integer | (vertices == 1))
+            has_one_variable_type = game.integer.all() or not game.integer.any()
+            return vertices if is_bilinear and is_feasible.all() and has_one_variable_type else None
     return None
 
 
 def cost_tables(game: Game, vertices: Array | None) -> list[Table]:
-    """Of a game from tables, or of a bimatrix game with these vertices. Those of the second kind are copies."""
+    """Return the tables of the players' costs at the pure strategy profiles.
+
+    A game with `TableCosts` gives its own tables, which are not copied. For a bimatrix game with these `vertices`,
+    new ones are built: a player's cost at its vertex i and its rival's vertex j is v_i·(M_ij·v_j + d_i).
+    """
     if isinstance(game.costs, TableCosts):
         return game.costs.tables
     assert vertices is not None
@@ -52,19 +70,25 @@ def cost_tables(game: Game, vertices: Array | None) -> list[Table]:
 
 
 def strategy_sets(game: Game) -> list[Array] | None:
-    """Each player's strategies as columns, if the game is finite and small enough."""
-    if game.n > MOST_VARIABLES or len(game.markets) or not (game.integer | (game.lb == game.ub)).all():
+    """Return a matrix for each player, whose columns are its strategies, if the game is finite and small enough.
+
+    Every strategy satisfies the linear constraints in that player's variables alone. The caller must test the other
+    constraints. None is also returned if some player has no strategy.
+    """
+    if game.n > MAX_FINITE_GAME_VARIABLES or len(game.markets) or not (game.integer | (game.lb == game.ub)).all():
         return None
     A, lower, upper = dense(game.constraints.A), game.constraints.lower, game.constraints.upper
     sets = []
     for k, own in enumerate(game.slices):
-        rows = game.constraints_of(k)[game.constraints_of(k) < len(A)]
-        hull = Boxes.from_bounds(game.lb, game.ub, game.integer).within(A[rows], lower[rows], upper[rows])
-        Y = Boxes(hull.low[own], hull.high[own], game.integer[own]).lattice(MOST_STRATEGIES)
-        if Y is None:
+        # The linear constraints that apply to the player first tighten its box, whose integer points are then listed.
+        linear = game.constraints_of(k)[game.constraints_of(k) < len(A)]
+        box = Boxes.from_bounds(game.lb, game.ub, game.integer).within(A[linear], lower[linear], upper[linear])
+        points = Boxes(box.low[own], box.high[own], game.integer[own]).lattice(MAX_LISTED_STRATEGIES)
+        if points is None:
             return None
-        private = rows[~(game.is_shared | game.depends_on_rivals)[rows]]
-        values, room = A[private, own] @ Y, STRATEGY_SET_TOL * np.abs(A[private, own]) @ np.abs(Y)
-        meets = (values >= lower[private, None] - room) & (values <= upper[private, None] + room)
-        sets.append(Y[:, meets.all(axis=0)])
-    return sets if 0 < prod(Y.shape[1] for Y in sets) <= MOST_PROFILES else None
+        private = linear[~(game.is_shared | game.depends_on_rivals)[linear]]
+        values = A[private, own] @ points
+        tolerance = STRATEGY_SET_TOL * np.abs(A[private, own]) @ np.abs(points)
+        is_satisfied = (values >= lower[private, None] - tolerance) & (values <= upper[private, None] + tolerance)
+        sets.append(points[:, is_satisfied.all(axis=0)])
+    return sets if 0 < prod(points.shape[1] for points in sets) <= MAX_LISTED_PROFILES else None
