@@ -1,4 +1,9 @@
-"""Dense convex quadratic programs on DAQP. A solve returns None unless it succeeded."""
+"""Solves dense convex quadratic programs with DAQP, a dual active-set solver.
+
+    minimise ½ x'Qx + c'x  subject to  lower <= Ax <= upper,  lb <= x <= ub.
+
+Each solve adds to `clock.work`, a deterministic count of effort in nominal microseconds.
+"""
 
 import numpy as np
 
@@ -8,16 +13,20 @@ from pyomo_gnep.thresholds import QP_FEASIBILITY_TOL
 
 from .solution import Limits, Solution
 
-DAQP_EQUALITY = 5  # its flags for a row that is active and stays so
-DAQP_OPTIMAL = 1  # its exit flag
-DAQP_INFINITY = 1e30  # its stand-in for an absent limit
+# DAQP marks a constraint that is active and must stay so with these flags.
+DAQP_EQUALITY = 5
+# DAQP returns this exit flag at an optimum.
+DAQP_OPTIMAL = 1
+# DAQP takes a limit of this size for an absent one.
+DAQP_INFINITY = 1e30
 
 
 class DenseProgram:
-    """min ½x'Qx + c'x on DAQP, factored once and warm-started for each c."""
+    """A quadratic program that is factored once, and solved for each new c from the last active set."""
 
     def __init__(self, Q: Matrix, A: Matrix, limits: Limits, clock: Clock) -> None:
         lower, upper, lb, ub = limits
+        # DAQP lists the bounds before the constraints, both in its limits and in its multipliers.
         self._lower = np.maximum(np.concatenate([lb, lower]), -DAQP_INFINITY)
         self._upper = np.minimum(np.concatenate([ub, upper]), DAQP_INFINITY)
         self._Q, self._A = np.array(dense(Q), order="C"), np.array(dense(A), order="C")
@@ -25,6 +34,7 @@ class DenseProgram:
         self._model = None
 
     def minimise(self, c: Array) -> Solution | None:
+        """Return the minimiser for the linear term c, or None if DAQP fails or the program is infeasible."""
         import daqp
 
         c = np.array(c)
@@ -35,7 +45,8 @@ class DenseProgram:
             flag = model.setup(self._Q, c, self._A, self._upper, self._lower, sense)[0]
         else:
             flag = model.update(f=c)
-        self._model = None  # a failed solve leaves a working set that must not be reused
+        # A failed solve leaves a working set that must not be reused, so the model is kept only after a success.
+        self._model = None
         if flag < 0:
             return None
         model.settings = {"primal_tol": QP_FEASIBILITY_TOL, "time_limit": self._clock.remaining}
@@ -48,4 +59,5 @@ class DenseProgram:
 
 
 def solve_dense(Q: Matrix, c: Array, A: Matrix, limits: Limits, clock: Clock) -> Solution | None:
+    """Solve one quadratic program, and return None unless that succeeds."""
     return DenseProgram(Q, A, limits, clock).minimise(c)

@@ -1,16 +1,21 @@
-"""What every solver of arrays takes and gives."""
+"""The types in which the subsolvers take their limits and return their answers."""
 
 import math
 from dataclasses import dataclass
 
 from pyomo_gnep.algebra.matrices import Array
 
-Limits = tuple[Array, Array, Array, Array]  # lower and upper for the rows, then lb and ub
+# These are the limits `lower` and `upper` of the constraints, and then the bounds `lb` and `ub` of the variables.
+Limits = tuple[Array, Array, Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A point and its row prices λ, signed so that gradient + A'λ = 0: positive at an upper limit."""
+    """A minimiser, and the multipliers λ of its constraints.
+
+    They are signed so that gradient + A'λ = 0 for the variables that are not at a bound. So a multiplier is positive
+    at an upper limit, and negative at a lower one.
+    """
 
     x: Array
     multipliers: Array
@@ -18,12 +23,13 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class GlobalOutcome:
-    """The best point found, and a lower bound on the minimum: -inf if nothing is proved, +inf if there is no point."""
+    """The result of a global solve: the best point found, and a lower bound on the minimum."""
 
-    x: Array | None
-    bound: float
-    value: float = math.inf  # of the objective at x
-    reason_unproved: str = ""  # why there is no bound
+    x: Array | None  # None means that no feasible point was found.
+    bound: float  # This is -inf if nothing is proved, and +inf if the program is proved infeasible.
+    value: float = math.inf  # The objective at x.
+    reason_unproved: str = ""  # This tells the user why there is no bound.
 
-    def scaled(self, unit: float, less: float = 0.0) -> "GlobalOutcome":
-        return GlobalOutcome(self.x, self.bound * unit - less, self.value * unit - less, self.reason_unproved)
+    def scaled(self, unit: float, offset: float = 0.0) -> "GlobalOutcome":
+        """Return the outcome for the objective `unit * f − offset`, where f was minimised and `unit` is positive."""
+        return GlobalOutcome(self.x, self.bound * unit - offset, self.value * unit - offset, self.reason_unproved)
