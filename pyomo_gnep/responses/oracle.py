@@ -16,12 +16,13 @@ from pyomo_gnep.responses.routes.direct.linear_relaxation import LinearRelaxatio
 from pyomo_gnep.responses.routes.direct.quadratic_reduction import QuadraticReduction
 from pyomo_gnep.responses.routes.direct.separable_quadratic import SeparableQuadratic
 from pyomo_gnep.responses.routes.direct.simplex import Simplex
-from pyomo_gnep.responses.routes.global_search.box_branch_and_bound import BoxBranchAndBound, BoxDescent
+from pyomo_gnep.responses.routes.global_search.box_branch_and_bound import BoxBranchAndBound
 from pyomo_gnep.responses.routes.global_search.highs import Highs
 from pyomo_gnep.responses.routes.global_search.interval_branch_and_bound import IntervalBranchAndBound
 from pyomo_gnep.responses.routes.global_search.lagrangian_duality import LagrangianDuality
 from pyomo_gnep.responses.routes.global_search.named_solver import NamedSolver
 from pyomo_gnep.responses.routes.global_search.scip import Scip
+from pyomo_gnep.responses.routes.heuristic.box_descent import BoxDescent
 from pyomo_gnep.responses.routes.heuristic.coordinate_search import CoordinateSearch
 from pyomo_gnep.responses.routes.heuristic.multistart import Multistart
 from pyomo_gnep.responses.routes.heuristic.proximal import ProximalSteps

@@ -1,4 +1,4 @@
-"""Routes for a nonconvex quadratic over a box that has too many faces to list: descent, and branch and bound."""
+"""Route: branch and bound, for a nonconvex quadratic over a box that has too many faces to list."""
 
 import heapq
 from collections.abc import Iterator
@@ -8,36 +8,21 @@ import numpy as np
 
 from pyomo_gnep.algebra.definiteness import spectrum
 from pyomo_gnep.algebra.duality import dual_bound
-from pyomo_gnep.algebra.matrices import MAX_DENSE_VARIABLES, Array, dense
+from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.responses.players.base import Player
 from pyomo_gnep.responses.players.quadratic import QuadraticPlayer
 from pyomo_gnep.responses.problem import Problem, Response
 from pyomo_gnep.responses.routes.base import Route
+from pyomo_gnep.responses.routes.heuristic.box_descent import BoxDescent, CubeProblem
 from pyomo_gnep.subsolvers.daqp import solve_dense
-from pyomo_gnep.thresholds import BOX_MIN_EIGENVALUE, FEASIBILITY_TOL, ROUTE_GAP_SHARE
+from pyomo_gnep.thresholds import BOX_MIN_EIGENVALUE, ROUTE_GAP_SHARE
 
-DESCENT_LIMIT = MAX_DENSE_VARIABLES // 2  # variables; each sweep of a descent multiplies by a dense Hessian
-STARTS = 32  # descend as one array, at little more than the cost of one
-SWEEPS = 50  # the corners are found in a few, and the rest only adds digits
-SETTLED = FEASIBILITY_TOL  # a sweep that moves no further is as precise as a subsolver
 BRANCHING_LIMIT = 40  # variables; past it SCIP's cuts beat the eigenvalue relaxation
 SHIFT_FACTOR, LEAST_SHIFT = 1.001, 1e-9  # of the eigenvalue and the largest entry; they keep the relaxation definite
 LOOSENESS = 1.001  # less y², ranks the open variables; above 1, so that curvature ranks those at a bound
 CONVEX_PRIORITY = 0.3  # such a variable may have three branches, not two
 OPEN, FREE = 0, 2  # the states of a variable besides -1 and +1, where it is held
-
-
-class BoxDescent(Route[QuadraticPlayer]):
-    @staticmethod
-    def takes(player: Player) -> bool:
-        is_box = not player.linear_count and not player.integer.any() and bool(np.isfinite(player.ub - player.lb).all())
-        return isinstance(player, QuadraticPlayer) and is_box and len(player.lb) <= DESCENT_LIMIT
-
-    def respond(self, problem: Problem, best: Response | None) -> Response | None:
-        cube = _Cube(self.player, problem)
-        start = cube.inward(problem.starts[0] if problem.starts else problem.y)
-        return cube.response(local_minimum(cube.Q, cube.c, start, self.player.clock))
 
 
 class BoxBranchAndBound(Route[QuadraticPlayer]):
@@ -49,47 +34,13 @@ class BoxBranchAndBound(Route[QuadraticPlayer]):
         return BoxDescent.takes(player) and len(player.lb) <= BRANCHING_LIMIT
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
-        cube = _Cube(self.player, problem)
+        cube = CubeProblem(self.player, problem)
         clock = self.player.clock
-        start = cube.inward(problem.y if best is None else best.y)
+        start = cube.to_cube(problem.y if best is None else best.y)
         with clock.at_most(problem.seconds / 2):
             z, bound = branch_and_bound(cube.Q, cube.c, start, ROUTE_GAP_SHARE * problem.accuracy.tol, clock)
         value = z @ (cube.Q @ z / 2 + cube.c)
         return cube.response(z).proved(self.proof, (value - bound) * problem.accuracy.unit)
-
-
-class _Cube:
-    """The problem on [-1, 1]^n, as the functions below take it."""
-
-    def __init__(self, player: QuadraticPlayer, problem: Problem) -> None:
-        self._player, self._problem = player, problem
-        self._centre, self._radius = (player.lb + player.ub) / 2, (player.ub - player.lb) / 2
-        factor = self._radius / problem.accuracy.unit
-        self.Q = dense(player.Q) * self._radius * factor[:, None]
-        self.c = (problem.gradient + player.Q @ (self._centre - problem.y)) * factor
-
-    def inward(self, y: Array) -> Array:
-        return np.clip((y - self._centre) / np.where(self._radius > 0, self._radius, 1.0), -1, 1)
-
-    def response(self, z: Array) -> Response:
-        player = self._player
-        y = np.select([z <= -1, z >= 1], [player.lb, player.ub], player.clip(self._centre + self._radius * z))
-        return Response(y, player.gain(self._problem, y))
-
-
-def local_minimum(Q: Array, c: Array, start: Array, clock: Clock) -> Array:
-    """The best result of exact coordinate descent, from the start and from seeded corners."""
-    points = np.random.default_rng(0).choice([-1.0, 1.0], (len(c), STARTS))
-    points[:, 0] = start
-    for _ in range(SWEEPS):
-        before = points.copy()
-        for i, (row, curvature) in enumerate(zip(Q, Q.diagonal())):
-            pull = c[i] + row @ points - curvature * points[i]
-            points[i] = np.clip(-pull / curvature, -1, 1) if curvature > 0 else np.where(pull > 0, -1.0, 1.0)
-        clock.work += 10 * len(c)
-        if np.abs(points - before).max() < SETTLED or clock.expired:
-            break
-    return points[:, ((Q @ points / 2 + c[:, None]) * points).sum(axis=0).argmin()]
 
 
 def branch_and_bound(Q: Array, c: Array, best: Array, gap: float, clock: Clock) -> tuple[Array, float]:

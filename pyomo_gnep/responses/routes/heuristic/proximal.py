@@ -11,12 +11,13 @@ from pyomo_gnep.responses.players.base import Player, better
 from pyomo_gnep.responses.players.quadratic import QuadraticPlayer
 from pyomo_gnep.responses.problem import Problem, Response
 from pyomo_gnep.responses.routes.base import Route
-from pyomo_gnep.responses.routes.global_search.box_branch_and_bound import DESCENT_LIMIT, BoxDescent
 from pyomo_gnep.subsolvers.daqp import DenseProgram
 from pyomo_gnep.subsolvers.highs import solve_linear
 from pyomo_gnep.subsolvers.piqp import solve_sparse
 from pyomo_gnep.subsolvers.solution import Solution
 from pyomo_gnep.thresholds import FEASIBILITY_TOL
+
+from .box_descent import MAX_DESCENT_VARIABLES, BoxDescent
 
 STEPS = 60  # they converge linearly, and a point that is nearly a minimum refutes as well
 EXTRA_STARTS = 4  # seeded, around the point
@@ -33,7 +34,7 @@ class ProximalSteps(Route[QuadraticPlayer]):
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
         player, starts = self.player, problem.starts
         if not starts:
-            if player.integer.any() or player.is_convex or len(player.lb) > DESCENT_LIMIT:
+            if player.integer.any() or player.is_convex or len(player.lb) > MAX_DESCENT_VARIABLES:
                 return None
             shifts = np.random.default_rng(0).normal(size=(EXTRA_STARTS, len(player.lb)))
             reach = np.minimum(player.ub - player.lb, np.maximum(np.abs(problem.y), 1))
