@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.responses.players.base import Player, better
-from pyomo_gnep.responses.routes.base import Route
+from pyomo_gnep.responses.routes.base import BatchedResponse, Route
 from pyomo_gnep.responses.routes.direct.cases import Cases
 from pyomo_gnep.responses.routes.direct.convex_nonlinear import ConvexNonlinear
 from pyomo_gnep.responses.routes.direct.convex_quadratic import ConvexQuadratic
@@ -88,6 +89,13 @@ class Oracle:
             if not kind.proof and (route := self._route(kind)) is not None:
                 best = better(best, route.respond(problem, best))
         return best
+
+    def batched_response(self, constraint_units: Array) -> BatchedResponse | None:
+        """Return the first batched response that a route offers for this player, or None if no route does."""
+        for kind in ROUTES:
+            if (batched := kind.batched_response(self.player, constraint_units)) is not None:
+                return batched
+        return None
 
     def _route(self, kind: type[Route[Any]]) -> Route[Any] | None:
         if kind not in self._routes:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, Generic, Protocol, TypeVar
 
+from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.responses.players.base import Player
 from pyomo_gnep.responses.problem import Problem, Response
 
@@ -23,6 +24,15 @@ class OracleProtocol(Protocol):
         """The routes of a simpler player, to which a route has reduced its own."""
 
 
+class BatchedResponse(Protocol):
+    """A quadratic player's best responses to many linear terms at once, over a fixed feasible set, with no proof."""
+
+    size: int  # The number of table entries, to which the work for each response is proportional.
+
+    def minimisers(self, c: Array) -> Array:
+        """Return a minimiser of ½y'Qy + c'y for each column of c."""
+
+
 class Route(ABC, Generic[Kind]):
     """One way to a best response. It is made once for each player that it takes, and may keep work between points."""
 
@@ -39,3 +49,11 @@ class Route(ABC, Generic[Kind]):
     @abstractmethod
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
         """`best` is what the routes before have found. None means that this one has nothing to add."""
+
+    @classmethod
+    def batched_response(cls, player: Player, constraint_units: Array) -> BatchedResponse | None:
+        """Return this route's way to solve a batch of the player's problems, or None if it has none that suits.
+
+        Multiplying the player's constraints by `constraint_units` restores the coefficients that the user wrote.
+        """
+        return None

@@ -6,20 +6,17 @@ those with the least. A short round adds a random, fading tilt to each player's 
 where the play usually settles. The calmest runs go to the Newton finish, which solves for the faces that they are on.
 """
 
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
 from pyomo_gnep.certify.certifier import Certifier
 from pyomo_gnep.certify.verdict import Multipliers
-from pyomo_gnep.responses.players.quadratic import QuadraticPlayer
 from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.state import Search
 
-from .box_responses import BoxResponses
-from .gauss_seidel import RUNAWAY
-from .knapsack_responses import KnapsackResponses
+from .sweep import DYNAMICS_DIVERGENCE_LIMIT, BatchResponder, SweepResult, sweep
 
 MOST_RUNS = 512  # more are no cheaper for each run
 MOST_DAMPED_RUNS = MOST_RUNS // 4  # their rounds are about four times as long
@@ -40,17 +37,14 @@ SHORT_DAMPING = (1.0, 1.0, 0.7)  # shares of the way to a response
 LONG_DAMPING = (1.0, 0.7, 0.5, 0.25)
 CULLED = (0.0, 0.0, 0.1, 0.3)  # shares of the runs that are replaced after each sweep
 
-Responder = Callable[[Array, Array], Array]  # all runs' points and the player's slopes, as columns, to its responses
-
 
 def batched_multistart(search: Search) -> Points:
     judge = _judge_without_shared_rows(search)
-    responders: list[Responder] = []
+    responders: list[BatchResponder] = []
     work = 0.0
     for k in range(search.game.players):
-        responder, cost = _responder(judge, k)
-        responders.append(responder)
-        work += cost
+        responders.append(BatchResponder(judge, k))
+        work += responders[k].work_per_point
         yield None
     runs = int(np.clip(SWEEP_WORK / work, 1, MOST_RUNS))
     play = _Play(search, responders)
@@ -63,7 +57,7 @@ def batched_multistart(search: Search) -> Points:
 class _Play:
     """Each run is a column: x is its damped play, and y the latest responses."""
 
-    def __init__(self, search: Search, responders: list[Responder]) -> None:
+    def __init__(self, search: Search, responders: list[BatchResponder]) -> None:
         game = search.game
         self._search, self._responders = search, responders
         shared = np.flatnonzero(game.is_shared)
@@ -88,45 +82,41 @@ class _Play:
         is_short = tilted and not len(prices)  # prices need a long round to settle
         damping = rng.choice(SHORT_DAMPING if is_short else LONG_DAMPING, runs)
         culled = int(runs * rng.choice(CULLED))
-        for sweep in range(SHORT_ROUND if is_short else LONG_ROUND):
-            before = y.copy()
-            fade = max(1 - sweep / FADING, 0.0)
+        for index in range(SHORT_ROUND if is_short else LONG_ROUND):
+            before = y
+            fade = max(1 - index / FADING, 0.0)
             charges = self._E.T @ prices if len(prices) else 0.0
             offsets = game.quadratic.d[:, None] + fade * tilt + charges
             steps: Array | float = damping
-            if not tilted and sweep < WARM_UP:
+            if not tilted and index < WARM_UP:
                 steps = 0.5
-            elif is_short and sweep >= FADING:
+            elif is_short and index >= FADING:
                 steps = 1.0
-            unrest = yield from self._sweep(x, y, offsets, steps)
+            y, unrest = yield from self._sweep(x, offsets, steps)
             pushed = prices / price_step + self._A @ x
             prices = price_step * (pushed - np.clip(pushed, self._lower, self._upper))
-            if sweep > (FADING if tilted else 0):
+            if index > (FADING if tilted else 0):
                 yield from self._offer(y, before, prices, int(unrest.argmin()))
-            if culled and sweep > WARM_UP:
+            if culled and index > WARM_UP:
                 ranking = np.argsort(unrest)
                 for state in (x, y, tilt, prices):
                     state[:, ranking[-culled:]] = state[:, ranking[:culled]]
-            if not np.abs(x).max() < RUNAWAY:
+            if not np.abs(x).max() < DYNAMICS_DIVERGENCE_LIMIT:
                 return
 
-    def _sweep(self, x: Array, y: Array, offsets: Array, steps: Array | float) -> Generator[None, None, Array]:
-        """Every player responds once. Returns how far each run's players had to move."""
-        game, clock = self._search.game, self._search.clock
-        unrest = np.zeros(x.shape[1])
-        pause = clock.work + SLICE_WORK
-        for k in self._search.rng.permutation(game.players).tolist():
-            own = game.slices[k]
-            y[own] = self._responders[k](x, self._M[own] @ x + offsets[own])
-            step = y[own] - x[own]
-            unrest += np.abs(step).sum(axis=0)
-            x[own] += step * steps
-            clock.work += 30 + x.size / 2000
-            if clock.work > pause:
-                pause = clock.work + SLICE_WORK
-                yield None
+    def _sweep(self, x: Array, offsets: Array, damping: Array | float) -> Generator[None, None, SweepResult]:
+        """Let every player respond once in all runs, to the gradients Mx + offsets, and update x in place."""
+        search = self._search
+
+        def respond(k: int) -> Array:
+            own = search.game.slices[k]
+            responses = self._responders[k].respond(x, self._M[own] @ x + offsets[own])
+            search.clock.work += 30 + x.size / 2000
+            return responses
+
+        result = yield from sweep(search, x, respond, damping, work_per_yield=SLICE_WORK)
         yield None
-        return unrest
+        return result
 
     def _offer(self, y: Array, before: Array, prices: Array, run: int) -> Points:
         search = self._search
@@ -144,42 +134,3 @@ def _judge_without_shared_rows(search: Search) -> Certifier:
     if not search.traits.has_shared_constraints:
         return search.certifier
     return Certifier(search.game.restrict(np.flatnonzero(~search.game.is_shared)), search.options, search.clock)
-
-
-def _batch_responses(judge: Certifier, k: int, player: QuadraticPlayer) -> BoxResponses | KnapsackResponses | None:
-    game, rows = judge.game, judge.oracles.constraints_of(k)
-    if len(rows):
-        return (
-            None if game.depends_on_rivals[rows].any() else KnapsackResponses.of(player, game.units.constraints[rows])
-        )
-    is_box = len(player.lb) > 0 and np.isfinite(player.ub - player.lb).all()
-    return BoxResponses(player.faces, player.Q) if is_box and player.faces is not None else None
-
-
-def _responder(judge: Certifier, k: int) -> tuple[Responder, float]:
-    """How the player answers all runs, and the work for each run."""
-    game, own = judge.game, judge.game.slices[k]
-    player = judge.oracles[k].player
-    assert isinstance(player, QuadraticPlayer)
-    if (batch := _batch_responses(judge, k, player)) is not None:
-        work = 1 + batch.size / 2000
-
-        def from_table(x: Array, slopes: Array) -> Array:
-            judge.clock.work += 50 + work * x.shape[1]
-            return np.clip(batch.minimisers(slopes - player.Q @ x[own]), player.lb[:, None], player.ub[:, None])
-
-        return from_table, work
-
-    start = game.clip(np.zeros(game.n))
-    tolerance = judge.tolerances.at(start, game.costs.gradient(start))
-
-    def one_by_one(x: Array, slopes: Array) -> Array:
-        y, F = x[own].copy(), np.zeros(game.n)
-        for run, point in enumerate(x.T):
-            F[own] = slopes[:, run]
-            response = judge.oracles.respond(k, judge.problem(k, point, F, game.constraints.values(point), tolerance))
-            if response is not None:
-                y[:, run] = response.y
-        return y
-
-    return one_by_one, SWEEP_WORK / 4

@@ -5,7 +5,7 @@ that repel the dynamics.
 """
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,11 +15,12 @@ from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.first_order.interior import interior_run
 from pyomo_gnep.search.state import Search
 
+from .sweep import DYNAMICS_DIVERGENCE_LIMIT, respond_at_point, sweep
+
 CONTRACTION = 0.85  # of the last sweep's step; play whose steps shrink this fast is converging
 REVISITS = 3  # of any combination of faces, before a restart
 SETTLED = 1e-10  # a sweep that moves no further has reached a fixed point
 TIE = SETTLED**2  # of the player's scale; the gain of such a move
-RUNAWAY = 1e9  # play that goes this far diverges
 FAR = 1e6  # a restart draws a value beyond this anew
 LONE_SHARE = 0.7  # of the time; the rest is for another solver, should the first fail
 KICKS = (0.3, 1.0)  # the chance that a restart moves each player: a few of them, or all
@@ -61,7 +62,7 @@ def gauss_seidel(search: Search, x: Array) -> Points:
     step = np.inf
     for _ in range(rules.sweeps):
         before = x.copy()
-        yield from _sweep(search, x, rules)
+        yield from _undamped_sweep(search, x, rules)
         faces = game.faces(x).tobytes()
         visits[faces] += 1
         last_step, step = step, max_norm(x - before)
@@ -73,28 +74,32 @@ def gauss_seidel(search: Search, x: Array) -> Points:
         if settled and search.traits.has_shared_constraints and not game.integer.all():
             # Taking turns leaves the shared rows to whoever moved first. Look for common prices nearby.
             yield from interior_run(search, x.copy(), search.weights)
-        if settled or cycling or max_norm(x) > RUNAWAY:
+        if settled or cycling or max_norm(x) > DYNAMICS_DIVERGENCE_LIMIT:
             return
 
 
 def first_sweep(search: Search, x: Array) -> Points:
     """Every player responds once. Changes x in place. A lone player's response is the answer, so it is proved now."""
     is_alone = search.game.players == 1 and search.game.is_linear_quadratic
-    yield from _sweep(search, x, _NONLINEAR, LONE_SHARE * search.clock.remaining if is_alone else 0.0)
+    yield from _undamped_sweep(search, x, _NONLINEAR, LONE_SHARE * search.clock.remaining if is_alone else 0.0)
 
 
-def _sweep(search: Search, x: Array, rules: _Rules, seconds: float = 0.0) -> Points:
-    """Every player responds once, in random order. Changes x in place."""
-    game, judge = search.game, search.certifier
-    tolerance = judge.tolerances.at(x, game.costs.gradient(x))
-    for turn, k in enumerate(search.rng.permutation(game.optimising_players).tolist(), 1):
+def _undamped_sweep(search: Search, x: Array, rules: _Rules, seconds: float = 0.0) -> Points:
+    """Let every player move to its best response once, and update x in place."""
+    game, certifier = search.game, search.certifier
+    tolerance = certifier.tolerances.at(x, game.costs.gradient(x))
+
+    def respond(k: int) -> Array:
         search.clock.work += 60 + game.n / 10
-        problem = judge.problem(k, x, np.nan_to_num(game.costs.gradient(x)), game.constraints.values(x), tolerance)
-        response = judge.oracles.respond(k, replace(problem, seconds=seconds) if seconds else problem)
-        if response is not None and rules.moves(problem, response):
-            x[game.slices[k]], search.found.current_profile = response.y, x
-        if not turn % rules.slice:
-            yield None
+        gradient = np.nan_to_num(game.costs.gradient(x))
+        problem, response = respond_at_point(certifier, k, x, gradient, tolerance, seconds)
+        if response is None or not rules.moves(problem, response):
+            return x[game.slices[k]]
+        # The search reports this point if time runs out before any other is found.
+        search.found.current_profile = x
+        return response.y
+
+    yield from sweep(search, x, respond, turns_per_yield=rules.slice)
 
 
 def _restart(search: Search, x: Array) -> Array:

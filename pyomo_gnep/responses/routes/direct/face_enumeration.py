@@ -12,6 +12,8 @@ from pyomo_gnep.responses.routes.base import Route
 from pyomo_gnep.subsolvers.highs import LinearProgram, descent_ray, recession_limits
 from pyomo_gnep.thresholds import SOLVE_ERROR
 
+from .batched_faces import BatchedFaces
+
 
 class FaceEnumeration(Route[QuadraticPlayer]):
     proof = "face enumeration"
@@ -19,6 +21,13 @@ class FaceEnumeration(Route[QuadraticPlayer]):
     @staticmethod
     def takes(player: Player) -> bool:
         return isinstance(player, QuadraticPlayer) and len(player.lb) <= MAX_FACE_TABLE_VARIABLES
+
+    @classmethod
+    def batched_response(cls, player: Player, constraint_units: Array) -> BatchedFaces | None:
+        is_box = not player.linear_count and len(player.lb) > 0 and np.isfinite(player.ub - player.lb).all()
+        if not isinstance(player, QuadraticPlayer) or not is_box or player.faces is None:
+            return None
+        return BatchedFaces(player.faces, player.Q)
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
         player = self.player

@@ -16,6 +16,8 @@ from pyomo_gnep.responses.problem import Problem, Response
 from pyomo_gnep.responses.routes.base import Route
 from pyomo_gnep.thresholds import ROUNDING_ERROR
 
+from .batched_knapsack import BatchedKnapsack
+
 MOST_CHOICES = 200_000  # that are kept, over all items; a problem that needs more is left to a solver
 MOST_COPIES = 2.0**30  # of one item
 
@@ -30,6 +32,12 @@ class Knapsack(Route[QuadraticPlayer]):
         # On two values a square is linear.
         is_linear = player.nonzeros == np.count_nonzero(player.Q.diagonal()[player.ub - player.lb <= 1])
         return is_linear and bool(np.isinf(player.limits).any())
+
+    @classmethod
+    def batched_response(cls, player: Player, constraint_units: Array) -> BatchedKnapsack | None:
+        if not isinstance(player, QuadraticPlayer) or not cls.takes(player):
+            return None
+        return BatchedKnapsack.for_player(player, constraint_units)
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
         player = self.player
