@@ -10,13 +10,13 @@ from pyomo_gnep.search.dynamics.batched_multistart import batched_multistart
 from pyomo_gnep.search.dynamics.gauss_seidel import best_responses
 from pyomo_gnep.search.dynamics.improvement_path import improvement_path, market_paths
 from pyomo_gnep.search.dynamics.regret_descent import regret_descent
-from pyomo_gnep.search.exact.best_first import best_first
-from pyomo_gnep.search.exact.branch_and_cut import branch_and_cut
-from pyomo_gnep.search.exact.cutting_planes import cutting_planes
-from pyomo_gnep.search.exact.finite_table import finite_table
-from pyomo_gnep.search.exact.interval_search import interval_search
-from pyomo_gnep.search.exact.pure_profiles import pure_profiles
-from pyomo_gnep.search.exact.tree_search import exact_search
+from pyomo_gnep.search.exact.active_set.best_first import best_first
+from pyomo_gnep.search.exact.active_set.tree_search import exact_search
+from pyomo_gnep.search.exact.intervals.search import interval_search
+from pyomo_gnep.search.exact.master.branch_and_cut import branch_and_cut
+from pyomo_gnep.search.exact.master.cutting_planes import cutting_planes
+from pyomo_gnep.search.exact.tables.finite_table import finite_table
+from pyomo_gnep.search.exact.tables.pure_profiles import pure_profiles
 from pyomo_gnep.search.first_order.homotopy import homotopy
 from pyomo_gnep.search.first_order.interior import interior_points, interior_restarts
 from pyomo_gnep.search.first_order.lemke import lemke

@@ -55,7 +55,7 @@ def executor(request):
 
 @pytest.fixture(autouse=True)
 def small_trees_are_sent(monkeypatch):
-    monkeypatch.setattr("pyomo_gnep.search.exact.tree_search.LOCAL_VISITS", 3)
+    monkeypatch.setattr("pyomo_gnep.search.exact.active_set.tree_search.LOCAL_VISITS", 3)
 
 
 def test_the_exact_search_is_spread(executor):

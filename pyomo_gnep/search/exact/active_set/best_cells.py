@@ -13,11 +13,12 @@ from pyomo_gnep.algebra.matrices import Array, max_norm
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.games.upper_objective import UpperObjective
 from pyomo_gnep.search.candidates import Candidate
+from pyomo_gnep.search.exact.refutation import clearly_refuted
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.subsolvers.highs import LinearProgram
 from pyomo_gnep.thresholds import FEASIBILITY_TOL, LP_ERROR, SOLVE_ERROR
 
-from .cells import DEPTH, Cells, Cut, Doubts, Parts, clearly_refuted
+from .cells import DEPTH, Cells, Cut, Doubts, Parts
 from .convex_bound import least_convex
 
 FEW_AXES = 4  # concave ones; above a leaf, more of them are measured by the variables' bounds, which takes no LP

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense, max_norm, null_space
-from pyomo_gnep.certify.certifier import Certifier
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.search.candidates import Candidate
+from pyomo_gnep.search.exact.refutation import clearly_refuted, gain_sensitivity
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.subsolvers.highs import LinearProgram
 from pyomo_gnep.thresholds import (
@@ -21,7 +21,6 @@ from pyomo_gnep.thresholds import (
     FEASIBILITY_TOL,
     LEAF_CUT_SLACK,
     LEAF_DEVIATION_TOL,
-    LEAF_MIN_GAIN,
     LEAF_RANK_TOL,
     LEAF_ZERO_CURVATURE,
     LEAF_ZERO_DIRECTION,
@@ -64,24 +63,6 @@ class Doubts:
 
 
 Parts = list[tuple[Cut, ...]]
-
-
-def clearly_refuted(judge: Certifier, verdict: Verdict) -> bool:
-    return bool(verdict.deviators) and verdict.gains[verdict.deviators[0]] > LEAF_MIN_GAIN * _sensitivity(
-        judge, verdict
-    )
-
-
-def _sensitivity(judge: Certifier, verdict: Verdict) -> float:
-    """How much the first deviator's gain can change when the point moves by its own size."""
-    game, k, x = judge.game, verdict.deviators[0], verdict.x
-    own = game.slices[k]
-    size = np.where(game.integer, 0.0, np.minimum(judge.tolerances.span, np.maximum(np.abs(x), 1.0)))
-    step = np.abs(verdict.responses[k].y - x[own])
-    longest_step = np.where(game.integer[own], 1.0, size[own])
-    through_slopes = np.minimum(step, longest_step) @ game.costs.jacobian(x).row_max(size)[own]
-    through_position = np.abs(verdict.gradient[own]) @ np.where(step > 0, size[own], 0.0)
-    return float(through_slopes + through_position)
 
 
 class Cells:
@@ -244,7 +225,7 @@ class Cells:
         spans = self._spans(cuts, x, directions)
         if spans is None:
             return []
-        room = min(self._slack * _sensitivity(self._judge, verdict), MOST_SLACK * gain) - gain
+        room = min(self._slack * gain_sensitivity(self._judge, verdict), MOST_SLACK * gain) - gain
 
         def secant(spans: Array) -> Cut:
             normal = axes @ slope + directions @ (bends * spans.sum(axis=1) / 2)

@@ -34,8 +34,8 @@ from pyomo_gnep.thresholds import (
     UNPOLISHED_COPY_DISTANCE,
 )
 
-from .interval_markets import IntervalMarket
-from .interval_objective import IntervalObjective
+from .markets import IntervalMarket
+from .objective import IntervalObjective
 
 PARTS = 4  # of a box at each cut
 BATCH = 64  # boxes that are split in one step

@@ -21,12 +21,11 @@ from pyomo_gnep.expressions.enclosures import Domain, Enclosure
 from pyomo_gnep.expressions.tape import Tape
 from pyomo_gnep.search.candidates import Candidate, Exhausted, Points
 from pyomo_gnep.search.dynamics.gauss_seidel import gauss_seidel
+from pyomo_gnep.search.exact.refutation import clearly_refuted
 from pyomo_gnep.search.first_order.monotone import first_order_point, is_strongly_monotone
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.subsolvers.scip import GlobalProgram, Term
 from pyomo_gnep.thresholds import FEASIBILITY_TOL, MASTER_CUT_SLACK, MASTER_DEVIATION_TOL, SOLVER_MAX_COEFFICIENT
-
-from .cells import clearly_refuted
 
 CHALLENGES, CHALLENGE_TURNS = 8, 12  # runs of best-response play, which soon settles if it ever does
 BUILDING_WORK = 1000.0  # for each variable

@@ -1,0 +1,1 @@
+"""Exact searches of finite games, which evaluate every profile of pure strategies."""
