@@ -9,43 +9,43 @@ from pyomo_gnep.search.pool import TASK_SECONDS, Pool, Task
 from pyomo_gnep.search.state import Search
 
 from .best_first import BestFirst
+from .depth_first import DepthFirst
 from .nodes import Leaf, Nodes, Stack
-from .tree import Tree
 
 LOCAL_VISITS = 30  # a tree this small is not worth sending
 TASKS_PER_WORKER = 2  # so that one is waiting when another ends
 
 
 def exact_search(search: Search, variational: bool) -> Points:
-    tree = search.shared(Tree, variational)
-    stack: Stack = [tree.root]
+    order = search.shared(DepthFirst, variational)
+    stack: Stack = [order.tree.root]
     if search.pool is not None and search.traits.favours_tree:
-        yield from _on_workers(search, search.pool, tree, stack)
+        yield from _on_workers(search, search.pool, order, stack)
     while stack:
-        yield from tree.visit(stack)
-        yield from _best_in_leaves(search, tree)
+        yield from order.visit(stack)
+        yield from _best_in_leaves(search, order)
         yield None
     floor = search.shared(BestFirst, variational).floor if search.traits.has_quadratic_upper_objective else np.inf
-    yield Exhausted(variational and search.traits.has_shared_constraints, not tree.doubts.undecided, floor)
+    yield Exhausted(variational and search.traits.has_shared_constraints, not order.tree.doubts.undecided, floor)
 
 
-def _best_in_leaves(search: Search, tree: Tree) -> Points:
-    while tree.leaves:
-        yield from search.shared(BestFirst, tree.variational).points(tree.leaves.pop())
+def _best_in_leaves(search: Search, order: DepthFirst) -> Points:
+    while order.leaves:
+        yield from search.shared(BestFirst, order.variational).points(order.leaves.pop())
 
 
-def _on_workers(search: Search, pool: Pool[Search], tree: Tree, stack: Stack) -> Points:
+def _on_workers(search: Search, pool: Pool[Search], order: DepthFirst, stack: Stack) -> Points:
     """Work on the stack until it is empty or the executor has failed. What is left stays on the stack."""
     tasks: list[Task] = []
     for _ in range(LOCAL_VISITS):
         if stack:
-            yield from tree.visit(stack)
-        yield from _best_in_leaves(search, tree)
+            yield from order.visit(stack)
+        yield from _best_in_leaves(search, order)
         yield None
     while tasks or (stack and not pool.has_failed):
         while stack and len(tasks) < TASKS_PER_WORKER * pool.width:
             share, rest = _divided(stack, TASKS_PER_WORKER * pool.width - len(tasks))
-            task = pool.submit(_explore, (tree.variational, share))
+            task = pool.submit(_explore, (order.variational, share))
             if task is None:
                 break
             stack[:] = rest
@@ -55,11 +55,11 @@ def _on_workers(search: Search, pool: Pool[Search], tree: Tree, stack: Stack) ->
                 stack += task.arguments[1]
                 continue
             stack += answer.nodes
-            tree.doubts.undecided |= answer.is_undecided
+            order.tree.doubts.undecided |= answer.is_undecided
             search.found.has_continuum |= answer.has_continuum
-            tree.leaves += answer.leaves
+            order.leaves += answer.leaves
             yield from answer.points
-        yield from _best_in_leaves(search, tree)
+        yield from _best_in_leaves(search, order)
         yield None
 
 
@@ -88,10 +88,10 @@ class _Explored:
 
 def _explore(search: Search, variational: bool, stack: Stack) -> _Explored:
     """Runs on a worker."""
-    tree = search.shared(Tree, variational)
+    order = search.shared(DepthFirst, variational)
     points: list[Candidate] = []
     until = search.clock.elapsed + TASK_SECONDS
     while stack and search.clock.elapsed < until:
-        points += tree.visit(stack)
-    leaves, tree.leaves = tree.leaves, []
-    return _Explored(_divided(stack, 1)[0], leaves, points, tree.doubts.undecided, search.found.has_continuum)
+        points += order.visit(stack)
+    leaves, order.leaves = order.leaves, []
+    return _Explored(_divided(stack, 1)[0], leaves, points, order.tree.doubts.undecided, search.found.has_continuum)
