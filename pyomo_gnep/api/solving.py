@@ -1,4 +1,9 @@
-"""The pipeline: model, game, search, certificate, result, model."""
+"""The public functions that find one equilibrium, list equilibria, and check a given point.
+
+A solve reads the Pyomo model as a `Game`, rescales it so that its data are of order 1, and runs a search whose test
+points are each checked by a certifier. The outcome is converted back to the user's names and units, and loaded into the
+model. A check runs the certifier alone.
+"""
 
 import logging
 
@@ -66,6 +71,10 @@ def solve(game_or_model: Game | BlockData, **options: object) -> GameResult:
 def solve_and_read(
     game_or_model: Game | BlockData, options: Options, memory: Memory | None = None
 ) -> tuple[GameResult, Reading | None]:
+    """Run `solve`, and return the result with the reading of the model, which is None if a game was given.
+
+    The reading maps the game back to Pyomo's components. A persistent solver passes its `memory` of earlier solves.
+    """
     clock = Clock(options.time_limit)
     with numerical_settings(), Log(options) as log:
         game, reading = read(game_or_model) if memory is None else memory.read()
@@ -73,13 +82,13 @@ def solve_and_read(
         result = outcome.solve_result(game, driver, reason)
         log.write(f"{result.status}: {result.message}")
     if reading is not None and options.load_solutions and result.x is not None:
-        if result.status not in outcome.STANDING:
+        if result.status not in outcome.EQUILIBRIUM_STATUSES:
             logger.warning(
                 "Loading a point that is not a certified equilibrium (%s). %s", result.status, result.message
             )
         load(reading, result)
     if memory and reading:
-        memory.note(driver.search, reading)
+        memory.remember(driver.search, reading)
     return result, reading
 
 
@@ -120,7 +129,7 @@ def find_equilibria(game_or_model: Game | BlockData, **options: object) -> Equil
     with numerical_settings(), Log(parsed) as log:
         game, reading = read(game_or_model)
         driver, reason = _search(game, reading, parsed, clock, log, wants_all=True)
-        found = outcome.all_results(game, driver, reason)
+        found = outcome.equilibria_result(game, driver, reason)
         log.write(found.message)
     return found
 
@@ -133,7 +142,7 @@ def check_equilibrium(
     time_limit: float | None = None,
     global_solver: str | None = None,
 ) -> Certificate:
-    """Judge whether a point is an equilibrium.
+    """Check whether a point is an equilibrium.
 
     Parameters
     ----------
@@ -172,29 +181,30 @@ def check_equilibrium(
 def certify_point(
     game: Game, reading: Reading | None, x: GivenPoint, options: Options
 ) -> tuple[Certifier, Verdict, Array, Array]:
-    """The full verdict on a point, with the weights of its prices and the point in the game's order."""
+    """Check a user's point in full, with every player's regret.
+
+    Returns the certifier, its verdict (its record of violations, gains and proved bounds), the players' weights on the
+    multipliers of shared constraints, and the point in the game's order and the user's units.
+    """
     clock = Clock(options.time_limit)
     point, disagreements = given_point(game, reading, x)
     scaled = rescaled_game(game)
-    judge, weights = (
-        Certifier(scaled, options, clock, reading),
-        multiplier_weights(scaled, rosen_weights(game, options)),
-    )
-    verdict = judge.check_feasibility(
-        point / scaled.units.variables, check_markets=False
-    )  # the regrets are of use either way
+    certifier = Certifier(scaled, options, clock, reading)
+    weights = multiplier_weights(scaled, rosen_weights(game, options))
+    # The markets are checked last, since the regrets are of use even where a market does not clear.
+    verdict = certifier.check_feasibility(point / scaled.units.variables, check_markets=False)
     verdict.violations += disagreements
-    judge.estimate_multipliers(verdict, weights)
+    certifier.estimate_multipliers(verdict, weights)
     with clock.stopped_by_ctrl_c():
-        judge.run_quick_routes(verdict)
-        # Once a point is refuted, a global solver only sharpens the figures.
-        with clock.at_most(outcome.REPORT_SECONDS if verdict.deviators else options.time_limit):
-            judge.run_costly_routes(verdict)
+        certifier.run_quick_routes(verdict)
+        # Once a point is refuted, a global solver only makes the regrets more precise.
+        with clock.at_most(outcome.MAX_REPORT_SECONDS if verdict.deviators else options.time_limit):
+            certifier.run_costly_routes(verdict)
     if clock.interrupted:
-        raise KeyboardInterrupt  # half a check would read as a "no"
+        raise KeyboardInterrupt  # An incomplete check would read as "not an equilibrium".
     verdict.add_uncleared(verdict.tolerance.uncleared(verdict.gradient).tolist())
     verdict.is_equilibrium &= not verdict.uncleared
-    return judge, verdict, weights, point
+    return certifier, verdict, weights, point
 
 
 def _search(
@@ -206,6 +216,7 @@ def _search(
     wants_all: bool,
     memory: Memory | None = None,
 ) -> tuple[Driver, StopReason]:
+    """Search for one equilibrium or for all. Return the driver, which holds the findings, and why it stopped."""
     with start_search(
         game, reading, options, clock, log, wants_all, previous=memory.game if memory else None
     ) as driver:

@@ -1,4 +1,7 @@
-"""The studies that are built on a solve: mixtures, the best equilibrium and sensitivities."""
+"""The public functions that are built on a solve: mixed equilibria, the best equilibrium and sensitivities.
+
+Each checks its arguments, runs a method from `pyomo_gnep.studies`, and returns the answer in the user's terms.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -20,15 +23,15 @@ from pyomo_gnep.modeling.values.loading import load
 from pyomo_gnep.options import Options, lists_options
 from pyomo_gnep.reports.best_outcome import best_result
 from pyomo_gnep.reports.log import Log
-from pyomo_gnep.reports.messages import no_derivative
+from pyomo_gnep.reports.messages import no_derivative_message
 from pyomo_gnep.reports.mixed_outcome import mixed_result
 from pyomo_gnep.results import BestResult, MixedResult
 from pyomo_gnep.search.launch import start_search
-from pyomo_gnep.studies.best.leader import best_of
+from pyomo_gnep.studies.best.leader import find_best_equilibrium
 from pyomo_gnep.studies.best.search import Study
 from pyomo_gnep.studies.mixed.sampling import Sampling
 from pyomo_gnep.studies.mixed.search import mixed_sources, require_mixable, run_mixed
-from pyomo_gnep.studies.sensitivity import Linearised
+from pyomo_gnep.studies.sensitivity import SensitivitySystem
 
 from .solving import certify_point
 
@@ -121,7 +124,7 @@ def optimize_equilibrium(
 
     Examples
     --------
-    The tax on a duopoly that raises most.
+    The tax on a duopoly that raises the most revenue.
 
     >>> m = pyo.ConcreteModel()
     >>> m.tax = pyo.Var(bounds=(0, 12))
@@ -141,16 +144,17 @@ def optimize_equilibrium(
         if getattr(parsed, name) != getattr(Options, name):
             raise ValueError(f"The search for the best equilibrium has no use for the option {name}. Leave it out.")
     _require_model(model)
-    clock, goal, chosen = Clock(parsed.time_limit), as_objective(objective, sense), as_decisions(model, decisions)
+    clock = Clock(parsed.time_limit)
+    upper_objective, variables = as_objective(objective, sense), as_decisions(model, decisions)
     with numerical_settings(), Log(parsed) as log:
-        study = Study(model, goal, parsed, clock, log)
-        best = best_of(study, chosen)
-        result = best_result(study, best, chosen)
+        study = Study(model, upper_objective, parsed, clock, log)
+        best = find_best_equilibrium(study, variables)
+        result = best_result(study, best, variables)
         log.write(f"{result.status}: {result.message}")
     if parsed.load_solutions and result.x is not None:
-        for variable, value in zip(chosen, best.decisions.tolist()):
+        for variable, value in zip(variables, best.decisions.tolist()):
             variable.set_value(value, skip_validation=True)
-        load(best.attempt.reading, result)
+        load(best.outcome.reading, result)
     return result
 
 
@@ -163,16 +167,16 @@ def sensitivity(
     time_limit: float | None = None,
     global_solver: str | None = None,
 ) -> ComponentMap:
-    """How the equilibrium that a model holds moves with a parameter.
+    """Differentiate the equilibrium that a model holds with respect to a parameter.
 
-    Integers are held at their values. A variational equilibrium is taken to stay one.
+    Integers are fixed at their values. A variational equilibrium is taken to stay one.
 
     Parameters
     ----------
     model : Pyomo model
         It is left as it is.
     parameter : mutable Param or fixed Var
-        A single one.
+        A scalar one, or one member of an indexed one.
     weights, tol, time_limit, global_solver : optional
         Those that the model was solved with.
 
@@ -195,8 +199,8 @@ def sensitivity(
     >>> m.a.profit = pyo.Objective(expr=(12 - m.a.q - m.b.q - m.cost) * m.a.q, sense=pyo.maximize)
     >>> m.b.profit = pyo.Objective(expr=(12 - m.a.q - m.b.q) * m.b.q, sense=pyo.maximize)
     >>> result = pyomo_gnep.solve(m)
-    >>> slopes = pyomo_gnep.sensitivity(m, m.cost)
-    >>> round(slopes[m.a.q], 6), round(slopes[m.b.q], 6)
+    >>> derivatives = pyomo_gnep.sensitivity(m, m.cost)
+    >>> round(derivatives[m.a.q], 6), round(derivatives[m.b.q], 6)
     (-0.666667, 0.333333)
     """
     options = Options.parse({"weights": weights, "tol": tol, "time_limit": time_limit, "global_solver": global_solver})
@@ -205,14 +209,14 @@ def sensitivity(
     with numerical_settings():
         parametric = Parametric(model)
         reading = parametric.first
-        judge, verdict, price_weights, _ = certify_point(reading.game, reading, None, options)
+        certifier, verdict, scaled_weights, _ = certify_point(reading.game, reading, None, options)
         if not verdict.is_equilibrium:
-            raise ModelError(no_derivative(verdict))
-        judge.clock.allow(np.inf)
-        free, defined = Linearised(judge, verdict, price_weights).derivatives(parametric, parameter)
-    slopes = ComponentMap((reading.variables[i], float(free[i])) for i in reading.game.labels.order.tolist())
-    slopes.update(zip(reading.defined.variables, (defined + 0.0).tolist()))
-    return slopes
+            raise ModelError(no_derivative_message(verdict))
+        certifier.clock.allow(np.inf)  # The time limit applies only to the certificate.
+        free, defined = SensitivitySystem(certifier, verdict, scaled_weights).derivatives(parametric, parameter)
+    derivatives = ComponentMap((reading.variables[i], float(free[i])) for i in reading.game.labels.order.tolist())
+    derivatives.update(zip(reading.defined.variables, (defined + 0.0).tolist()))
+    return derivatives
 
 
 def _require_model(model: BlockData) -> None:

@@ -1,4 +1,8 @@
-"""The command `pyomo-gnep`."""
+"""The command `pyomo-gnep`, with the subcommands `solve` and `check`.
+
+It reads a game from a Pyomo model, a Gambit .nfg file or CSV payoff tables, calls the public function for the task, and
+prints the answer as a table or as JSON.
+"""
 
 import argparse
 import ctypes
@@ -27,32 +31,39 @@ from pyomo_gnep.io.python_model import read_python
 from pyomo_gnep.io.text import number, quoted
 from pyomo_gnep.modeling.reading.reader import read
 from pyomo_gnep.options import Options
-from pyomo_gnep.reports.outcome import STANDING
-from pyomo_gnep.reports.plots.figures import check_target
+from pyomo_gnep.reports.outcome import EQUILIBRIUM_STATUSES
+from pyomo_gnep.reports.plots.figures import check_plot_path
 from pyomo_gnep.reports.plots.overview import plot_result
 from pyomo_gnep.results import Certificate, Equilibria, GameResult, MixedResult
 from pyomo_gnep.version import __version__
 
-CERTIFIED = 0
-NONE_FOUND = 1
-BAD_INPUT = 2
-INTERRUPTED = 130  # as a shell reports Ctrl-C
+# These are the exit statuses. The last is the one by which a shell reports Ctrl-C.
+EXIT_CERTIFIED = 0
+EXIT_NONE_FOUND = 1
+EXIT_BAD_INPUT = 2
+EXIT_INTERRUPTED = 130
 
+# These options become flags of `solve`. The other two make sense only in Python.
 _SOLVE_OPTIONS = [option for option in fields(Options) if option.name not in ("executor", "load_solutions")]
+# These are flags of `check` too.
 _CHECK_OPTIONS = ("tol", "time_limit", "global_solver")
-_TABLES = {".csv", ".tsv", ".txt"}
+# Files with these suffixes are read as payoff tables.
+_TABLE_SUFFIXES = {".csv", ".tsv", ".txt"}
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **keywords: Any) -> None:  # argparse chooses the keywords of a subcommand's parser
+    """An argument parser that raises `ValueError` instead of exiting, so that `main` reports all errors alike."""
+
+    def __init__(self, **keywords: Any) -> None:  # For a subcommand, argparse chooses the keywords.
         super().__init__(allow_abbrev=False, **keywords)
-        self._negative_number_matcher = re.compile(r"-\.?[0-9]")  # so that `--point -1,0` is a value
+        self._negative_number_matcher = re.compile(r"-\.?[0-9]")  # This makes the -1,0 of `--point -1,0` a value.
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}. See `{self.prog} --help`.")
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Return the parser of both subcommands, with a flag for each solver option."""
     parser = _Parser(
         prog="pyomo-gnep",
         description="Certified generalized Nash equilibria.",
@@ -61,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"pyomo-gnep {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     solving = commands.add_parser("solve", help="find an equilibrium")
-    checking = commands.add_parser("check", help="judge a point")
+    checking = commands.add_parser("check", help="check whether a point is an equilibrium")
     for command in (solving, checking):
         command.add_argument("files", nargs="+", metavar="FILE", help="model.py [data.dat], game.nfg, or A.csv B.csv")
         command.add_argument("--json", action="store_true", help="print one JSON object")
@@ -86,11 +97,13 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status. Bad input is reported in one line, without a traceback."""
     argv = sys.argv[1:] if argv is None else list(argv)
+    # A name that the terminal cannot encode must not end the run.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    as_json = "--json" in argv
+    as_json = "--json" in argv  # This is known before parsing, so that an error in the arguments is JSON too.
     try:
         arguments = _parser().parse_args(argv)
         with _output_to_stderr() if as_json else nullcontext(), warnings.catch_warnings():
@@ -98,19 +111,20 @@ def main(argv: Sequence[str] | None = None) -> int:
             answer = _solve(arguments) if arguments.command == "solve" else _check(arguments)
         print(to_json(answer) if as_json else answer, flush=True)
     except BrokenPipeError:
+        # The reader has closed the pipe. Python flushes stdout again at exit, which must not fail too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return NONE_FOUND
+        return EXIT_NONE_FOUND
     except (ValueError, OSError, ImportError) as error:
         one_line = " ".join(f"pyomo-gnep: {error}".split())
         print(one_line, file=sys.stderr)
         if as_json:
             print(to_json(error))
-        return BAD_INPUT
+        return EXIT_BAD_INPUT
     except KeyboardInterrupt:
         print("pyomo-gnep: interrupted", file=sys.stderr)
-        return INTERRUPTED
-    certified = answer.status in STANDING if isinstance(answer, GameResult | MixedResult) else bool(answer)
-    return CERTIFIED if certified else NONE_FOUND
+        return EXIT_INTERRUPTED
+    certified = answer.status in EQUILIBRIUM_STATUSES if isinstance(answer, GameResult | MixedResult) else bool(answer)
+    return EXIT_CERTIFIED if certified else EXIT_NONE_FOUND
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:
@@ -126,17 +140,19 @@ def _output_to_stderr() -> Iterator[None]:
         with redirect_stdout(sys.stderr):
             yield
     finally:
-        with suppress(OSError, TypeError):  # Windows has no handle on the whole process
+        # Flush the C library's buffers before stdout is restored. On Windows, `CDLL(None)` fails.
+        with suppress(OSError, TypeError):
             ctypes.CDLL(None).fflush(None)
         os.dup2(saved, 1)
         os.close(saved)
 
 
 def _solve(arguments: argparse.Namespace) -> GameResult | Equilibria | MixedResult:
+    """Run the subcommand `solve`, and save its plot if one is asked for."""
     options = {option.name: getattr(arguments, option.name) for option in _SOLVE_OPTIONS}
-    Options.parse(options)  # refuse a bad option before a long read
+    Options.parse(options)  # Refuse a bad option before a long read.
     if arguments.plot:
-        check_target(arguments.plot)
+        check_plot_path(arguments.plot)
     if arguments.mixed and arguments.all:
         raise ValueError("--mixed cannot go with --all. Leave one out.")
     game = _load(arguments.files, arguments)
@@ -152,19 +168,21 @@ def _solve(arguments: argparse.Namespace) -> GameResult | Equilibria | MixedResu
 
 
 def _check(arguments: argparse.Namespace) -> Certificate:
+    """Run the subcommand `check`. The point comes from --point, a last JSON file, or the model's own values."""
     files, point = list(arguments.files), arguments.point
     if point is None and len(files) > 1 and Path(files[-1]).suffix.lower() == ".json":
         point = files.pop()
     game = _load(files, arguments)
     if point is None and Path(files[0]).suffix.lower() != ".py":
         raise ModelError("There is no point to check. Give one with --point.")
-    x = None if point is None else _point(point, game)
+    x = None if point is None else _parse_point(point, game)
     return check_equilibrium(
         game, x, tol=arguments.tol, time_limit=arguments.time_limit, global_solver=arguments.global_solver
     )
 
 
-def _point(given: str, game_or_model: Game | BlockData) -> ArrayLike:
+def _parse_point(given: str, game_or_model: Game | BlockData) -> ArrayLike:
+    """Read a point from a JSON file, or from a list of numbers such as "1,1/4"."""
     if given.lower().endswith(".json") or os.path.exists(given):
         return read_point(given, read(game_or_model)[0])
     values = []
@@ -177,12 +195,13 @@ def _point(given: str, game_or_model: Game | BlockData) -> ArrayLike:
 
 
 def _load(files: list[str], arguments: argparse.Namespace) -> Game | BlockData:
-    kinds = [Path(file).suffix.lower() for file in files]
-    if kinds in ([".py"], [".py", ".dat"]):
+    """Read the game or the model from these files, in the format that their suffixes indicate."""
+    suffixes = [Path(file).suffix.lower() for file in files]
+    if suffixes in ([".py"], [".py", ".dat"]):
         return read_python(*files)
-    if kinds == [".nfg"]:
+    if suffixes == [".nfg"]:
         return read_nfg(files[0], arguments.encoding)
-    if len(files) <= 2 and _TABLES.issuperset(kinds):
+    if len(files) <= 2 and _TABLE_SUFFIXES.issuperset(suffixes):
         second = files[1] if len(files) == 2 else None
         return read_csv(files[0], second, arguments.encoding, arguments.decimal, arguments.labels)
     raise ModelError(

@@ -1,4 +1,8 @@
-"""A solve for one of Pyomo's solver interfaces, and its results in the form that each of them has."""
+"""Runs a solve for the Pyomo plugins, and converts its `GameResult` to Pyomo's own results objects.
+
+Pyomo has two solver interfaces: the legacy one of `pyomo.opt`, and the modern one of `pyomo.contrib.solver`. In both,
+the `GameResult` stays available as `results.game`.
+"""
 
 import datetime
 from collections.abc import Iterable
@@ -26,16 +30,21 @@ from pyomo_gnep.games.game import Game
 from pyomo_gnep.modeling.reading.reader import Reading
 from pyomo_gnep.modeling.values.loading import dual_values, reduced_costs, variable_values
 from pyomo_gnep.options import Options
-from pyomo_gnep.reports.outcome import STANDING
+from pyomo_gnep.reports.outcome import EQUILIBRIUM_STATUSES
 from pyomo_gnep.results import GameResult, Status, StopReason
 from pyomo_gnep.studies.persistence import Memory
 
 # Pyomo 6.10.1 renamed this class, and its `get_primals`.
-_AnyLoader = getattr(solution_loader, "SolutionLoader", None) or solution_loader.SolutionLoaderBase
-_STATUSES = {Status.equilibrium: SolutionStatus.optimal, Status.local_equilibrium: SolutionStatus.locallyOptimal}
+_LoaderBase = getattr(solution_loader, "SolutionLoader", None) or solution_loader.SolutionLoaderBase
+# Any other status with a point is reported as `bestSoFar`.
+_LEGACY_SOLUTION_STATUSES = {
+    Status.equilibrium: SolutionStatus.optimal,
+    Status.local_equilibrium: SolutionStatus.locallyOptimal,
+}
 
 
 def new_memory(model: BlockData) -> Memory:
+    """Read the model, and return the state that a persistent solver keeps for it."""
     _require_model(model)
     with numerical_settings():
         return Memory(model)
@@ -47,51 +56,56 @@ def _require_model(model: BlockData) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Solved:
+class CompletedSolve:
+    """A solve's result, with its options and the reading that maps the game back to the model's components."""
+
     model: BlockData
     reading: Reading
     result: GameResult
     options: Options
 
 
-def run(model: BlockData, keywords: dict[str, object], memory: Memory | None) -> Solved:
+def run_solve(model: BlockData, keywords: dict[str, object], memory: Memory | None) -> CompletedSolve:
+    """Solve the model with these options. If Pyomo's keyword asks for it, raise an error without an equilibrium."""
     _require_model(model)
     strict = keywords.pop("raise_exception_on_nonoptimal_result", False)
     options = Options.parse(keywords)
     result, reading = solve_and_read(model, options, memory)
-    if strict and result.status not in STANDING:
+    if strict and result.status not in EQUILIBRIUM_STATUSES:
         raise NoOptimalSolutionError()
     assert reading is not None
-    return Solved(model, reading, result, options)
+    return CompletedSolve(model, reading, result, options)
 
 
-def _terminations(result: GameResult) -> tuple[TerminationCondition, modern.TerminationCondition]:
-    """For the legacy interface and the new one. Only an equilibrium of the kind that was asked for reads as optimal."""
-    old, new = TerminationCondition, modern.TerminationCondition
+def _termination_conditions(result: GameResult) -> tuple[TerminationCondition, modern.TerminationCondition]:
+    """Return the legacy and the modern termination condition. Only an equilibrium is reported as optimal."""
+    legacy, new = TerminationCondition, modern.TerminationCondition
     if result.status == Status.equilibrium:
-        return old.optimal, new.convergenceCriteriaSatisfied
+        return legacy.optimal, new.convergenceCriteriaSatisfied
     if result.status == Status.local_equilibrium:
-        return old.locallyOptimal, new.convergenceCriteriaSatisfied
+        return legacy.locallyOptimal, new.convergenceCriteriaSatisfied
     if result.status == Status.infeasible:
-        return old.infeasible, new.provenInfeasible
+        return legacy.infeasible, new.provenInfeasible
     if result.status == Status.no_equilibrium and result.unbounded_player:
-        return old.unbounded, new.unbounded
+        return legacy.unbounded, new.unbounded
     if result.status == Status.no_equilibrium:
-        return old.noSolution, new.unknown
+        return legacy.noSolution, new.unknown
     if result.stop_reason == StopReason.time_limit:
-        return old.maxTimeLimit, new.maxTimeLimit
+        return legacy.maxTimeLimit, new.maxTimeLimit
     if result.stop_reason == StopReason.interrupted:
-        return old.userInterrupt, new.interrupted
-    return old.other, new.unknown
+        return legacy.userInterrupt, new.interrupted
+    return legacy.other, new.unknown
 
 
 def _solution_status(result: GameResult) -> modern.SolutionStatus:
-    if result.status in STANDING:
+    if result.status in EQUILIBRIUM_STATUSES:
         return modern.SolutionStatus.optimal
     return modern.SolutionStatus.noSolution if result.x is None else modern.SolutionStatus.feasible
 
 
-class _Loader(_AnyLoader):  # type: ignore[valid-type,misc]
+class _SolutionLoader(_LoaderBase):  # type: ignore[valid-type,misc]
+    """Gives the modern interface the values, duals and reduced costs of a result."""
+
     def __init__(self, model: BlockData, reading: Reading, result: GameResult) -> None:
         self._pyomo_model, self._reading, self._result = model, reading, result
 
@@ -115,26 +129,28 @@ class _Loader(_AnyLoader):  # type: ignore[valid-type,misc]
         return costs if vars_to_load is None else ComponentMap((v, costs[v]) for v in vars_to_load)
 
 
-def new_results(solved: Solved, name: str, version: tuple[int, ...]) -> modern.Results:
+def modern_results(solved: CompletedSolve, name: str, version: tuple[int, ...]) -> modern.Results:
+    """Return the results object of the modern interface."""
     results, result = modern.Results(), solved.result
     started = datetime.datetime.now(datetime.timezone.utc) - datetime.timedelta(seconds=result.seconds)
     results.timing_info.start_timestamp, results.timing_info.wall_time = started, result.seconds
     results.solver_name, results.solver_version = name, version
-    results.termination_condition = _terminations(result)[1]
+    results.termination_condition = _termination_conditions(result)[1]
     results.solution_status = _solution_status(result)
-    results.solution_loader = _Loader(solved.model, solved.reading, result)
+    results.solution_loader = _SolutionLoader(solved.model, solved.reading, result)
     results.extra_info.declare("game", ConfigValue()).set_value(result)
     results.declare("game", ConfigValue()).set_value(result)
     return results
 
 
-def legacy_results(solved: Solved, name: str) -> SolverResults:
+def legacy_results(solved: CompletedSolve, name: str) -> SolverResults:
+    """Return the results object of the legacy interface, and store the point where that interface looks for it."""
     results, model, game, result = SolverResults(), solved.model, solved.reading.game, solved.result
     problem, solver = results.problem, results.solver
     problem.name, problem.number_of_objectives = model.name, game.optimising_players
     problem.number_of_variables, problem.number_of_constraints = game.n, len(game.constraints)
-    solver.name, solver.termination_condition = name, _terminations(result)[0]
-    solver.status = SolverStatus.ok if result.status in STANDING else SolverStatus.warning
+    solver.name, solver.termination_condition = name, _termination_conditions(result)[0]
+    solver.status = SolverStatus.ok if result.status in EQUILIBRIUM_STATUSES else SolverStatus.warning
     solver.message = solver.termination_message = f"{result.status}: {result.message}"
     solver.time = solver.wallclock_time = result.seconds
     # Set as plain attributes, these stay out of the sections that `results.write()` prints.
@@ -146,31 +162,44 @@ def legacy_results(solved: Solved, name: str) -> SolverResults:
     return results
 
 
-def _entries(solved: Solved) -> dict[str, list[tuple[object, dict[str, float]]]]:
+def _solution_entries(solved: CompletedSolve) -> dict[str, list[tuple[object, dict[str, float]]]]:
+    """Return the solution as pairs of a component and its entry, under the keys "variable" and "constraint".
+
+    Duals and reduced costs are included only if the model has the Suffix `dual` or `rc`.
+    """
     reading, result = solved.reading, solved.result
     assert result.x is not None
-    has_duals, has_costs = (isinstance(getattr(solved.model, name, None), pyo.Suffix) for name in ("dual", "rc"))
-    costs = {id(variable): {"Rc": cost} for variable, cost in reduced_costs(reading, result)} if has_costs else {}
+    has_duals = isinstance(getattr(solved.model, "dual", None), pyo.Suffix)
+    has_reduced_costs = isinstance(getattr(solved.model, "rc", None), pyo.Suffix)
+    costs = (
+        {id(variable): {"Rc": cost} for variable, cost in reduced_costs(reading, result)} if has_reduced_costs else {}
+    )
     return {
         "variable": [(v, {"Value": value, **costs.get(id(v), {})}) for v, value in variable_values(reading, result.x)],
-        "constraint": [(row, {"Dual": price}) for row, price in (dual_values(reading, result) if has_duals else ())],
+        "constraint": [
+            (constraint, {"Dual": multiplier})
+            for constraint, multiplier in (dual_values(reading, result) if has_duals else ())
+        ],
     }
 
 
-def _attach_solution(results: SolverResults, solved: Solved) -> None:
+def _attach_solution(results: SolverResults, solved: CompletedSolve) -> None:
     """Keep the point in the results, for `model.solutions.load_from`."""
     solution, symbols = Solution(), SymbolMap(NumericLabeler("x"))
-    solution.status = _STATUSES.get(solved.result.status, SolutionStatus.bestSoFar)
-    for kind, entries in _entries(solved).items():
+    solution.status = _LEGACY_SOLUTION_STATUSES.get(solved.result.status, SolutionStatus.bestSoFar)
+    for kind, entries in _solution_entries(solved).items():
         getattr(solution, kind).update({symbols.getSymbol(component): entry for component, entry in entries})
     results.solution.insert(solution)
     results.__dict__.update(_smap=symbols, _smap_id=id(symbols))
 
 
-def _record_solution(solved: Solved) -> None:
-    """Where `pyomo solve` and `model.solutions.store_to` look for the point. Going by `load_from` takes far longer."""
-    record, entries = ModelSolution(), _entries(solved)
-    record._metadata["status"] = _STATUSES.get(solved.result.status, SolutionStatus.bestSoFar)
+def _record_solution(solved: CompletedSolve) -> None:
+    """Record the loaded point in `model.solutions`, where `pyomo solve` and `store_to` look for it.
+
+    The record is written directly, since `load_from` takes far longer.
+    """
+    record, entries = ModelSolution(), _solution_entries(solved)
+    record._metadata["status"] = _LEGACY_SOLUTION_STATUSES.get(solved.result.status, SolutionStatus.bestSoFar)
     entries["variable"] += [(variable, {"Value": variable.value}) for variable in solved.reading.layout.fixed]
     for kind, pairs in entries.items():
         record._entry[kind] = {id(component): (component, entry) for component, entry in pairs}

@@ -1,4 +1,9 @@
-"""The Pyomo transformation `gnep.nikaido_isoda`."""
+"""The Pyomo transformation `gnep.nikaido_isoda`.
+
+It writes out the two subproblems of the D.C. (difference of convex functions) method as Pyomo models: the inner problem
+of the regularised Nikaido-Isoda gap function, and the linearised problem of one step. The work is in `reformulation`,
+which is imported only when the transformation is applied.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,11 @@
-"""Turns what the driver and the judge found, in the rescaled game, into results in the user's terms."""
+"""Converts the findings of a search, or of a check, into the public result classes.
+
+The search and the certifier work in the *rescaled game*, where every player minimises, and variables, costs and
+constraints are divided by powers of two. Results are in the user's units, senses, names and order. A *verdict* is the
+certifier's record of one point: its violations, each player's gain from deviating alone, and a proved bound on it.
+
+Adding 0.0 to a value, as is done throughout, turns −0 into 0.
+"""
 
 from collections import Counter
 from dataclasses import replace
@@ -30,37 +37,49 @@ from pyomo_gnep.search.driver import Driver
 from pyomo_gnep.search.findings import Findings, Found
 from pyomo_gnep.search.state import Search
 
-from .messages import listing_message, reasons_uncertified, solve_message, tolerance_note
+from .messages import equilibria_message, reasons_uncertified, solve_message, tolerance_note
 
-OVERTIME = 0.3  # seconds past the limit, to measure the regrets of the point that is returned
-STANDING = (Status.equilibrium, Status.local_equilibrium)
-REPORT_SECONDS = 5.0  # the most that is spent on that within the limit
+# Measuring the regrets of the returned point gets at least this long, even past the time limit.
+MIN_REPORT_SECONDS = 0.3
+# It gets at most this long, even if more time is left.
+MAX_REPORT_SECONDS = 5.0
+# With these statuses, the point is an equilibrium of the kind that was asked for.
+EQUILIBRIUM_STATUSES = (Status.equilibrium, Status.local_equilibrium)
+
+
+def report_seconds(remaining: float) -> float:
+    """Return the time allowed for completing a result, when this much of the time limit remains."""
+    return max(min(remaining, MAX_REPORT_SECONDS), MIN_REPORT_SECONDS)
 
 
 def solve_result(game: Game, driver: Driver, stop: StopReason) -> GameResult:
+    """Return the result of a search for one equilibrium, after measuring the regrets of its best point in full."""
     search, clock, found = driver.search, driver.search.clock, driver.search.found
-    clock.allow(max(min(clock.remaining, REPORT_SECONDS), OVERTIME))
+    clock.allow(report_seconds(clock.remaining))
     driver.finalise()
     status = status_of(found)
     if status == Status.uncertified and found.best is not None and not search.traits.is_local:
-        clock.allow(max(min(clock.remaining, REPORT_SECONDS), OVERTIME))
+        clock.allow(report_seconds(clock.remaining))
         search.certifier.find_local_optima(found.best.verdict)
     return game_result(game, search, stop, status, found.best)
 
 
-def all_results(game: Game, driver: Driver, stop: StopReason) -> Equilibria:
+def equilibria_result(game: Game, driver: Driver, stop: StopReason) -> Equilibria:
+    """Return the result of a search for all equilibria, which are sorted lexicographically."""
     search, found = driver.search, driver.search.found
-    search.clock.allow(max(search.clock.remaining, OVERTIME))
+    search.clock.allow(max(search.clock.remaining, MIN_REPORT_SECONDS))
     ordered = sorted(found.equilibria, key=lambda point: np.round(point.verdict.x[game.labels.order], 9).tolist())
-    results = [game_result(game, search, stop, _status_of(point), point) for point in ordered]
+    results = [game_result(game, search, stop, _equilibrium_status(point), point) for point in ordered]
     complete = found.is_proved and found.uncertified is None and not found.has_continuum
-    complete &= not search.traits.is_local or search.traits.is_convex  # no search lists the local ones in full
-    return Equilibria(results, complete, found.has_continuum, stop, listing_message(search, stop, complete))
+    # No search lists all local equilibria, but in a convex game they are the global ones.
+    complete &= not search.traits.is_local or search.traits.is_convex
+    return Equilibria(results, complete, found.has_continuum, stop, equilibria_message(search, stop, complete))
 
 
 def status_of(found: Findings) -> Status:
+    """Return the status that the findings of a search justify."""
     if found.equilibria:
-        return _status_of(found.equilibria[0])
+        return _equilibrium_status(found.equilibria[0])
     if found.conflict is not None and found.best is None:
         return Status.infeasible
     if found.unbounded_ray is not None or found.is_complete:
@@ -68,28 +87,32 @@ def status_of(found: Findings) -> Status:
     return Status.not_found if found.uncertified is None else Status.uncertified
 
 
-def _status_of(point: Found) -> Status:
+def _equilibrium_status(point: Found) -> Status:
     return Status.equilibrium if point.verdict.is_equilibrium else Status.local_equilibrium
 
 
-def certificate(game: Game, judge: Certifier, verdict: Verdict, weights: Array, point: Array) -> Certificate:
+def certificate(game: Game, certifier: Certifier, verdict: Verdict, weights: Array, point: Array) -> Certificate:
+    """Return the result of checking `point`, which is in the game's order and the user's units.
+
+    `weights` are the players' weights on the multipliers of shared constraints at a variational equilibrium.
+    """
     multipliers, variational = None, False
     if verdict.is_equilibrium:
-        variational = is_variational(judge.game, verdict, weights, judge.clock)
-        multipliers = _multipliers(judge, verdict, weights, variational)
-    players = _players(judge, verdict, multipliers)
+        variational = is_variational(certifier.game, verdict, weights, certifier.clock)
+        multipliers = _player_multipliers(certifier, verdict, weights, variational)
+    players = _player_results(certifier, verdict, multipliers)
     x = point[game.labels.order]
     if verdict.overflows:
-        overflows = [flaw for flaw in verdict.violations if flaw.endswith("overflows")]
+        overflows = [violation for violation in verdict.violations if violation.endswith("overflows")]
         advice = f"An exponential is too large to work out: {listing(overflows)}. Use larger units in it."
-        others = [flaw for flaw in verdict.violations if flaw not in overflows]
-        return Certificate(False, x, np.inf, players, others, False, advice, _markets(verdict))
+        others = [violation for violation in verdict.violations if violation not in overflows]
+        return Certificate(False, x, np.inf, players, others, False, advice, _market_results(verdict))
     notes = (
         reasons_uncertified(verdict)
         if not verdict.is_equilibrium and not verdict.is_refuted
         else tolerance_note(verdict)
     )
-    markets, known = _markets(verdict), origin(judge.reading, point)
+    markets, model_origin = _market_results(verdict), origin(certifier.reading, point)
     return Certificate(
         verdict.is_equilibrium,
         x,
@@ -99,11 +122,12 @@ def certificate(game: Game, judge: Certifier, verdict: Verdict, weights: Array, 
         variational,
         notes,
         markets,
-        _origin=known,
+        _origin=model_origin,
     )
 
 
 def game_result(game: Game, search: Search, stop: StopReason, status: Status, best: Found | None) -> GameResult:
+    """Return a result with this status for the point `best`, or one without a point if that is None."""
     found, unbounded = search.found, None
     if status == Status.no_equilibrium and found.unbounded_ray is not None and found.unbounded_ray.is_unbounded:
         unbounded = game.labels.players[found.unbounded_ray.player]
@@ -124,70 +148,83 @@ def game_result(game: Game, search: Search, stop: StopReason, status: Status, be
     )
     if best is None:
         return without_point
-    verdict, multipliers, prices = best.verdict, None, {}
-    if status in (*STANDING, Status.uncertified):
-        multipliers = _multipliers(search.certifier, verdict, search.weights, best.variational)
+    verdict, multipliers, by_constraint = best.verdict, None, {}
+    if status in (*EQUILIBRIUM_STATUSES, Status.uncertified):
+        multipliers = _player_multipliers(search.certifier, verdict, search.weights, best.variational)
     if multipliers is not None:
-        prices = _prices(search.game, multipliers, search.request.rosen_weights, best.variational)
-    markets = _markets(verdict)
+        by_constraint = _constraint_multipliers(
+            search.game, multipliers, search.request.rosen_weights, best.variational
+        )
+    markets = _market_results(verdict)
     return replace(
         without_point,
         x=(verdict.x * search.game.units.variables)[game.labels.order] + 0.0,
         regret=verdict.regret,
-        players=_players(search.certifier, verdict, multipliers),
-        variational=best.variational and status in STANDING,
+        players=_player_results(search.certifier, verdict, multipliers),
+        variational=best.variational and status in EQUILIBRIUM_STATUSES,
         source=best.source,
-        prices=prices | {market.name: market.price for market in markets},
+        prices=by_constraint | {market.name: market.price for market in markets},
         markets=markets,
         _origin=origin(search.certifier.reading, verdict.x * search.game.units.variables),
         seconds=search.clock.elapsed,
     )
 
 
-def _multipliers(judge: Certifier, verdict: Verdict, weights: Array, variational: bool) -> Matrix | None:
-    """By player and row: the change in the player's payoff for a unit rise of the row's limit."""
-    game = judge.game
-    if not game.incidence.sum() or game.integer.all() or judge.clock.expired:
+def _player_multipliers(certifier: Certifier, verdict: Verdict, weights: Array, variational: bool) -> Matrix | None:
+    """Return a matrix of multipliers, by player and constraint, in the user's units and senses.
+
+    Each is the change in the player's payoff for a unit rise of the constraint's limit. The result is None if there are
+    no constraints, no continuous variables or no time, or if the KKT conditions do not hold.
+    """
+    game = certifier.game
+    if not game.incidence.sum() or game.integer.all() or certifier.clock.expired:
         return None
-    conditions = MultiplierEstimator(game, verdict, judge.clock)
-    prices = conditions.common_multipliers(weights) if variational else None
-    scaled = conditions.player_multipliers() if prices is None else game.player_multipliers(prices, weights)
+    estimator = MultiplierEstimator(game, verdict, certifier.clock)
+    common = estimator.common_multipliers(weights) if variational else None
+    scaled = estimator.player_multipliers() if common is None else game.player_multipliers(common, weights)
     return (
         None if scaled is None else rescale(scaled, -game.labels.signs * game.units.costs, 1 / game.units.constraints)
     )
 
 
-def _prices(game: Game, multipliers: Matrix, weights: Array, variational: bool) -> dict[str, float]:
-    """One number for each row that has one. A shared row's is as for a minimiser, unless all its players maximise."""
-    players = game.incidence.sum(axis=0)
-    signs = np.where(-game.labels.signs @ game.incidence == players, -1.0, 1.0)
-    common = signs * ((game.labels.signs * weights) @ multipliers) / np.maximum(players, 1)
-    prices = np.where(game.is_shared, common, multipliers.sum(axis=0)) + 0.0
-    listings = Counter(game.labels.constraints)  # a constraint that is given to several players has a price for each
-    priced = ~game.is_shared | variational | (abs(multipliers).sum(axis=0) == 0)
+def _constraint_multipliers(game: Game, multipliers: Matrix, weights: Array, variational: bool) -> dict[str, float]:
+    """Return one multiplier for each constraint that has a single one, by name.
+
+    A shared constraint has one at a variational equilibrium, or where all its multipliers are zero. Its sign is that
+    for a player who minimises, unless all of its players maximise.
+    """
+    n_players = game.incidence.sum(axis=0)
+    signs = np.where(-game.labels.signs @ game.incidence == n_players, -1.0, 1.0)
+    common = signs * ((game.labels.signs * weights) @ multipliers) / np.maximum(n_players, 1)
+    values = np.where(game.is_shared, common, multipliers.sum(axis=0)) + 0.0
+    # A constraint that is given to several players separately appears once for each, with unrelated multipliers.
+    name_counts = Counter(game.labels.constraints)
+    has_single_value = ~game.is_shared | variational | (abs(multipliers).sum(axis=0) == 0)
     return {
-        name: price
-        for name, price, kept in zip(game.labels.constraints, prices.tolist(), priced)
-        if kept and listings[name] == 1
+        name: value
+        for name, value, kept in zip(game.labels.constraints, values.tolist(), has_single_value)
+        if kept and name_counts[name] == 1
     }
 
 
-def _by_player(game: Game, multipliers: Matrix) -> list[dict[str, float]]:
-    """For each row that binds the player."""
-    players, rows, _ = entries(game.incidence)
-    names, values = (
-        np.array(game.labels.constraints, object)[rows].tolist(),
-        (multipliers[players, rows] + 0.0).tolist(),
-    )
+def _multipliers_by_name(game: Game, multipliers: Matrix) -> list[dict[str, float]]:
+    """Return a dictionary for each player, with the multiplier of each constraint that applies to it."""
+    players, constraints, _ = entries(game.incidence)
+    names = np.array(game.labels.constraints, object)[constraints].tolist()
+    values = (multipliers[players, constraints] + 0.0).tolist()
     ends = np.searchsorted(players, np.arange(game.players + 1)).tolist()
     return [dict(zip(names[start:end], values[start:end])) for start, end in pairwise(ends)]
 
 
-def _markets(verdict: Verdict) -> MarketResults:
-    """Where one condition has become two markets, the second has its price."""
+def _market_results(verdict: Verdict) -> MarketResults:
+    """Return each market's price and imbalance.
+
+    A market is a price with a complementarity condition, and is stored as a last player whose gradient is the
+    imbalance. Where one condition was split into two markets of the same name, the second holds the user's price.
+    """
     game, labels, units = verdict.tolerance.game, verdict.tolerance.game.labels, verdict.tolerance.game.units
     unit, names = condition_units(game), labels.players[game.optimising_players :]
-    figures = (
+    columns = (
         (verdict.x * units.variables)[game.prices] + 0.0,
         labels.signs[game.optimising_players :] * verdict.gradient[game.prices] * unit + 0.0,
         verdict.tolerance.clearing_tol * unit,
@@ -196,36 +233,39 @@ def _markets(verdict: Verdict) -> MarketResults:
     by_name = {
         name: MarketResult(name, variable, price, imbalance, tolerance, name not in uncleared)
         for name, variable, price, imbalance, tolerance in zip(
-            names, labels.variables[game.prices], *(column.tolist() for column in figures)
+            names, labels.variables[game.prices], *(column.tolist() for column in columns)
         )
     }
     return MarketResults(by_name.values())
 
 
-def _players(judge: Certifier, verdict: Verdict, multipliers: Matrix | None) -> Players:
-    game, labels, units = judge.game, judge.game.labels, judge.game.units
-    x, payoffs = verdict.x * units.variables + 0.0, (judge.payoffs(verdict) + 0.0).tolist()
+def _player_results(certifier: Certifier, verdict: Verdict, multipliers: Matrix | None) -> Players:
+    """Return each optimising player's result, without the auxiliary variables that the user did not declare."""
+    game, labels, units = certifier.game, certifier.game.labels, certifier.game.units
+    x, payoffs = verdict.x * units.variables + 0.0, (certifier.payoffs(verdict) + 0.0).tolist()
     if verdict.overflows:
         payoffs = np.where(np.isfinite(payoffs), payoffs, np.nan).tolist()
-    is_judged = not verdict.violations or bool(verdict.uncleared)
-    regrets = np.where(verdict.is_known & is_judged, verdict.gains * units.costs, np.inf).tolist()
+    # Regrets are not computed at an infeasible point, but a check does compute them where a market does not clear.
+    has_regrets = not verdict.violations or bool(verdict.uncleared)
+    regrets = np.where(verdict.is_known & has_regrets, verdict.gains * units.costs, np.inf).tolist()
     bounds, tolerances = (verdict.bounds * units.costs).tolist(), (verdict.allowed * units.costs).tolist()
-    by_player = [{} for _ in game.slices] if multipliers is None else _by_player(game, multipliers)
+    by_player = [{} for _ in game.slices] if multipliers is None else _multipliers_by_name(game, multipliers)
     players, deviators = [], set(verdict.deviators)
     for k, own in enumerate(game.slices[: game.optimising_players]):
-        response, shown = verdict.responses.get(k), labels.is_declared[own]
-        route = KKTPoint.proof if response is None else response.proof
+        response, is_declared = verdict.responses.get(k), labels.is_declared[own]
+        # A player without a stored response was certified by its KKT residual, with no solve.
+        proof = KKTPoint.proof if response is None else response.proof
         player = PlayerResult(
             name=labels.players[k],
-            variables=list(compress(labels.variables[own], shown)),
-            x=x[own][shown],
+            variables=list(compress(labels.variables[own], is_declared)),
+            x=x[own][is_declared],
             payoff=payoffs[k],
             regret=regrets[k],
             regret_bound=bounds[k],
             tolerance=tolerances[k],
-            best_response=(x[own] if response is None else response.y * units.variables[own])[shown],
+            best_response=(x[own] if response is None else response.y * units.variables[own])[is_declared],
             deviates=k in deviators,
-            proof=route if bounds[k] < np.inf or (response is not None and response.ray is not None) else "",
+            proof=proof if bounds[k] < np.inf or (response is not None and response.ray is not None) else "",
             multipliers=by_player[k],
         )
         players.append(player)

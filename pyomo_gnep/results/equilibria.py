@@ -14,25 +14,27 @@ if TYPE_CHECKING:
 
 
 class Report(Protocol):
+    """A formatted answer, as `reports.tables` builds it."""
+
     def text(self) -> str: ...
 
     def html(self) -> str: ...
 
 
-def _shown_by(module: str) -> ModuleType:
-    """The reports are built on these classes, so they are looked up when they are needed."""
+def _reports_module(module: str) -> ModuleType:
+    """Import a module of `reports` on first use. It imports these classes, so an earlier import would be circular."""
     return import_module(f"pyomo_gnep.reports.{module}")
 
 
-Path = tuple[tuple[str, object], ...]  # from the model down to a component: each step's name and index
+Path = tuple[tuple[str, object], ...]  # The name and index of each step from the model down to a component.
 
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """What a result knows of its Pyomo model. It holds no component, so that it is small and pickles."""
+    """The structure of a result's Pyomo model. It holds no component, so that it is small and can be pickled."""
 
-    paths: dict[str, Path] = field(default_factory=dict)  # by name; empty for a game that has no model
-    defined: dict[str, float] = field(default_factory=dict)  # the values of the variables that equalities define
+    paths: dict[str, Path] = field(default_factory=dict)  # By component name. Empty for a game without a model.
+    defined: dict[str, float] = field(default_factory=dict)  # The values of the variables that equalities define.
 
 
 class Named(Protocol):
@@ -43,16 +45,16 @@ class Named(Protocol):
 
 
 class Reported:
-    """Prints as its report, and renders as it in a notebook."""
+    """A base for answers, which print as a report, render as one in a notebook, and convert to a DataFrame."""
 
     def __str__(self) -> str:
-        return cast(Report, _shown_by("tables").report(self)).text()
+        return cast(Report, _reports_module("tables").report(self)).text()
 
     def _repr_html_(self) -> str:
-        return cast(Report, _shown_by("tables").report(self)).html()
+        return cast(Report, _reports_module("tables").report(self)).html()
 
     def to_dataframe(self, kind: str = "strategies") -> "DataFrame":
-        """All of the answer as a pandas DataFrame, in which `index` holds Pyomo's indices. It needs the extra `pandas`.
+        """Return the answer as a DataFrame, in which `index` holds Pyomo's indices. It needs the extra `pandas`.
 
         Parameters
         ----------
@@ -69,15 +71,17 @@ class Reported:
         >>> pyomo_gnep.solve(duopoly).to_dataframe("players")["payoff"].round(6).tolist()
         [-9.0, -9.0]
         """
-        return _shown_by("records").data_frame(self, kind)
+        return _reports_module("records").data_frame(self, kind)
 
 
-class _Text(str, Enum):
+class _StringEnum(str, Enum):
+    """An enumeration whose members are strings, and print as their values."""
+
     def __str__(self) -> str:
         return str(self.value)
 
 
-class Status(_Text):
+class Status(_StringEnum):
     """What is known about the point. Each member is a string.
 
     Attributes
@@ -109,7 +113,7 @@ class Status(_Text):
     local_equilibrium = "local_equilibrium"
 
 
-class StopReason(_Text):
+class StopReason(_StringEnum):
     """Why the search stopped. Each member is a string.
 
     Attributes
@@ -164,7 +168,7 @@ class PlayerResult:
     proof : str
         How the bound was shown. Empty without one.
     multipliers : dict of str to float
-        By constraint: the change in the payoff for a unit rise of its limit.
+        The Lagrange multipliers by constraint name: the change in the payoff for a unit rise of the constraint's limit.
 
     Examples
     --------
@@ -194,14 +198,14 @@ class MarketResult:
     Attributes
     ----------
     name : str
-        That of its Complementarity.
+        The name of its Complementarity.
     variable : str
         The name of its price.
     price : float
     imbalance : float
-        Its condition's slack, such as supply less demand. Of an equality, the left side less the right.
+        Its condition's slack, such as supply less demand. For an equality, the left side less the right.
     tolerance : float
-        The imbalance allowed, where the price is not at a limit that excuses it.
+        The imbalance allowed, unless the price is at a bound at which complementarity permits more.
     clears : bool
 
     Examples
@@ -227,7 +231,7 @@ Member = TypeVar("Member", bound=Named)
 
 
 class ByName(tuple[Member, ...]):
-    """In order. A member can also be looked up by its name or its Pyomo component."""
+    """A tuple whose members can also be looked up by name or by Pyomo component."""
 
     @overload
     def __getitem__(self, key: SupportsIndex | str | Named) -> Member: ...
@@ -255,22 +259,26 @@ class ByName(tuple[Member, ...]):
 
 
 class Players(ByName[PlayerResult]):
-    pass
+    """The players' results, in order and by name."""
 
 
 class MarketResults(ByName[MarketResult]):
-    pass
+    """The markets' results, in order and by name."""
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A point that the search visited: an iterate of the local search with its gap, or a new best with its regret."""
+    """A point that the search visited: an iterate of the local search, or a point with a new least regret.
+
+    An iterate has a `gap`, which is the value of the regularised Nikaido-Isoda function. `source` names the method that
+    proposed the point.
+    """
 
     seconds: float
     source: str
     gap: float | None
     regret: float | None
-    x: Array | None  # kept for small games only
+    x: Array | None  # The point is kept for small games only.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -290,11 +298,11 @@ class GameResult(Reported):
     players : tuple of PlayerResult
         Indexed by position, name or Block.
     variational : bool
-        Whether the shared constraints have common prices, under the weights if any. True if there are none.
+        Whether the shared constraints have common multipliers, under the weights if any. True if there are none.
     stop_reason : StopReason
         Why the search stopped.
     source : str or None
-        The source of test points that found the point.
+        The search method that proposed the point.
     history : list of Step
         Each has `seconds`, `source`, `gap`, `regret` and, in a small game, `x`.
     seconds : float
@@ -302,7 +310,7 @@ class GameResult(Reported):
     equilibrium : str
         The kind that was asked for, which a claim of `no_equilibrium` covers.
     prices : dict of str to float
-        The multipliers, by constraint's name, and the prices of the markets, by theirs.
+        The constraints' multipliers and the markets' prices, by name.
     unbounded_player : str or None
         A player whose payoff is unbounded.
     conflict : list of str
@@ -341,7 +349,7 @@ class GameResult(Reported):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate(Reported):
-    """The verdict of `check_equilibrium`, which prints as a table. It is true if `is_equilibrium` is.
+    """The answer of `check_equilibrium`, which prints as a table. It is true if `is_equilibrium` is.
 
     Attributes
     ----------
@@ -356,7 +364,7 @@ class Certificate(Reported):
     violations : list of str
         What the point fails to meet.
     variational : bool
-        Whether the shared constraints have common prices.
+        Whether the shared constraints have common multipliers.
     message : str
         Why a point that is not refuted is not certified, or the ε of a loose `tol`.
     markets : tuple of MarketResult
@@ -403,7 +411,7 @@ class Equilibria(Reported):
     complete : bool
         Whether it is proved that there is no other.
     continuum : bool
-        Whether some of the list stand for a continuum of equilibria.
+        Whether some members of the list represent a continuum of equilibria.
     stop_reason : StopReason
         Why the search stopped.
     message : str

@@ -1,4 +1,4 @@
-"""What the studies return. Everything is in the user's names, units and order."""
+"""The results of `find_mixed_equilibrium` and `optimize_equilibrium`, in the user's names, units and order."""
 
 import math
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ class MixedPlayer:
     support : ndarray
         The strategies that it plays, one in each row, the likeliest first.
     probabilities : ndarray
-        Theirs, which are positive and add up to one.
+        Their probabilities, which are positive and add up to one.
     payoff : float
         The expected value of the player's whole objective, in its own sense.
     regret : float
@@ -58,7 +58,7 @@ class MixedPlayer:
 
 
 class MixedPlayers(ByName[MixedPlayer]):
-    pass
+    """The players' mixed strategies, in order and by name."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,13 +107,13 @@ class BestResult(GameResult):
     Attributes
     ----------
     objective : float or None
-        Its value at the point. None without a point.
+        The objective's value at the point. None without a point.
     bound : float
         It is proved that no equilibrium is better than this. Infinite without a proof.
     is_optimal : bool
         Whether the bound is within `tol` of the objective.
     decisions : dict of str to float
-        The leader's, by name.
+        The leader's decisions, by name.
 
     Examples
     --------

@@ -1,1 +1,1 @@
-"""What is built on a solve: mixtures, the best equilibrium, sensitivities."""
+"""Computations built on a solve: mixed equilibria, the best equilibrium, sensitivities and warm starts."""

@@ -1,4 +1,8 @@
-"""What a persistent solver keeps between the solves of one model."""
+"""What a persistent solver keeps between the solves of one model: its reading of the model and the last equilibrium.
+
+The next solve updates the reading where it can, instead of translating the Pyomo model again. It first tries Newton's
+method on the new KKT conditions, from the last equilibrium and its multipliers.
+"""
 
 from dataclasses import dataclass
 
@@ -17,68 +21,84 @@ from pyomo_gnep.search.state import Search
 
 
 @dataclass(frozen=True, eq=False)
-class _Answer:
-    """In the user's units, since each solve chooses its own."""
+class _LastEquilibrium:
+    """An equilibrium in the user's units, since each solve may rescale the game differently."""
 
     x: Array
-    prices: Array | None
-    variables: list[int]  # the ids of the declared ones
-    rows: list[str]
-    left_in_model: Array
+    multipliers: Array | None
+    variable_ids: list[int]  # The `id` of each Pyomo variable, in declaration order.
+    constraint_names: list[str]
+    model_values: Array  # The values that the solve left in those variables.
 
 
 class Memory:
+    """The state that a persistent solver keeps for one model."""
+
     def __init__(self, model: BlockData) -> None:
         self.model, self._parametric = model, Parametric(model)
-        self._last: _Answer | None = None
-        self.game: Game | None = None  # rescaled, from the last solve that chose its units
+        self._last: _LastEquilibrium | None = None
+        self.game: Game | None = None  # The last rescaled game with new units, which later solves may reuse.
 
     def read(self) -> tuple[Game, Reading]:
+        """Return the game and the reading for the model's present data."""
         reading = self._parametric.reading()
         return reading.game, reading
 
     def sources(self, reading: Reading) -> list[Source]:
-        """The last answer comes first, unless the user has since given the variables other values to start from."""
-        last = self._last
-        if last is None or last.variables != _declared(reading) or len(last.x) != reading.game.n:
-            return []
-        if not np.array_equal(_values(reading), last.left_in_model, equal_nan=True):
-            return []
-        return [Source("last answer", self._points, lambda _: True, RUN_TO_END, OPENING)]
+        """Return the warm start as a source (a generator of test points) that runs before all others.
 
-    def _points(self, search: Search) -> Points:
+        The list is empty if there is no last equilibrium, if the model has other variables now, or if the user has
+        since given them other values to start from.
+        """
+        last = self._last
+        if last is None or last.variable_ids != _variable_ids(reading) or len(last.x) != reading.game.n:
+            return []
+        if not np.array_equal(_model_values(reading), last.model_values, equal_nan=True):
+            return []
+        return [Source("last answer", self._warm_start, lambda _: True, RUN_TO_END, OPENING)]
+
+    def _warm_start(self, search: Search) -> Points:
+        """Yield the point that Newton's method reaches from the last equilibrium.
+
+        Where Newton's method fails or does not apply, a nonconvex game gets the last equilibrium itself.
+        """
         game, last = search.game, self._last
         assert last is not None
         x = game.clip(last.x / game.units.variables)
-        has_prices = last.prices is not None and last.rows == game.labels.constraints
-        prices = last.prices * _price_units(search) if has_prices else None
-        conditions = KKTSystem(game, search.weights, search.clock)
-        finished = None if search.traits.is_integer else newton_polish(conditions, x, prices, 2 * MAX_ACTIVE_SETS)
-        if finished is not None or not search.traits.is_convex:
-            yield finished or Candidate(x, stop_at_first_gain=True)
+        has_multipliers = last.multipliers is not None and last.constraint_names == game.labels.constraints
+        multipliers = last.multipliers * _multiplier_scale(search) if has_multipliers else None
+        kkt = KKTSystem(game, search.weights, search.clock)
+        polished = None if search.traits.is_integer else newton_polish(kkt, x, multipliers, 2 * MAX_ACTIVE_SETS)
+        if polished is not None or not search.traits.is_convex:
+            yield polished or Candidate(x, stop_at_first_gain=True)
 
-    def note(self, search: Search, reading: Reading) -> None:
-        """After a solve, and after its point has been loaded."""
+    def remember(self, search: Search, reading: Reading) -> None:
+        """Keep the outcome of a solve. Call this after its point has been loaded into the model."""
         if self.game is None or search.game.units is not self.game.units:
             self.game = search.game
         if not search.found.equilibria:
             return
         verdict, game = search.found.equilibria[0].verdict, search.game
-        prices = None if verdict.multipliers is None else verdict.multipliers.values / _price_units(search)
+        multipliers = None if verdict.multipliers is None else verdict.multipliers.values / _multiplier_scale(search)
         x = verdict.x * game.units.variables
-        self._last = _Answer(x, prices, _declared(reading), list(game.labels.constraints), _values(reading))
+        self._last = _LastEquilibrium(
+            x, multipliers, _variable_ids(reading), list(game.labels.constraints), _model_values(reading)
+        )
 
 
-def _declared(reading: Reading) -> list[int]:
+def _variable_ids(reading: Reading) -> list[int]:
     return [id(reading.variables[column]) for column in reading.game.labels.order.tolist()]
 
 
-def _values(reading: Reading) -> Array:
+def _model_values(reading: Reading) -> Array:
     return np.array([reading.variables[column].value for column in reading.game.labels.order.tolist()], float)
 
 
-def _price_units(search: Search) -> Array:
-    """Of each row's price in the rescaled game, for one in the user's units."""
+def _multiplier_scale(search: Search) -> Array:
+    """Return the factors that convert each constraint's multiplier from the user's units to the rescaled game's.
+
+    A factor is the constraint's unit over the mean weighted cost unit of the players to whom it applies.
+    """
     game = search.game
-    paying = (game.units.costs * search.weights) @ game.incidence / np.maximum(game.incidence.sum(axis=0), 1)
-    return np.asarray(game.units.constraints / np.where(paying > 0, paying, 1.0))
+    cost_unit = (game.units.costs * search.weights) @ game.incidence / np.maximum(game.incidence.sum(axis=0), 1)
+    return np.asarray(game.units.constraints / np.where(cost_unit > 0, cost_unit, 1.0))

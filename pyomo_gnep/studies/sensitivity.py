@@ -1,7 +1,16 @@
-"""How an equilibrium moves with a parameter, by the implicit function theorem on its first-order conditions.
+"""The derivative of an equilibrium in a parameter p, by the implicit function theorem on the KKT conditions.
 
-The constraints that bear a price stay active, and the others are left out. That is a derivative only if the result is
-unique, and if it moves no constraint that is active without a price.
+The players' stationarity conditions are L = F(x) + E(x)'λ = 0, up to the bounds. F stacks their gradients, and E is the
+Jacobian G of the constraints g, weighted by player, and zero where a constraint does not apply to a player. Strongly
+active bounds and constraints stay active, the other multipliers stay zero, and integers stay fixed. With J = ∂L/∂x,
+
+    J dx + E'dλ = −∂L/∂p               for each free variable,
+    dx = ∂bound/∂p                     for each variable at a strongly active bound,
+    G dx = ∂limit/∂p − ∂g/∂p           for each strongly active constraint.
+
+The partial derivatives in p are finite differences between readings of the model at nearby values of p. The solution is
+a derivative only if dx is unique, and if each weakly active constraint (one with a zero multiplier) stays at its limit.
+Otherwise a `ModelError` says why there is none. The system is solved in the rescaled game, whose data are of order 1.
 """
 
 from collections.abc import Callable
@@ -33,122 +42,153 @@ from pyomo_gnep.thresholds import (
     SENSITIVITY_ZERO_MULTIPLIER,
 )
 
-from .primal_dual import kkt_system_of, limits_of, multipliers_at
+from .primal_dual import bounds_and_limits, kkt_system_of, multipliers_at
 
-REFINEMENTS = 8  # each removes most of what the regularisation has left
+# Each step of iterative refinement removes most of the error that the regularised factorisation has left.
+SENSITIVITY_REFINEMENT_STEPS = 8
 
 
-class Linearised:
-    """The first-order conditions at a certified equilibrium. An array lists the variables and then the rows."""
+class SensitivitySystem:
+    """The KKT conditions, linearised at a certified equilibrium.
 
-    def __init__(self, judge: Certifier, verdict: Verdict, weights: Array) -> None:
-        self._judge, self._verdict = judge, verdict
-        self._weights = weights if is_variational(judge.game, verdict, weights, judge.clock) else None
-        self._conditions = conditions = kkt_system_of(judge.game, self._weights, judge.clock)
+    Masks such as `_at_lower` have an entry for each variable, and then one for each constraint of the KKT system.
+    """
+
+    def __init__(self, certifier: Certifier, verdict: Verdict, weights: Array) -> None:
+        """`verdict` is the certifier's record of the point. `weights` apply if it is a variational equilibrium."""
+        self._certifier, self._verdict = certifier, verdict
+        self._weights = weights if is_variational(certifier.game, verdict, weights, certifier.clock) else None
+        self._kkt = kkt = kkt_system_of(certifier.game, self._weights, certifier.clock)
         self._require_smooth()
-        self._x, self._prices = self._precise_point()
-        self._at, self._J = conditions.at(self._x, self._prices), conditions.jacobian(self._x, self._prices)
-        game, size, slopes = conditions.game, verdict.tolerance.size, abs(self._at.G)
-        here, (lower, upper) = np.r_[self._x, self._at.values], limits_of(game)
-        room = SENSITIVITY_ACTIVE_TOL * np.r_[size, slopes @ (size * ~game.integer)]
-        self._at_lower, self._at_upper = here - lower <= room, upper - here <= room
-        self._is_integer = np.r_[game.integer, slopes @ (1.0 * ~game.integer) == 0]
+        self._x, self._multipliers = self._polished_point()
+        self._residuals = kkt.at(self._x, self._multipliers)
+        self._J = kkt.jacobian(self._x, self._multipliers)
+        game, size, abs_G = kkt.game, verdict.tolerance.size, abs(self._residuals.G)
+        values, (lower, upper) = np.r_[self._x, self._residuals.values], bounds_and_limits(game)
+        active_tol = SENSITIVITY_ACTIVE_TOL * np.r_[size, abs_G @ (size * ~game.integer)]
+        self._at_lower, self._at_upper = values - lower <= active_tol, upper - values <= active_tol
+        # A constraint counts as integer if its gradient in the continuous variables is zero.
+        self._is_integer = np.r_[game.integer, abs_G @ (1.0 * ~game.integer) == 0]
 
-    def _precise_point(self) -> tuple[Array, Array]:
-        judge, x = self._judge, self._verdict.x
-        prices = multipliers_at(judge.game, self._verdict, self._weights, judge.clock)
-        precise = newton_polish(self._conditions, x, prices)
+    def _polished_point(self) -> tuple[Array, Array]:
+        """Return x and λ at full precision, by Newton's method from the certified point."""
+        certifier, x = self._certifier, self._verdict.x
+        multipliers = multipliers_at(certifier.game, self._verdict, self._weights, certifier.clock)
+        polished = newton_polish(self._kkt, x, multipliers)
         if (
-            precise
-            and precise.multipliers
-            and max_norm((precise.x - x) / np.maximum(np.abs(x), 1.0)) < SENSITIVITY_MAX_POLISH
+            polished
+            and polished.multipliers
+            and max_norm((polished.x - x) / np.maximum(np.abs(x), 1.0)) < SENSITIVITY_MAX_POLISH
         ):
-            return precise.x, precise.multipliers.values
+            return polished.x, polished.multipliers.values
         raise ModelError("The equilibrium lies at a kink: the first-order conditions have no regular solution there.")
 
-    def _name(self, place: int) -> str:
-        game = self._judge.game
-        if place < game.n:
-            return f"a bound of {game.labels.variables[place]}"
+    def _name(self, index: int) -> str:
+        """Return the user's name for the bound or the constraint at this index of a mask."""
+        game = self._certifier.game
+        if index < game.n:
+            return f"a bound of {game.labels.variables[index]}"
         return game.labels.constraints[
-            place - game.n if self._weights is not None else game.player_constraint_pairs[1][place - game.n]
+            index - game.n if self._weights is not None else game.player_constraint_pairs[1][index - game.n]
         ]
 
     def _require_smooth(self) -> None:
-        judge, verdict = self._judge, self._verdict
-        for k in range(0 if judge.game.is_linear_quadratic else judge.game.optimising_players):
-            player = judge.oracles[k].player
+        """Raise `ModelError` if some player's problem has a kink at the point, as |y| has at 0."""
+        certifier, verdict = self._certifier, self._verdict
+        for k in range(0 if certifier.game.is_linear_quadratic else certifier.game.optimising_players):
+            player = certifier.oracles[k].player
             if isinstance(player, NonlinearPlayer) and player.formulas.has_kinks:
-                problem = judge.problem(k, verdict.x, verdict.gradient, verdict.constraint_values, verdict.tolerance)
-                reach = SENSITIVITY_KINK_DISTANCE * problem.accuracy.size * ~player.integer
-                if player.formulas.has_kink_near(problem.y, reach, problem.rivals.value):
+                problem = certifier.problem(
+                    k, verdict.x, verdict.gradient, verdict.constraint_values, verdict.tolerance
+                )
+                radius = SENSITIVITY_KINK_DISTANCE * problem.accuracy.size * ~player.integer
+                if player.formulas.has_kink_near(problem.y, radius, problem.rivals.value):
                     raise ModelError(
-                        f"{judge.game.labels.players[k]} is at a kink of its problem, so there is no derivative."
+                        f"{certifier.game.labels.players[k]} is at a kink of its problem, so there is no derivative."
                     )
 
     @cached_property
-    def _is_held(self) -> Array:
-        """Which bounds and rows have a price, in at least one of the ways to price them."""
-        n, at, size = len(self._x), self._at, self._verdict.tolerance.size
-        terms = np.abs(self._verdict.gradient) + abs(self._J) @ size + np.abs(self._prices) @ abs(at.E)
-        weight = 1 / np.where(terms > 0, terms, np.inf)
-        is_priced = (
-            np.r_[np.abs(at.stationarity) * weight, np.abs(self._prices) * row_max(at.E, weight)]
+    def _stays_active(self) -> Array:
+        """The mask of the bounds and constraints that are treated as equalities.
+
+        It holds the true equalities, the integer variables, and whatever is strongly active for at least one choice of
+        the multipliers. A bound's multiplier is the residual of its variable's stationarity condition.
+        """
+        n, residuals, size = len(self._x), self._residuals, self._verdict.tolerance.size
+        terms = np.abs(self._verdict.gradient) + abs(self._J) @ size + np.abs(self._multipliers) @ abs(residuals.E)
+        scale = 1 / np.where(terms > 0, terms, np.inf)
+        has_multiplier = (
+            np.r_[np.abs(residuals.stationarity) * scale, np.abs(self._multipliers) * row_max(residuals.E, scale)]
             > SENSITIVITY_ZERO_MULTIPLIER
         )
         is_active = self._at_lower | self._at_upper
-        is_held = (is_active & is_priced) | (self._at_lower & self._at_upper)
-        is_held[:n] |= self._is_integer[:n]
-        is_held[n:] &= ~self._is_integer[n:]
-        idle = np.flatnonzero(is_active & ~is_held & ~self._is_integer)
-        if len(idle):
-            is_held[idle] = self._can_be_priced(is_held, idle)
-        return is_held
+        stays_active = (is_active & has_multiplier) | (self._at_lower & self._at_upper)
+        stays_active[:n] |= self._is_integer[:n]
+        stays_active[n:] &= ~self._is_integer[n:]
+        weakly_active = np.flatnonzero(is_active & ~stays_active & ~self._is_integer)
+        if len(weakly_active):
+            stays_active[weakly_active] = self._can_have_multiplier(stays_active, weakly_active)
+        return stays_active
 
-    def _can_be_priced(self, is_held: Array, idle: Array) -> Array:
-        """Where active constraints depend on each other, some of their price can be moved to the idle ones."""
-        n, count, places = len(self._x), len(idle), len(is_held)
-        # The unknowns are the changes of all multipliers, and for each idle one a share up to 1 that it must reach.
-        rows, columns, values = entries(self._at.E)
-        each, sign = np.arange(count), np.where(self._at_upper[idle], 1.0, -1.0)
-        balance = assemble(
+    def _can_have_multiplier(self, stays_active: Array, weakly_active: Array) -> Array:
+        """Test each weakly active index for whether another choice of the multipliers makes it strongly active.
+
+        That can happen where the active gradients are linearly dependent. Let Δ = (Δν, Δλ) change the multipliers of
+        the active bounds and constraints, and let s_j be 1 at an upper limit and −1 at a lower one. The linear program
+
+            maximise Σ t_j   subject to   Δν + E'Δλ = 0,   s_j Δ_j ≥ t_j and 0 ≤ t_j ≤ 1 for each weakly active j
+
+        has t_j = 1 where that is possible and 0 elsewhere, since any feasible Δ can be scaled up.
+        """
+        n, count, total = len(self._x), len(weakly_active), len(stays_active)
+        rows, columns, values = entries(self._residuals.E)
+        each, sign = np.arange(count), np.where(self._at_upper[weakly_active], 1.0, -1.0)
+        stationarity = assemble(
             np.r_[np.arange(n), columns],
             np.r_[np.arange(n), n + rows],
             np.r_[np.ones(n), values],
-            (n, places + count),
+            (n, total + count),
             False,
         )
-        reached = assemble(
-            np.r_[each, each], np.r_[idle, places + each], np.r_[sign, -np.ones(count)], (count, places + count), False
+        margins = assemble(
+            np.r_[each, each],
+            np.r_[weakly_active, total + each],
+            np.r_[sign, -np.ones(count)],
+            (count, total + count),
+            False,
         )
-        freedom = np.where(is_held | np.isin(np.arange(places), idle), np.inf, 0.0)
+        max_change = np.where(stays_active | np.isin(np.arange(total), weakly_active), np.inf, 0.0)
         limits = np.zeros(n + count), np.r_[np.zeros(n), np.full(count, np.inf)]
-        bounds = np.r_[-freedom, np.zeros(count)], np.r_[freedom, np.ones(count)]
-        program = LinearProgram(stack([balance, reached]), *limits, *bounds, self._judge.clock)
-        solution = program.minimise(np.r_[np.zeros(places), -np.ones(count)])
-        return np.zeros(count, bool) if solution is None else solution.x[places:] > 0.5
+        bounds = np.r_[-max_change, np.zeros(count)], np.r_[max_change, np.ones(count)]
+        program = LinearProgram(stack([stationarity, margins]), *limits, *bounds, self._certifier.clock)
+        solution = program.minimise(np.r_[np.zeros(total), -np.ones(count)])
+        return np.zeros(count, bool) if solution is None else solution.x[total:] > 0.5
 
     @cached_property
     def _solve(self) -> Callable[[Array, Array], Array]:
-        """The changes of x and λ, from a first guess at them and the changes that are wanted of the conditions."""
-        n, at = len(self._x), self._at
-        free, rows = np.flatnonzero(~self._is_held[:n]), np.flatnonzero(self._is_held[n:])
-        solver = self._conditions.solver(self._J, at, free, rows, np.zeros(len(free)), np.zeros(len(rows)))
-        unknown = np.r_[free, n + rows]
+        """A function that solves the linear system for (dx, dλ), given a first guess and the right-hand side.
 
-        def refined(change: Array, wanted: Array) -> Array:
-            for _ in range(REFINEMENTS):
-                miss = (wanted - np.r_[self._J @ change[:n] + change[n:] @ at.E, at.G @ change[:n]])[unknown]
-                change[unknown] += np.nan if solver is None else solver(miss)
+        It keeps the guess's entries for the variables that stay at their bounds and for the multipliers that stay zero.
+        Building it raises `ModelError` if dx is not unique.
+        """
+        n, residuals = len(self._x), self._residuals
+        free, active = np.flatnonzero(~self._stays_active[:n]), np.flatnonzero(self._stays_active[n:])
+        solver = self._kkt.solver(self._J, residuals, free, active, np.zeros(len(free)), np.zeros(len(active)))
+        unknown = np.r_[free, n + active]
+
+        def refined(change: Array, rhs: Array) -> Array:
+            for _ in range(SENSITIVITY_REFINEMENT_STEPS):
+                lhs = np.r_[self._J @ change[:n] + change[n:] @ residuals.E, residuals.G @ change[:n]]
+                change[unknown] += np.nan if solver is None else solver((rhs - lhs)[unknown])
             return change
 
-        # A random change that the conditions do not take back is a direction in which the equilibrium can slide.
-        push = np.zeros(len(self._is_held))
-        push[unknown] = np.random.default_rng(0).normal(size=len(unknown))
-        slide = refined(push, np.zeros(len(push)))[:n]
-        is_shown = self._judge.game.labels.is_declared
-        if not max_norm(slide * is_shown) <= SENSITIVITY_ZERO_CHANGE:
-            name = self._judge.game.labels.variables[int(np.nan_to_num(np.abs(slide) * is_shown, nan=np.inf).argmax())]
+        # With a zero right-hand side, refinement reduces a random guess to its component in the null space.
+        guess = np.zeros(len(self._stays_active))
+        guess[unknown] = np.random.default_rng(0).normal(size=len(unknown))
+        null_vector = refined(guess, np.zeros(len(guess)))[:n]
+        labels = self._certifier.game.labels
+        if not max_norm(null_vector * labels.is_declared) <= SENSITIVITY_ZERO_CHANGE:
+            name = labels.variables[int(np.nan_to_num(np.abs(null_vector) * labels.is_declared, nan=np.inf).argmax())]
             raise ModelError(
                 f"The equilibrium is not isolated: {name} can move without changing the first-order conditions. "
                 "Break the tie, as by a small quadratic cost, or fix that variable. Under shared constraints, "
@@ -157,67 +197,87 @@ class Linearised:
         return refined
 
     def derivatives(self, parametric: Parametric, parameter: Node) -> tuple[Array, Array]:
-        """Of the game's variables and of the defined ones, in the user's units."""
-        game, n, value = self._judge.game, len(self._x), float(parameter.value)
-        solve, x, reading, places = self._solve, self._x * game.units.variables, parametric.first, len(self._is_held)
+        """Return the derivatives of the game's variables and of the defined variables, in the user's units.
+
+        A defined variable is one that an equality determines, and that was eliminated when the model was read.
+        """
+        game, n, value = self._certifier.game, len(self._x), float(parameter.value)
+        solve, x, reading = self._solve, self._x * game.units.variables, parametric.first
         kinks = Kinks(reading)
         sides = kinks.sides(reading, x)
 
         @cache
-        def data(step: float) -> tuple[Array, Array]:
+        def values_after(step: float) -> tuple[Array, Array]:
+            """Return the KKT data and the defined variables at x, with the parameter moved by this step."""
             with set_to([parameter], [value + step]):
                 moved = parametric.reading()
                 if not np.array_equal(kinks.sides(moved, x), sides):
                     raise Kink
-                return self._data(moved), np.array(defined_values(moved, x))
+                return self._kkt_data(moved), np.array(defined_values(moved, x))
 
         try:
-            slopes = derivative(lambda step: data(step)[0], abs(value), self._terms)
-            defined = derivative(lambda step: data(step)[1], abs(value), reading.defined.errors(x) / ROUNDING_ERROR)
+            partials = derivative(lambda step: values_after(step)[0], abs(value), self._kkt_term_sizes)
+            defined_term_sizes = reading.defined.errors(x) / ROUNDING_ERROR
+            d_defined = derivative(lambda step: values_after(step)[1], abs(value), defined_term_sizes)
         except Kink:
             cause = "or is undefined on one side of it, or its effect is lost in rounding error"
             raise ModelError(f"The model has a kink or a jump in {parameter.name} at {value:g}, {cause}.") from None
-        conditions, lower, upper = np.split(slopes, 3)
-        limit = np.where(self._at_lower, lower, upper)
-        start = np.r_[limit[:n] * self._is_held[:n], np.zeros(places - n)]
-        change = solve(start, np.r_[-conditions[:n], (limit - conditions)[n:]])
-        moves = np.r_[change[:n], self._at.G @ change[:n] + conditions[n:]]
-        noticeable = SENSITIVITY_ZERO_CHANGE * max(
-            max_norm(moves),
-            max_norm(limit * (self._at_lower | self._at_upper)),
-            max_norm(conditions[n:] * self._is_held[n:]),
+        d_conditions, d_lower, d_upper = np.split(partials, 3)
+        d_limit = np.where(self._at_lower, d_lower, d_upper)
+        guess = np.r_[d_limit[:n] * self._stays_active[:n], np.zeros(len(self._stays_active) - n)]
+        change = solve(guess, np.r_[-d_conditions[:n], (d_limit - d_conditions)[n:]])
+
+        # Each active bound and constraint must move with its limit, or the derivative holds on one side only.
+        d_values = np.r_[change[:n], self._residuals.G @ change[:n] + d_conditions[n:]]
+        zero_tol = SENSITIVITY_ZERO_CHANGE * max(
+            max_norm(d_values),
+            max_norm(d_limit * (self._at_lower | self._at_upper)),
+            max_norm(d_conditions[n:] * self._stays_active[n:]),
         )
-        leaves = (self._at_lower & (np.abs(moves - lower) > noticeable)) | (
-            self._at_upper & (np.abs(moves - upper) > noticeable)
-        )
-        if (leaves := leaves & ~self._is_integer).any() or not np.isfinite(change[:n]).all():
+        leaves_lower = self._at_lower & (np.abs(d_values - d_lower) > zero_tol)
+        leaves_upper = self._at_upper & (np.abs(d_values - d_upper) > zero_tol)
+        leaves = (leaves_lower | leaves_upper) & ~self._is_integer
+        if leaves.any() or not np.isfinite(change[:n]).all():
             raise ModelError(
                 f"The equilibrium lies at a kink: {self._name(int(leaves.argmax()))} is just active, and binds "
                 f"on one side of {parameter.name} = {value:g} only. Take the derivative a little to either side."
             )
-        dx = change[:n] * game.units.variables + 0.0
-        nudge, defined = (
-            SENSITIVITY_KINK_DISTANCE * dx / (max_norm(change[:n]) or 1.0),
-            defined + reading.defined.change(x, dx),
-        )
-        if not np.isfinite(defined).all() or (kinks.sides(reading, x + nudge) != kinks.sides(reading, x - nudge)).any():
+
+        dx = change[:n] * game.units.variables + 0.0  # Adding zero turns −0 into 0.
+        d_defined = d_defined + reading.defined.change(x, dx)
+        # A short step along dx, in either direction, must stay on one piece of each piecewise expression.
+        probe = SENSITIVITY_KINK_DISTANCE * dx / (max_norm(change[:n]) or 1.0)
+        if (
+            not np.isfinite(d_defined).all()
+            or (kinks.sides(reading, x + probe) != kinks.sides(reading, x - probe)).any()
+        ):
             raise ModelError("The equilibrium lies at a kink of a defining equality or of a market's condition.")
-        return dx, defined
+        return dx, d_defined
 
     @property
-    def _terms(self) -> Array:
-        """The size of what each entry of `_data` adds up."""
-        size, at = np.abs(self._x), self._at
-        slopes = abs(self._J) @ size + np.abs(self._prices) @ abs(at.E) + np.abs(self._verdict.gradient)
-        rows = np.nan_to_num(np.r_[size, abs(at.G) @ size])
-        return np.r_[np.where(self._is_held[: len(size)], 0.0, slopes), rows[len(size) :], rows, rows]
+    def _kkt_term_sizes(self) -> Array:
+        """The size of the terms that each entry of `_kkt_data` adds up, which gives its rounding error."""
+        size, residuals = np.abs(self._x), self._residuals
+        stationarity = (
+            abs(self._J) @ size + np.abs(self._multipliers) @ abs(residuals.E) + np.abs(self._verdict.gradient)
+        )
+        values = np.nan_to_num(np.r_[size, abs(residuals.G) @ size])
+        return np.r_[np.where(self._stays_active[: len(size)], 0.0, stationarity), values[len(size) :], values, values]
 
-    def _data(self, reading: Reading) -> Array:
-        """The conditions, and the limits that are active, at the point and its prices."""
-        game = self._judge.game
+    def _kkt_data(self, reading: Reading) -> Array:
+        """Return all that the parameter can change in the KKT conditions, at the fixed x and λ, for this reading.
+
+        The array has three parts of equal length: (L, g), the lower bounds and limits, and the upper ones. Entries that
+        the linear system does not use are zero. `Kink` is raised if the game has other variables or constraints.
+        """
+        game = self._certifier.game
         if reading.game.labels.constraints != game.labels.constraints or reading.game.n != game.n:
             raise Kink
-        conditions = kkt_system_of(scaled_as(reading.game, game), self._weights, self._judge.clock)
-        at, limits = conditions.at(self._x, self._prices), np.ravel(limits_of(conditions.game))
+        kkt = kkt_system_of(scaled_as(reading.game, game), self._weights, self._certifier.clock)
+        residuals, limits = kkt.at(self._x, self._multipliers), np.ravel(bounds_and_limits(kkt.game))
         is_active = np.r_[self._at_lower & ~self._is_integer, self._at_upper & ~self._is_integer]
-        return np.r_[np.where(self._is_held[: game.n], 0.0, at.stationarity), at.values, np.where(is_active, limits, 0)]
+        return np.r_[
+            np.where(self._stays_active[: game.n], 0.0, residuals.stationarity),
+            residuals.values,
+            np.where(is_active, limits, 0),
+        ]

@@ -1,4 +1,4 @@
-"""What all plots share."""
+"""The colours, limits and helpers that all plots share. Matplotlib is imported only when a figure is made."""
 
 from __future__ import annotations
 
@@ -11,13 +11,18 @@ from pyomo_gnep.names import printable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_BARS = 20  # more names than this overlap
-VISIBLE_SHARE = 1e-6  # of the largest value: anything less is drawn as about zero
-BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#555555"
-COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")  # after Okabe and Ito
+# The labels of more bars than this would overlap.
+MAX_PLOT_BARS = 20
+# Anything below this share of the largest value is drawn as about zero.
+MIN_VISIBLE_SHARE = 1e-6
+# The colours follow Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREY = "#555555"
+COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 
 
-def check_target(path: str) -> None:
+def check_plot_path(path: str) -> None:
     """Refuse, before a long solve, a file that could not be written."""
     formats = new_figure((1, 1)).canvas.get_supported_filetypes()
     if Path(path).suffix[1:].lower() not in formats or not Path(path).parent.is_dir():
@@ -25,6 +30,7 @@ def check_target(path: str) -> None:
 
 
 def new_figure(size: tuple[float, float]) -> Figure:
+    """Return a figure of this width and height in inches. It is made without pyplot, so it opens no window."""
     try:
         from matplotlib.figure import Figure
     except ImportError:
@@ -32,6 +38,6 @@ def new_figure(size: tuple[float, float]) -> Figure:
     return Figure(figsize=size, layout="constrained")
 
 
-def as_text(name: str) -> str:
-    """A user's name, which must not be read as mathematics, nor left out of a legend for its leading underscore."""
+def escape_label(name: str) -> str:
+    """Escape a user's name, so that matplotlib neither reads $ as mathematics nor hides it for a leading underscore."""
     return " " * name.startswith("_") + printable(name).replace("$", r"\$")

@@ -1,4 +1,8 @@
-"""The landscape of a game of two scalar players."""
+"""The landscape of a game of two scalar players: a picture of the plane of their two variables.
+
+It shows the feasible set, both best-response curves, the path of the search, and contours of the gap V. That is the
+regularised Nikaido-Isoda function, which is zero where the first-order conditions of a variational equilibrium hold.
+"""
 
 from __future__ import annotations
 
@@ -20,21 +24,29 @@ from pyomo_gnep.reformulation.gap import reason_without_gap
 from pyomo_gnep.results import GameResult
 from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
-from .figures import BLUE, ORANGE, VISIBLE_SHARE, as_text, new_figure
-from .search import gaps_at, searched
+from .figures import BLUE, MIN_VISIBLE_SHARE, ORANGE, escape_label, new_figure
+from .search import as_game_result, gaps_at
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-GRID = 61  # points along each side of the landscape; each point of the grid takes a solve
-CURVE_POINTS = 161  # along a curve of best responses
-NONLINEAR_THINNING = 4  # nonlinear solves are slower, so they get this many times fewer points along a side
-LEVELS = 13  # of the gap's contours
-TOP_QUANTILE = 0.99  # of the gaps, for the highest contour, so that a spike does not take all the colours
-MARGIN = 0.03  # around the landscape, as a share of its side
-LEAST_MARGIN = 1e-9  # keeps the limits of a fixed variable's axis apart
-JUMP = 0.1  # a best response that moves by more than this share of the side has jumped
+# The grid of gaps has this many points along each side. Each point takes a solve.
+LANDSCAPE_GRID_POINTS = 61
+# A best-response curve has this many points.
+RESPONSE_CURVE_POINTS = 161
+# Nonlinear solves are slower, so both counts are divided by this for them.
+LANDSCAPE_NONLINEAR_THINNING = 4
+# The gap is drawn with this many contour levels.
+GAP_CONTOUR_LEVELS = 13
+# The highest contour is at this quantile of the gaps, so that a spike does not take all the colours.
+GAP_CONTOUR_QUANTILE = 0.99
+# The margin around the landscape is this share of its side.
+LANDSCAPE_MARGIN = 0.03
+# This much more keeps the limits of a fixed variable's axis apart.
+MIN_LANDSCAPE_MARGIN = 1e-9
+# A best response that moves by more than this share of the side between two points has jumped.
+RESPONSE_JUMP_SHARE = 0.1
 
 
 def plot_landscape(result: GameResult, game_or_model: Game | BlockData, ax: Axes | None = None) -> Figure:
@@ -65,78 +77,84 @@ def plot_landscape(result: GameResult, game_or_model: Game | BlockData, ax: Axes
     >>> figure.axes[0].get_title()
     'Gap V on the feasible set'
     """
-    result = searched(result)
+    result = as_game_result(result)
     with numerical_settings():
         game = read(game_or_model)[0]
         if list(game.sizes) != [1, 1] or len(game.markets) or result.x is None:
             raise ModelError("The landscape needs two players with one variable each, and a point. Use plot_result.")
         ax = ax or new_figure((6.5, 5.5)).subplots()
-        end = game.from_user_order(result.x)
-        path = np.array([game.from_user_order(step.x) for step in result.history] + [end])
-        reach = np.maximum(np.abs(path).max(axis=0), 1.0)
-        low = np.maximum(game.lb, path.min(axis=0) - 2 * reach)
-        high = np.minimum(game.ub, path.max(axis=0) + 2 * reach)
+        final_point = game.from_user_order(result.x)
+        path = np.array([game.from_user_order(step.x) for step in result.history] + [final_point])
+        size = np.maximum(np.abs(path).max(axis=0), 1.0)
+        low = np.maximum(game.lb, path.min(axis=0) - 2 * size)
+        high = np.minimum(game.ub, path.max(axis=0) + 2 * size)
         _draw_gap(ax, game, low, high)
-        _draw_responses(ax, game, low, high, end)
+        _draw_responses(ax, game, low, high, final_point)
     ax.plot(*path.T, "o-", color="black", markersize=4, linewidth=1, label="search path", clip_on=False)
-    ax.plot(*end, "*", color="gold", markeredgecolor="black", markersize=17, label=str(result.status), clip_on=False)
+    ax.plot(
+        *final_point, "*", color="gold", markeredgecolor="black", markersize=17, label=str(result.status), clip_on=False
+    )
     names = game.labels.variables
-    margin = MARGIN * (high - low) + LEAST_MARGIN
+    margin = LANDSCAPE_MARGIN * (high - low) + MIN_LANDSCAPE_MARGIN
     limits = np.column_stack([low - margin, high + margin])
-    ax.set(xlabel=as_text(names[0]), ylabel=as_text(names[1]), xlim=limits[0], ylim=limits[1])
+    ax.set(xlabel=escape_label(names[0]), ylabel=escape_label(names[1]), xlim=limits[0], ylim=limits[1])
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=2, frameon=False)
     return cast("Figure", ax.figure)
 
 
 def _draw_gap(ax: Axes, game: Game, low: Array, high: Array) -> None:
-    """Grey marks what is not feasible. A game without a gap shows its feasible set alone."""
+    """Draw the gap's contours on the box from `low` to `high`, if the game has a gap, and grey where infeasible."""
 
     def grid(count: int) -> tuple[Array, Array]:
-        far = np.where(high == low, high + 1, high)  # contours need an area, even with a fixed variable
-        across, up = np.linspace(low, far, count).T
-        mesh = np.array(np.meshgrid(across, up))
+        """Return a mesh with `count` points along each side, and the same points as rows."""
+        # Contours need an area, even with a fixed variable.
+        upper_corner = np.where(high == low, high + 1, high)
+        horizontal, vertical = np.linspace(low, upper_corner, count).T
+        mesh = np.array(np.meshgrid(horizontal, vertical))
         return mesh, mesh.reshape(2, -1).T
 
     has_gap = reason_without_gap(game) is None
     ax.set_title("Gap V on the feasible set" if has_gap else "Feasible set")
     if has_gap:
-        mesh, points = grid(GRID if game.constraints.nonlinear is None else GRID // NONLINEAR_THINNING)
+        thinning = 1 if game.constraints.nonlinear is None else LANDSCAPE_NONLINEAR_THINNING
+        mesh, points = grid(LANDSCAPE_GRID_POINTS // thinning)
         gaps = np.ma.masked_invalid(np.maximum(gaps_at(game, points), 0.0)).reshape(mesh.shape[1:])
         if gaps.count() and gaps.max() > 0:
             from matplotlib.colors import PowerNorm
 
-            top = np.quantile(gaps.compressed(), TOP_QUANTILE).clip(VISIBLE_SHARE * gaps.max())
+            top = np.quantile(gaps.compressed(), GAP_CONTOUR_QUANTILE).clip(MIN_VISIBLE_SHARE * gaps.max())
             # Squared levels put the detail near zero, where the equilibria are.
-            levels = np.linspace(0, 1, LEVELS) ** 2 * top
+            levels = np.linspace(0, 1, GAP_CONTOUR_LEVELS) ** 2 * top
             filled = ax.contourf(*mesh, gaps, levels, cmap="Greens", norm=PowerNorm(0.5), alpha=0.75, extend="max")
             ax.figure.colorbar(filled, ax=ax, label="V", format="%.3g")
-    mesh, points = grid(2 * GRID)
+    mesh, points = grid(2 * LANDSCAPE_GRID_POINTS)
     values = np.array([game.constraints.values(x) for x in points])
-    excess = np.maximum(game.constraints.lower - values, values - game.constraints.upper).max(axis=1, initial=-1.0)
-    if (excess > 0).any():
-        ax.contourf(*mesh, excess.reshape(mesh.shape[1:]), [FEASIBILITY_TOL, np.inf], colors="#dddddd")
+    violation = np.maximum(game.constraints.lower - values, values - game.constraints.upper).max(axis=1, initial=-1.0)
+    if (violation > 0).any():
+        ax.contourf(*mesh, violation.reshape(mesh.shape[1:]), [FEASIBILITY_TOL, np.inf], colors="#dddddd")
         ax.fill([], [], color="#dddddd", label="not feasible")
 
 
-def _draw_responses(ax: Axes, game: Game, low: Array, high: Array, end: Array) -> None:
+def _draw_responses(ax: Axes, game: Game, low: Array, high: Array, final_point: Array) -> None:
+    """Draw each player's best response as a function of its rival's variable, with a break where there is none."""
     scaled = normalise(game)
-    judge, unit = Certifier(scaled, Options(), Clock()), scaled.units.variables
-    count = CURVE_POINTS if game.is_linear_quadratic else CURVE_POINTS // NONLINEAR_THINNING
+    certifier, unit = Certifier(scaled, Options(), Clock()), scaled.units.variables
+    count = RESPONSE_CURVE_POINTS if game.is_linear_quadratic else RESPONSE_CURVE_POINTS // LANDSCAPE_NONLINEAR_THINNING
     for k, colour in enumerate((BLUE, ORANGE)):
         rivals = np.linspace(low[1 - k], high[1 - k], count)
-        points = np.tile(end, (len(rivals), 1))
+        points = np.tile(final_point, (len(rivals), 1))
         points[:, 1 - k] = np.round(rivals) if game.integer[1 - k] else rivals
         for point in points:
             x = point / unit
             F = scaled.costs.gradient(x)
-            problem = judge.problem(k, x, F, scaled.constraints.values(x), judge.tolerances.at(x, F))
-            response = judge.oracles.respond(k, problem)
+            problem = certifier.problem(k, x, F, scaled.constraints.values(x), certifier.tolerances.at(x, F))
+            response = certifier.oracles.respond(k, problem)
             point[k] = np.nan if response is None or response.ray is not None else response.y[0] * unit[k]
         # A jump between two global optima is not part of the curve.
-        jumps = np.flatnonzero(np.abs(np.diff(points[:, k])) > JUMP * (high[k] - low[k])) + 1
-        across, up = np.insert(points, jumps, np.nan, axis=0).T
-        label = f"best response of {as_text(game.labels.players[k])}"
+        jumps = np.flatnonzero(np.abs(np.diff(points[:, k])) > RESPONSE_JUMP_SHARE * (high[k] - low[k])) + 1
+        horizontal, vertical = np.insert(points, jumps, np.nan, axis=0).T
+        label = f"best response of {escape_label(game.labels.players[k])}"
         if game.integer.any():
-            ax.plot(across, up, color=colour, label=label, marker="s", linestyle="")
+            ax.plot(horizontal, vertical, color=colour, label=label, marker="s", linestyle="")
         else:
-            ax.plot(across, up, color=colour, label=label, linewidth=2.5)
+            ax.plot(horizontal, vertical, color=colour, label=label, linewidth=2.5)

@@ -8,10 +8,18 @@ from typing import TYPE_CHECKING
 from pyomo.core.base.block import BlockData
 
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.reports.records import Answer, unwrapped
+from pyomo_gnep.reports.records import Answer, unwrap_result
 from pyomo_gnep.results import GameResult, MixedResult
 
-from .answer import Panel, are_few_scalars, plot_mixtures, plot_payoffs, price_panels, side_by_side, strategy_panels
+from .answer import (
+    Panel,
+    has_few_scalar_players,
+    plot_mixtures,
+    plot_payoffs,
+    price_panels,
+    side_by_side,
+    strategy_panels,
+)
 from .figures import new_figure
 from .landscape import plot_landscape
 from .search import plot_regrets, plot_search
@@ -19,8 +27,12 @@ from .search import plot_regrets, plot_search
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_STRATEGIES, MOST_PRICES = 4, 3  # panels
-FEW_STEPS = 2  # a search that recorded no more has nothing to show
+# The overview has at most this many panels of strategies.
+MAX_OVERVIEW_STRATEGY_PANELS = 4
+# It has at most this many panels of prices and multipliers.
+MAX_OVERVIEW_PRICE_PANELS = 3
+# A search that recorded no more steps than this has nothing to show.
+MAX_UNPLOTTED_HISTORY = 2
 
 
 def plot_result(result: Answer, game_or_model: Game | BlockData | None = None) -> Figure:
@@ -47,24 +59,26 @@ def plot_result(result: Answer, game_or_model: Game | BlockData | None = None) -
     >>> [ax.get_title() for ax in figure.axes]
     ['Search: equilibrium', 'Regret by player']
     """
-    result = unwrapped(result)
+    result = unwrap_result(result)
     if isinstance(result, GameResult) and [len(player.x) for player in result.players] == [1, 1] and not result.markets:
-        return _of_two(result, game_or_model)
+        return _two_player_overview(result, game_or_model)
     strategies, prices = list(strategy_panels(result).items()), list(price_panels(result).items())
     panels: list[Panel] = []
     if isinstance(result, MixedResult):
-        panels, strategies = [partial(plot_mixtures, result)], [] if are_few_scalars(result) else strategies
-    panels += [panel for _, panel in strategies[:MOST_STRATEGIES] + prices[:MOST_PRICES]]
+        panels, strategies = [partial(plot_mixtures, result)], [] if has_few_scalar_players(result) else strategies
+    panels += [panel for _, panel in strategies[:MAX_OVERVIEW_STRATEGY_PANELS] + prices[:MAX_OVERVIEW_PRICE_PANELS]]
     panels += [partial(plot_payoffs, result)] if result.players else []
     panels += [partial(plot_regrets, result)] if result.players or not panels else []
-    if isinstance(result, GameResult) and len(result.history) > FEW_STEPS:
+    if isinstance(result, GameResult) and len(result.history) > MAX_UNPLOTTED_HISTORY:
         panels.append(partial(plot_search, result, game_or_model))
-    figure = side_by_side(panels, [name for name, _ in strategies[MOST_STRATEGIES:] + prices[MOST_PRICES:]])
+    left_out = strategies[MAX_OVERVIEW_STRATEGY_PANELS:] + prices[MAX_OVERVIEW_PRICE_PANELS:]
+    figure = side_by_side(panels, [name for name, _ in left_out])
     figure.suptitle(str(getattr(result, "status", "The point that was checked")))
     return figure
 
 
-def _of_two(result: GameResult, game_or_model: Game | BlockData | None) -> Figure:
+def _two_player_overview(result: GameResult, game_or_model: Game | BlockData | None) -> Figure:
+    """Draw the search (S), the regrets (R) and, if the game is given, its landscape (L), for two scalar players."""
     figure = new_figure((10, 3.8) if game_or_model is None else (11, 5))
     axes = figure.subplot_mosaic("SR" if game_or_model is None else "LS;LR")
     plot_search(result, game_or_model, axes["S"])

@@ -1,4 +1,9 @@
-"""The course of a search, and the regrets at its end."""
+"""Plots of the course of a search, and of the regrets at its end.
+
+A player's *regret* is how much it can gain by deviating alone. The *gap* V is the regularised Nikaido-Isoda function,
+which is nonnegative on the common feasible set and zero where the first-order conditions of a variational equilibrium
+hold.
+"""
 
 from __future__ import annotations
 
@@ -16,19 +21,22 @@ from pyomo_gnep.games.scaling import interior_point
 from pyomo_gnep.modeling.reading.reader import read
 from pyomo_gnep.reformulation.gap import Gap, reason_without_gap
 from pyomo_gnep.reformulation.programs import make_program
-from pyomo_gnep.reports.records import Answer, unwrapped
+from pyomo_gnep.reports.records import Answer, unwrap_result
 from pyomo_gnep.results import GameResult, MixedPlayer, PlayerResult
 
-from .figures import BLUE, GREY, MOST_BARS, ORANGE, VISIBLE_SHARE, as_text, new_figure
+from .figures import BLUE, GREY, MAX_PLOT_BARS, MIN_VISIBLE_SHARE, ORANGE, escape_label, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
-MOST_MARKERS = 59  # more markers than this hide their line
-MOST_GAPS = 200  # points of the history at which a missing gap is worked out
-HEADROOM = 3  # a logarithmic axis ends at this multiple of its largest value
+# More markers than this would hide their line.
+MAX_HISTORY_MARKERS = 59
+# The gap is computed at every recorded point only if there are at most this many, since each takes a solve.
+MAX_HISTORY_GAP_EVALUATIONS = 200
+# A logarithmic axis ends at this multiple of its largest value.
+LOG_AXIS_HEADROOM = 3
 
 
 def plot_search(result: GameResult, game_or_model: Game | BlockData | None = None, ax: Axes | None = None) -> Figure:
@@ -54,9 +62,13 @@ def plot_search(result: GameResult, game_or_model: Game | BlockData | None = Non
     >>> figure.axes[0].get_title()
     'Search: equilibrium'
     """
-    result, ax = searched(result), ax or new_figure((6, 4)).subplots()
+    result, ax = as_game_result(result), ax or new_figure((6, 4)).subplots()
     gaps = [step.gap for step in result.history]
-    if game_or_model is not None and len(gaps) <= MOST_GAPS and all(step.x is not None for step in result.history):
+    if (
+        game_or_model is not None
+        and len(gaps) <= MAX_HISTORY_GAP_EVALUATIONS
+        and all(step.x is not None for step in result.history)
+    ):
         with numerical_settings():
             game = read(game_or_model)[0]
             if gaps and reason_without_gap(game) is None:
@@ -70,7 +82,7 @@ def plot_search(result: GameResult, game_or_model: Game | BlockData | None = Non
         heights = np.maximum(np.array(values, float), 0.0)
         shown = np.flatnonzero(np.isfinite(heights))
         if len(shown):
-            marker = "o" if len(shown) <= MOST_MARKERS else ""
+            marker = "o" if len(shown) <= MAX_HISTORY_MARKERS else ""
             ax.plot(
                 shown + 1,
                 heights[shown],
@@ -82,7 +94,7 @@ def plot_search(result: GameResult, game_or_model: Game | BlockData | None = Non
                 clip_on=False,
             )
             largest = max(largest, heights[shown].max())
-    _log_scale_with_zero(ax, "y", largest, largest * VISIBLE_SHARE)
+    _log_scale_with_zero(ax, "y", largest, largest * MIN_VISIBLE_SHARE)
     cast("MaxNLocator", ax.xaxis.get_major_locator()).set_params(integer=True, min_n_ticks=1)
     ax.set(xlabel="recorded step", title=f"Search: {result.status}")
     if ax.lines:
@@ -91,7 +103,7 @@ def plot_search(result: GameResult, game_or_model: Game | BlockData | None = Non
 
 
 def plot_regrets(result: Answer, ax: Axes | None = None) -> Figure:
-    """Plot each player's regret beside its tolerance. Of many players, those with the largest are shown.
+    """Plot each player's regret beside its tolerance. With many players, only the largest regrets are shown.
 
     Parameters
     ----------
@@ -112,19 +124,23 @@ def plot_regrets(result: Answer, ax: Axes | None = None) -> Figure:
     'Regret by player'
     """
     ax = ax or new_figure((6, 4)).subplots()
-    players: list[PlayerResult | MixedPlayer] = [*unwrapped(result).players]
-    title = "Regret by player" if len(players) <= MOST_BARS else f"The {MOST_BARS} largest regrets of {len(players)}"
-    if len(players) > MOST_BARS:
-        players = sorted(players, key=lambda player: -player.regret)[:MOST_BARS]
+    players: list[PlayerResult | MixedPlayer] = [*unwrap_result(result).players]
+    title = (
+        "Regret by player"
+        if len(players) <= MAX_PLOT_BARS
+        else f"The {MAX_PLOT_BARS} largest regrets of {len(players)}"
+    )
+    if len(players) > MAX_PLOT_BARS:
+        players = sorted(players, key=lambda player: -player.regret)[:MAX_PLOT_BARS]
     regrets = np.array([player.regret for player in players])
     tolerances = np.array([player.tolerance for player in players])
     largest = max(regrets[np.isfinite(regrets)].max(initial=0.0), tolerances.max(initial=0.0)) or 1.0
     colours = [ORANGE if player.deviates else BLUE for player in players]
-    lengths = np.minimum(regrets, HEADROOM * largest)  # an infinite regret gets the longest bar
+    lengths = np.minimum(regrets, LOG_AXIS_HEADROOM * largest)  # An infinite regret gets the longest bar.
     bars = ax.barh(range(len(players)), lengths, height=0.6, color=colours)
     ax.bar_label(bars, [f"{regret:.2g}" for regret in regrets], padding=3)
     ax.plot(tolerances, range(len(players)), "|", color=GREY, markersize=14, markeredgewidth=2, label="tolerance")
-    ax.set_yticks(range(len(players)), [as_text(player.name) for player in players])
+    ax.set_yticks(range(len(players)), [escape_label(player.name) for player in players])
     tightest = tolerances[tolerances > 0].min(initial=largest)
     # A decade more on the right holds the labels, and two on the left set the tolerances apart from zero.
     _log_scale_with_zero(ax, "x", 10 * largest, tightest / 100)
@@ -134,20 +150,23 @@ def plot_regrets(result: Answer, ax: Axes | None = None) -> Figure:
 
 
 def _log_scale_with_zero(ax: Axes, axis: str, largest: float, smallest: float) -> None:
-    threshold = 10 ** np.floor(np.log10(smallest or VISIBLE_SHARE))
+    """Make the axis "x" or "y" logarithmic above about `smallest` and linear below, so that it can show zero."""
+    threshold = 10 ** np.floor(np.log10(smallest or MIN_VISIBLE_SHARE))
     getattr(ax, f"set_{axis}scale")("symlog", linthresh=threshold)
-    getattr(ax, f"set_{axis}lim")(0, HEADROOM * (largest or 1.0))
+    getattr(ax, f"set_{axis}lim")(0, LOG_AXIS_HEADROOM * (largest or 1.0))
     getattr(ax, f"{axis}axis").get_major_locator().set_params(numticks=6)
 
 
 def gaps_at(game: Game, points: Iterable[Array]) -> Array:
+    """Return the gap at each point, or NaN where its inner problem cannot be solved."""
     gap = Gap(game, interior_point(game), None, np.ones(game.players))
     inner = make_program(game, gap.inner, "auto", Clock())
     evaluations = (gap.at(x, inner) for x in points)
-    return np.array([np.nan if at is None else at.value for at in evaluations])
+    return np.array([np.nan if evaluation is None else evaluation.value for evaluation in evaluations])
 
 
-def searched(result: object) -> GameResult:
-    if not isinstance(inner := unwrapped(result), GameResult):
+def as_game_result(result: object) -> GameResult:
+    """Return the `GameResult` in a result. Other answers have no search history, and raise `TypeError`."""
+    if not isinstance(inner := unwrap_result(result), GameResult):
         raise TypeError(f"A {type(inner).__name__} has no search to show. Use plot_result.")
     return inner

@@ -1,4 +1,8 @@
-"""Source: the followers' answers to decisions from all over the leader's range."""
+"""Multistart over a leader's decisions, as a source (a generator of test points) for the best equilibrium.
+
+Each restart takes decisions from a low-discrepancy sequence over the leader's range, fixes them, and searches for an
+equilibrium of the followers. Some restarts go on with a local descent of the upper-level objective.
+"""
 
 from collections.abc import Generator, Iterator
 from dataclasses import replace
@@ -15,74 +19,98 @@ from pyomo_gnep.search.first_order.newton import MAX_ACTIVE_SETS, newton_polish
 from pyomo_gnep.search.schedule import sources
 from pyomo_gnep.search.state import Search
 
-from .descent import descend, priced, within_own_rows
+from .descent import candidate_with_multipliers, descend, project_onto_leader_constraints
 
-FIRST_EFFORT, EFFORT_GROWTH = 200 * MS, 1.5  # on one setting, which grows while no setting has had an answer
-DESCEND_EVERY = 4  # settings; the best one is descended from in any case
-NEARBY_EVERY = 3  # settings; one of them is then drawn near the best
-FRUITLESS = 24  # settings for each decision, after which no more are tried
-ENDLESS = 100.0  # of a decision's present size; it stands for a missing bound
-DECADES = 4  # by which a setting may be drawn in towards another
+# The followers' search at one sample gets this much work, which is a deterministic count of nominal time.
+FOLLOWER_SEARCH_WORK = 200 * MS
+# That budget grows by this factor after each failure, until a first equilibrium is found.
+FOLLOWER_SEARCH_WORK_GROWTH = 1.5
+# One restart in this many ends with a descent. Each new best equilibrium gets one in any case.
+RESTART_DESCENT_INTERVAL = 4
+# One sample in this many is contracted towards the best decisions so far.
+NEARBY_RESTART_INTERVAL = 3
+# The restarts end after this many samples for each decision without an improvement.
+MAX_RESTARTS_WITHOUT_IMPROVEMENT = 24
+# Where a decision has no bound, samples lie within this multiple of its starting value's size from that value.
+UNBOUNDED_DECISION_RADIUS = 100.0
+# A sample is contracted towards zero by up to this many powers of ten, and towards the best one by half as many.
+DECISION_CONTRACTION_DECADES = 4
 
 
-def spread(lb: Array, ub: Array, integer: Array, start: Array) -> Iterator[Array]:
-    """The start, the two corners, and then settings that fill the range evenly. Every other one is drawn in to zero."""
+def decision_samples(lb: Array, ub: Array, integer: Array, start: Array) -> Iterator[Array]:
+    """Yield the start, the lowest and the highest corner, and then an infinite sequence that fills the box evenly.
+
+    Every other sample is contracted towards zero, so that small values are tried even in a wide range.
+    """
     start = np.clip(np.nan_to_num(start), lb, ub)
-    reach = ENDLESS * np.maximum(np.abs(start), 1.0)
-    low, high = np.where(np.isfinite(lb), lb, start - reach), np.where(np.isfinite(ub), ub, start + reach)
+    radius = UNBOUNDED_DECISION_RADIUS * np.maximum(np.abs(start), 1.0)
+    low, high = np.where(np.isfinite(lb), lb, start - radius), np.where(np.isfinite(ub), ub, start + radius)
     yield from (np.where(integer, np.round(start), start), low, high)
-    # Multiples of the roots of primes are evenly spread, and unrelated to each other.
+    # This is a Kronecker sequence: the fractional parts of multiples of √2, √3, √5, … are jointly equidistributed.
     primes = (p for p in count(2) if all(p % q for q in range(2, int(p**0.5) + 1)))
-    strides, origin = np.sqrt([next(primes) for _ in range(len(lb) + 1)]), np.clip(0.0, low, high)
+    increments, origin = np.sqrt([next(primes) for _ in range(len(lb) + 1)]), np.clip(0.0, low, high)
     for index in count(1):
-        *shares, depth = index * strides % 1
-        values = low - integer / 2 + shares * (high - low + integer)
-        values = origin + (values - origin) * 10 ** (-DECADES * depth * (index % 2 == 0))
+        *fractions, contraction = index * increments % 1
+        values = low - integer / 2 + fractions * (high - low + integer)
+        values = origin + (values - origin) * 10 ** (-DECISION_CONTRACTION_DECADES * contraction * (index % 2 == 0))
         yield np.clip(np.where(integer, np.round(values), values), low, high)
 
 
-def other_decisions(search: Search) -> Points:
+def decision_restarts(search: Search) -> Points:
+    """Yield the followers' equilibria at sampled decisions, until the best value stops improving."""
     game, ranking, is_decision = search.game, search.ranking, search.game.is_decision
     assert ranking is not None
-    effort, tried, last_gain, record = FIRST_EFFORT, set(), 0, np.inf
+    work_budget, tried, last_improvement, record = FOLLOWER_SEARCH_WORK, set(), 0, np.inf
     domain = (values[is_decision] for values in (game.lb, game.ub, game.integer, game.start))
-    for index, values in enumerate(spread(*domain)):
+    for index, values in enumerate(decision_samples(*domain)):
         if ranking.record < record:
-            last_gain, record = index, ranking.record
-        if ranking.best is not None and index > last_gain + FRUITLESS * len(values):
+            last_improvement, record = index, ranking.record
+        if ranking.best is not None and index > last_improvement + MAX_RESTARTS_WITHOUT_IMPROVEMENT * len(values):
             return
         x = (search.start if ranking.best is None else ranking.best.verdict.x).copy()
-        share = 10 ** -search.rng.uniform(0, DECADES / 2) if ranking.best and index % NEARBY_EVERY == 1 else 1.0
+        share = (
+            10 ** -search.rng.uniform(0, DECISION_CONTRACTION_DECADES / 2)
+            if ranking.best and index % NEARBY_RESTART_INTERVAL == 1
+            else 1.0
+        )
         x[is_decision] += share * (values - x[is_decision])
-        x = within_own_rows(game, game.clip(x))
+        x = project_onto_leader_constraints(game, game.clip(x))
         search.clock.work += MS
         yield None
         if x[is_decision].tobytes() in tried and ranking.best is not None:
             continue
         tried.add(x[is_decision].tobytes())
-        answer = yield from _followers(search, x, effort)
-        effort *= EFFORT_GROWTH if answer is None and ranking.best is None else 1.0
-        if answer is not None:
-            yield priced(search, answer)
-            yield from descend(search, answer) if index % DESCEND_EVERY == 0 else ()
+        equilibrium = yield from _followers_equilibrium(search, x, work_budget)
+        work_budget *= FOLLOWER_SEARCH_WORK_GROWTH if equilibrium is None and ranking.best is None else 1.0
+        if equilibrium is not None:
+            yield candidate_with_multipliers(search, equilibrium)
+            yield from descend(search, equilibrium) if index % RESTART_DESCENT_INTERVAL == 0 else ()
 
 
-def _followers(search: Search, x: Array, effort: float) -> Generator[None, None, Array | None]:
-    """An equilibrium under the decisions in x."""
-    game, judge = search.game, search.certifier
-    near = newton_polish(KKTSystem(game, search.weights, search.clock), x, max_active_sets=2 * MAX_ACTIVE_SETS)
-    if near is not None and not judge.certify(near.x, near.multipliers, cutoff=0.0, prove=False).is_refuted:
-        return near.x
+def _followers_equilibrium(search: Search, x: Array, work_budget: float) -> Generator[None, None, Array | None]:
+    """Return an equilibrium of the followers at the decisions in x, or None if none is found within the budget.
+
+    Newton's method from x is tried first, and its point is returned if no quick check refutes it. Otherwise a full
+    search runs on the game with the decisions fixed. The generator yields None between its steps, so that other sources
+    can run.
+    """
+    game, certifier = search.game, search.certifier
+    polished = newton_polish(KKTSystem(game, search.weights, search.clock), x, max_active_sets=2 * MAX_ACTIVE_SETS)
+    if (
+        polished is not None
+        and not certifier.certify(polished.x, polished.multipliers, cutoff=0.0, prove=False).is_refuted
+    ):
+        return polished.x
     lb, ub = np.where(game.is_decision, x, [game.lb, game.ub])
-    held = replace(game, lb=lb, ub=ub, start=x if search.found.equilibria else np.clip(game.start, lb, ub))
+    fixed_game = replace(game, lb=lb, ub=ub, start=x if search.found.equilibria else np.clip(game.start, lb, ub))
     inner = Search(
-        replace(search.request.for_workers(), game=held, wants_all=False, upper_objective=None), search.clock
+        replace(search.request.for_workers(), game=fixed_game, wants_all=False, upper_objective=None), search.clock
     )
     steps = Driver(inner).steps(sources(inner.traits))
-    while effort > 0 and not inner.found.equilibria:
+    while work_budget > 0 and not inner.found.equilibria:
         before = search.clock.work
         if next(steps) is not None:
             break
-        effort -= search.clock.work - before
+        work_budget -= search.clock.work - before
         yield None
     return inner.found.equilibria[0].verdict.x if inner.found.equilibria else None

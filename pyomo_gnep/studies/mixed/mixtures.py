@@ -1,4 +1,8 @@
-"""A mixed strategy with a finite support, and the games in which mixing makes sense."""
+"""Mixed strategies with finite supports, and the handling of constraints in games that allow mixing.
+
+Mixing makes sense only if each player's feasible set is independent of the others' strategies. Otherwise a strategy
+could be feasible against one draw and not against the next.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -18,12 +22,14 @@ from pyomo_gnep.games.nonlinear_constraints import NonlinearConstraints
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    atoms: Array  # a strategy in each row
+    """One player's mixed strategy: a few pure strategies, called its atoms, with their probabilities."""
+
+    atoms: Array  # Each row is a pure strategy.
     probabilities: Array
 
     @classmethod
-    def of(cls, atoms: Array, weights: Array) -> "Mixture":
-        """Without the strategies that are not played."""
+    def from_weights(cls, atoms: Array, weights: Array) -> "Mixture":
+        """Return the mixture of the atoms with positive weights, which are normalised to sum to one."""
         return cls(atoms[weights > 0], weights[weights > 0] / weights[weights > 0].sum())
 
     def __len__(self) -> int:
@@ -31,78 +37,91 @@ class Mixture:
 
     @property
     def mean(self) -> Array:
-        """Exact where the strategies agree."""
+        """The expected strategy, summed as differences so that it is exact in variables where the atoms agree."""
         return self.atoms[0] + self.probabilities @ (self.atoms - self.atoms[0])
 
 
-def coupling(game: Game) -> str | None:
-    """The name of a constraint or a market through which a player's choices depend on the others."""
+def coupling_name(game: Game) -> str | None:
+    """Return the name of a market or a constraint that couples the players' feasible sets, or None if none does."""
     if len(game.markets):
         return game.labels.players[game.optimising_players]
-    is_coupling = _links_players(game) & ~_always_holds(game)
+    is_coupling = _couples_players(game) & ~_always_holds(game)
     return game.labels.constraints[int(is_coupling.argmax())] if is_coupling.any() else None
 
 
-def _links_players(game: Game) -> Array:
+def _couples_players(game: Game) -> Array:
+    """Return the mask of the constraints that are shared, or that depend on a rival's variables."""
     return np.asarray(game.is_shared | game.depends_on_rivals)
 
 
 def _always_holds(game: Game) -> Array:
-    """Which rows are met by any strategies, as the bound of a price is when the capacities are small."""
-    rows, linear = game.constraints, game.constraints.A.shape[0]
-    is_own = np.flatnonzero(~_links_players(game)[:linear])
-    lb, ub = rows.selected(is_own).implied_bounds(game.owner, game.lb, game.ub)
-    least, most = rows.value_range(lb, ub)
-    if rows.nonlinear is not None and (links := np.flatnonzero(_links_players(game)[linear:])).size:
+    """Return the mask of the constraints that hold throughout a bounding box of the players' own feasible sets.
+
+    Such a constraint couples nobody. An example is a price's lower bound when the firms' capacities are small.
+    """
+    constraints, n_linear = game.constraints, game.constraints.A.shape[0]
+    own = np.flatnonzero(~_couples_players(game)[:n_linear])
+    lb, ub = constraints.selected(own).implied_bounds(game.owner, game.lb, game.ub)
+    min_values, max_values = constraints.value_range(lb, ub)
+    if constraints.nonlinear is not None and (coupling := np.flatnonzero(_couples_players(game)[n_linear:])).size:
         box = Boxes.from_bounds(lb, ub, game.integer)
         with suppress(Unsupported):
-            bodies = Tape(rows.nonlinear.selected(links).function).run([list(map(Intervals, box.low, box.high))])[0]
-            for row, body in zip(linear + links, bodies):
-                least[row], most[row] = (body, body) if isinstance(body, float) else (body.low[0], body.high[0])
-    return np.asarray((rows.lower <= least) & (most <= rows.upper))
+            bodies = Tape(constraints.nonlinear.selected(coupling).function).run(
+                [list(map(Intervals, box.low, box.high))]
+            )[0]
+            for index, body in zip(n_linear + coupling, bodies):
+                min_values[index], max_values[index] = (
+                    (body, body) if isinstance(body, float) else (body.low[0], body.high[0])
+                )
+    return np.asarray((constraints.lower <= min_values) & (max_values <= constraints.upper))
 
 
-def with_copies(game: Game, into: Game, copies: list[tuple[int, int]]) -> Game:
-    """`into`, with more rows: for each pair, the first player's own rows in `game` bind the second in `into`."""
-    linear, is_own = game.constraints.A.shape[0], ~_links_players(game)
-    x = ca.SX.sym("x", into.n) if game.constraints.nonlinear else None
+def with_copied_constraints(game: Game, target: Game, copies: list[tuple[int, int]]) -> Game:
+    """Return `target` with copies of some of `game`'s constraints added.
+
+    For each pair (k, owner) in `copies`, the constraints of player k that couple no players are imposed on the
+    variables of player `owner` in `target`. The existing constraints of `target` must be linear.
+    """
+    n_linear, is_own = game.constraints.A.shape[0], ~_couples_players(game)
+    x = ca.SX.sym("x", target.n) if game.constraints.nonlinear else None
     triplets, bodies = [], []
-    straight: list[tuple[int, int]] = []  # each row's origin and its owner
-    curved: list[tuple[int, int]] = []
+    # Each copy is listed as the index of its original and the owner of the copy.
+    linear_copies: list[tuple[int, int]] = []
+    nonlinear_copies: list[tuple[int, int]] = []
     for k, owner in copies:
-        rows, own = game.constraints_of(k)[is_own[game.constraints_of(k)]], game.slices[k]
-        positions, columns, values = entries(game.constraints.A[rows[rows < linear]][:, own])
-        triplets.append([len(straight) + positions, into.slices[owner].start + columns, values])
-        straight += [(row, owner) for row in rows[rows < linear].tolist()]
-        curved += [(row, owner) for row in rows[rows >= linear].tolist()]
-        if game.constraints.nonlinear and x is not None and (rows >= linear).any():
-            chosen = game.constraints.nonlinear.selected(rows[rows >= linear] - linear, np.arange(game.n)[own])
-            bodies.append(chosen.function(x[into.slices[owner]]))
-    origins, owners = np.array(straight + curved, int).reshape(-1, 2).T
-    before = entries(into.constraints.A)
+        indices, own = game.constraints_of(k)[is_own[game.constraints_of(k)]], game.slices[k]
+        positions, columns, values = entries(game.constraints.A[indices[indices < n_linear]][:, own])
+        triplets.append([len(linear_copies) + positions, target.slices[owner].start + columns, values])
+        linear_copies += [(index, owner) for index in indices[indices < n_linear].tolist()]
+        nonlinear_copies += [(index, owner) for index in indices[indices >= n_linear].tolist()]
+        if game.constraints.nonlinear and x is not None and (indices >= n_linear).any():
+            chosen = game.constraints.nonlinear.selected(
+                indices[indices >= n_linear] - n_linear, np.arange(game.n)[own]
+            )
+            bodies.append(chosen.function(x[target.slices[owner]]))
+    origins, owners = np.array(linear_copies + nonlinear_copies, int).reshape(-1, 2).T
+    existing = entries(target.constraints.A)
     positions, columns, values = (np.concatenate(part) for part in zip(*triplets))
-    positions, columns, values = (
-        np.r_[before[0], len(into.constraints) + positions],
-        np.r_[before[1], columns],
-        np.r_[before[2], values],
-    )
-    together = Constraints(
-        assemble(positions, columns, values, (len(into.constraints) + len(straight), into.n), into.is_dense),
-        np.r_[into.constraints.lower, game.constraints.lower[origins]],
-        np.r_[into.constraints.upper, game.constraints.upper[origins]],
-        np.r_[into.constraints.owner, owners],
+    positions = np.r_[existing[0], len(target.constraints) + positions]
+    columns = np.r_[existing[1], columns]
+    values = np.r_[existing[2], values]
+    combined = Constraints(
+        assemble(positions, columns, values, (len(target.constraints) + len(linear_copies), target.n), target.is_dense),
+        np.r_[target.constraints.lower, game.constraints.lower[origins]],
+        np.r_[target.constraints.upper, game.constraints.upper[origins]],
+        np.r_[target.constraints.owner, owners],
         NonlinearConstraints(ca.Function("rows", [x], [ca.vcat(bodies)])) if bodies else None,
         np.r_[
-            np.zeros(len(into.constraints)),
+            np.zeros(len(target.constraints)),
             np.broadcast_to(game.constraints.fixed_term_size, len(game.constraints))[origins],
         ],
     )
     labels = replace(
-        into.labels, constraints=[*into.labels.constraints, *(game.labels.constraints[r] for r in origins)]
+        target.labels, constraints=[*target.labels.constraints, *(game.labels.constraints[r] for r in origins)]
     )
-    units = replace(into.units, constraints=np.r_[into.units.constraints, game.units.constraints[origins]])
-    return replace(into, constraints=together, labels=labels, rescaling=units)
+    units = replace(target.units, constraints=np.r_[target.units.constraints, game.units.constraints[origins]])
+    return replace(target, constraints=combined, labels=labels, rescaling=units)
 
 
-def no_rows(n: int, as_dense: bool) -> Constraints:
+def no_constraints(n: int, as_dense: bool) -> Constraints:
     return Constraints(assemble([], [], [], (0, n), as_dense), np.zeros(0), np.zeros(0), np.zeros(0, int))

@@ -1,4 +1,12 @@
-"""With quadratic costs, a player sees only the means of its rivals' mixtures."""
+"""Expected costs in a game with quadratic costs, where a player's choice depends only on its rivals' means.
+
+The players' gradients are F(x) = Mx + d. Split M into its diagonal blocks Q and the rest C. Up to terms that player k
+cannot change, the expected cost of its pure strategy y is
+
+    ½ y'Q_k y + y'(Cm + d)_k,
+
+where m stacks the means of the mixed strategies. An *atom* is a pure strategy in the support of one.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,56 +30,71 @@ from .mixtures import Mixture
 
 
 class QuadraticExpectation(Expectation):
+    """The expected costs of a quadratic game, in closed form."""
+
     def __init__(self, search: Search) -> None:
         super().__init__(search)
-        self._judges: dict[int, Certifier] = {}
+        self._certifiers: dict[int, Certifier] = {}
 
     @cached_property
     def _blocks(self) -> tuple[Matrix, Matrix]:
-        """The players' own Hessians, and the rest of M."""
+        """The pair (Q, C): the block diagonal of the players' own Hessians, and the rest of M."""
         M, owner = self.game.quadratic.M, self.game.owner
         rows, columns, values = entries(M.direct if M.left is None else M.direct + M.left @ M.right)
         is_own, shape = owner[rows] == owner[columns], (self.game.n, self.game.n)
-        own, cross = (assemble(rows[so], columns[so], values[so], shape, M.is_dense) for so in (is_own, ~is_own))
+        own = assemble(rows[is_own], columns[is_own], values[is_own], shape, M.is_dense)
+        cross = assemble(rows[~is_own], columns[~is_own], values[~is_own], shape, M.is_dense)
         return own, cross
 
-    def among(self, samples: Sequence[Array]) -> Costs:
+    def finite_game_costs(self, samples: Sequence[Array]) -> Costs:
         if sum(map(len, samples)) > MAX_DENSE_VARIABLES:
             raise TooLarge
         (Q, C), first = self._blocks, np.concatenate([sample[0] for sample in samples])
-        # As steps from each player's first strategy, so that what all of them share leaves no rounding error.
+        # Strategies are written as steps from the player's first one, so that their common part adds no rounding error.
         steps = dense(sparse.block_diag([sample - sample[0] for sample in samples]))
         d = steps @ self.game.costs.gradient(first) + ((steps @ Q) * steps).sum(axis=1) / 2
         return QuadraticCosts(Jacobian(steps @ C @ steps.T), d, [len(sample) for sample in samples])
 
-    def of_atoms(self, counts: tuple[int, ...]) -> Costs:
+    def atom_game_costs(self, counts: tuple[int, ...]) -> Costs:
         return _AtomCosts(self.game, *self._blocks, counts)
 
-    def view(self, k: int, y: Array, mixtures: Sequence[Mixture]) -> tuple[Certifier, Array]:
+    def against_mixtures(self, k: int, y: Array, mixtures: Sequence[Mixture]) -> tuple[Certifier, Array]:
+        """Return a certifier of player k under its own constraints, and the point with the rivals at their means."""
         game, search = self.game, self.search
-        if k not in self._judges:
+        if k not in self._certifiers:
             own = game.constraints_of(k)
             own = own[~(game.is_shared | game.depends_on_rivals)[own]]
             # A rival's mean is continuous, even where its strategies are integral.
             alone = replace(game.restrict(own, np.full(len(own), k)), integer=game.integer & (game.owner == k))
-            self._judges[k] = Certifier(alone, search.options, search.clock, search.certifier.reading, only_player=k)
-        return self._judges[k], np.concatenate([y if j == k else mix.mean for j, mix in enumerate(mixtures)])
+            self._certifiers[k] = Certifier(
+                alone, search.options, search.clock, search.certifier.reading, only_player=k
+            )
+        return self._certifiers[k], np.concatenate(
+            [y if j == k else mixture.mean for j, mixture in enumerate(mixtures)]
+        )
 
     def payoffs(self, mixtures: Sequence[Mixture]) -> Array:
-        """The value at the means, and for each player what its spread adds."""
-        judge, means = self.search.certifier, np.concatenate([mixture.mean for mixture in mixtures])
-        at_means = judge.payoffs_at(means)
+        """Return the payoffs at the means, plus the effect of each player's variance about its mean.
+
+        This is exact, since the payoffs are quadratic and the players draw independently.
+        """
+        certifier, means = self.search.certifier, np.concatenate([mixture.mean for mixture in mixtures])
+        at_means = certifier.payoffs_at(means)
         expected = at_means.copy()
         for own, mixture in zip(self.game.slices, mixtures):
             for atom, probability in zip(mixture.atoms, mixture.probabilities) if len(mixture) > 1 else ():
                 x = means.copy()
                 x[own] = atom
-                expected += probability * (judge.payoffs_at(x) - at_means)
+                expected += probability * (certifier.payoffs_at(x) - at_means)
         return expected
 
 
 class _AtomCosts(NonlinearCosts):
-    """The variables are the atoms y, and then their probabilities p. The means are `gather @ (p[atom] * y)`."""
+    """The costs of `Expectation.atom_game_costs`, with their derivatives in closed form.
+
+    The variables are all the atoms y, and then their probabilities p. The mean m is bilinear in them, which makes the
+    costs cubic. The gradient in an atom is Qy + Cm + d, and the gradient in its probability is the atom's cost.
+    """
 
     def __init__(self, game: Game, Q: Matrix, C: Matrix, counts: tuple[int, ...]) -> None:
         slices = [own for own, count in zip(game.slices, counts) for _ in range(count)]
@@ -79,30 +102,36 @@ class _AtomCosts(NonlinearCosts):
         sizes = [own.stop - own.start for own in slices]
         if len(origin) + len(sizes) > MAX_DENSE_VARIABLES:
             raise TooLarge
-        super().__init__(self._formulas, np.zeros((0, len(origin) + len(sizes))), [*sizes, *counts], as_dense=True)
-        self._atom = np.repeat(np.arange(len(sizes)), sizes)
-        self._members = 1.0 * (self._atom == np.arange(len(sizes))[:, None])
-        self._Q = dense(Q[origin][:, origin]) * (self._atom[:, None] == self._atom)
+        super().__init__(
+            self._symbolic_costs, np.zeros((0, len(origin) + len(sizes))), [*sizes, *counts], as_dense=True
+        )
+        # `_atom_of` gives the atom of each entry of y, and `_sum_by_atom` adds up the entries of each atom.
+        self._atom_of = np.repeat(np.arange(len(sizes)), sizes)
+        self._sum_by_atom = 1.0 * (self._atom_of == np.arange(len(sizes))[:, None])
+        self._Q = dense(Q[origin][:, origin]) * (self._atom_of[:, None] == self._atom_of)
         self._C, self._d = dense(C[origin][:, origin]), game.quadratic.d[origin]
 
     def gradient(self, x: Array) -> Array:
-        y, p = np.split(x, [len(self._atom)])
-        own, linear = self._Q @ y, self._C @ (p[self._atom] * y) + self._d
-        return np.r_[own + linear, self._members @ (y * (own / 2 + linear))]
+        y, p = np.split(x, [len(self._atom_of)])
+        own, linear = self._Q @ y, self._C @ (p[self._atom_of] * y) + self._d
+        return np.r_[own + linear, self._sum_by_atom @ (y * (own / 2 + linear))]
 
     def jacobian(self, x: Array) -> Jacobian:
-        y, p = np.split(x, [len(self._atom)])
-        linear = np.hstack([self._C * p[self._atom], (self._C * y) @ self._members.T])
-        of_costs = (self._members * y) @ linear
-        of_costs[:, : len(y)] += self._members * self.gradient(x)[: len(y)]
-        linear[:, : len(y)] += self._Q
-        return Jacobian(np.vstack([linear, of_costs]))
+        y, p = np.split(x, [len(self._atom_of)])
+        gradient_rows = np.hstack([self._C * p[self._atom_of], (self._C * y) @ self._sum_by_atom.T])
+        cost_rows = (self._sum_by_atom * y) @ gradient_rows
+        cost_rows[:, : len(y)] += self._sum_by_atom * self.gradient(x)[: len(y)]
+        gradient_rows[:, : len(y)] += self._Q
+        return Jacobian(np.vstack([gradient_rows, cost_rows]))
 
-    def _formulas(self) -> Compiled:
-        x, atoms = ca.SX.sym("x", len(self.owner)), len(self._members)
-        y, p = ca.vertsplit(x, [0, len(self._atom), len(self.owner)])
-        slopes = casadi_matrix(self._Q) @ y / 2 + casadi_matrix(self._C) @ (p[self._atom.tolist()] * y) + self._d
-        costs = casadi_matrix(self._members) @ (y * slopes)
-        choosers = 1.0 * (self.owner[-atoms:] == np.arange(atoms, len(self.sizes))[:, None])
-        moved = ca.densify(ca.vertcat(costs, casadi_matrix(choosers) @ (p * costs)))
-        return ca.Function("costs", [x], [moved, ca.SX.zeros(len(self.sizes))])
+    def _symbolic_costs(self) -> Compiled:
+        """Return the same costs as a CasADi function, which the base class builds only if it needs one."""
+        x, n_atoms = ca.SX.sym("x", len(self.owner)), len(self._sum_by_atom)
+        y, p = ca.vertsplit(x, [0, len(self._atom_of), len(self.owner)])
+        coefficients = (
+            casadi_matrix(self._Q) @ y / 2 + casadi_matrix(self._C) @ (p[self._atom_of.tolist()] * y) + self._d
+        )
+        costs = casadi_matrix(self._sum_by_atom) @ (y * coefficients)
+        sum_by_mixture = 1.0 * (self.owner[-n_atoms:] == np.arange(n_atoms, len(self.sizes))[:, None])
+        all_costs = ca.densify(ca.vertcat(costs, casadi_matrix(sum_by_mixture) @ (p * costs)))
+        return ca.Function("costs", [x], [all_costs, ca.SX.zeros(len(self.sizes))])

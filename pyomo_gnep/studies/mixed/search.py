@@ -1,4 +1,8 @@
-"""The search for a mixed equilibrium. A pure one is the simplest, so the usual sources run beside the sampling."""
+"""The schedule and the stopping rule of the search for a mixed equilibrium.
+
+A pure equilibrium is the simplest mixed one, so the usual sources (generators of test points) run beside the sampling
+of strategies. They share the time by *work*, a deterministic count of effort.
+"""
 
 from pyomo_gnep.clock import MS
 from pyomo_gnep.errors import ModelError
@@ -10,14 +14,17 @@ from pyomo_gnep.search.schedule import sources
 from pyomo_gnep.search.source import RUN_TO_END, Source
 from pyomo_gnep.search.traits import Traits
 
-from .mixtures import coupling
+from .mixtures import coupling_name
 from .sampling import Sampling
 
-SHARE = 8  # of the sampling, against all the sources of pure points together
-HEAD_START = 10 * MS  # of those
+# The sampling gets this many times the work of all the sources of pure points together.
+SAMPLING_WORK_SHARE = 8
+# Those sources do this much work before the sampling starts.
+PURE_SEARCH_HEAD_START = 10 * MS
 
 
 def require_mixable(game: Game, options: Options) -> None:
+    """Raise an error if an option does not apply to mixed equilibria, or if the players' feasible sets are coupled."""
     for name, is_given in (
         ("pure", options.pure),
         ("proof", options.proof != "global"),
@@ -27,16 +34,20 @@ def require_mixable(game: Game, options: Options) -> None:
             raise ValueError(
                 f"The option {name}={getattr(options, name)!r} does not apply to mixed equilibria. Leave it out."
             )
-    if (link := coupling(game)) is not None:
+    if (coupling := coupling_name(game)) is not None:
         raise ModelError(
-            f"{link} couples the players, so a strategy could be feasible against one draw of the others and not "
-            "against the next. Mixed equilibria need each player's constraints to mention only its own variables. "
+            f"{coupling} couples the players, so a strategy could be feasible against one draw of the others and not "
+            "against the next. Mixed equilibria need each player's constraints to involve only its own variables. "
             "Turn that one into a penalty, or look for a pure equilibrium with solve."
         )
 
 
 def mixed_sources(traits: Traits, sampling: Sampling) -> list[Source]:
-    """Convex players never need to mix, and a proof that there is no pure equilibrium would be of no use."""
+    """Return the sources of the search: those for pure equilibria, and the sampling.
+
+    Convex players never need to mix, so they get no sampling. Otherwise the exact searches are left out, except on
+    payoff tables, since a proof that there is no pure equilibrium would be of no use.
+    """
     if traits.is_convex or not traits.variables:
         return sources(traits)
     pure = [
@@ -44,17 +55,27 @@ def mixed_sources(traits: Traits, sampling: Sampling) -> list[Source]:
         for source in sources(traits)
         if not source.is_exact or traits.has_table and source.name == "payoff table"
     ]
-    others = sum(source.share for source in pure if source.share < RUN_TO_END) or 1.0
-    return [*pure, Source("sampling", sampling.points, lambda _: True, SHARE * others, HEAD_START / others)]
+    pure_shares = sum(source.share for source in pure if source.share < RUN_TO_END) or 1.0
+    return [
+        *pure,
+        Source(
+            "sampling",
+            sampling.points,
+            lambda _: True,
+            SAMPLING_WORK_SHARE * pure_shares,
+            PURE_SEARCH_HEAD_START / pure_shares,
+        ),
+    ]
 
 
 def run_mixed(driver: Driver, chosen: list[Source], sampling: Sampling) -> StopReason:
+    """Run the search until the sampling ends or the usual rule stops it. A proof of no pure equilibrium does not."""
     found = driver.search.found
 
-    def reason_to_stop(for_pure: StopReason | None) -> StopReason | None:
+    def reason_to_stop(pure_reason: StopReason | None) -> StopReason | None:
         if sampling.has_ended:
             return StopReason.solved if sampling.best and sampling.best.is_equilibrium else StopReason.exhausted
-        is_pure_only = found.is_complete and not found.equilibria and found.unbounded_ray is None
-        return None if is_pure_only else for_pure
+        only_rules_out_pure = found.is_complete and not found.equilibria and found.unbounded_ray is None
+        return None if only_rules_out_pure else pure_reason
 
     return driver.run(chosen, reason_to_stop)
