@@ -1,1 +1,1 @@
-"""From a Pyomo model to a game, and back."""
+"""The translation of a Pyomo model into a game, and of a result back into values on the model."""

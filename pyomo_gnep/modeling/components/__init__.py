@@ -1,1 +1,1 @@
-"""What a Pyomo model contains: its players and markets, and who owns each variable and constraint."""
+"""The structure of a Pyomo model: its players and markets, and the owner of each variable and constraint."""

@@ -1,4 +1,7 @@
-"""Players declared on a flat model."""
+"""Declare players with `add_player`, for a flat model: one that does not give each player a Block of its own.
+
+The declarations are only checked and stored on the model here. They take effect when the model is read as a game.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -11,14 +14,19 @@ from pyomo.core.base.objective import ObjectiveData
 
 from pyomo_gnep.errors import ModelError
 
-_ATTRIBUTE = "_gnep_players"  # a plain attribute, so that it is cloned and pickled with the model
+# The declarations are stored in a plain attribute of this name, so that they are cloned and pickled with the model.
+_DECLARATIONS_ATTRIBUTE = "_gnep_players"
 
-Part: TypeAlias = Component | ComponentData  # a whole component, or one member of it
+# A Pyomo component, such as m.q, or one member of it, such as m.q["a"].
+Part: TypeAlias = Component | ComponentData
+# One of those, or a collection of them, which may be nested.
 Parts: TypeAlias = Part | Iterable[object]
 
 
 @dataclass(frozen=True, eq=False)
 class Declaration:
+    """One player, as it was given to `add_player`."""
+
     name: str
     objective: ObjectiveData
     variables: list[Part]
@@ -31,15 +39,16 @@ def add_player(model: BlockData, name: str, objective: Part, variables: Parts, c
     Parameters
     ----------
     model : ConcreteModel or Block
-        It keeps the declaration, also when cloned or pickled.
+        The model that stores the declaration, and keeps it when cloned or pickled.
     name : str
         The player's name in results.
     objective : Objective
         One objective, to be minimised or maximised.
     variables : Var, member, slice or list of these
-        What the player chooses. A slice is written as `m.q["a", :]`.
+        The player's decision variables. A slice is written as `m.q["a", :]`.
     constraints : Constraint, Complementarity, member, slice or list of these, optional
-        These bind this player alone. A Constraint that no player lists is shared, and a Complementarity is a market.
+        The constraints that apply to this player alone. A Constraint that no player lists is shared. A Complementarity
+        that no player lists is a market: a price, paired with the condition that it must bring about.
 
     Raises
     ------
@@ -62,37 +71,44 @@ def add_player(model: BlockData, name: str, objective: Part, variables: Parts, c
     name = str(name)
     if any(player.name == name for player in declarations(model)):
         raise ModelError(f"There is already a player named {name!r}. Choose another name.")
-    objectives = list(members(_components(model, name, "objective", objective, pyo.Objective)))
+    objectives = list(members(_checked_components(model, name, "objective", objective, pyo.Objective)))
     if len(objectives) != 1:
         raise ModelError(f"Player {name!r} is given {len(objectives)} objectives. Give it exactly one.")
     player = Declaration(
         name,
         objectives[0],
-        _components(model, name, "variables", variables, pyo.Var),
-        _components(model, name, "constraints", () if constraints is None else constraints, pyo.Constraint),
+        _checked_components(model, name, "variables", variables, pyo.Var),
+        _checked_components(model, name, "constraints", () if constraints is None else constraints, pyo.Constraint),
     )
-    setattr(model, _ATTRIBUTE, [*declarations(model), player])
+    setattr(model, _DECLARATIONS_ATTRIBUTE, [*declarations(model), player])
 
 
 def declarations(block: BlockData) -> list[Declaration]:
-    return getattr(block, _ATTRIBUTE, [])
+    """Return the players that were declared on this block itself."""
+    return getattr(block, _DECLARATIONS_ATTRIBUTE, [])
 
 
 def members(components: Iterable[Part]) -> Iterator[ComponentData]:
-    """The present members of each component."""
+    """Yield the current members of each indexed component, and each other component itself."""
     for component in components:
         yield from component.values() if component.is_indexed() else [component]
 
 
-def _components(model: BlockData, player: str, argument: str, given: Part, ctype: type[Component]) -> list[Part]:
+def _checked_components(
+    model: BlockData, player: str, argument: str, given: Part, ctype: type[Component]
+) -> list[Part]:
+    """Flatten one argument of `add_player` into a list of components, each of type `ctype` and on the model.
+
+    The names of the player and of the argument are for error messages. A Complementarity counts as a Constraint.
+    """
     is_component = hasattr(type(given), "parent_block")
     if not is_component and isinstance(given, Iterable) and not isinstance(given, str):
         items = given.values() if isinstance(given, dict) else given
-        return [component for item in items for component in _components(model, player, argument, item, ctype)]
-    is_condition = (
+        return [component for item in items for component in _checked_components(model, player, argument, item, ctype)]
+    is_complementarity = (
         ctype is pyo.Constraint and is_component and hasattr(given.parent_component(), "_complementarity_rule")
     )
-    if not is_condition and (not is_component or not issubclass(given.ctype, ctype)):
+    if not is_complementarity and (not is_component or not issubclass(given.ctype, ctype)):
         raise ModelError(
             f"Player {player!r} is given {given} in `{argument}`. Give {ctype.__name__} components of the model."
         )

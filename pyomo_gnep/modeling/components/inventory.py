@@ -1,4 +1,8 @@
-"""Walks a model and lists its components, each with the block that holds it. What is not understood is refused."""
+"""Walk a Pyomo model and list its components, each with the block that contains it.
+
+This is the first step in reading a model as a game. An active component of an unsupported type raises ModelError,
+since ignoring it would change the game.
+"""
 
 import logging
 import math
@@ -15,15 +19,31 @@ from pyomo.core.base.var import VarData
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
-from .complementarity import is_condition, is_equality, is_marked
+from .complementarity import has_complementarity_mark, has_equality_side, is_complementarity
 from .declared import Declaration, declarations, members
 
 logger = logging.getLogger("pyomo_gnep")
-GENERATED = "_gnep_generated"  # marks the block that the transformation adds
-# Components that put no condition on the variables by themselves.
-INERT = {"Param", "Set", "RangeSet", "SetOf", "ContinuousSet", "Expression", "Suffix", "BuildAction", "BuildCheck"}
-INERT |= {"ExternalFunction", "BooleanVar", "Port", "Connector"}
-_REMEDIES = {
+
+# The transformation gnep.nikaido_isoda sets this attribute on the block that it adds, which is not part of the game.
+GENERATED = "_gnep_generated"
+# Components of these types do not constrain the variables by themselves.
+NON_CONSTRAINING_TYPES = {
+    "Param",
+    "Set",
+    "RangeSet",
+    "SetOf",
+    "ContinuousSet",
+    "Expression",
+    "Suffix",
+    "BuildAction",
+    "BuildCheck",
+    "ExternalFunction",
+    "BooleanVar",
+    "Port",
+    "Connector",
+}
+# The error message for a component of an unsupported type gives this advice.
+_ADVICE_BY_TYPE = {
     "Disjunction": "Apply the transformation gdp.bigm or gdp.hull first",
     "Disjunct": "Apply the transformation gdp.bigm or gdp.hull first",
     "LogicalConstraint": "Apply the transformation core.logical_to_linear first",
@@ -35,115 +55,130 @@ _REMEDIES = {
 
 @dataclass(eq=False)
 class Inventory:
-    """Pairs of a component and the block that holds it."""
+    """The components of a model. Each tuple pairs a component with the block that directly contains it."""
 
+    # The variables that are not fixed, including those of deactivated blocks.
     variables: list[tuple[VarData, BlockData]] = field(default_factory=list)
+    # The active constraints, objectives, special ordered sets and complementarity conditions.
     constraints: list[tuple[ConstraintData, BlockData]] = field(default_factory=list)
     objectives: list[tuple[ObjectiveData, BlockData]] = field(default_factory=list)
-    ordered_sets: list[tuple[SOSConstraintData, BlockData]] = field(default_factory=list)
+    sos_constraints: list[tuple[SOSConstraintData, BlockData]] = field(default_factory=list)
     conditions: list[tuple[BlockData, BlockData]] = field(default_factory=list)
-    lent_conditions: list[tuple[BlockData, BlockData]] = field(default_factory=list)  # through a Reference
+    # The targets of each Pyomo `Reference`, with the block that contains the Reference: conditions, and all others.
+    referenced_conditions: list[tuple[BlockData, BlockData]] = field(default_factory=list)
     references: list[tuple[ComponentData, BlockData]] = field(default_factory=list)
+    # Every block with its parent, which is listed before it. The model's parent is None.
     blocks: list[tuple[BlockData, BlockData | None]] = field(default_factory=list)
-    fixed: list[VarData] = field(default_factory=list)
+    fixed_variables: list[VarData] = field(default_factory=list)
     suffixes: list[pyo.Suffix] = field(default_factory=list)
-    dormant: set[int] = field(default_factory=set)  # variables of deactivated blocks
-    declared: list[Declaration] = field(default_factory=list)
+    # The ids of the variables of deactivated blocks.
+    deactivated_variable_ids: set[int] = field(default_factory=set)
+    # The players that were declared with `add_player` and have an active objective.
+    declared_players: list[Declaration] = field(default_factory=list)
 
-    def visit(self, block: BlockData, parent: BlockData | None, active: bool) -> None:
+    def visit(self, block: BlockData, parent: BlockData | None, is_block_active: bool) -> None:
+        """Add the components of a block and of all blocks inside it.
+
+        Deactivated blocks are visited too, since active constraints elsewhere may use their variables.
+        """
         self.blocks.append((block, parent))
         children = []
         for component in block.component_objects(descend_into=False):
-            ctype, live = component.ctype, active and component.active
-            if isinstance(component, pyo.Block) and ctype.__name__ == "Complementarity":
-                found = self.lent_conditions if component.is_reference() else self.conditions
-                found += [(member, block) for member in component.values() if live and member.active]
-            elif isinstance(component, pyo.Block) and (ctype is pyo.Block or not _has_active_member(component, live)):
+            ctype, is_active = component.ctype, is_block_active and component.active
+            is_block = isinstance(component, pyo.Block)
+            if is_block and ctype.__name__ == "Complementarity":
+                target = self.referenced_conditions if component.is_reference() else self.conditions
+                target += [(member, block) for member in component.values() if is_active and member.active]
+            elif is_block and (ctype is pyo.Block or not _has_active_member(component, is_active)):
                 if not component.is_reference():
                     children += [child for child in component.values() if not hasattr(child, GENERATED)]
             elif ctype in (pyo.Var, pyo.Constraint, pyo.Objective):
-                self._collect(component, block, live)
+                self._add_members(component, block, is_active)
             elif ctype is pyo.Suffix:
-                self.suffixes += [component] if active else []
+                self.suffixes += [component] if is_block_active else []
             elif ctype is pyo.SOSConstraint:
-                self.ordered_sets += [(member, block) for member in component.values() if live and member.active]
-            elif ctype.__name__ not in INERT and _has_active_member(component, live):
-                remedy = _REMEDIES.get(
-                    ctype.__name__, "Rewrite it with Var and Constraint components, or deactivate it"
-                )
-                raise ModelError(f"{component.name} is a {ctype.__name__}, which is not understood. {remedy}.")
-        if active:
-            self.declared += [player for player in declarations(block) if player.objective.active]
+                self.sos_constraints += [(sos, block) for sos in component.values() if is_active and sos.active]
+            elif ctype.__name__ not in NON_CONSTRAINING_TYPES and _has_active_member(component, is_active):
+                general_advice = "Rewrite it with Var and Constraint components, or deactivate it"
+                advice = _ADVICE_BY_TYPE.get(ctype.__name__, general_advice)
+                raise ModelError(f"{component.name} is a {ctype.__name__}, which is not understood. {advice}.")
+        if is_block_active:
+            self.declared_players += [player for player in declarations(block) if player.objective.active]
         for child in children:
-            is_live = active and child.active and child.parent_component().active
-            if is_condition(child) and (is_marked(child.component("c")) or is_equality(child)):
-                self.conditions += [(child, block)] if is_live and active_constraints(child) else []
+            is_active = is_block_active and child.active and child.parent_component().active
+            # mpec.nl and mpec.standard_form turn a condition into a Block, with half of it in the constraint `c`.
+            if is_complementarity(child) and (
+                has_complementarity_mark(child.component("c")) or has_equality_side(child)
+            ):
+                self.conditions += [(child, block)] if is_active and active_constraints(child) else []
             else:
-                self.visit(child, block, active and child.active)
+                self.visit(child, block, is_block_active and child.active)
 
-    def _collect(self, component: Component, block: BlockData, live: bool) -> None:
+    def _add_members(self, component: Component, block: BlockData, is_active: bool) -> None:
+        """Add the members of a Var, a Constraint or an Objective, or of a Reference to one."""
         if component.ctype is pyo.Var:
-            found, kept = [(member, block) for member in component.values() if not member.fixed], self.variables
-            if live and len(found) < len(component) and not component.is_reference():
-                _warn_of_bad_fixing(component)
-                self.fixed += [member for member in component.values() if member.fixed]
-            if not live and not component.is_reference():
-                self.dormant.update(id(member) for member, _ in found)
+            found, target = [(member, block) for member in component.values() if not member.fixed], self.variables
+            if is_active and len(found) < len(component) and not component.is_reference():
+                _warn_if_fixed_outside_domain(component)
+                self.fixed_variables += [member for member in component.values() if member.fixed]
+            if not is_active and not component.is_reference():
+                self.deactivated_variable_ids.update(id(member) for member, _ in found)
         else:
-            found = [(member, block) for member in component.values() if live and member.active]
-            if found and is_marked(component):
+            found = [(member, block) for member in component.values() if is_active and member.active]
+            if found and has_complementarity_mark(component):
                 raise ModelError(
                     f"{component.name} is marked as half of a complementarity condition, but has been taken out of "
                     "its Complementarity. Solve the model as it was before that."
                 )
-            kept = self.constraints if component.ctype is pyo.Constraint else self.objectives
+            target = self.constraints if component.ctype is pyo.Constraint else self.objectives
         if not component.is_reference():
-            kept += found
-        elif live:
+            target += found
+        elif is_active:
             self.references += found
 
 
-def _warn_of_bad_fixing(component: pyo.Var) -> None:
-    """A fixed variable is data, so its own domain no longer holds it."""
+def _warn_if_fixed_outside_domain(component: pyo.Var) -> None:
+    """Warn of the first member that is fixed outside its bounds or domain. It is data, so neither is enforced."""
     for variable in component.values():
         if not variable.fixed or variable.value is None:
             continue
         value = variable.value
         lower, upper = (pyo.value(bound, exception=False) for bound in (variable.lower, variable.upper))
-        low = -math.inf if lower is None else lower
-        high = math.inf if upper is None else upper
-        nearest = min(max(value, low), high)
-        if not math.isclose(value, nearest, rel_tol=FEASIBILITY_TOL):
-            fault = f"outside its bounds ({lower}, {upper})"
+        lb = -math.inf if lower is None else lower
+        ub = math.inf if upper is None else upper
+        clipped = min(max(value, lb), ub)
+        if not math.isclose(value, clipped, rel_tol=FEASIBILITY_TOL):
+            violation = f"outside its bounds ({lower}, {upper})"
         elif variable.is_integer() and math.isfinite(value) and abs(value - round(value)) > FEASIBILITY_TOL:
-            fault = "though it is an integer"
+            violation = "though it is an integer"
         else:
             continue
-        logger.warning("%s is fixed at %g, %s. The value is used as it is.", variable.name, value, fault)
+        logger.warning("%s is fixed at %g, %s. The value is used as it is.", variable.name, value, violation)
         return
 
 
-def _has_active_member(component: Component, live: bool) -> bool:
-    return live and any(getattr(member, "active", True) for member in members([component]))
+def _has_active_member(component: Component, is_active: bool) -> bool:
+    return is_active and any(getattr(member, "active", True) for member in members([component]))
 
 
 def active_constraints(block: BlockData) -> list[ConstraintData]:
     return list(block.component_data_objects(pyo.Constraint, active=True))
 
 
-def adopt_referenced_strangers(inventory: Inventory) -> None:
-    """A component of another model that is reached only through a Reference counts as declared there."""
+def add_external_references(inventory: Inventory) -> None:
+    """List each component of another model that a Reference points to, as if it were declared beside the Reference."""
     if not inventory.references:
         return
-    homes = {pyo.Var: inventory.variables, pyo.Constraint: inventory.constraints, pyo.Objective: inventory.objectives}
-    known = {id(member) for found in homes.values() for member, _ in found}
+    lists = {pyo.Var: inventory.variables, pyo.Constraint: inventory.constraints, pyo.Objective: inventory.objectives}
+    listed_ids = {id(member) for pairs in lists.values() for member, _ in pairs}
     for member, block in inventory.references:
-        if id(member) not in known:
-            known.add(id(member))
-            homes[member.ctype].append((member, block))
+        if id(member) not in listed_ids:
+            listed_ids.add(id(member))
+            lists[member.ctype].append((member, block))
 
 
 def lies_in(component: ComponentData, block: BlockData) -> bool:
+    """Test whether a component is the block, or lies inside it at any depth."""
     while component is not None and component is not block:
         component = component.parent_block()
     return component is block

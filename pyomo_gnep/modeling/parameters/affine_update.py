@@ -1,4 +1,16 @@
-"""From a reading that has parameters as variables, to the reading at any values of them and the present bounds."""
+"""Update a game for new values of its parameters and bounds, without reading the Pyomo model again.
+
+The model has been read once with the parameters p as extra variables, owned by an extra player with zero cost, the
+*leader*. Call that the *lifted* game. If it is linear-quadratic, its constraints and its pseudo-gradient (the stack of
+each player's gradient in its own variables) are
+
+    lower ≤ Ax + Bp + c ≤ upper,        F(x, p) = Mx + Np + d.
+
+Fixing p leaves A and M unchanged. It only subtracts Bp + c from the limits, and makes F(0, p) the constant term of F.
+The bounds, and any limits that are not plain numbers, are looked up in the model at each update.
+
+A *defined variable* is one that no player owns and that equalities determine. Its bounds are a constraint of the game.
+"""
 
 from dataclasses import replace
 
@@ -13,121 +25,146 @@ from pyomo_gnep.games.constraints import Constraints, with_infinite_limits
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.quadratic_costs import QuadraticCosts, Terms
 from pyomo_gnep.modeling.components.layout import Layout
-from pyomo_gnep.modeling.reading.constraints import less, with_bounds
-from pyomo_gnep.modeling.reading.reader import Reading, domains, limit_prices
+from pyomo_gnep.modeling.reading.constraints import body_and_limits, decimal_difference
+from pyomo_gnep.modeling.reading.reader import Reading, apply_price_limits, domains
 
 from .recording import Recording
 
-_ENDLESS = -np.inf, np.inf
+
+def has_constraints_built_from_bounds(layout: Layout) -> bool:
+    """Test whether the form of some constraint depends on bounds or limits, so that an update cannot follow them.
+
+    That is so for the reformulations of special ordered sets and of the players' complementarity conditions, for a
+    market that was split in two, and for a defined variable's bound that may have been dropped as implied by a market.
+    """
+    bounded_ids = {id(variable) for variable in layout.unowned if variable.has_lb() or variable.has_ub()}
+    may_drop_bound = any(id(side) in bounded_ids for market in layout.markets for side in market.imbalance)
+    has_split_market = any(market.is_auxiliary for market in layout.markets)
+    return bool(layout.sos_constraints or layout.disjunctions) or has_split_market or may_drop_bound
 
 
-def has_derived_rows(layout: Layout) -> bool:
-    """Whether some rows were made from the bounds and the limits, and so cannot be kept when those change."""
-    bounded = {id(variable) for variable in layout.unowned if variable.has_lb() or variable.has_ub()}
-    repeats_bound = any(id(side) in bounded for market in layout.markets for side in market.imbalance)
-    has_levels = any(market.is_level for market in layout.markets)
-    return bool(layout.sos_constraints or layout.disjunctions) or has_levels or repeats_bound
-
-
-def _is_free(component: ComponentData) -> bool:
-    """As most defined variables are. Pyomo's `bounds` takes ten times as long to say so."""
+def _is_unbounded_variable(component: ComponentData) -> bool:
+    """Test for a real variable with no bounds, as most defined variables are. Pyomo's `bounds` is ten times slower."""
     return getattr(component, "_domain", None) is pyo.Reals and component._lb is None and component._ub is None
 
 
 class AffineUpdate:
-    """The reading must be linear-quadratic, unless it has no parameters."""
+    """The game of a model, as a function of the parameters' values and of the model's current bounds and limits.
+
+    The lifted game must be linear-quadratic, unless it has no parameters. Then only bounds and limits are updated.
+    """
 
     def __init__(self, lifted: Reading) -> None:
         self._lifted, game = lifted, lifted.game
-        self._kept, self._held = np.flatnonzero(~game.is_decision), np.flatnonzero(game.is_decision)
-        self._variables = [lifted.variables[i] for i in self._kept]
+        # The leader's variables, which the game calls decisions, are the parameters.
+        self._x_columns, self._p_columns = np.flatnonzero(~game.is_decision), np.flatnonzero(game.is_decision)
+        self._variables = [lifted.variables[i] for i in self._x_columns]
+        # These are all players but the leader.
         self._players = [k for k in range(game.players) if not (game.has_leader and k == game.optimising_players - 1)]
-        self._A, self._by_parameters = game.constraints.A[:, self._kept], game.constraints.A[:, self._held]
-        is_fixed_variable = [lifted.variables[i].is_variable_type() and not game.integer[i] for i in self._held]
-        self._by_fixed = abs(self._by_parameters) @ sparse.diags_array(np.array(is_fixed_variable, float))
-        labels, position = game.labels, np.cumsum(~game.is_decision) - 1
+        self._A, self._B = game.constraints.A[:, self._x_columns], game.constraints.A[:, self._p_columns]
+        # A constraint's tolerance grows with its terms in fixed continuous variables. This matrix times |p| sums them.
+        is_continuous_var = [lifted.variables[i].is_variable_type() and not game.integer[i] for i in self._p_columns]
+        self._fixed_term_weights = abs(self._B) @ sparse.diags_array(np.array(is_continuous_var, float))
+        labels, position_in_x = game.labels, np.cumsum(~game.is_decision) - 1
         self._labels = replace(
             labels,
             players=[labels.players[k] for k in self._players],
-            variables=[labels.variables[i] for i in self._kept.tolist()],
+            variables=[labels.variables[i] for i in self._x_columns.tolist()],
             signs=labels.signs[self._players],
-            order=position[labels.order],
+            order=position_in_x[labels.order],
         )
-        self._limits = np.array([(row.lower, row.upper) for row in lifted.constraint_forms]).reshape(-1, 2)
-        self._constants = np.array([row.form.constant for row in lifted.constraint_forms])
-        self._watch_limits()
+        self._limits = np.array([(c.lower, c.upper) for c in lifted.constraint_forms]).reshape(-1, 2)
+        self._constants = np.array([c.form.constant for c in lifted.constraint_forms])
+        self._find_mutable_limits()
         self._recording = Recording(lifted, self._variables)
         if game.has_leader:
-            self._M, self._terms = self._without_parameters()
+            self._M, self._terms = self._costs_without_leader()
 
-    def _watch_limits(self) -> None:
-        """Those of a constraint that are expressions, and the bounds of each defined variable."""
+    def _find_mutable_limits(self) -> None:
+        """List the components whose limits can change: defined variables, and constraints limited by expressions."""
         layout = self._lifted.layout
-        self._watched = list(layout.unowned)
+        self._mutable_components = list(layout.unowned)
         for constraint, _ in layout.constraints:
-            if any(
-                limit is not None and type(limit) not in native_numeric_types
-                for limit in constraint.to_bounded_expression()[::2]
-            ):
-                self._watched.append(constraint)
-        position = {id(component): j for j, component in enumerate(self._watched)}
-        rows = [
-            (r, position[id(row.component)])
-            for r, row in enumerate(self._lifted.constraint_forms)
-            if id(row.component) in position and (row.is_written or row.component.is_variable_type())
+            limits = constraint.to_bounded_expression()[::2]
+            if any(limit is not None and type(limit) not in native_numeric_types for limit in limits):
+                self._mutable_components.append(constraint)
+        # Pair the index of each of the game's constraints that has such limits with its component's index in that list.
+        position = {id(component): j for j, component in enumerate(self._mutable_components)}
+        pairs = [
+            (index, position[id(c.component)])
+            for index, c in enumerate(self._lifted.constraint_forms)
+            if id(c.component) in position and (c.is_explicit or c.component.is_variable_type())
         ]
-        self._rows, self._sources = np.array(rows, int).reshape(-1, 2).T
-        self._is_limited = np.isfinite(self._watched_limits())
+        self._constraint_indices, self._component_indices = np.array(pairs, int).reshape(-1, 2).T
+        self._was_finite = np.isfinite(self._current_limits())
 
-    def _watched_limits(self) -> Array:
-        return np.array([_ENDLESS if _is_free(one) else with_bounds(one)[1:] for one in self._watched]).reshape(-1, 2)
+    def _current_limits(self) -> Array:
+        """Return the current (lower, upper) of each component whose limits can change."""
+        limits = [
+            (-np.inf, np.inf) if _is_unbounded_variable(component) else body_and_limits(component)[1:]
+            for component in self._mutable_components
+        ]
+        return np.array(limits).reshape(-1, 2)
 
-    def _without_parameters(self) -> tuple[Jacobian, Terms]:
-        """In the terms, each parameter becomes an aggregate of no variables, which its value shifts."""
-        game, kept, held = self._lifted.game, self._kept, self._held
+    def _costs_without_leader(self) -> tuple[Jacobian, Terms]:
+        """Return M, and the terms of all costs but the leader's as functions of x alone.
+
+        A term is coefficient·z[first]·z[second], with z = (x, Wx + shifts, 1). Each row of W is an *aggregate*: a long
+        linear sum that is kept as one extra variable. Each parameter becomes a zero row of W, whose shift is its value.
+        """
+        game, x_columns, p_columns = self._lifted.game, self._x_columns, self._p_columns
         M, terms = game.quadratic.M, game.quadratic.terms
         assert terms is not None
-        direct = M.direct[kept][:, kept]
-        M = Jacobian(direct) if M.left is None else Jacobian(direct, M.left[kept], M.right[:, kept])
-        place = np.r_[np.argsort(np.r_[kept, held]), np.arange(game.n, game.n + terms.aggregates.shape[0] + 1)]
-        aggregates = stack([sparse.csr_array((len(held), len(kept))), terms.aggregates[:, kept]])
-        player, is_real = np.searchsorted(self._players, terms.player), np.isin(terms.player, self._players)
-        first, second, coefficient = place[terms.first], place[terms.second], terms.coefficient
-        player, first, second, coefficient = (part[is_real] for part in (player, first, second, coefficient))
-        aggregates = dense(aggregates) if game.is_dense else aggregates
-        return M, Terms(player, first, second, coefficient, aggregates, terms.offsets[self._players])
+        # M is stored as direct + left·right.
+        direct = M.direct[x_columns][:, x_columns]
+        M = Jacobian(direct) if M.left is None else Jacobian(direct, M.left[x_columns], M.right[:, x_columns])
+        # The parameters move behind the other variables in z. The aggregates and the 1 keep their indices.
+        unchanged = np.arange(game.n, game.n + terms.aggregates.shape[0] + 1)
+        new_index = np.r_[np.argsort(np.r_[x_columns, p_columns]), unchanged]
+        W = stack([sparse.csr_array((len(p_columns), len(x_columns))), terms.aggregates[:, x_columns]])
+        player, is_kept = np.searchsorted(self._players, terms.player), np.isin(terms.player, self._players)
+        first, second, coefficient = new_index[terms.first], new_index[terms.second], terms.coefficient
+        player, first, second, coefficient = (array[is_kept] for array in (player, first, second, coefficient))
+        W = dense(W) if game.is_dense else W
+        return M, Terms(player, first, second, coefficient, W, terms.offsets[self._players])
 
-    def at(self, values: Array) -> Reading | None:
-        """None if a limit has come or gone, which changes the list of rows."""
-        lifted, game, watched = self._lifted, self._lifted.game, self._watched_limits()
-        if (np.isfinite(watched) != self._is_limited).any():
+    def at(self, p: Array) -> Reading | None:
+        """Return the game at these values of the parameters, as a `Reading` that links it to the model.
+
+        Return None if a limit has changed between finite and infinite, since that can change the list of constraints.
+        """
+        lifted, game, current_limits = self._lifted, self._lifted.game, self._current_limits()
+        if (np.isfinite(current_limits) != self._was_finite).any():
             return None
         limits, constants = self._limits.copy(), self._constants.copy()
-        limits[self._rows] = watched[self._sources]
-        costs, from_fixed = game.costs, game.constraints.fixed_term_size
+        limits[self._constraint_indices] = current_limits[self._component_indices]
+        costs, fixed_term_size = game.costs, game.constraints.fixed_term_size
         if game.has_leader:
-            constants += self._by_parameters @ values
-            from_fixed = from_fixed + self._by_fixed @ np.abs(values)
-            costs = self._costs_at(values)
-        lower, upper = with_infinite_limits(*(less(limit, constants) for limit in limits.T))
-        rows = Constraints(self._A, lower, upper, game.constraints.owner, game.constraints.nonlinear, from_fixed)
+            constants += self._B @ p
+            fixed_term_size = fixed_term_size + self._fixed_term_weights @ np.abs(p)
+            costs = self._costs_at(p)
+        lower, upper = with_infinite_limits(*(decimal_difference(limit, constants) for limit in limits.T))
+        constraints = Constraints(
+            self._A, lower, upper, game.constraints.owner, game.constraints.nonlinear, fixed_term_size
+        )
         lb, ub, integer, start = domains(self._variables)
-        markets = limit_prices(lifted.layout.markets, lb, ub)
-        shifted = Game(costs.sizes, costs, lb, ub, integer, rows, self._labels, start, markets=markets)
-        objectives = lifted.objectives[: shifted.optimising_players]
+        markets = apply_price_limits(lifted.layout.markets, lb, ub)
+        updated = Game(costs.sizes, costs, lb, ub, integer, constraints, self._labels, start, markets=markets)
+        objectives = lifted.objectives[: updated.optimising_players]
         return replace(
             lifted,
-            game=shifted,
+            game=updated,
             variables=self._variables,
             objectives=objectives,
-            parameter_values=values,
+            parameter_values=p,
             recording=self._recording,
         )
 
-    def _costs_at(self, values: Array) -> QuadraticCosts:
-        game, x = self._lifted.game, np.zeros(self._lifted.game.n)
-        x[self._held] = values
+    def _costs_at(self, p: Array) -> QuadraticCosts:
+        """Return the costs at these values of the parameters, whose pseudo-gradient is Mx + F(0, p)."""
+        game, point = self._lifted.game, np.zeros(self._lifted.game.n)
+        point[self._p_columns] = p
         assert game.quadratic.terms is not None
-        terms = replace(self._terms, shifts=np.concatenate([values, game.quadratic.terms.aggregates @ x]))
+        terms = replace(self._terms, shifts=np.concatenate([p, game.quadratic.terms.aggregates @ point]))
         sizes = [game.sizes[k] for k in self._players]
-        return QuadraticCosts(self._M, game.costs.gradient(x)[self._kept], sizes, terms)
+        return QuadraticCosts(self._M, game.costs.gradient(point)[self._x_columns], sizes, terms)

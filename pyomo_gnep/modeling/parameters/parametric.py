@@ -1,7 +1,13 @@
-"""A model as a function of its mutable Params, its fixed values and its bounds.
+"""Keep the game of a Pyomo model up to date as the model changes, reading as little of it again as possible.
 
-Those that have changed are read once more, as variables. Where the result is linear-quadratic, later values of them
-only shift the slopes and the limits. Wherever else a change lies, the model is read afresh, so nothing is ever stale.
+This serves repeated solves and sensitivity analysis. A *parameter* is a mutable Param or a fixed Var. Each request for
+the game compares the model with its state when it was last read in full:
+
+- If its structure (its components, expressions, domains and active flags) has changed, it is read anew.
+- If a parameter has changed for the first time, the model is read once more, with every parameter that has changed so
+  far as a variable. If that game is linear-quadratic, later values of those parameters only shift its linear cost
+  coefficients and its constraint limits, which `AffineUpdate` does without reading. It follows the bounds too.
+- Wherever such an update does not apply, the model is read anew, so the game is never out of date.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,88 +25,107 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Node, nodes_in
 from pyomo_gnep.modeling.components.declared import declarations
-from pyomo_gnep.modeling.components.inventory import INERT, lies_in
+from pyomo_gnep.modeling.components.inventory import NON_CONSTRAINING_TYPES, lies_in
 from pyomo_gnep.modeling.components.layout import Layout
 from pyomo_gnep.modeling.reading.reader import Reading, read_model
 
-from .affine_update import AffineUpdate, has_derived_rows
+from .affine_update import AffineUpdate, has_constraints_built_from_bounds
 
 
 class Parametric:
+    """A model whose game is requested repeatedly, while its parameters and bounds change.
+
+    A `Reading` is a game with its links to the model. A new one is stored whenever the model's structure changes, and
+    later changes are measured against it.
+    """
+
     def __init__(self, model: BlockData) -> None:
         self.model = model
-        self._take_in()
+        self._reset()
 
-    def _take_in(self) -> None:
-        self._outline: list[object] = []  # stays empty if the reading fails
+    def _reset(self) -> None:
+        """Read the model in full, and take a snapshot of its structure and of its parameters' values."""
+        # The snapshot stays empty if reading fails, so that the next request reads the model again.
+        self._structure: list[object] = []
         reading = self.first = read_model(self.model)
-        found = list(nodes_in(expressions_of(reading)))
-        self._named = [node for node in found if node.is_named_expression_type()]
-        self._parameters = [node for node in found if is_parameter(node)]
-        self._values, self._is_varying = self._present_values(), np.zeros(len(self._parameters), bool)
-        # An external function may answer differently at any time.
-        self._is_opaque = any(isinstance(node, ExternalFunctionExpression) for node in found)
-        self._shift = None if has_derived_rows(reading.layout) else AffineUpdate(reading)
-        self._outline = self._present_outline()
+        all_nodes = list(nodes_in(parsed_expressions(reading)))
+        self._named_expressions = [node for node in all_nodes if node.is_named_expression_type()]
+        self._parameters = [node for node in all_nodes if is_parameter(node)]
+        self._initial_values = self._current_values()
+        self._has_changed = np.zeros(len(self._parameters), bool)
+        # An external function may return different values at any time, so a model with one is always read anew.
+        self._has_external_function = any(isinstance(node, ExternalFunctionExpression) for node in all_nodes)
+        self._update = None if has_constraints_built_from_bounds(reading.layout) else AffineUpdate(reading)
+        self._structure = self._current_structure()
 
     def reading(self) -> Reading:
-        """Of the model as it is now."""
-        outline = self._present_outline()
-        if len(outline) != len(self._outline) or not all(map(is_, outline, self._outline)):
-            self._take_in()
+        """Return the game of the model as it is now, with its links to the model."""
+        structure = self._current_structure()
+        if len(structure) != len(self._structure) or not all(map(is_, structure, self._structure)):
+            self._reset()
             return self.first
-        values = self._present_values()
-        is_varying = self._is_varying | (values != self._values)
-        if self._is_opaque or not np.isfinite(values[is_varying]).all():
+        values = self._current_values()
+        has_changed = self._has_changed | (values != self._initial_values)
+        if self._has_external_function or not np.isfinite(values[has_changed]).all():
             return read_model(self.model)
-        if (is_varying != self._is_varying).any():
-            lifted = lift(self.model, self.first.layout, list(compress(self._parameters, is_varying)))
-            self._shift = AffineUpdate(lifted) if lifted is not None and lifted.game.is_linear_quadratic else None
-            self._is_varying = is_varying
-        return (self._shift and self._shift.at(values[is_varying])) or read_model(self.model)
+        if (has_changed != self._has_changed).any():
+            lifted = lift(self.model, self.first.layout, list(compress(self._parameters, has_changed)))
+            self._update = AffineUpdate(lifted) if lifted is not None and lifted.game.is_linear_quadratic else None
+            self._has_changed = has_changed
+        updated = None if self._update is None else self._update.at(values[has_changed])
+        return updated or read_model(self.model)
 
-    def _present_values(self) -> Array:
+    def _current_values(self) -> Array:
+        """Return the values of the parameters. A missing value is NaN, and all are if one is not a number."""
         try:
             return np.array([parameter(exception=False) for parameter in self._parameters], float)
         except (TypeError, ValueError):
             return np.full(len(self._parameters), np.nan)
 
-    def _present_outline(self) -> list[object]:
-        """Everything but the numbers. Pyomo makes a new object whenever an expression is changed."""
-        outline: list[object] = [named.expr for named in self._named]
-        outline += [parameter.is_fixed() for parameter in self._parameters]
-        return outline + _outline_of_block(self.model)
+    def _current_structure(self) -> list[object]:
+        """List the objects and flags that determine the game, apart from the values of parameters and bounds.
+
+        Pyomo creates a new object whenever an expression is changed, so two such lists can be compared by identity.
+        """
+        structure: list[object] = [named.expr for named in self._named_expressions]
+        structure += [parameter.is_fixed() for parameter in self._parameters]
+        return structure + _block_structure(self.model)
 
 
-def _outline_of_block(block: BlockData) -> list[object]:
+def _block_structure(block: BlockData) -> list[object]:
+    """List the players that `add_player` declared on a block, and the structure of each of its components."""
     components = [component for component, _ in block._decl_order if component is not None]
-    return [*declarations(block), *(part for component in components for part in _outline_of(component))]
+    return [*declarations(block), *(part for component in components for part in _component_structure(component))]
 
 
-def _outline_of(component: pyo.Component) -> list[object]:
-    kind = component.ctype
-    if kind is pyo.Var:
+def _component_structure(component: pyo.Component) -> list[object]:
+    """List the members of a component, each with the expressions and flags that affect the game."""
+    ctype = component.ctype
+    if ctype is pyo.Var:
         return [part for member in component._data.values() for part in (member, member.fixed, member.domain)]
-    if kind in (pyo.Constraint, pyo.Objective):
-        members = component._data.values()  # in any order, which is several times quicker
+    if ctype in (pyo.Constraint, pyo.Objective):
+        # The order does not matter here, and `_data` is several times faster than the ordered `values()`.
+        members = component._data.values()
         parts = [part for member in members for part in (member, member.active, member.expr)]
-        return [component.active, *parts, *(member.is_minimizing() for member in members if kind is pyo.Objective)]
-    if kind.__name__ in INERT:
-        return [component] if kind is pyo.Suffix else []
+        return [component.active, *parts, *(member.is_minimizing() for member in members if ctype is pyo.Objective)]
+    if ctype.__name__ in NON_CONSTRAINING_TYPES:
+        return [component] if ctype is pyo.Suffix else []
     members = list(component.values()) if component.is_indexed() else [component]
     parts = [part for member in members for part in (member, member.active, getattr(member, "_args", None))]
     if isinstance(component, pyo.Block) and not component.is_reference():
-        parts += [part for member in members for part in _outline_of_block(member)]
-    return [kind, component.active, *parts]
+        parts += [part for member in members for part in _block_structure(member)]
+    return [ctype, component.active, *parts]
 
 
 def is_parameter(node: Node) -> bool:
+    """Test whether a node is a fixed Var or a mutable Param."""
     if node.is_variable_type():
         return bool(node.fixed)
     return bool(node.is_parameter_type() and not node.is_constant())
 
 
 def require_parameter(model: BlockData, given: Node) -> None:
+    """Raise ModelError unless `given` is a single parameter of this model, with a numeric value."""
     if getattr(given, "is_indexed", bool)():
         raise ModelError(f"The parameter {given.name} is indexed. Give one of its members.")
     name = getattr(given, "name", repr(given))
@@ -112,8 +137,11 @@ def require_parameter(model: BlockData, given: Node) -> None:
         raise ModelError(f"The parameter {name} has no numeric value. Give it one.")
 
 
-def expressions_of(reading: Reading) -> Iterator[Node]:
-    """Those whose parameters end up in the forms. The limits of the rows are looked up anew each time."""
+def parsed_expressions(reading: Reading) -> Iterator[Node]:
+    """Yield the expressions whose parameters are evaluated into the game's coefficients.
+
+    The limits of the constraints are not among them, since every update looks those up anew.
+    """
     yield from (objective.expr for objective in reading.objectives)
     yield from (equality.expr for equality in reading.definitions)
     yield from (constraint.body for constraint, _ in reading.layout.constraints)
@@ -122,10 +150,14 @@ def expressions_of(reading: Reading) -> Iterator[Node]:
 
 
 def lift(model: BlockData, layout: Layout, parameters: Sequence[Node]) -> Reading | None:
-    """The model with these parameters as a leader's variables. None if one of them cannot be a variable."""
+    """Read the model with these parameters as the variables of an extra player, the leader, whose cost is zero.
+
+    Return None if one of them cannot be treated as a variable.
+    """
+    # The limits of a market's price are evaluated to numbers, so they would not follow a parameter in them.
     sides = [market.price_side for market in layout.markets if market.price_side is not None]
-    settled = nodes_in(part for side in sides for part in (side.body, side.lower, side.upper))
-    if has_derived_rows(layout) or not set(map(id, parameters)).isdisjoint(map(id, settled)):
+    evaluated_nodes = nodes_in(part for side in sides for part in (side.body, side.lower, side.upper))
+    if has_constraints_built_from_bounds(layout) or not set(map(id, parameters)).isdisjoint(map(id, evaluated_nodes)):
         return None
     try:
         return read_model(model, parameters)
@@ -135,12 +167,12 @@ def lift(model: BlockData, layout: Layout, parameters: Sequence[Node]) -> Readin
 
 @contextmanager
 def set_to(parameters: Sequence[Node], values: Sequence[float]) -> Iterator[None]:
-    """For a moment, and whatever their domains."""
-    before = [parameter.value for parameter in parameters]
+    """Give the parameters these values for the duration, without checking them against their domains."""
+    saved_values = [parameter.value for parameter in parameters]
     try:
         for parameter, value in zip(parameters, values):
             parameter._value = value
         yield
     finally:
-        for parameter, value in zip(parameters, before):
+        for parameter, value in zip(parameters, saved_values):
             parameter._value = value

@@ -1,4 +1,11 @@
-"""The user's expressions, recorded step by step as they are written, for a model that is evaluated many times."""
+"""Compile the user's constraints and objectives into one CasADi function, for a model that is solved many times.
+
+Every answer is checked against the original Pyomo expressions, and walking those in Python is slow. Here they are
+walked once with symbolic values, which records each operation just as it was written. Later checks call the recorded
+function. Only arithmetic is recorded: a model with any other function is always evaluated in Python.
+
+A *defined variable* is one that no player owns, and that a *defining equality* determines.
+"""
 
 import math
 from collections.abc import Callable
@@ -19,8 +26,10 @@ from pyomo_gnep.modeling.reading.reader import Reading
 from pyomo_gnep.modeling.values.evaluation import Evaluation, Value, defined_side
 from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
-PLAIN_USES = 2  # recording costs about ten evaluations, so it waits for a sign that more will come
-ARITHMETIC = (
+# Recording costs about ten evaluations in Python, so it waits until this many calls suggest that more will follow.
+CALLS_BEFORE_RECORDING = 2
+# These kinds of Pyomo expression can be recorded.
+_RECORDABLE_NODE_TYPES = (
     nodes.SumExpression,
     nodes.ProductExpression,
     nodes.DivisionExpression,
@@ -31,59 +40,69 @@ ARITHMETIC = (
 
 
 class Recording:
+    """A function for the slacks and objectives of a model, which is compiled once it has been called often enough."""
+
     def __init__(self, reading: Reading, variables: list[VarData]) -> None:
-        self._reading, self._variables, self._uses = reading, variables + reading.defined.variables, 0
+        self._reading = reading
+        self._variables = variables + reading.defined.variables
+        self._call_count = 0
 
     def __call__(self, values: Array) -> Array | None:
-        """From the free and the defined variables: the slack of each row and definition, and then the objectives.
+        """Evaluate the model at these values of the game's variables, followed by those of the defined variables.
 
-        A definition's slack includes its room. None while, or if, nothing is recorded.
+        Return one vector: the slacks of the constraints, the slacks of the defining equalities with their tolerances
+        added, and the objectives. A constraint that the user did not write has an infinite slack. Return None if
+        the model has not been recorded yet, or cannot be.
         """
-        self._uses += 1
-        if self._uses <= PLAIN_USES or self._recorded is None:
+        self._call_count += 1
+        if self._call_count <= CALLS_BEFORE_RECORDING or self._recorded is None:
             return None
-        data, evaluate = self._recorded
-        return evaluate(values, np.array([leaf() for leaf in data], float))
+        parameters, evaluate = self._recorded
+        return evaluate(values, np.array([leaf() for leaf in parameters], float))
 
     @cached_property
     def _recorded(self) -> tuple[list[Node], Evaluator] | None:
+        """The parameters, and a function of the variables and of those. It is None if recording fails."""
         reading, x = self._reading, symbols(len(self._variables))
         recorder = _Recorder(dict(zip(map(id, self._variables), x)))
         symbolic = recorder.symbolic
         try:
-            outputs = [math.inf if row is None else symbolic(row.expr) for row in reading.constraints]
+            outputs = [math.inf if c is None else symbolic(c.expr) for c in reading.constraints]
             for equality in reading.definitions:
-                room = FEASIBILITY_TOL * ca.fabs(symbolic(defined_side(reading, equality)))
-                outputs.append(symbolic(equality.expr) + room)
+                tolerance = FEASIBILITY_TOL * ca.fabs(symbolic(defined_side(reading, equality)))
+                outputs.append(symbolic(equality.expr) + tolerance)
             outputs += [symbolic(objective.expr) for objective in reading.objectives]
         except (Unsupported, ArithmeticError):
             return None
-        inputs = [column(x), column([symbolic(leaf) for leaf in recorder.data])]
-        return recorder.data, Evaluator(inputs, ca.densify(column(list(map(ca.SX, outputs)))))
+        inputs = [column(x), column([symbolic(leaf) for leaf in recorder.parameters])]
+        return recorder.parameters, Evaluator(inputs, ca.densify(column(list(map(ca.SX, outputs)))))
 
 
 class _Recorder(Evaluation):
-    """Every Param and fixed variable is an input too, so no value can go stale."""
+    """An evaluator whose values are CasADi expressions.
+
+    Each Param and fixed Var that it meets becomes an input, listed in `parameters`, so no value becomes stale.
+    """
 
     def __init__(self, variables: dict[int, Value]) -> None:
         super().__init__(variables)
-        self.data: list[Node] = []
+        self.parameters: list[Node] = []
 
     def symbolic(self, expression: Node) -> Value:
         return self._evaluate(expression)
 
     def _handler_for(self, node: Node) -> Callable[[Node], Value]:
         if not node.is_expression_type():
-            return self._input
-        if not node.is_named_expression_type() and not isinstance(node, ARITHMETIC):
+            return self._new_input
+        if not node.is_named_expression_type() and not isinstance(node, _RECORDABLE_NODE_TYPES):
             raise Unsupported
         return super()._handler_for(node)
 
-    def _input(self, leaf: Node) -> Value:
-        self.data.append(leaf)
-        return self._known.setdefault(id(leaf), ca.SX.sym("leaf"))
+    def _new_input(self, leaf: Node) -> Value:
+        self.parameters.append(leaf)
+        return self._values.setdefault(id(leaf), ca.SX.sym("leaf"))
 
-    def _least(self, first: Value, second: Value) -> Value:
+    def _minimum(self, first: Value, second: Value) -> Value:
         return ca.fmin(first, second)
 
     def _power(self, base: Value, exponent: Value) -> Value:

@@ -1,1 +1,1 @@
-"""Turns a model's expressions into the matrices and functions of a game."""
+"""The conversion of the expressions of a Pyomo model into the matrices and functions of a game."""

@@ -1,4 +1,9 @@
-"""The values of the variables that were replaced by their definitions."""
+"""Recover the values of the defined variables from a point of the game.
+
+A defined variable has no owner, and is determined by equalities, as a price is by an inverse demand curve. It is
+substituted out when the model is read, so the game does not contain it. Its definition is a function of z = (x, Wx).
+Each row of W is an *aggregate*: a long linear sum that is kept as one extra variable.
+"""
 
 from functools import cached_property
 
@@ -14,44 +19,52 @@ from pyomo_gnep.thresholds import ROUNDING_ERROR
 
 
 class DefinedVariables:
-    """Each method takes the values of the reader's columns."""
+    """The defined variables as functions of x.
+
+    Here x holds every variable that the reader knows, in the user's units, including any parameters read as variables.
+    """
 
     def __init__(self, variables: list[VarData], reader: FormReader) -> None:
         self.variables, self._reader = variables, reader
         self._forms = [reader.definitions[id(variable)] for variable in variables]
 
     def values(self, x: Array) -> Array:
-        if self._formulas is not None:
-            evaluate, aggregates = self._formulas
-            return evaluate(np.concatenate([x, aggregates @ x]))
-        constants, slopes, aggregates = self._affine_parts
-        return np.asarray(constants + slopes @ np.concatenate([x, aggregates @ x]))
+        if self._nonlinear_function is not None:
+            evaluate, W = self._nonlinear_function
+            return evaluate(np.concatenate([x, W @ x]))
+        c, A, W = self._affine_part
+        return np.asarray(c + A @ np.concatenate([x, W @ x]))
 
     def change(self, x: Array, dx: Array) -> Array:
-        """The derivative along dx."""
-        _, slopes, aggregates = self._affine_parts
-        if self._formulas is not None:
-            evaluate, aggregates = self._formulas
-            z, dz = (ca.SX.sym(name, sum(aggregates.shape)) for name in ("z", "dz"))
-            along = Evaluator([z, dz], ca.densify(ca.jtimes(evaluate.function(z), z, dz)))
-            return along(np.r_[x, aggregates @ x], np.r_[dx, aggregates @ dx])
-        return np.asarray(slopes @ np.r_[dx, aggregates @ dx])
+        """Return the directional derivative of each defined variable at x along dx."""
+        _, A, W = self._affine_part
+        if self._nonlinear_function is not None:
+            evaluate, W = self._nonlinear_function
+            z, dz = (ca.SX.sym(name, sum(W.shape)) for name in ("z", "dz"))
+            derivative = Evaluator([z, dz], ca.densify(ca.jtimes(evaluate.function(z), z, dz)))
+            return derivative(np.r_[x, W @ x], np.r_[dx, W @ dx])
+        return np.asarray(A @ np.r_[dx, W @ dx])
 
     def errors(self, x: Array) -> Array:
-        """From the rounding of x and of the linear terms. A state that is put in has terms far above its value."""
-        constants, slopes, aggregates = self._affine_parts
-        return ROUNDING_ERROR * (np.abs(constants) + abs(slopes) @ np.r_[np.abs(x), abs(aggregates) @ np.abs(x)])
+        """Estimate the rounding error in each value from the sizes of its affine terms, as ε·(|c| + |A|·|z|).
+
+        The terms can far exceed the value, as where the stock of one period is a long sum of inflows and outflows.
+        """
+        c, A, W = self._affine_part
+        return ROUNDING_ERROR * (np.abs(c) + abs(A) @ np.r_[np.abs(x), abs(W) @ np.abs(x)])
 
     @cached_property
-    def _affine_parts(self) -> tuple[Array, Matrix, Matrix]:
-        aggregates = self._reader.aggregate_matrix()
-        shape = len(self._forms), sum(aggregates.shape)
+    def _affine_part(self) -> tuple[Array, Matrix, Matrix]:
+        """The arrays (c, A, W), for which the affine terms of the definitions are c + Az."""
+        W = self._reader.aggregate_matrix()
+        shape = len(self._forms), sum(W.shape)
         is_small = max(shape) <= 2 * ALWAYS_DENSE_VARIABLES
-        slopes = assemble(*flatten([form.linear for form in self._forms]), shape, as_dense=is_small)
-        return np.array([form.constant for form in self._forms]), slopes, dense(aggregates) if is_small else aggregates
+        A = assemble(*flatten([form.linear for form in self._forms]), shape, as_dense=is_small)
+        return np.array([form.constant for form in self._forms]), A, dense(W) if is_small else W
 
     @cached_property
-    def _formulas(self) -> tuple[Evaluator, Matrix] | None:
+    def _nonlinear_function(self) -> tuple[Evaluator, Matrix] | None:
+        """A CasADi function of z that gives all the values, and W. It is None if every definition is affine."""
         if all(form.is_affine for form in self._forms):
             return None
         translator = Translator(self._reader)

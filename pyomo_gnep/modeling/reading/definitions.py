@@ -1,4 +1,15 @@
-"""Substitutes the variables that no player owns, such as prices, by the equalities that define them."""
+"""Solve the shared equalities for the variables that no player owns, so that those can be substituted out.
+
+An example is a price p with the equality p = a − b·Σq. Once p is replaced by its definition, each player anticipates
+its own effect on it. A shared equality is one that belongs to no single player. The definitions are found in two steps:
+
+1. Forward substitution. An equality with a single unknown is solved for it, which may leave other equalities with a
+   single unknown. If the unknown enters nonlinearly, the operations around it are inverted one at a time.
+2. The unknowns that remain must be determined by a linear system, as the voltage angles of a power network are.
+
+Each definition is stored in the `FormReader`, which substitutes it into every expression that it reads afterwards. It
+is stored as a `Form`: a constant, linear and quadratic coefficients, and a list of nonlinear terms.
+"""
 
 from collections import defaultdict, deque
 from collections.abc import Iterator
@@ -23,19 +34,23 @@ from pyomo_gnep.games.constraints import SHARED
 from pyomo_gnep.modeling.components.layout import Layout
 from pyomo_gnep.thresholds import DEFINITION_ZERO_WEIGHT
 
-_INVERSES = {"exp": pyo.log, "log": pyo.exp, "log10": lambda value: 10**value, "sinh": pyo.asinh}
+# These are the inverses of the one-to-one functions that an equality may apply to its unknown.
+_INVERSE_FUNCTIONS = {"exp": pyo.log, "log": pyo.exp, "log10": lambda value: 10**value, "sinh": pyo.asinh}
 
 
 @dataclass
 class Definitions:
-    used: set[int] = field(default_factory=set)  # ids of the equalities that became definitions
-    # An equality, and an expression that must not be negative for it to have a solution, as Q in √p = Q.
-    conditions: list[tuple[ConstraintData, NumericValue]] = field(default_factory=list)
+    """The changes that the substitution makes to the constraints of the game."""
+
+    # The ids of the equalities that became definitions, and so are no longer constraints.
+    equality_ids: set[int] = field(default_factory=set)
+    # Each pair is an equality and an expression that must be nonnegative for it to have a solution, as Q in √p = Q.
+    sign_conditions: list[tuple[ConstraintData, NumericValue]] = field(default_factory=list)
 
 
 @contextmanager
-def blaming(component: ComponentData) -> Iterator[None]:
-    """Name the component in any error about its expression."""
+def naming_in_errors(component: ComponentData) -> Iterator[None]:
+    """Add the name of the component to any error that arises while its expression is read."""
     try:
         yield
     except ModelError as error:
@@ -45,96 +60,106 @@ def blaming(component: ComponentData) -> Iterator[None]:
 
 
 def define_unowned(layout: Layout, reader: FormReader) -> Definitions:
-    """Give the reader a definition of every outsider."""
-    unknown, made = {id(variable): variable for variable in layout.unowned}, Definitions()
-    if not unknown:
-        return made
+    """Store a definition of every unowned variable in the reader. Raise ModelError if one of them has none."""
+    unknowns, definitions = {id(variable): variable for variable in layout.unowned}, Definitions()
+    if not unknowns:
+        return definitions
     for variable in layout.unowned:
         if not variable.is_continuous():
-            raise _no_owner(variable, layout)
+            raise _no_owner_error(variable, layout)
     equalities = [c for c, owner in layout.constraints if owner == SHARED and c.equality]
-    waiting = {id(c): {id(v) for v in identify_variables(c.expr)} & unknown.keys() for c in equalities}
-    mentioned_in = defaultdict(list)
+    # These two maps, by id, give the unknowns that remain in each equality and the equalities of each unknown.
+    unknowns_in = {id(c): {id(v) for v in identify_variables(c.expr)} & unknowns.keys() for c in equalities}
+    equalities_of = defaultdict(list)
     for equality in equalities:
-        for key in waiting[id(equality)]:
-            mentioned_in[key].append(equality)
+        for key in unknowns_in[id(equality)]:
+            equalities_of[key].append(equality)
 
-    ready = deque(equality for equality in equalities if len(waiting[id(equality)]) == 1)
-    while ready:
-        equality = ready.popleft()
-        if not waiting[id(equality)]:
-            continue
-        (key,) = waiting[id(equality)]
+    queue = deque(equality for equality in equalities if len(unknowns_in[id(equality)]) == 1)
+    while queue:
+        equality = queue.popleft()
+        if not unknowns_in[id(equality)]:
+            continue  # Another equality has defined its unknown meanwhile, so this one remains a constraint.
+        (key,) = unknowns_in[id(equality)]
         nonnegative: list[NumericValue] = []
-        with blaming(equality):
-            definition = _isolate(equality, unknown[key], reader, nonnegative)
+        with naming_in_errors(equality):
+            definition = _solve_for(equality, unknowns[key], reader, nonnegative)
         if definition is not None:
             reader.definitions[key] = reader.compressed(definition)
-            made.used.add(id(equality))
-            made.conditions += [(equality, expression) for expression in nonnegative]
-            del unknown[key]
-            for other in mentioned_in[key]:
-                waiting[id(other)].discard(key)
-                if len(waiting[id(other)]) == 1:
-                    ready.append(other)
-    if unknown:
-        made.used |= _solve_together([c for c in equalities if waiting[id(c)]], list(unknown.values()), layout, reader)
-    return made
+            definitions.equality_ids.add(id(equality))
+            definitions.sign_conditions += [(equality, expression) for expression in nonnegative]
+            del unknowns[key]
+            for other in equalities_of[key]:
+                unknowns_in[id(other)].discard(key)
+                if len(unknowns_in[id(other)]) == 1:
+                    queue.append(other)
+    if unknowns:
+        unsolved = [c for c in equalities if unknowns_in[id(c)]]
+        definitions.equality_ids |= _solve_linear_system(unsolved, list(unknowns.values()), layout, reader)
+    return definitions
 
 
-def _split(
+def _split_linear(
     equality: ConstraintData, unknowns: list[VarData], reader: FormReader
 ) -> tuple[dict[int, float], Form] | None:
-    """The equality as Σ a_j·unknown_j + form = 0, or None if it is not linear in the unknowns."""
-    keys = {id(variable): -1 - j for j, variable in enumerate(unknowns)}
-    reader.columns.update(keys)
+    """Write the equality as Σ_j a_j·unknowns[j] + remainder = 0, with constant a_j.
+
+    Return the a_j by j and the remainder, or None if the equality does not have that form.
+    """
+    # While the equality is read, unknown j has the index −1 − j, which tells it from the game's variables.
+    temporary_columns = {id(variable): -1 - j for j, variable in enumerate(unknowns)}
+    reader.columns.update(temporary_columns)
     try:
         form = reader.read(equality.body)
         form.add(reader.read(equality.upper), -1.0)
     finally:
-        for key in keys:
+        for key in temporary_columns:
             del reader.columns[key]
     coefficients = {-1 - column: form.linear.pop(column) for column in list(form.linear) if column < 0}
     operands = (argument for _, node in form.nonlinear for argument in node.args)
-    curved = any(id(variable) in keys for operand in operands for variable in identify_variables(operand))
-    return None if curved or min(form.columns(), default=0) < 0 else (coefficients, form)
+    in_nonlinear_term = any(id(v) in temporary_columns for operand in operands for v in identify_variables(operand))
+    # A negative index that is still in the form belongs to an unknown in a quadratic term.
+    return None if in_nonlinear_term or min(form.columns(), default=0) < 0 else (coefficients, form)
 
 
-def _isolate(
+def _solve_for(
     equality: ConstraintData, variable: VarData, reader: FormReader, nonnegative: list[NumericValue]
 ) -> Form | None:
-    split = _split(equality, [variable], reader)
+    """Solve an equality for its only unknown, or return None if that fails. See `_invert` for `nonnegative`."""
+    split = _split_linear(equality, [variable], reader)
     if split is None:
         solution = _invert(equality.body, equality.upper, variable, nonnegative)
         return None if solution is None else reader.read(solution)
-    coefficients, rest = split
+    coefficients, remainder = split
     if not coefficients.get(0):
         return None
     definition = Form()
-    definition.add(rest, -1 / coefficients[0])
+    definition.add(remainder, -1 / coefficients[0])
     return definition
 
 
 def _invert(
     node: NumericValue, value: NumericValue, variable: VarData, nonnegative: list[NumericValue]
 ) -> NumericValue:
-    """The only solution of node = value, found by undoing one operation at a time; None if that is not possible.
+    """Solve `node = value` for the variable, by inverting one operation at a time from the outside in.
 
-    The values that a root or a power must take are added to `nonnegative`, since the solution forgets their signs.
+    Return None if an operation has no unique inverse. Inverting a root or a power loses the condition that its value
+    is nonnegative, so each such value is appended to `nonnegative`.
     """
 
-    def depends(expression: NumericValue) -> bool:
+    def contains_variable(expression: NumericValue) -> bool:
         return any(other is variable for other in identify_variables(expression))
 
     while node is not variable:
-        inside = [index for index, argument in enumerate(node.args) if depends(argument)]
-        if len(inside) > 1:
-            slope = differentiate(node, wrt=variable, mode=Modes.reverse_symbolic)
-            if depends(slope) or pyo.is_constant(slope):
+        positions = [index for index, argument in enumerate(node.args) if contains_variable(argument)]
+        if len(positions) > 1:
+            # The variable is in several operands. The node can still be solved if it is affine in the variable.
+            derivative = differentiate(node, wrt=variable, mode=Modes.reverse_symbolic)
+            if contains_variable(derivative) or pyo.is_constant(derivative):
                 return None
-            return (value - replace_expressions(node, {id(variable): 0})) / slope
-        place = inside[0]
-        inner, others = node.args[place], [*node.args[:place], *node.args[place + 1 :]]
+            return (value - replace_expressions(node, {id(variable): 0})) / derivative
+        position = positions[0]
+        inner, others = node.args[position], [*node.args[:position], *node.args[position + 1 :]]
         if isinstance(node, nodes.SumExpression):
             value = value - sum(others)
         elif isinstance(node, nodes.NegationExpression):
@@ -142,9 +167,9 @@ def _invert(
         elif isinstance(node, nodes.ProductExpression):
             value = value / others[0]
         elif isinstance(node, nodes.DivisionExpression):
-            value = others[0] / value if place else value * others[0]
-        elif isinstance(node, nodes.PowExpression) and place == 0 and pyo.is_fixed(others[0]):
-            # A whole power has negative roots as well.
+            value = others[0] / value if position else value * others[0]
+        elif isinstance(node, nodes.PowExpression) and position == 0 and pyo.is_fixed(others[0]):
+            # An integer exponent admits a negative base too, unless the variable's bound rules that out.
             if float(pyo.value(others[0])).is_integer() and not (inner is variable and _is_nonnegative(variable)):
                 return None
             nonnegative.append(value)
@@ -152,8 +177,8 @@ def _invert(
         elif isinstance(node, nodes.UnaryFunctionExpression) and node.getname() == "sqrt":
             nonnegative.append(value)
             value = value**2
-        elif isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in _INVERSES:
-            value = _INVERSES[node.getname()](value)
+        elif isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in _INVERSE_FUNCTIONS:
+            value = _INVERSE_FUNCTIONS[node.getname()](value)
         elif not node.is_named_expression_type():
             return None
         node = inner
@@ -164,35 +189,41 @@ def _is_nonnegative(variable: VarData) -> bool:
     return variable.lb is not None and variable.lb >= 0
 
 
-def _solve_together(
+def _solve_linear_system(
     equalities: list[ConstraintData], unknowns: list[VarData], layout: Layout, reader: FormReader
 ) -> set[int]:
-    """Solve a linear system, such as a network's angles. The equalities that are left over stay shared."""
-    system = []
+    """Define the unknowns u by the equalities that are linear in them, and return the ids of the equalities used.
+
+    Those form a system Au + r(x) = 0, and A must have full column rank. A pivoted QR factorisation of A' picks a
+    nonsingular subset B of the rows, and then u = −A_B⁻¹·r_B(x). The other equalities remain shared constraints.
+    """
+    system = []  # Each entry holds an equality, its row of A, and its entry of r.
     for equality in equalities:
-        with blaming(equality):
-            split = _split(equality, unknowns, reader)
+        with naming_in_errors(equality):
+            split = _split_linear(equality, unknowns, reader)
         if split is not None:
             system.append((equality, *split))
-    matrix = np.zeros((len(system), len(unknowns)))
-    for row, (_, coefficients, _) in zip(matrix, system):
+    A = np.zeros((len(system), len(unknowns)))
+    for row, (_, coefficients, _) in zip(A, system):
         row[list(coefficients)] = list(coefficients.values())
-    balanced = matrix / np.maximum(np.abs(matrix).max(axis=1, keepdims=True), np.finfo(float).tiny)
-    undetermined = np.abs(null_space(balanced)).sum(axis=1)
-    if undetermined.any():
-        raise _no_owner(unknowns[int(undetermined.argmax())], layout)
-    chosen = linalg.qr(balanced.T, mode="r", pivoting=True)[1][: len(unknowns)]
-    for variable, weights in zip(unknowns, np.linalg.inv(matrix[chosen])):
+    row_scaled = A / np.maximum(np.abs(A).max(axis=1, keepdims=True), np.finfo(float).tiny)
+    # An unknown is undetermined if a null vector of A has a nonzero entry for it.
+    null_space_weight = np.abs(null_space(row_scaled)).sum(axis=1)
+    if null_space_weight.any():
+        raise _no_owner_error(unknowns[int(null_space_weight.argmax())], layout)
+    basis = linalg.qr(row_scaled.T, mode="r", pivoting=True)[1][: len(unknowns)]
+    for variable, weights in zip(unknowns, np.linalg.inv(A[basis])):
         definition = Form()
         for j in np.flatnonzero(np.abs(weights) > DEFINITION_ZERO_WEIGHT * np.abs(weights).max()):
-            definition.add(system[chosen[j]][2], -float(weights[j]))
+            definition.add(system[basis[j]][2], -float(weights[j]))
         reader.definitions[id(variable)] = reader.compressed(definition)
-    return {id(system[row][0]) for row in chosen}
+    return {id(system[row][0]) for row in basis}
 
 
-def _no_owner(variable: VarData, layout: Layout) -> ModelError:
-    if id(variable) in layout.claims:
-        first, second = layout.claims[id(variable)][:2]
+def _no_owner_error(variable: VarData, layout: Layout) -> ModelError:
+    """Return the error for a variable with neither an owner nor a definition, with the likely cause."""
+    if id(variable) in layout.competing_owners:
+        first, second = layout.competing_owners[id(variable)][:2]
         return ModelError(f"The variable {variable.name} has two owners, {first} and {second}. Give it to one only.")
     block, cause = variable.parent_block(), ""
     if block is not None and block.parent_block() is not None:

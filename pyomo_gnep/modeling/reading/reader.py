@@ -1,4 +1,13 @@
-"""Reads a Pyomo model as a game. The model is not changed."""
+"""Read a Pyomo model as a `Game`, without changing the model.
+
+1. Find the players, and the *markets*: complementarity conditions that no player owns, each paired with a price. In the
+   game, each market is one more player, who owns its price.
+2. Number the variables player by player, with the prices last.
+3. Substitute out the *defined variables*, which have no owner and are determined by shared equalities.
+4. Parse each objective, constraint and condition into a `Form`: a constant, linear and quadratic coefficients, and a
+   list of nonlinear terms.
+5. Assemble the forms into matrices if they are linear or quadratic, and into CasADi functions otherwise.
+"""
 
 import math
 import sys
@@ -23,48 +32,68 @@ from pyomo_gnep.games.constraints import SHARED
 from pyomo_gnep.games.costs import Costs
 from pyomo_gnep.games.game import Game, Labels
 from pyomo_gnep.games.markets import Markets
-from pyomo_gnep.modeling.components.layout import Layout, Player, find_layout, names
+from pyomo_gnep.modeling.components.component_names import full_names
+from pyomo_gnep.modeling.components.layout import Layout, Player, find_layout
 from pyomo_gnep.modeling.components.markets import Market
 from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
-from .coefficients import as_costs, quadratic_costs, smooth_parts
-from .constraints import Row, added_rows, assembled, bounds_of_defined, read_form, read_row, switched_rows, with_bounds
+from .coefficients import market_costs, nonlinear_parts, quadratic_costs
+from .constraints import (
+    ConstraintForm,
+    assemble_constraints,
+    body_and_limits,
+    defined_variable_bounds,
+    derived_constraints,
+    indicator_constraints,
+    read_constraint,
+    read_form,
+)
 from .defined_values import DefinedVariables
-from .definitions import define_unowned
+from .definitions import Definitions, define_unowned
 
-RECURSION_LIMIT = 15_000  # a state that is carried through the periods as an expression nests deeply
-DENSE_SHARE = 0.1  # a game with at least this share of all possible quadratic terms is faster stored dense
+# Python's recursion limit is raised to this while expressions are walked. An expression that carries a state through
+# many periods is nested deeply.
+EXPRESSION_RECURSION_LIMIT = 15_000
+# A game with at least this share of all possible quadratic terms is stored in dense matrices, which is then faster.
+MIN_DENSE_TERM_SHARE = 0.1
 
-_FREE = pyo.Var()
-_FREE.construct()
+# This variable, which has no bounds and no value, supplies the domain of a Param that is read as a variable.
+_UNBOUNDED_VARIABLE = pyo.Var()
+_UNBOUNDED_VARIABLE.construct()
 
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """A game, and the components that its variables and rows came from."""
+    """The result of reading a model: the game, and the Pyomo components that its parts came from."""
 
     model: BlockData
     game: Game
-    variables: list[VarData]  # by column
-    constraints: list[ConstraintData | None]  # by row; None for the bounds or the domain of a defined variable
-    objectives: list[ObjectiveData]  # by player
+    # The component of each of the game's variables.
+    variables: list[VarData]
+    # The `Constraint` of each of the game's constraints, or None for a derived one, such as a defined variable's bound.
+    constraints: list[ConstraintData | None]
+    # The objective of each player that is not a market.
+    objectives: list[ObjectiveData]
+    # The defined variables, and the equalities that define them.
     defined: DefinedVariables
-    definitions: list[ConstraintData]  # the equalities that define those variables
+    definitions: list[ConstraintData]
+    # The parser, which can read further expressions in the same variables.
     reader: FormReader
     layout: Layout
-    constraint_forms: list[Row]
-    parameter_values: Array = field(
-        default_factory=lambda: np.zeros(0)
-    )  # parameters that the reader has and the game has not
-    recording: Callable[[Array], Array | None] | None = None  # a quick way to evaluate the model; see recording.py
+    # Each of the game's constraints, as it was parsed.
+    constraint_forms: list[ConstraintForm]
+    # The values of any parameters that are variables to the parser, but constants in the game.
+    parameter_values: Array = field(default_factory=lambda: np.zeros(0))
+    # A compiled function for the model's slacks and objectives, if the model is solved repeatedly; see recording.py.
+    recording: Callable[[Array], Array | None] | None = None
 
     def with_parameters(self, x: Array) -> Array:
-        """The value of each of the reader's own columns."""
+        """Extend a point of the game to all the parser's variables, by inserting the parameters before the prices."""
         return np.concatenate([x[: self.game.prices.start], self.parameter_values, x[self.game.prices]])
 
 
 def read(game_or_model: Game | BlockData) -> tuple[Game, Reading | None]:
-    """The game and, if it came from a model, the reading of that."""
+    """Return the game and its `Reading`, which is None if the argument is already a game."""
     if isinstance(game_or_model, QuadraticGame):
         require_unchanged(game_or_model)
     if isinstance(game_or_model, Game):
@@ -75,8 +104,9 @@ def read(game_or_model: Game | BlockData) -> tuple[Game, Reading | None]:
 
 @contextmanager
 def deep_recursion() -> Iterator[None]:
+    """Raise Python's recursion limit for the duration, so that deeply nested expressions can be walked."""
     limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(limit, RECURSION_LIMIT))
+    sys.setrecursionlimit(max(limit, EXPRESSION_RECURSION_LIMIT))
     try:
         yield
     finally:
@@ -85,130 +115,160 @@ def deep_recursion() -> Iterator[None]:
 
 @deep_recursion()
 def read_model(model: BlockData, parameters: Sequence[Node] = (), keeps_products: bool = False) -> Reading:
-    """The parameters, which are mutable Params or fixed Vars, become the variables of a last player with no cost."""
-    with PauseGC():  # reading makes no cycles, and each collection would walk the whole model
+    """Read a model as a game.
+
+    The `parameters`, which are mutable Params or fixed Vars, become the variables of an extra player with zero cost,
+    called the leader. With `keeps_products`, products of sums in the objectives are not expanded.
+    """
+    # Reading creates no reference cycles, and each garbage collection would traverse the entire model.
+    with PauseGC():
         return _read_model(model, parameters, keeps_products)
 
 
 def unexpanded_costs(reading: Reading) -> Costs:
-    """The same costs, with no product multiplied out."""
+    """Read the costs again without expanding products. Expanded, a term such as (x − y)² suffers cancellation."""
     parameters = reading.layout.players[-1].variables if reading.game.has_leader else ()
     return read_model(reading.model, parameters, keeps_products=True).game.costs
 
 
 def _read_model(model: BlockData, parameters: Sequence[Node], keeps_products: bool) -> Reading:
+    """Carry out the steps that the module's docstring lists."""
     layout = find_layout(model)
     if parameters:
-        (indifferent := pyo.Objective(expr=0.0)).construct()
-        layout.players.append(Player("the parameters", indifferent, list(parameters)))
+        zero_objective = pyo.Objective(expr=0.0)
+        zero_objective.construct()
+        layout.players.append(Player("the parameters", zero_objective, list(parameters)))
     variables = [variable for player in layout.players for variable in player.variables]
     variables += [market.price for market in layout.markets]
-    reader = FormReader({id(variable): column for column, variable in enumerate(variables)}, _stranger)
+    reader = FormReader({id(variable): column for column, variable in enumerate(variables)}, _foreign_variable_error)
     reader.parameters = set(map(id, parameters))
-    made = define_unowned(layout, reader)
+    definitions = define_unowned(layout, reader)
     objectives = []
     for player in layout.players:
         objectives.append(read_form(player.objective, player.objective.expr, reader))
         if objectives[-1].nonlinear:
-            break  # they are all read again below, as they are written
+            break  # All objectives are read again below, with their products unexpanded.
     defined = DefinedVariables(layout.unowned, reader)
-    rows = [read_row(c, owner, reader) for c, owner in layout.constraints if id(c) not in made.used]
-    rows += bounds_of_defined(layout, reader)
-    rows += [Row(c, read_form(c, root, reader), 0.0, math.inf, SHARED, is_written=False) for c, root in made.conditions]
-    rows = [row for row in rows if row.lower > -math.inf or row.upper < math.inf]
+
+    forms = _read_constraints(layout, definitions, reader)
     lb, ub, integer, start = domains(variables)
-    markets = limit_prices(layout.markets, lb, ub)
+    markets = apply_price_limits(layout.markets, lb, ub)
     n, sizes = len(variables), [len(player.variables) for player in layout.players] + [1] * len(markets)
-    rows += [row for own in layout.disjunctions for row in added_rows(own.component, own.owner, own.plain_rows, reader)]
+    for owned in layout.disjunctions:
+        forms += derived_constraints(owned.component, owned.owner, owned.ordinary_constraints, reader)
     if layout.sos_constraints or layout.disjunctions:
-        rows += switched_rows(layout, [row for row in rows if row.form.is_affine], reader, sizes, lb, ub)
-    linear = [row for row in rows if row.form.is_affine]
-    curved = [row for row in rows if not row.form.is_affine]
-    rows = linear + curved
+        forms += indicator_constraints(layout, [c for c in forms if c.form.is_affine], reader, sizes, lb, ub)
+    linear = [c for c in forms if c.form.is_affine]
+    nonlinear = [c for c in forms if not c.form.is_affine]
+    forms = linear + nonlinear
 
     signs = np.array([float(player.objective.sense) for player in layout.players] + [m.sign for m in layout.markets])
-    conditions = list(takewhile(lambda form: form.is_affine, (_condition(m, reader) for m in layout.markets)))
-    if keeps_products or any(form.nonlinear for form in objectives) or len(conditions) < len(markets):
+    imbalances = list(takewhile(lambda form: form.is_affine, (_read_imbalance(m, reader) for m in layout.markets)))
+    if keeps_products or any(form.nonlinear for form in objectives) or len(imbalances) < len(markets):
+        # Only quadratic costs need expanded products. Nonlinear costs are more accurate as they were written.
         reader.keep_products()
         objectives = [read_form(player.objective, player.objective.expr, reader) for player in layout.players]
-        conditions += [_condition(market, reader) for market in layout.markets[len(conditions) :]]
-    terms = sum(len(form.quadratic) for form in objectives) + sum(len(form.linear) for form in conditions)
-    as_dense = n <= ALWAYS_DENSE_VARIABLES or terms >= DENSE_SHARE * n * n
-    smooth_costs, curved_rows = smooth_parts(
+        imbalances += [_read_imbalance(market, reader) for market in layout.markets[len(imbalances) :]]
+    term_count = sum(len(form.quadratic) for form in objectives) + sum(len(form.linear) for form in imbalances)
+    as_dense = n <= ALWAYS_DENSE_VARIABLES or term_count >= MIN_DENSE_TERM_SHARE * n * n
+    nonlinear_costs, nonlinear_constraints = nonlinear_parts(
         [(player.objective, form) for player, form in zip(layout.players, objectives)],
-        [(market.component, form) for market, form in zip(layout.markets, conditions)],
-        [(row.component, row.form) for row in curved],
+        [(market.component, form) for market, form in zip(layout.markets, imbalances)],
+        [(c.component, c.form) for c in nonlinear],
         reader,
         sizes,
         signs,
         as_dense,
     )
-    constraints = assembled(rows, reader, as_dense, curved_rows)
-    costs = smooth_costs or quadratic_costs(
-        objectives + as_costs(conditions, reader), reader.aggregate_matrix(), sizes, signs, as_dense
+    constraints = assemble_constraints(forms, reader, as_dense, nonlinear_constraints)
+    costs = nonlinear_costs or quadratic_costs(
+        objectives + market_costs(imbalances, reader), reader.aggregate_matrix(), sizes, signs, as_dense
     )
-    labels = _labels(layout, variables, rows, signs, reader)
+    labels = _labels(layout, variables, forms, signs, reader)
     game = Game(sizes, costs, lb, ub, integer, constraints, labels, start, markets=markets, has_leader=bool(parameters))
     return Reading(
         model,
         game,
         variables,
-        [row.component if row.is_written else None for row in rows],
-        [player.objective for player in layout.players],
-        defined,
-        [c for c, _ in layout.constraints if id(c) in made.used],
-        reader,
-        layout,
-        rows,
+        constraints=[c.component if c.is_explicit else None for c in forms],
+        objectives=[player.objective for player in layout.players],
+        defined=defined,
+        definitions=[c for c, _ in layout.constraints if id(c) in definitions.equality_ids],
+        reader=reader,
+        layout=layout,
+        constraint_forms=forms,
     )
 
 
-def limit_prices(markets: list[Market], lb: Array, ub: Array) -> Markets:
-    """Narrows the bounds of the prices, which are the last variables, in place."""
-    low, high, least, most = np.array([market.limits + market.bounds for market in markets]).reshape(-1, 4).T
+def _read_constraints(layout: Layout, definitions: Definitions, reader: FormReader) -> list[ConstraintForm]:
+    """Read the model's constraints and those that the defined variables imply, omitting any with no finite limit."""
+    forms = [
+        read_constraint(c, owner, reader) for c, owner in layout.constraints if id(c) not in definitions.equality_ids
+    ]
+    forms += defined_variable_bounds(layout, reader)
+    for equality, expression in definitions.sign_conditions:
+        forms += derived_constraints(equality, SHARED, [(expression, 0.0, math.inf)], reader)
+    return [c for c in forms if c.lower > -math.inf or c.upper < math.inf]
+
+
+def apply_price_limits(markets: list[Market], lb: Array, ub: Array) -> Markets:
+    """Tighten the bounds of the prices, which are the last variables, in place.
+
+    The result records which of those bounds are limits of the complementarity conditions. Only at such a bound may a
+    market have a nonzero imbalance.
+    """
+    lower, upper, extra_lb, extra_ub = np.array([market.limits + market.bounds for market in markets]).reshape(-1, 4).T
     prices = slice(len(lb) - len(markets), len(lb))
-    lb[prices], ub[prices] = np.max([lb[prices], low, least], axis=0), np.min([ub[prices], high, most], axis=0)
-    return Markets(np.isfinite(low) & (lb[prices] == low), np.isfinite(high) & (ub[prices] == high))
+    lb[prices] = np.max([lb[prices], lower, extra_lb], axis=0)
+    ub[prices] = np.min([ub[prices], upper, extra_ub], axis=0)
+    return Markets(np.isfinite(lower) & (lb[prices] == lower), np.isfinite(upper) & (ub[prices] == upper))
 
 
-def _condition(market: Market, reader: FormReader) -> Form:
+def _read_imbalance(market: Market, reader: FormReader) -> Form:
+    """Read the difference between the two sides of a market's condition, such as supply minus demand."""
     form = read_form(market.component, market.imbalance[0], reader)
     form.add(read_form(market.component, market.imbalance[1], reader), -1.0)
     return form
 
 
-def _stranger(variable: VarData) -> ModelError:
+def _foreign_variable_error(variable: VarData) -> ModelError:
     return ModelError(f"the variable {variable.name} has no owner in this model. Attach it to a player, or fix it")
 
 
 def domains(variables: list[VarData]) -> tuple[Array, Array, Array, Array]:
-    """The bounds, which are integers, and the values. A Param is taken for a variable with no bounds."""
-    variables = [variable if variable.ctype is pyo.Var else _FREE for variable in variables]
-    kinds: dict[int, bool] = {}
+    """Return the lower bounds, the upper bounds, a mask of the integer variables, and the current values.
+
+    A value that is missing or infinite is NaN. A Param counts as a continuous variable with no bounds and no value.
+    """
+    variables = [variable if variable.ctype is pyo.Var else _UNBOUNDED_VARIABLE for variable in variables]
+    is_integer_domain: dict[int, bool] = {}
     for variable in variables:
-        if id(variable.domain) not in kinds:
-            kinds[id(variable.domain)] = variable.is_integer()
+        if id(variable.domain) not in is_integer_domain:
+            is_integer_domain[id(variable.domain)] = variable.is_integer()
             if not variable.is_integer() and not variable.is_continuous():
                 raise ModelError(
                     f"The domain of {variable.name} is neither an interval nor a range of integers. "
                     "Choose among its values with binary variables."
                 )
-    integer = np.array([kinds[id(variable.domain)] for variable in variables], bool)
-    lb, ub = (
-        np.fromiter(chain.from_iterable(with_bounds(variable)[1:] for variable in variables), float).reshape(-1, 2).T
-    )
-    # An integer's bound that misses a whole number by rounding error still admits it.
+    integer = np.array([is_integer_domain[id(variable.domain)] for variable in variables], bool)
+    bounds = chain.from_iterable(body_and_limits(variable)[1:] for variable in variables)
+    lb, ub = np.fromiter(bounds, float).reshape(-1, 2).T
+    # A bound that misses an integer only by rounding error still admits that integer.
     lb = np.where(integer, np.ceil(lb - FEASIBILITY_TOL), lb)
     ub = np.where(integer, np.floor(ub + FEASIBILITY_TOL), ub)
     start = np.array([variable.value for variable in variables], float)
-    return lb + 0.0, ub + 0.0, integer, np.where(np.isfinite(start), start, np.nan)  # adding zero turns -0.0 into 0.0
+    # Adding zero turns -0.0 into 0.0.
+    return lb + 0.0, ub + 0.0, integer, np.where(np.isfinite(start), start, np.nan)
 
 
-def _labels(layout: Layout, variables: list[VarData], rows: list[Row], signs: Array, reader: FormReader) -> Labels:
+def _labels(
+    layout: Layout, variables: list[VarData], constraints: list[ConstraintForm], signs: Array, reader: FormReader
+) -> Labels:
+    """Collect the user's names, the objectives' senses, and the order in which the variables were declared."""
     return Labels(
-        players=[player.name for player in layout.players] + names([market.component for market in layout.markets]),
-        variables=names(variables),
-        constraints=names([row.component for row in rows]),
+        players=[player.name for player in layout.players] + full_names([m.component for m in layout.markets]),
+        variables=full_names(variables),
+        constraints=full_names([constraint.component for constraint in constraints]),
         signs=signs,
         order=np.array([reader.columns[id(variable)] for variable in layout.variables], int),
     )

@@ -1,1 +1,1 @@
-"""Values on the user's model: evaluating it at a point, reading a point from it, and loading a result."""
+"""The exchange of values with a Pyomo model: evaluating it at a point, taking a point from it, and loading a result."""

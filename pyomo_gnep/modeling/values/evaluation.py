@@ -1,4 +1,11 @@
-"""Evaluates the user's own Pyomo expressions at a point, without rewriting them or changing the model."""
+"""Evaluate the user's own Pyomo expressions at a point, without rewriting them or changing the model.
+
+The solver works on a rewritten copy of the model, with products expanded and variables substituted. Evaluating the
+original expressions lets an answer be checked independently of that rewriting.
+
+A point x gives the game's variables, in the user's units. The *defined variables*, which no player owns and which
+equalities determine, are computed from it.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -19,87 +26,102 @@ from pyomo_gnep.modeling.reading.reader import Reading
 
 from .loading import defined_values
 
-Value: TypeAlias = Any  # a float; in a RoundedEvaluation, a float or a Rounded
+# The value of an expression is a float. In a subclass it may also be a `Rounded` or a CasADi expression.
+Value: TypeAlias = Any
 
 
 class Evaluation:
-    """In plain floats. A sum or a named Expression that is used many times is evaluated once."""
+    """An evaluator of Pyomo expressions at one point, in ordinary floating-point arithmetic.
+
+    It starts from the values of the variables, by id. The values of long sums and named Expressions are cached with
+    them, so that each is computed once. A subclass changes the arithmetic by overriding the elementary operations.
+    """
 
     def __init__(self, values: dict[int, Value]) -> None:
-        self._known = values
+        self._values = values
         self._handlers: dict[type, Callable[[Node], Value]] = {}
 
     @classmethod
     def at(cls, reading: Reading, x: Array) -> "Evaluation":
+        """Return an evaluator of the model that was read, at the point x."""
         variables = reading.variables + reading.defined.variables
         return cls(dict(zip(map(id, variables), x.tolist() + defined_values(reading, x))))
 
     def value(self, expression: Node) -> float:
-        """Of a relation, its slack. NaN where Python would raise an error, an overflow included."""
+        """Return the value of an expression, or NaN if it is undefined or overflows.
+
+        The value of an equality or an inequality is its slack, which is negative if it is violated.
+        """
         try:
             return float(self._evaluate(expression))
         except (ArithmeticError, ValueError):
             return math.nan
 
     def _evaluate(self, node: Node) -> Value:
+        """Return a node's stored value if it has one, and otherwise evaluate it by the handler for its class."""
         if node.__class__ in native_numeric_types:
             return float(node)
-        known = self._known.get(id(node))
-        if known is not None:
-            return known
+        cached = self._values.get(id(node))
+        if cached is not None:
+            return cached
         handler = self._handlers.get(node.__class__)
         if handler is None:
             handler = self._handlers[node.__class__] = self._handler_for(node)
         return handler(node)
 
     def _handler_for(self, node: Node) -> Callable[[Node], Value]:
+        """Return the function that evaluates nodes of this node's class."""
         evaluate = self._evaluate
         if not node.is_expression_type():
             return lambda leaf: float(leaf())
         if node.is_named_expression_type():
-            return lambda named: self._known.setdefault(id(named), evaluate(named.expr))
+            return lambda named: self._values.setdefault(id(named), evaluate(named.expr))
         handlers: list[tuple[type, Callable[[Node], Value]]] = [
             (nodes.SumExpression, self._sum),
-            (
-                EqualityExpression,
-                lambda node: self._least(gap := evaluate(node.args[0]) - evaluate(node.args[1]), -gap),
-            ),
-            (InequalityExpression, self._slack),
-            (RangedExpression, self._slack),
+            (EqualityExpression, self._equality_slack),
+            (InequalityExpression, self._inequality_slack),
+            (RangedExpression, self._inequality_slack),
             (nodes.ProductExpression, lambda node: evaluate(node.args[0]) * evaluate(node.args[1])),
             (nodes.DivisionExpression, lambda node: self._quotient(*map(evaluate, node.args))),
             (nodes.PowExpression, lambda node: self._power(*map(evaluate, node.args))),
             (nodes.NegationExpression, lambda node: -evaluate(node.args[0])),
             (nodes.Expr_ifExpression, lambda node: evaluate(node.args[1 if self.holds(node.args[0]) else 2])),
-            (nodes.MaxExpression, lambda node: max(map(evaluate, node.args), key=_plain)),
-            (nodes.MinExpression, lambda node: min(map(evaluate, node.args), key=_plain)),
+            (nodes.MaxExpression, lambda node: max(map(evaluate, node.args), key=_as_float)),
+            (nodes.MinExpression, lambda node: min(map(evaluate, node.args), key=_as_float)),
         ]
         return next((handler for kind, handler in handlers if isinstance(node, kind)), self._function)
 
     def _sum(self, node: Node) -> Value:
         total = sum(map(self._evaluate, node.args))
         if node.nargs() >= AGGREGATE_TERMS:
-            self._known[id(node)] = total
+            self._values[id(node)] = total
         return total
 
-    def _slack(self, relation: Node) -> Value:
-        sides = [self._evaluate(side) for side in relation.args if side is not None]
-        return reduce(self._least, [larger - smaller for smaller, larger in pairwise(sides)] or [math.inf])
+    def _equality_slack(self, equality: Node) -> Value:
+        """Return −|a − b| for the equality a = b."""
+        residual = self._evaluate(equality.args[0]) - self._evaluate(equality.args[1])
+        return self._minimum(residual, -residual)
 
-    def _least(self, first: Value, second: Value) -> Value:
+    def _inequality_slack(self, relation: Node) -> Value:
+        """Return b − a for the inequality a ≤ b, and the smaller of the two slacks for a ≤ b ≤ c."""
+        sides = [self._evaluate(side) for side in relation.args if side is not None]
+        return reduce(self._minimum, [larger - smaller for smaller, larger in pairwise(sides)] or [math.inf])
+
+    def _minimum(self, first: Value, second: Value) -> Value:
         return min(first, second)
 
     def holds(self, condition: Node) -> bool:
-        """The reader allows any condition on data, and an inequality on variables."""
+        """Evaluate the condition of an `Expr_if`. Only an inequality can contain free variables there."""
         if not isinstance(condition, InequalityExpression):
             return bool(np.asarray(condition() if callable(condition) else condition))
-        smaller, larger = (_plain(self._evaluate(side)) for side in condition.args)
+        smaller, larger = (_as_float(self._evaluate(side)) for side in condition.args)
         return smaller < larger if condition.strict else smaller <= larger
 
     def _function(self, node: Node) -> Value:
         if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in FUNCTIONS:
             return self._apply(node.getname(), self._evaluate(node.args[0]))
-        return float(node())  # the reader allows any other function of data only
+        # A model is accepted only if every other function has constant arguments, so Pyomo can evaluate it.
+        return float(node())
 
     def _apply(self, name: str, operand: Value) -> Value:
         return FUNCTIONS[name](operand)
@@ -112,36 +134,43 @@ class Evaluation:
 
 
 class RoundedEvaluation(Evaluation):
-    """Slower, with rounding errors, and unharmed by an overflow on the way."""
+    """A slower evaluator, whose results are `Rounded`: values with bounds on their rounding errors.
+
+    It works in extended precision, so an intermediate result that would overflow a float does no harm.
+    """
 
     @classmethod
-    def around(cls, reading: Reading, x: Rounded, defined_share: float) -> "RoundedEvaluation":
-        """The defined variables are taken to be known to this share of their values, and to their rounding error."""
-        known = {id(variable): x.astype(LONG_DOUBLE)[i] for i, variable in enumerate(reading.variables)}
-        values, errors = (
-            defined_values(reading, x.value),
-            reading.defined.errors(reading.with_parameters(x.value)).tolist(),
-        )
+    def around(cls, reading: Reading, x: Rounded, defined_relative_error: float) -> "RoundedEvaluation":
+        """Return an evaluator at a point that is known only to within `x.error`.
+
+        The error of a defined variable is the given share of its value, plus the rounding error of its definition.
+        """
+        values_by_id = {id(variable): x.astype(LONG_DOUBLE)[i] for i, variable in enumerate(reading.variables)}
+        values = defined_values(reading, x.value)
+        errors = reading.defined.errors(reading.with_parameters(x.value)).tolist()
         for variable, value, error in zip(reading.defined.variables, values, errors):
-            known[id(variable)] = Rounded(LONG_DOUBLE(value), defined_share * abs(value) + error)
-        return cls(known)
+            values_by_id[id(variable)] = Rounded(LONG_DOUBLE(value), defined_relative_error * abs(value) + error)
+        return cls(values_by_id)
 
     def rounded(self, expression: Node) -> Rounded:
+        """Return the value of an expression with its rounding error."""
         return Rounded.of(self._evaluate(expression))
 
     def terms(self, expression: Node) -> Rounded:
-        return stacked([self.rounded(term) * weight for weight, term in self._terms(1.0, expression)], ())
+        """Return the vector of the terms that add up to an expression, with their rounding errors."""
+        return stacked([self.rounded(term) * weight for weight, term in self._additive_terms(1.0, expression)], ())
 
-    def _terms(self, weight: float, node: Node) -> Iterator[tuple[float, Node]]:
+    def _additive_terms(self, weight: float, node: Node) -> Iterator[tuple[float, Node]]:
+        """Yield each term of weight·node as (factor, term), expanding nested sums and constant factors."""
         if isinstance(node, nodes.SumExpression):
             for term in node.args:
-                yield from self._terms(weight, term)
+                yield from self._additive_terms(weight, term)
         elif isinstance(node, nodes.NegationExpression):
-            yield from self._terms(-weight, node.args[0])
+            yield from self._additive_terms(-weight, node.args[0])
         elif isinstance(node, nodes.ProductExpression) and node.args[0].__class__ in native_numeric_types:
-            yield from self._terms(weight * node.args[0], node.args[1])
+            yield from self._additive_terms(weight * node.args[0], node.args[1])
         elif node.__class__ not in native_numeric_types and node.is_named_expression_type():
-            yield from self._terms(weight, node.expr)
+            yield from self._additive_terms(weight, node.expr)
         else:
             yield weight, node
 
@@ -156,26 +185,36 @@ class RoundedEvaluation(Evaluation):
 
 
 def defined_side(reading: Reading, equality: ConstraintData) -> Node:
-    """Most definitions have the variable on one side, which is taken to be known to a share of its value. Else zero."""
+    """Return the defined variable that is alone on one side of an equality, or 0 if there is none.
+
+    The tolerance with which a defining equality is checked is relative to this value.
+    """
     return next((side for side in equality.expr.args if id(side) in reading.reader.definitions), 0.0)
 
 
 def with_auxiliary_values(reading: Reading, x: Array) -> Array:
-    """The point, with the variables that we added put to suit the others."""
+    """Return a copy of x in which the hidden variables, which the user cannot give, agree with the user's variables.
+
+    Those are the binary indicators of special ordered sets and complementarity conditions, and the auxiliary variable
+    v that replaces g in a market `lower ≤ g ≤ upper ⊥ price`.
+    """
     columns, layout = reading.reader.columns, reading.layout
     x = np.where(reading.game.labels.is_declared, x, reading.game.clip(x))
-    levels = [(market, after) for market, after in pairwise(layout.markets) if market.is_level]
-    if not (levels or layout.sos_constraints or layout.disjunctions):
+    # Such a market is stored as two: one whose price is v, and then one with the imbalance g − v.
+    market_pairs = [(market, following) for market, following in pairwise(layout.markets) if market.is_auxiliary]
+    if not (market_pairs or layout.sos_constraints or layout.disjunctions):
         return x
     value = Evaluation.at(reading, x).value
-    for chosen in (chosen for chosen in layout.sos_constraints if chosen.switches):
-        x[[columns[id(s)] for s in chosen.switches]] = chosen.switch_values(np.array([*map(value, chosen.members)]))
-    for own in layout.disjunctions:
-        x[[columns[id(switch)] for switch in own.switches]] = own.switch_values(value)
-    for market, after in levels:
-        x[columns[id(market.price)]] = np.clip(np.nan_to_num(value(after.imbalance[0])), *market.limits)
+    for sos in layout.sos_constraints:
+        if sos.indicators:
+            x[[columns[id(s)] for s in sos.indicators]] = sos.indicator_values(np.array([*map(value, sos.members)]))
+    for disjunctions in layout.disjunctions:
+        x[[columns[id(s)] for s in disjunctions.indicators]] = disjunctions.indicator_values(value)
+    for market, following in market_pairs:
+        x[columns[id(market.price)]] = np.clip(np.nan_to_num(value(following.imbalance[0])), *market.limits)
     return x
 
 
-def _plain(value: Value) -> float:
+def _as_float(value: Value) -> float:
+    """Return a value without its rounding error, for use in comparisons."""
     return float(Rounded.of(value).value)

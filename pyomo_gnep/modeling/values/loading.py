@@ -1,4 +1,8 @@
-"""The way back: what a result means for the components of the model."""
+"""Map a result back to the Pyomo model: the values of its variables, its duals and its reduced costs.
+
+The model's free variables include the *defined variables*, which no player owns and which equalities determine. They
+are substituted out of the game, so their values are computed here from the others.
+"""
 
 from itertools import compress
 
@@ -15,49 +19,64 @@ from pyomo_gnep.results import GameResult, Status
 
 
 def variable_values(reading: Reading, point: Array) -> list[tuple[VarData, float]]:
-    """The value of every free variable, defined ones included, at a point given in declaration order."""
+    """Pair each free variable of the model with its value, at a point that is given in declaration order.
+
+    Values that are not finite are left out, and so are the hidden variables that reformulations have added.
+    """
     x = reading.game.from_user_order(point)
     variables = reading.variables + reading.defined.variables
     values = x.tolist() + defined_values(reading, x)
-    is_shown = np.isfinite(values)
-    is_shown[: len(x)] &= reading.game.labels.is_declared
-    return list(compress(zip(variables, values), is_shown.tolist()))
+    is_reported = np.isfinite(values)
+    is_reported[: len(x)] &= reading.game.labels.is_declared
+    return list(compress(zip(variables, values), is_reported.tolist()))
 
 
 def defined_values(reading: Reading, x: Array) -> list[float]:
+    """Return the values of the defined variables at a point of the game, in the user's units."""
     return reading.defined.values(reading.with_parameters(x)).tolist() if reading.defined.variables else []
 
 
 def dual_values(reading: Reading, result: GameResult) -> list[tuple[ConstraintData, float]]:
-    """Each constraint that has one price, with that price."""
-    rows = zip(reading.constraints, reading.game.labels.constraints)
-    return [(row, result.prices[name]) for row, name in rows if name in result.prices and row is not None]
+    """Pair each constraint that has a single multiplier, as listed in `result.prices`, with that multiplier."""
+    named = zip(reading.constraints, reading.game.labels.constraints)
+    return [(c, result.prices[name]) for c, name in named if name in result.prices and c is not None]
 
 
 def reduced_costs(reading: Reading, result: GameResult) -> list[tuple[VarData, float]]:
-    """The change in its owner's objective for a unit rise of the bound that a variable is at, where that is known."""
+    """Pair each variable with its reduced cost, where that is known.
+
+    The reduced cost is the derivative of the owner's objective f_k in the bound at which the variable x_i lies. It is
+    ∂f_k/∂x_i − Σ_j λ_kj·∂g_j/∂x_i, where λ_kj is that player's multiplier of the constraint g_j. It is zero for a
+    continuous variable strictly between its bounds.
+    """
     game = reading.game
     if result.x is None or result.status in (Status.not_found, Status.no_equilibrium):
         return []
-    x, (players, rows, _) = game.from_user_order(result.x), entries(game.incidence)
-    paid = [
-        result.players[k].multipliers.get(game.labels.constraints[r], np.nan)
-        for k, r in zip(players.tolist(), rows.tolist())
+    x = game.from_user_order(result.x)
+    # The incidence matrix has an entry (k, j) if constraint j applies to player k.
+    players, constraints, _ = entries(game.incidence)
+    multiplier_values = [
+        result.players[k].multipliers.get(game.labels.constraints[j], np.nan)
+        for k, j in zip(players.tolist(), constraints.tolist())
     ]
     with numerical_settings():
-        multipliers = assemble(players, rows, paid, game.incidence.shape, as_dense=False)
-        rows, columns, slopes = entries(game.constraints.jacobian(x))
-        through_rows = np.bincount(columns, multipliers[game.owner[columns], rows] * slopes, game.n) if len(rows) else 0
-        costs = game.labels.signs[game.owner] * game.costs.gradient(x) - through_rows
-    costs = np.where(game.integer | (x == game.lb) | (x == game.ub), costs, 0.0) + 0.0
-    is_known = game.labels.is_declared & ~game.is_price & np.isfinite(costs)
-    bounded = (row.component for row in reading.constraint_forms if row.component.ctype is pyo.Var)
-    defined = [(variable, result.prices[variable.name]) for variable in bounded if variable.name in result.prices]
-    return list(compress(zip(reading.variables, costs.tolist()), is_known.tolist())) + defined
+        multipliers = assemble(players, constraints, multiplier_values, game.incidence.shape, as_dense=False)
+        rows, columns, derivatives = entries(game.constraints.jacobian(x))
+        constraint_terms = (
+            np.bincount(columns, multipliers[game.owner[columns], rows] * derivatives, game.n) if len(rows) else 0
+        )
+        reduced = game.labels.signs[game.owner] * game.costs.gradient(x) - constraint_terms
+    # Adding zero turns -0.0 into 0.0.
+    reduced = np.where(game.integer | (x == game.lb) | (x == game.ub), reduced, 0.0) + 0.0
+    is_known = game.labels.is_declared & ~game.is_price & np.isfinite(reduced)
+    # The bounds of a defined variable are a constraint of the game, so its reduced cost is the multiplier of that.
+    bounded = (c.component for c in reading.constraint_forms if c.component.ctype is pyo.Var)
+    of_defined = [(variable, result.prices[variable.name]) for variable in bounded if variable.name in result.prices]
+    return list(compress(zip(reading.variables, reduced.tolist()), is_known.tolist())) + of_defined
 
 
 def load(reading: Reading, result: GameResult) -> None:
-    """Put the result's point, if it has one, into the model, and its prices into importing `dual` and `rc` Suffixes."""
+    """Store the result's point, if it has one, in the model, and fill any importing Suffix named `dual` or `rc`."""
     if result.x is None:
         return
     for variable, value in variable_values(reading, result.x):
@@ -65,10 +84,7 @@ def load(reading: Reading, result: GameResult) -> None:
     for variable, expression in reading.layout.auxiliaries:
         variable.set_value(pyo.value(expression, exception=False), skip_validation=True)
     for suffix in reading.layout.suffixes:
-        if (
-            (prices := {"dual": dual_values, "rc": reduced_costs}.get(suffix.local_name))
-            and suffix.active
-            and suffix.import_enabled()
-        ):
+        compute = {"dual": dual_values, "rc": reduced_costs}.get(suffix.local_name)
+        if compute and suffix.active and suffix.import_enabled():
             suffix.clear()
-            suffix.update(pair for pair in prices(reading, result) if lies_in(pair[0], suffix.parent_block()))
+            suffix.update(pair for pair in compute(reading, result) if lies_in(pair[0], suffix.parent_block()))
