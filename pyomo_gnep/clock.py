@@ -1,4 +1,4 @@
-"""The time limit of one solve, and the effort spent on it."""
+"""Track the time limit of one solve and the effort spent on it, and let Ctrl-C end the solve cleanly."""
 
 import math
 import signal
@@ -9,16 +9,20 @@ from contextlib import contextmanager
 
 from .errors import OutOfTime
 
-MS = 1000.0  # a nominal millisecond of work
-MIN_TIME_LIMIT = 1e-3  # seconds; several subsolvers read zero as no limit
-LONGEST_LIMIT = 1e9  # seconds; stands for no limit, since not every subsolver accepts infinity
+# This is one millisecond in the unit of `Clock.work`, which is a nominal microsecond.
+MS = 1000.0
+# A subsolver gets at least this many seconds, since several of them read zero as no limit.
+MIN_TIME_LIMIT = 1e-3
+# This many seconds stand for no limit, since not every subsolver accepts infinity.
+MAX_TIME_LIMIT = 1e9
 
 
 class Clock:
-    """A deadline that Ctrl-C brings forward to now, and a count of the work done.
+    """A deadline, which Ctrl-C brings forward to the present, and a count of the work done.
 
-    Work is counted in nominal microseconds, estimated from sizes and iteration counts. Sharing effort by work and
-    not by seconds makes a search repeatable.
+    Each algorithm adds its own effort to `work`, in nominal microseconds that it estimates from problem sizes and
+    iteration counts. The search divides its effort among its methods by work and not by measured time, which makes it
+    repeatable.
     """
 
     def __init__(self, seconds: float = math.inf) -> None:
@@ -26,7 +30,8 @@ class Clock:
         self.deadline = self.started + seconds
         self.interrupted = False
         self.work = 0.0
-        self._listener: int | None = None  # the thread in which Ctrl-C is ours to handle
+        # This identifies the thread that has installed this clock's handler for Ctrl-C, if one has.
+        self._ctrl_c_thread: int | None = None
 
     @property
     def elapsed(self) -> float:
@@ -34,8 +39,8 @@ class Clock:
 
     @property
     def remaining(self) -> float:
-        """Seconds left, in the range that every subsolver accepts as a limit."""
-        return min(max(self.deadline - time.monotonic(), MIN_TIME_LIMIT), LONGEST_LIMIT)
+        """The number of seconds left, clipped to the range that every subsolver accepts as a time limit."""
+        return min(max(self.deadline - time.monotonic(), MIN_TIME_LIMIT), MAX_TIME_LIMIT)
 
     @property
     def expired(self) -> bool:
@@ -43,23 +48,26 @@ class Clock:
 
     @property
     def handles_ctrl_c(self) -> bool:
-        return self._listener == threading.get_ident()
+        """Whether the calling thread is inside `stopped_by_ctrl_c`, and has installed its signal handler."""
+        return self._ctrl_c_thread == threading.get_ident()
 
     def check(self) -> None:
+        """Raise OutOfTime if the deadline has passed."""
         if self.expired:
             raise OutOfTime
 
     def interrupt(self) -> None:
+        """Make the clock expire now, and record that the user interrupted the solve."""
         self.interrupted = True
         self.deadline = time.monotonic()
 
     def allow(self, seconds: float) -> None:
-        """Set the deadline this far from now."""
+        """Set the deadline to this many seconds from now."""
         self.deadline = time.monotonic() + seconds
 
     @contextmanager
     def at_most(self, seconds: float) -> Iterator[None]:
-        """Bring the deadline forward for the work inside."""
+        """Limit a `with` block to this many seconds. The old deadline is then restored, unless the user interrupted."""
         deadline = self.deadline
         self.deadline = min(deadline, time.monotonic() + seconds)
         try:
@@ -70,7 +78,11 @@ class Clock:
 
     @contextmanager
     def stopped_by_ctrl_c(self) -> Iterator[None]:
-        """Turn the first Ctrl-C into an expiry, so that it cannot strike inside a subsolver. A second one raises."""
+        """Make the first Ctrl-C inside a `with` block expire the clock, so that no exception arises in a subsolver.
+
+        A second Ctrl-C raises KeyboardInterrupt as usual. Nothing is changed outside the main thread, where Python
+        allows no signal handler, or if the program has installed its own.
+        """
         in_main_thread = threading.current_thread() is threading.main_thread()
         if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
             yield
@@ -81,9 +93,9 @@ class Clock:
             self.interrupt()
 
         signal.signal(signal.SIGINT, expire)
-        self._listener = threading.get_ident()
+        self._ctrl_c_thread = threading.get_ident()
         try:
             yield
         finally:
-            self._listener = None
+            self._ctrl_c_thread = None
             signal.signal(signal.SIGINT, signal.default_int_handler)

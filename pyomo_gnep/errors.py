@@ -2,7 +2,7 @@
 
 
 class ModelError(ValueError):
-    """A model or file that cannot be solved as given. The message names the component and the remedy.
+    """Raised for a model or a file that cannot be solved as given. The message names the component and the remedy.
 
     Examples
     --------
@@ -15,8 +15,11 @@ class ModelError(ValueError):
 
 
 class OutOfTime(Exception):
-    """Unwinds the search when its clock has expired. It never reaches the caller."""
+    """Raised to unwind the search when its time limit has passed. It is caught before it reaches the user."""
 
 
 class Unsupported(Exception):
-    """A proof technique cannot express a term, or the data make the term undefined. It never reaches the caller."""
+    """Raised when a method cannot handle an expression, or when the data make the expression undefined.
+
+    It is caught inside the package, which then does without that method, so it never reaches the user.
+    """

@@ -1,24 +1,27 @@
-"""The user's names, as they are given and as they appear in a sentence or a table."""
+"""Helpers for the names of players, variables and constraints: recognising values keyed by name, and printing names."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+# By default, a message lists this many names and counts the others.
 MAX_LISTED_NAMES = 8
-LONGEST_NAME = 48
+# A name with more characters is shortened when it is printed.
+MAX_PRINTED_NAME_LENGTH = 48
 
 
 def is_by_name(given: Any) -> bool:
-    """A pandas Series counts, unless it is numbered."""
+    """Test whether values are keyed by name: a mapping, or a pandas Series whose index consists of strings."""
     is_series = hasattr(given, "items") and all(isinstance(key, str) for key, _ in given.items())
     return isinstance(given, Mapping) or is_series
 
 
 def printable(name: str) -> str:
-    """A name as one short line, without characters that would steer a terminal."""
+    """Return a name as one short line, with spaces in place of control characters that a terminal would act on."""
     name = "".join(character if character.isprintable() else " " for character in name)
-    return name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 3] + "..."
+    return name if len(name) <= MAX_PRINTED_NAME_LENGTH else name[: MAX_PRINTED_NAME_LENGTH - 3] + "..."
 
 
-def listing(names: Sequence[str], most: int = MAX_LISTED_NAMES) -> str:
-    shown = ", ".join(map(printable, names[:most]))
-    return f"{shown} and {len(names) - most} more" if len(names) > most else shown
+def listing(names: Sequence[str], max_count: int = MAX_LISTED_NAMES) -> str:
+    """Join names with commas, as in "a, b, c and 5 more"."""
+    shown = ", ".join(map(printable, names[:max_count]))
+    return f"{shown} and {len(names) - max_count} more" if len(names) > max_count else shown

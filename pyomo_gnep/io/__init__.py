@@ -1,1 +1,1 @@
-"""Readers for games stored in files."""
+"""Readers for games and points that are stored in files, and the writer of results as JSON."""

@@ -1,4 +1,8 @@
-"""Two payoff tables, saved from a spreadsheet."""
+"""Read a two-player game from payoff tables that were saved from a spreadsheet as CSV.
+
+The tables may be in two files, one below the other in one file, or merged into one table with a pair of payoffs in
+each cell. If both have labels, the second table's strategies are reordered to match the first's.
+"""
 
 import re
 import warnings
@@ -10,14 +14,18 @@ from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.arrays import StandaloneGame
 from pyomo_gnep.games.normal_form import normal_form_game
 
-from .csv_cells import Row, decimal_mark, read_rows
-from .csv_table import LABELS, REMEDY, Table, matching, read_table, suspect_edge
+from .csv_cells import Row, infer_decimal_mark, read_rows
+from .csv_table import LABELS, LABELS_ADVICE, PayoffTable, match_labels, read_table, reason_to_suspect_labels
 from .text import FilePath, error_at, quoted, read_text
 
-_NUMBER = r"[-+−–]?(?!0[0-9])[0-9.]+(?:[eE/][-+]?[0-9]+)?"
-_PAIR = re.compile(rf"[(\[]? ?({_NUMBER}) ?[,;] ?({_NUMBER}) ?[)\]]?")
-_BRACKETED = re.compile(rf'(?<!")[(\[] *{_NUMBER} *[,;] *{_NUMBER} *[)\]](?!")')
-_DECIMAL_COMMA = re.compile(r"[-+−]?[0-9]+,[0-9]+")
+# This matches one payoff of a pair. A leading zero is excluded, so that 1,05 or 1,000 is not taken for a pair.
+_PAIR_ENTRY = r"[-+−–]?(?!0[0-9])[0-9.]+(?:[eE/][-+]?[0-9]+)?"
+# This matches a pair of payoffs, such as 3,0 or (3; 0). Groups 1 and 2 are those of players 1 and 2.
+_PAYOFF_PAIR = re.compile(rf"[(\[]? ?({_PAIR_ENTRY}) ?[,;] ?({_PAIR_ENTRY}) ?[)\]]?")
+# This matches a pair in brackets that is not in quotes, so that a CSV parser would split it.
+_UNQUOTED_PAIR = re.compile(rf'(?<!")[(\[] *{_PAIR_ENTRY} *[,;] *{_PAIR_ENTRY} *[)\]](?!")')
+# This matches a pair that could also be one number with a decimal comma.
+_DECIMAL_COMMA_NUMBER = re.compile(r"[-+−]?[0-9]+,[0-9]+")
 
 
 def read_csv(
@@ -37,22 +45,22 @@ def read_csv(
     second : str or path-like, optional
         The table that the column player maximises.
     encoding : str, optional
-        Of a file that is not Unicode, such as "cp1251". By default, Windows-1252.
+        The encoding of a file that is not Unicode, such as "cp1251". The default is Windows-1252.
     decimal : {".", ","}, optional
         The decimal mark, for files in which a number such as 1,250 could be read either way.
     labels : {"none", "rows", "columns", "both"}, optional
-        Which have labels: the rows, in the first column, and the columns, in the first row. It is needed where labels
-        are numbers. Without it, a warning says if some payoffs look like labels.
+        Whether the rows have labels, in the first column, and whether the columns have, in the first row. It is needed
+        where labels are numbers. Without it, a warning is given if some payoffs look like labels.
 
     Returns
     -------
     QuadraticGame
-        The mixed extension, with the players "row" and "column".
+        The mixed extension, whose variables are the strategies' probabilities. The players are "row" and "column".
 
     Raises
     ------
     ModelError
-        If a file cannot be read, or could be read in two ways, with the line and the cause.
+        If a file cannot be read, or could be read in two ways. The message gives the line and the cause.
 
     Examples
     --------
@@ -67,74 +75,85 @@ def read_csv(
     if decimal not in (None, ".", ","):
         raise ModelError(f"decimal is {decimal!r}. Give '.' or ','.")
     if labels not in (None, *LABELS):
-        raise ModelError(f"labels is {labels!r}. {REMEDY}.")
+        raise ModelError(f"labels is {labels!r}. {LABELS_ADVICE}.")
     if second is None:
-        A, B = _both_tables(first, read_text(first, encoding), decimal, labels)
+        A, B = _read_both_tables(first, read_text(first, encoding), decimal, labels)
     else:
-        A, B = (_only_table(path, read_text(path, encoding), decimal, labels) for path in (first, second))
+        A, B = (_read_one_table(path, read_text(path, encoding), decimal, labels) for path in (first, second))
     files = " and ".join(Path(path).name for path in (first, second) if path is not None)
-    orders = [matching(*names) if all(names) else None for names in zip(A.names, B.names)]
-    if (doubt := A.doubt or B.doubt) and (None in orders or (A.values == B.values).all()):
-        raise doubt
+    # For each axis, this reorders B to match A. It is None if labels are missing or do not match.
+    permutations = [match_labels(*pair) if all(pair) else None for pair in zip(A.labels, B.labels)]
+    # Numeric labels are confirmed if the tables agree in them, and yet differ in their payoffs.
+    if (ambiguity := A.ambiguity or B.ambiguity) and (None in permutations or (A.values == B.values).all()):
+        raise ambiguity
     if A.values.shape != B.values.shape:
         raise ModelError(
             f"The tables in {files} have the shapes {A.values.shape} and {B.values.shape}. "
             "In both, give a row for each strategy of the first player and a column for each of the second."
         )
-    strategies, payoffs = [], B.values
-    for axis, (kind, edge) in enumerate((("row", "column"), ("column", "row"))):
-        mine, other, order = A.names[axis], B.names[axis], orders[axis]
-        if mine and other and order is None:
-            odd = next(pair for pair in zip(mine, other) if matching([pair[0]], [pair[1]]) is None)
+    strategies, second_payoffs = [], B.values
+    # The labels of the rows are in the first column, and those of the columns in the first row.
+    for axis, (labelled, holder) in enumerate((("row", "column"), ("column", "row"))):
+        first_labels, second_labels, permutation = A.labels[axis], B.labels[axis], permutations[axis]
+        if first_labels and second_labels and permutation is None:
+            mismatch = next((a, b) for a, b in zip(first_labels, second_labels) if match_labels([a], [b]) is None)
             raise ModelError(
-                f"The tables in {files} label a {kind} {quoted(odd[0])} and {quoted(odd[1])}. "
+                f"The tables in {files} label a {labelled} {quoted(mismatch[0])} and {quoted(mismatch[1])}. "
                 "Give both the same labels, with the first player's strategies as rows."
             )
-        if labels is None and (cause := suspect_edge(A, B, axis)):
-            reading = f"The first {edge} in {files} is read as payoffs, but it looks like labels for the {kind}s"
-            warnings.warn(f"{reading}: {cause}. {REMEDY}.", stacklevel=2)
-        payoffs = payoffs if order is None else payoffs.take(order, axis)
-        strategies.append(mine or other or [""] * A.values.shape[axis])
-    return normal_form_game([A.values, payoffs], ["row", "column"], strategies)
+        if labels is None and (cause := reason_to_suspect_labels(A, B, axis)):
+            warning = f"The first {holder} in {files} is read as payoffs, but it looks like labels for the {labelled}s"
+            warnings.warn(f"{warning}: {cause}. {LABELS_ADVICE}.", stacklevel=2)
+        second_payoffs = second_payoffs if permutation is None else second_payoffs.take(permutation, axis)
+        strategies.append(first_labels or second_labels or [""] * A.values.shape[axis])
+    return normal_form_game([A.values, second_payoffs], ["row", "column"], strategies)
 
 
-def _only_table(path: FilePath, text: str, decimal: str | None, labels: str | None) -> Table:
+def _read_one_table(path: FilePath, text: str, decimal: str | None, labels: str | None) -> PayoffTable:
     rows = read_rows(path, text)
-    return read_table(path, rows, decimal or decimal_mark(path, rows), labels)
+    return read_table(path, rows, decimal or infer_decimal_mark(path, rows), labels)
 
 
-def _both_tables(path: FilePath, text: str, decimal: str | None, labels: str | None) -> list[Table]:
-    """A cell such as 3,5 is a pair only in a file that does not hold two tables."""
+def _read_both_tables(path: FilePath, text: str, decimal: str | None, labels: str | None) -> list[PayoffTable]:
+    """Read both players' tables from one file: as two tables if possible, and otherwise as one table of pairs.
+
+    So a cell such as 3,5 is a pair only in a file that does not hold two tables. If both attempts fail, the error of
+    the first is raised.
+    """
     try:
         rows = read_rows(path, text)
-        mark = decimal or decimal_mark(path, rows)
-        return [read_table(path, half, mark, labels) for half in _halves(path, rows)]
+        mark = decimal or infer_decimal_mark(path, rows)
+        return [read_table(path, table_rows, mark, labels) for table_rows in _split_into_two_tables(path, rows)]
     except ModelError:
-        quoted_pairs = _BRACKETED.sub(r'"\g<0>"', text)
+        with_quoted_pairs = _UNQUOTED_PAIR.sub(r'"\g<0>"', text)
+        # The commas inside the pairs may mislead the inference of the separator, so a space is tried too.
         for separator in (None, " "):
             with suppress(ModelError):
-                if tables := _from_pairs(path, read_rows(path, quoted_pairs, separator), decimal, labels):
+                if tables := _tables_from_pairs(path, read_rows(path, with_quoted_pairs, separator), decimal, labels):
                     return tables
         raise
 
 
-def _from_pairs(path: FilePath, rows: list[Row], decimal: str | None, labels: str | None) -> list[Table]:
-    if not any(_PAIR.fullmatch(cell) for cell in rows[-1].all_cells):
+def _tables_from_pairs(path: FilePath, rows: list[Row], decimal: str | None, labels: str | None) -> list[PayoffTable]:
+    """Split a table with a pair of payoffs in each cell into the two players' tables. Return [] if it is not one."""
+    if not any(_PAYOFF_PAIR.fullmatch(cell) for cell in rows[-1].all_cells):
         return []
     cells = [row.all_cells for row in rows]
-    pairs = [cell for row in cells for cell in row if _PAIR.fullmatch(cell)]
-    could_be_decimals = all(map(_DECIMAL_COMMA.fullmatch, pairs))
+    pairs = [cell for row in cells for cell in row if _PAYOFF_PAIR.fullmatch(cell)]
+    could_be_decimals = all(map(_DECIMAL_COMMA_NUMBER.fullmatch, pairs))
     tables = []
     for player in (1, 2):
-        own = [[pair[player] if (pair := _PAIR.fullmatch(cell)) else cell for cell in row] for row in cells]
-        one = [replace(row, cells=picked, tail="") for row, picked in zip(rows, own)]
-        if _breaks(one) or (could_be_decimals and decimal == ","):
+        player_cells = [[_own_payoff(cell, player) for cell in row] for row in cells]
+        player_rows = [replace(row, cells=row_cells, tail="") for row, row_cells in zip(rows, player_cells)]
+        if _table_breaks(player_rows) or (could_be_decimals and decimal == ","):
             return []
-        # Whatever is no pair is a label.
-        has_side, has_top = not _PAIR.fullmatch(cells[-1][0]), len(cells[0]) > 1 and not _PAIR.fullmatch(cells[0][-1])
-        said = labels or ("both" if has_side and has_top and not one[0].is_heading else None)
-        table = read_table(path, one, ".", said)
-        tables.append(replace(table, doubt=None))
+        # Any cell that is not a pair is a label, even a numeric one, so no ambiguity remains.
+        has_row_labels = not _PAYOFF_PAIR.fullmatch(cells[-1][0])
+        has_column_labels = len(cells[0]) > 1 and not _PAYOFF_PAIR.fullmatch(cells[0][-1])
+        has_numeric_header = has_row_labels and has_column_labels and not player_rows[0].is_heading
+        labels_option = labels or ("both" if has_numeric_header else None)
+        table = read_table(path, player_rows, ".", labels_option)
+        tables.append(replace(table, ambiguity=None))
     if tables[0].values.size != len(pairs):
         return []
     if could_be_decimals and rows[-1].separator == ";" and decimal is None:
@@ -145,19 +164,31 @@ def _from_pairs(path: FilePath, rows: list[Row], decimal: str | None, labels: st
     return tables
 
 
-def _breaks(rows: list[Row]) -> list[int]:
+def _own_payoff(cell: str, player: int) -> str:
+    """Return the entry of player 1 or 2 if the cell is a pair, and otherwise the cell itself."""
+    pair = _PAYOFF_PAIR.fullmatch(cell)
+    return pair[player] if pair else cell
+
+
+def _table_breaks(rows: list[Row]) -> list[int]:
+    """Return the indices of the rows that begin a new table.
+
+    Those are the headings that follow payoffs or, if there are none, the rows that follow payoffs and a blank line.
+    """
     is_heading = [row.is_heading for row in rows]
     after_payoffs = [index for index in range(1, len(rows)) if not is_heading[index - 1]]
     by_headings = [index for index in after_payoffs if is_heading[index]]
     return by_headings or [index for index in after_payoffs if rows[index].line > rows[index - 1].line + 1]
 
 
-def _halves(path: FilePath, rows: list[Row]) -> list[list[Row]]:
-    breaks, remedy = _breaks(rows), "Separate two tables by one blank line or a title, or give two files"
+def _split_into_two_tables(path: FilePath, rows: list[Row]) -> list[list[Row]]:
+    """Return the rows of the first table and of the second. Raise ModelError unless there are exactly two tables."""
+    breaks = _table_breaks(rows)
+    advice = "Separate two tables by one blank line or a title, or give two files"
     if not breaks:
-        pairs = 'or write a pair such as "3,0" in every cell, with the quotes'
-        raise error_at(path, rows[-1].line, f"found 1 payoff table where two are needed. {remedy}, {pairs}")
+        alternative = 'or write a pair such as "3,0" in every cell, with the quotes'
+        raise error_at(path, rows[-1].line, f"found 1 payoff table where two are needed. {advice}, {alternative}")
     if len(breaks) > 1:
         cause = f"found {len(breaks) + 1} payoff tables where two are needed"
-        raise error_at(path, rows[breaks[1]].line, f"{cause}. {remedy}")
+        raise error_at(path, rows[breaks[1]].line, f"{cause}. {advice}")
     return [rows[: breaks[0]], rows[breaks[0] :]]

@@ -1,4 +1,13 @@
-"""Gambit's strategic-game format, in its payoff and its outcome version."""
+"""Read a finite game in Gambit's strategic-game format, .nfg.
+
+A file has the header `NFG 1 R "title" { "player" ... }`, then each player's number of strategies or their names, and
+an optional comment. The payoffs follow in one of two versions:
+
+- The payoff version lists every player's payoff for each strategy profile.
+- The outcome version lists outcomes, each with a payoff for every player, and then the outcome of each profile.
+
+In both, the profiles are ordered so that the first player's strategy changes fastest.
+"""
 
 import math
 import re
@@ -13,8 +22,10 @@ from pyomo_gnep.games.normal_form import normal_form_game, size_problem
 
 from .text import FilePath, error_at, number, quoted, read_text
 
-_TOKEN = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"|[{}"]|[^\s{}"]+', re.DOTALL)
-_COUNT = re.compile(r"[0-9]{1,30}")  # `int` refuses a very long word with an error that names no line
+# A token is a quoted string with backslash escapes, a brace, an unmatched quote, or a run of other visible characters.
+_NFG_TOKEN = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"|[{}"]|[^\s{}"]+', re.DOTALL)
+# The length of an integer is limited here, because `int` rejects a very long one with an error that names no line.
+_NFG_INTEGER = re.compile(r"[0-9]{1,30}")
 
 
 def read_nfg(path: FilePath, encoding: str | None = None) -> StandaloneGame:
@@ -24,7 +35,7 @@ def read_nfg(path: FilePath, encoding: str | None = None) -> StandaloneGame:
     ----------
     path : str or path-like
     encoding : str, optional
-        Of a file that is not Unicode, such as "cp1251". By default, Windows-1252.
+        The encoding of a file that is not Unicode, such as "cp1251". The default is Windows-1252.
 
     Returns
     -------
@@ -34,7 +45,7 @@ def read_nfg(path: FilePath, encoding: str | None = None) -> StandaloneGame:
     Raises
     ------
     ModelError
-        If the file cannot be read, with the line and the cause.
+        If the file cannot be read. The message gives the line and the cause.
 
     Examples
     --------
@@ -51,125 +62,141 @@ def read_nfg(path: FilePath, encoding: str | None = None) -> StandaloneGame:
         raise tokens.error("a strategic-game file begins with 'NFG 1 R'. Export the game from Gambit as .nfg")
     if tokens.take("the version") != "1" or tokens.take("R or D").upper() not in ("R", "D"):
         raise tokens.error("only the header 'NFG 1 R' or 'NFG 1 D' is known")
-    tokens.text("the title")
-    players = tokens.texts("the players' names")
+    tokens.string("the title")
+    players = tokens.strings("the players' names")
     if not players:
         raise tokens.error("the game has no player")
-    strategies = _strategies(tokens, len(players))
-    if tokens.ahead.startswith('"'):
-        tokens.text("the comment")
+    strategies = _read_strategies(tokens, len(players))
+    if tokens.lookahead.startswith('"'):
+        tokens.string("the comment")
     shape = [len(names) for names in strategies]
-    profiles = math.prod(shape)
-    read_payoffs = _by_outcomes if tokens.ahead == "{" else _listed
-    payoffs = read_payoffs(tokens, len(players), profiles)
-    if tokens.ahead:
-        raise tokens.error(f"{quoted(tokens.take(''))} follows the last of the {profiles} strategy profiles")
-    # The first player's strategy changes fastest.
+    profile_count = math.prod(shape)
+    read_payoffs = _read_outcome_version if tokens.lookahead == "{" else _read_payoff_version
+    payoffs = read_payoffs(tokens, len(players), profile_count)
+    if tokens.lookahead:
+        raise tokens.error(f"{quoted(tokens.take(''))} follows the last of the {profile_count} strategy profiles")
+    # The first player's strategy changes fastest, which is Fortran order.
     return normal_form_game([column.reshape(shape, order="F") for column in payoffs.T], players, strategies)
 
 
 class _Tokens:
+    """The tokens of a file, with one token of lookahead.
+
+    Each method that consumes tokens takes a description of what is expected, for use in its error message.
+    """
+
     def __init__(self, path: FilePath, text: str) -> None:
         self._path, self._text = path, text
         self._position = 0
-        self._matches: Iterator[re.Match[str]] = _TOKEN.finditer(text)
+        self._matches: Iterator[re.Match[str]] = _NFG_TOKEN.finditer(text)
         self._next = next(self._matches, None)
 
     @property
-    def ahead(self) -> str:
+    def lookahead(self) -> str:
+        """The next token, which is not consumed. It is empty at the end of the file."""
         return "" if self._next is None else self._next[0]
 
     def error(self, cause: str) -> ModelError:
+        """Return an error that names the line of the last token consumed."""
         return error_at(self._path, self._text.count("\n", 0, self._position) + 1, cause)
 
-    def take(self, wanted: str) -> str:
+    def take(self, description: str) -> str:
+        """Consume and return the next token."""
         if self._next is None:
-            raise self.error(f"the file ends where {wanted} should be")
+            raise self.error(f"the file ends where {description} should be")
         match = self._next
         self._position = match.start()
         self._next = next(self._matches, None)
         return match[0]
 
-    def expect(self, symbol: str, wanted: str) -> None:
-        if (token := self.take(f"'{symbol}' for {wanted}")) != symbol:
-            raise self.error(f"expected '{symbol}' for {wanted}, and found {quoted(token)}")
+    def expect(self, symbol: str, description: str) -> None:
+        """Consume the next token, which must be this symbol."""
+        if (token := self.take(f"'{symbol}' for {description}")) != symbol:
+            raise self.error(f"expected '{symbol}' for {description}, and found {quoted(token)}")
 
-    def text(self, wanted: str) -> str:
-        token = self.take(wanted)
+    def string(self, description: str) -> str:
+        """Consume a quoted string, and return it without its quotes and escapes."""
+        token = self.take(description)
         if len(token) < 2 or not token.startswith('"'):
-            raise self.error(f"expected {wanted} between straight double quotes, and found {quoted(token)}")
+            raise self.error(f"expected {description} between straight double quotes, and found {quoted(token)}")
         return re.sub(r'\\(["\\])', r"\1", token[1:-1])
 
-    def texts(self, wanted: str) -> list[str]:
-        self.expect("{", wanted)
-        found = []
-        while self.ahead != "}":
-            found.append(self.text(f"one of {wanted}"))
+    def strings(self, description: str) -> list[str]:
+        """Consume a list of quoted strings in braces."""
+        self.expect("{", description)
+        strings = []
+        while self.lookahead != "}":
+            strings.append(self.string(f"one of {description}"))
         self.take("}")
-        return found
+        return strings
 
-    def count(self, wanted: str) -> int:
-        token = self.take(wanted)
-        if not _COUNT.fullmatch(token.rstrip(",")):
-            raise self.error(f"expected {wanted}, a whole number, and found {quoted(token)}")
+    def count(self, description: str) -> int:
+        """Consume a nonnegative integer, which a comma may follow."""
+        token = self.take(description)
+        if not _NFG_INTEGER.fullmatch(token.rstrip(",")):
+            raise self.error(f"expected {description}, a whole number, and found {quoted(token)}")
         return int(token.rstrip(","))
 
-    def payoffs(self, wanted: str) -> list[float]:
-        """The numbers in one word. Commas separate them."""
-        token = self.take(wanted)
+    def payoffs(self, description: str) -> list[float]:
+        """Consume one token, and return the numbers in it. Commas separate them."""
+        token = self.take(description)
         values = [number(part) for part in token.split(",") if part]
         if None in values:
-            raise self.error(f"expected {wanted}, and found {quoted(token)}. Write a finite decimal or a fraction")
+            raise self.error(f"expected {description}, and found {quoted(token)}. Write a finite decimal or a fraction")
         return [value for value in values if value is not None]
 
 
-def _strategies(tokens: _Tokens, players: int) -> list[list[str]]:
+def _read_strategies(tokens: _Tokens, player_count: int) -> list[list[str]]:
+    """Return the names of each player's strategies. They are empty strings if the file gives only their number."""
     tokens.expect("{", "the strategies")
-    named = tokens.ahead == "{"
+    has_names = tokens.lookahead == "{"
     labels, counts = [], []
-    while tokens.ahead != "}":
-        labels.append(tokens.texts("the strategies' names") if named else [])
-        counts.append(len(labels[-1]) if named else tokens.count("a number of strategies"))
+    while tokens.lookahead != "}":
+        labels.append(tokens.strings("the strategies' names") if has_names else [])
+        counts.append(len(labels[-1]) if has_names else tokens.count("a number of strategies"))
     tokens.take("}")
-    if len(counts) != players:
-        raise tokens.error(f"there are {players} players, and strategies for {len(counts)}")
+    if len(counts) != player_count:
+        raise tokens.error(f"there are {player_count} players, and strategies for {len(counts)}")
     if (problem := size_problem(counts)) is not None:
         raise tokens.error(problem)
-    return labels if named else [[""] * count for count in counts]
+    return labels if has_names else [[""] * count for count in counts]
 
 
-def _listed(tokens: _Tokens, players: int, profiles: int) -> Array:
+def _read_payoff_version(tokens: _Tokens, player_count: int, profile_count: int) -> Array:
+    """Read the flat list of payoffs, as a matrix with a row for each profile and a column for each player."""
     values: list[float] = []
-    while len(values) < players * profiles:
-        word = tokens.ahead
-        found = tokens.payoffs(f"payoff {len(values) + 1} of {players * profiles}")
-        if len(found) > 1:
+    while len(values) < player_count * profile_count:
+        word = tokens.lookahead
+        parsed = tokens.payoffs(f"payoff {len(values) + 1} of {player_count * profile_count}")
+        # Outside an outcome, a word such as 1,5 could be two payoffs, or one with a decimal comma.
+        if len(parsed) > 1:
             raise tokens.error(
                 f"{quoted(word)} may be one number or several. Use a decimal point, and spaces between payoffs"
             )
-        values += found
-    return np.array(values).reshape(profiles, players)
+        values += parsed
+    return np.array(values).reshape(profile_count, player_count)
 
 
-def _by_outcomes(tokens: _Tokens, players: int, profiles: int) -> Array:
+def _read_outcome_version(tokens: _Tokens, player_count: int, profile_count: int) -> Array:
+    """Read the outcomes and that of each profile, as a matrix with a row for each profile and a column per player."""
     tokens.expect("{", "the outcomes")
-    outcomes = [[0.0] * players]  # outcome 0 pays nothing
-    while tokens.ahead != "}":
+    outcomes = [[0.0] * player_count]  # Outcome 0 is implicit, and pays every player zero.
+    while tokens.lookahead != "}":
         tokens.expect("{", "an outcome")
-        tokens.text("the outcome's name")
+        tokens.string("the outcome's name")
         values: list[float] = []
-        while tokens.ahead != "}":
+        while tokens.lookahead != "}":
             values += tokens.payoffs("a payoff")
         tokens.take("}")
-        if len(values) != players:
+        if len(values) != player_count:
             raise tokens.error(
-                f"outcome {len(outcomes)} has {len(values)} payoffs for {players} players. Commas separate payoffs"
+                f"outcome {len(outcomes)} has {len(values)} payoffs for {player_count} players. Commas separate payoffs"
             )
         outcomes.append(values)
     tokens.take("}")
-    chosen = []
-    for profile in range(profiles):
-        chosen.append(tokens.count(f"the outcome of profile {profile + 1} of {profiles}"))
-        if chosen[-1] >= len(outcomes):
-            raise tokens.error(f"there is no outcome {chosen[-1]}; the last is {len(outcomes) - 1}")
-    return np.array(outcomes)[chosen]
+    outcome_indices = []
+    for profile in range(profile_count):
+        outcome_indices.append(tokens.count(f"the outcome of profile {profile + 1} of {profile_count}"))
+        if outcome_indices[-1] >= len(outcomes):
+            raise tokens.error(f"there is no outcome {outcome_indices[-1]}; the last is {len(outcomes) - 1}")
+    return np.array(outcomes)[outcome_indices]
