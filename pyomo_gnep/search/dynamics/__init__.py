@@ -1,1 +1,1 @@
-"""Sources in which the players take turns to respond."""
+"""Best-response dynamics: methods that seek an equilibrium by letting the players improve their strategies in turn."""

@@ -1,7 +1,14 @@
-"""Source: follow the deviations that the judge finds, one at a time, for games whose best responses are costly.
+"""Improvement paths, as a source of test points for games whose best responses are costly.
 
-After each move the continuous variables are solved for together, so the play need not creep towards them. Every
-response then either moves a player's integers or is a part of the proof. In a game with a potential the path ends.
+After one Gauss-Seidel sweep, a path repeats these steps:
+
+1. Solve the joint first-order conditions for the continuous variables, with the integers fixed.
+2. Yield the point to the certifier, which stops at the first player who gains by deviating.
+3. Move that player to its deviation.
+
+Step 1 spares the many responses by which the continuous variables would creep to their limit. So each response either
+moves a player's integers, or is a part of the proof that the point is an equilibrium. In a game with a potential,
+the path ends.
 """
 
 from collections import Counter
@@ -13,43 +20,52 @@ from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.first_order.monotone import first_order_point
 from pyomo_gnep.search.state import Search
 
-from .gauss_seidel import REVISITS, first_sweep
+from .gauss_seidel import MAX_FACE_VISITS, first_sweep
 
-MOVES = 100  # for each player; a longer path is left to the sources that restart
+# A longer path is abandoned, and the game is left to the methods that restart.
+MAX_PATH_MOVES_PER_PLAYER = 100
 
 
 def improvement_path(search: Search) -> Points:
+    """Yield the points of one path from the starting point."""
     yield from _path_from(search, search.start.copy())
 
 
 def market_paths(search: Search) -> Points:
-    """Taking turns would never move a price, so a game with markets is played along such paths instead."""
+    """Yield the points of a path from the starting point, and then of paths from random points without end.
+
+    This replaces Gauss-Seidel restarts in a game with markets. No player's response moves a market's price, but the
+    first-order conditions include market clearing, so step 1 does.
+    """
     yield from improvement_path(search)
     while True:
         yield from _path_from(search, search.random_point())
 
 
 def _path_from(search: Search, x: Array) -> Points:
+    """Follow a path until no deviation is found, a gain is infinite, or it cycles through its integers and bounds."""
     game, found = search.game, search.found
     yield from first_sweep(search, x)
     visits: Counter[bytes] = Counter()
-    for _ in range(MOVES * game.optimising_players):
+    for _ in range(MAX_PATH_MOVES_PER_PLAYER * game.optimising_players):
+        # The search checks each candidate before it resumes this generator, and leaves the result in `found.latest`.
         found.latest = None
-        yield from _offer(search, x)
+        yield from _candidates_at(search, x)
         verdict = found.latest
         if verdict is None or not verdict.deviators:
             return
         k = verdict.deviators[0]
         x = verdict.x.copy()
         x[game.slices[k]] = verdict.responses[k].y
+        # The player who has just moved is the least likely to gain, so it is checked last.
         search.certifier.first_player = (k + 1) % game.players
-        visits[faces := game.faces(x).tobytes()] += 1
-        if visits[faces] > REVISITS or not np.isfinite(verdict.gains[k]):
+        visits[face := game.faces(x).tobytes()] += 1
+        if visits[face] > MAX_FACE_VISITS or not np.isfinite(verdict.gains[k]):
             return
 
 
-def _offer(search: Search, x: Array) -> Points:
-    """The point with its continuous variables solved for or, if that fails, as it is."""
+def _candidates_at(search: Search, x: Array) -> Points:
+    """Yield x with its continuous variables solved for. If that gives no feasible point, yield x as it is."""
     solved = None if search.game.players == 1 or search.traits.is_integer else first_order_point(search, x)
     if solved is not None:
         yield Candidate(solved.x, solved.multipliers, is_polished=True, stop_at_first_gain=True)

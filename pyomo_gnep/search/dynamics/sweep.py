@@ -28,7 +28,7 @@ POINTWISE_RESPONSE_WORK = 5000.0
 
 
 class SweepResult(NamedTuple):
-    """What the players chose in a sweep."""
+    """The responses of one sweep, and the distance by which they would move each point."""
 
     responses: Array  # Every player's response before damping, in the shape of x.
     residual: Array  # For each point, the 1-norm of the undamped steps. It is zero at a fixed point.
