@@ -1,4 +1,9 @@
-"""The routes to a best response, in the order in which they are tried."""
+"""A player's oracle, which finds its best response and bounds its gain by trying a table of methods in order.
+
+The gain of a strategy is how much the player's cost falls if it alone moves there. Each method is a *route*, which may
+find a strategy and may prove an upper bound on the gain of every strategy. The oracle keeps the best strategy and the
+tightest bound so far. It stops once the two meet within the tolerance, or the bound shows that no gain matters.
+"""
 
 from typing import Any
 
@@ -31,7 +36,7 @@ from pyomo_gnep.responses.routes.heuristic.proximal import ProximalSteps
 from .problem import Problem, Response, merged
 
 ROUTES: tuple[type[Route[Any]], ...] = (
-    # Exact and quick.
+    # These routes use the structure of a problem to solve it exactly and quickly.
     SeparableQuadratic,
     Simplex,
     Knapsack,
@@ -45,12 +50,12 @@ ROUTES: tuple[type[Route[Any]], ...] = (
     FaceEnumeration,
     Cases,
     IndependentParts,
-    # These only find.
+    # These heuristics prove nothing, but they refute most test points at little cost.
     CoordinateSearch,
     BoxDescent,
     ProximalSteps,
     Multistart,
-    # Global searches. The solvers come last, because their bounds are not our own arithmetic.
+    # These search globally. The external solvers come last, because their bounds are not our own arithmetic.
     BoxBranchAndBound,
     IntervalBranchAndBound,
     LagrangianDuality,
@@ -61,43 +66,49 @@ ROUTES: tuple[type[Route[Any]], ...] = (
 
 
 class Oracle:
-    """One player's routes."""
+    """The routes of one player. Each is built when it is first needed, and is then kept."""
 
     def __init__(self, player: Player) -> None:
         self.player = player
         self._routes: dict[type, Route[Any] | None] = {}
 
     def for_player(self, player: Player) -> "Oracle":
+        """Return a new oracle, for a route that has reduced its problem to another and cannot import this class."""
         return Oracle(player)
 
     def respond(self, problem: Problem) -> Response | None:
-        """Try the routes until one settles the gain. None if no search succeeded, which leaves the gain unknown."""
+        """Try the routes until one settles the gain. Return None if all fail, which leaves the gain unknown.
+
+        The costly routes run only if the problem grants time. The heuristics are skipped if it has a known response.
+        """
         self.player.clock.work += 50
         best = problem.known
-        for kind in ROUTES:
-            if (kind.is_costly and not problem.seconds) or (problem.known is not None and not kind.proof):
+        for route_class in ROUTES:
+            if (route_class.is_costly and not problem.seconds) or (problem.known is not None and not route_class.proof):
                 continue
-            if (route := self._route(kind)) is not None:
+            if (route := self._route(route_class)) is not None:
                 best = merged(best, route.respond(problem, best), problem.contradiction_margin(best))
                 if best is not None and problem.is_settled_by(best):
                     break
         return best
 
     def find(self, problem: Problem) -> Response | None:
+        """Return the best strategy that the heuristics find from `problem.starts`, or None if they find none."""
         best = None
-        for kind in ROUTES:
-            if not kind.proof and (route := self._route(kind)) is not None:
+        for route_class in ROUTES:
+            if not route_class.proof and (route := self._route(route_class)) is not None:
                 best = better(best, route.respond(problem, best))
         return best
 
     def batched_response(self, constraint_units: Array) -> BatchedResponse | None:
         """Return the first batched response that a route offers for this player, or None if no route does."""
-        for kind in ROUTES:
-            if (batched := kind.batched_response(self.player, constraint_units)) is not None:
+        for route_class in ROUTES:
+            if (batched := route_class.batched_response(self.player, constraint_units)) is not None:
                 return batched
         return None
 
-    def _route(self, kind: type[Route[Any]]) -> Route[Any] | None:
-        if kind not in self._routes:
-            self._routes[kind] = kind(self.player, self) if kind.takes(self.player) else None
-        return self._routes[kind]
+    def _route(self, route_class: type[Route[Any]]) -> Route[Any] | None:
+        """Return the player's instance of this route, or None if the route does not apply to it."""
+        if route_class not in self._routes:
+            self._routes[route_class] = route_class(self.player, self) if route_class.takes(self.player) else None
+        return self._routes[route_class]

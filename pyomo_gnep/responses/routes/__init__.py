@@ -1,1 +1,1 @@
-"""The routes: each is one method of finding a best response, and most also prove a bound on its gain."""
+"""The routes. Each is one method of finding a best response, and most also bound how far the player's cost can fall."""

@@ -1,1 +1,1 @@
-"""Routes that use a problem's structure to solve it exactly and quickly."""
+"""Best-response methods that use a problem's structure to solve it exactly and quickly."""

@@ -6,7 +6,7 @@ variables, and S only on which variables are free. Its cost is
 
     ½b'Qb + c'b + ½c'Sc.
 
-The minimiser is the cheapest of those points that lies in the box. No bound rests on it, so the costs are compared in
+The minimiser is the cheapest of those points that lies in the box. It serves no proof, so the costs are compared in
 single precision, which is quicker.
 """
 

@@ -5,8 +5,8 @@ With small integer weights w, the usual dynamic program over the capacity applie
 
     V(r) ← max(V(r), V(r − w_i) + v_i),        r = w_i, ..., capacity,
 
-where v_i is the decrease in cost from taking it, and V has a column for each cost vector. No bound rests on the
-result, so single precision will do.
+where v_i is the decrease in cost from taking it, and V has a column for each cost vector. The result serves no
+proof, so single precision will do.
 """
 
 import numpy as np

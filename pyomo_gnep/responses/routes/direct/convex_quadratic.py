@@ -1,4 +1,13 @@
-"""Route: a convex quadratic program, by any solver whose answer our own residual bound confirms."""
+"""The best response of a player whose problem is a convex quadratic program.
+
+The program is written in the step δ from the current strategy: minimise g'δ + ½δ'Qδ subject to the linear constraints
+and the bounds. Solvers are tried in turn, and none is trusted. An answer is accepted once the KKT residual at its point
+and multipliers bounds the remaining decrease within the tolerance (responses/kkt_residual.py). If none is, the route
+looks for an unbounded ray: a feasible direction d with Qd = 0 and g'd < 0.
+
+Q need be convex only on the null space of the equalities. It is then replaced by a semidefinite matrix that agrees
+with it there.
+"""
 
 import numpy as np
 
@@ -12,10 +21,13 @@ from pyomo_gnep.subsolvers.daqp import solve_dense
 from pyomo_gnep.subsolvers.highs import descent_ray, solve_linear
 from pyomo_gnep.subsolvers.piqp import solve_sparse
 
-DENSE_SOLVER_LIMIT = 300  # variables
+# A player with more variables than this goes to the sparse solver only.
+MAX_DENSE_RESPONSE_VARIABLES = 300
 
 
 class ConvexQuadratic(Route[QuadraticPlayer]):
+    """A linear or quadratic programming solve with a duality bound, for a continuous convex quadratic player."""
+
     proof = "convex duality"
 
     @staticmethod
@@ -23,41 +35,48 @@ class ConvexQuadratic(Route[QuadraticPlayer]):
         return isinstance(player, QuadraticPlayer) and player.is_convex
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
-        player, accuracy = self.player, problem.accuracy
+        player, accuracy, A = self.player, problem.accuracy, self.player.A
         assert player.convexified is not None
-        (Q, modulus), A = player.convexified, player.A
-        origin = problem.y if Q is player.Q else self._on_equalities(problem)
-        now, slope = A @ origin, problem.gradient + player.Q @ (origin - problem.y)
-        limits = (problem.lower - now, problem.upper - now, player.lb - origin, player.ub - origin)
-        solvers = [solve_dense, solve_sparse] if is_dense(Q) and len(Q) <= DENSE_SOLVER_LIMIT else [solve_sparse]
+        Q, modulus = player.convexified
+        # A replaced Hessian agrees with the true one only between points that meet the equalities.
+        origin = problem.y if Q is player.Q else self._projected_on_equalities(problem)
+        values = A @ origin
+        gradient = problem.gradient + player.Q @ (origin - problem.y)
+        limits = (problem.lower - values, problem.upper - values, player.lb - origin, player.ub - origin)
+        is_small = is_dense(Q) and len(Q) <= MAX_DENSE_RESPONSE_VARIABLES
+        solvers = [solve_dense, solve_sparse] if is_small else [solve_sparse]
         if not player.nonzeros:
             solvers.insert(0, solve_linear)
-        unit, unproved = max(accuracy.unit, accuracy.tol * max_norm(accuracy.curvature * accuracy.size)), None
+        # The solvers get the cost divided by this. The second term keeps Q in range where the payoff is near zero.
+        scale = max(accuracy.unit, accuracy.tol * max_norm(accuracy.curvature * accuracy.size))
+        unproved = None
         for solver in solvers:
-            solution = solver(Q / unit, slope / unit, A, limits, player.clock)
+            solution = solver(Q / scale, gradient / scale, A, limits, player.clock)
             found = None if solution is None else player.deviation(problem, origin + solution.x)
             if solution is None or found is None:
                 if solver is solvers[0] and player.is_proved_infeasible(problem):
                     return problem.infeasible(self.proof)
                 continue
-            rows, box = (A, A @ found.y, solution.multipliers * unit), (player.lb, player.ub)
-            gap = residual_bound(problem, found, slope + Q @ (found.y - origin), *rows, box, modulus)
+            new_gradient, multipliers = gradient + Q @ (found.y - origin), solution.multipliers * scale
+            bounds = player.lb, player.ub
+            gap = residual_bound(problem, found, new_gradient, A, A @ found.y, multipliers, bounds, modulus)
             if problem.is_settled_by(proved := found.proved(self.proof, gap)):
                 return proved
             unproved = better(unproved, found)
-        ray = descent_ray(Q, slope / (max_norm(slope) or 1.0), A, limits, player.clock)
-        is_endless = (
-            ray is not None and slope @ ray < -accuracy.gradient_error @ np.abs(ray) and player.is_flat_along(ray)
+        ray = descent_ray(Q, gradient / (max_norm(gradient) or 1.0), A, limits, player.clock)
+        # The descent along the ray must exceed what the error in the gradient could explain.
+        is_unbounded = (
+            ray is not None and gradient @ ray < -accuracy.gradient_error @ np.abs(ray) and player.is_flat_along(ray)
         )
         start = player.deviation(problem, problem.y) or unproved
-        return (
-            player.unbounded_response(problem, start.y, ray) if is_endless and ray is not None and start else unproved
-        )
+        if is_unbounded and ray is not None and start:
+            return player.unbounded_response(problem, start.y, ray)
+        return unproved
 
-    def _on_equalities(self, problem: Problem) -> Array:
-        """The convex matrix agrees with the true one only between points that meet the equalities."""
+    def _projected_on_equalities(self, problem: Problem) -> Array:
+        """Return the current strategy after the shortest step in its free variables that meets the equalities."""
         player, y = self.player, self.player.clip(problem.y)
-        equal, free = problem.lower == problem.upper, player.lb < player.ub
-        A = dense(player.A[equal])
-        y[free] += np.linalg.lstsq(A[:, free], problem.upper[equal] - A @ y, rcond=None)[0]
+        is_equality, is_free = problem.lower == problem.upper, player.lb < player.ub
+        A = dense(player.A[is_equality])
+        y[is_free] += np.linalg.lstsq(A[:, is_free], problem.upper[is_equality] - A @ y, rcond=None)[0]
         return y

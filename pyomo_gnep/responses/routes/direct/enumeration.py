@@ -1,4 +1,8 @@
-"""Routes: try every strategy of a small finite set, whatever the functions."""
+"""The best response of a player with a small finite strategy set, by evaluating every strategy.
+
+There is one method for any nonlinear functions, and a quicker one for a quadratic cost. Both compare the best
+strategies a second time by differences of costs, since the costs themselves may be too large to show which is lower.
+"""
 
 from functools import cached_property
 
@@ -14,53 +18,64 @@ from pyomo_gnep.responses.problem import Problem, Response
 from pyomo_gnep.responses.routes.base import Route
 from pyomo_gnep.thresholds import ROUNDING_ERROR
 
-MOST_VARIABLES = 20  # with more, even binaries have too many strategies
-MOST_OPERATIONS = 2_000_000  # strategies times the steps of evaluating one; some tens of milliseconds
+# With more variables than this, even binaries have too many strategies.
+MAX_ENUMERATION_VARIABLES = 20
+# This limits the strategies times the operations in evaluating one, to some tens of milliseconds.
+MAX_ENUMERATION_OPERATIONS = 2_000_000
 
 
 class Enumeration(Route[NonlinearPlayer]):
+    """Enumeration for a nonlinear player whose free variables are all integers."""
+
     proof = "enumeration"
 
     @staticmethod
     def takes(player: Player) -> bool:
         is_finite = bool((player.integer | (player.lb == player.ub)).all())
-        return isinstance(player, NonlinearPlayer) and is_finite and len(player.lb) <= MOST_VARIABLES
+        return isinstance(player, NonlinearPlayer) and is_finite and len(player.lb) <= MAX_ENUMERATION_VARIABLES
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
-        player, steps = self.player, self.player.formulas.tape.steps
-        Y = player.bounding_box(problem).lattice(MOST_OPERATIONS // steps)
+        player, operations = self.player, self.player.formulas.tape.steps
+        Y = player.bounding_box(problem).lattice(MAX_ENUMERATION_OPERATIONS // operations)
         if Y is None:
             return None
-        player.clock.work += steps * (10 + Y.shape[1] / 50)
+        player.clock.work += operations * (10 + Y.shape[1] / 50)
         Y = Y[:, player.satisfies_constraints(problem, Y)]
-        terms, _, is_unsure = player.formulas.rounded(Rounded(Y), problem.rivals)
+        # A strategy whose cost is undefined is not available. But if a NaN may be an overflow, nothing is proved.
+        terms, _, may_be_overflow = player.formulas.rounded(Rounded(Y), problem.rivals)
         costs = terms.value.sum(axis=0)
         defined = np.flatnonzero(costs < np.inf)
         if not len(defined):
-            return None if is_unsure else problem.infeasible(self.proof)
-        # A large term that the best strategies share would drown their differences in the sums.
-        leader = terms[:, [defined[costs[defined].argmin()]]]
-        advances = decrease(leader, terms[:, defined])
-        y = Y[:, defined[np.nan_to_num(advances.value - advances.error).argmax()]]
+            return None if may_be_overflow else problem.infeasible(self.proof)
+        # A large term that the best strategies share would hide their differences in the sums. So each strategy is
+        # compared term by term with the apparent best, and the one whose advantage is surely the largest wins.
+        apparent_best = terms[:, [defined[costs[defined].argmin()]]]
+        advantages = decrease(apparent_best, terms[:, defined])
+        y = Y[:, defined[np.nan_to_num(advantages.value - advantages.error).argmax()]]
         response = Response(y, player.gain(problem, y))
-        return response if is_unsure else response.proved(self.proof)
+        return response if may_be_overflow else response.proved(self.proof)
 
 
 class QuadraticEnumeration(Route[QuadraticPlayer]):
-    """The strategies are listed once, with their quadratic terms, so that a response costs one product."""
+    """Enumeration for an integer player with the cost ½y'Qy + c'y, in which only c depends on the rivals.
+
+    The strategies are listed once, with their values of ½y'Qy, so that a response costs one matrix product.
+    """
 
     proof = "enumeration"
-    _feasible: tuple[bytes, Array, Array] | None = None  # for the last limits on the rows
+    # The last limits of the constraints as a key, the strategies that meet them, and their values of ½y'Qy.
+    _feasible: tuple[bytes, Array, Array] | None = None
 
     @staticmethod
     def takes(player: Player) -> bool:
         if not isinstance(player, QuadraticPlayer) or not player.integer.all() or (player.lb > player.ub).any():
             return False
-        most = min(MAX_TABLE_ENTRIES, MAX_TOTAL_TABLE_ENTRIES // player.player_count)
-        return bool(np.prod(player.ub - player.lb + 1) * max(len(player.lb), player.linear_count / 4) <= most)
+        max_entries = min(MAX_TABLE_ENTRIES, MAX_TOTAL_TABLE_ENTRIES // player.player_count)
+        return bool(np.prod(player.ub - player.lb + 1) * max(len(player.lb), player.linear_count / 4) <= max_entries)
 
     @cached_property
     def _table(self) -> tuple[Array, Array]:
+        """All strategies within the bounds, as columns, and their values of ½y'Qy."""
         player = self.player
         Y = Boxes.from_bounds(player.lb, player.ub, player.integer).lattice(MAX_TABLE_ENTRIES)
         assert Y is not None
@@ -70,18 +85,19 @@ class QuadraticEnumeration(Route[QuadraticPlayer]):
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
         player, key = self.player, problem.lower.tobytes() + problem.upper.tobytes()
         if self._feasible is None or self._feasible[0] != key:
-            Y, squares = self._table
+            Y, quadratic_terms = self._table
             player.clock.work += Y.shape[1] * player.linear_count / 40
             is_feasible = player.satisfies_constraints(problem, Y)
-            self._feasible = key, Y.compress(is_feasible, axis=1), squares[is_feasible]
-        _, Y, squares = self._feasible
-        if not len(squares):
+            self._feasible = key, Y.compress(is_feasible, axis=1), quadratic_terms[is_feasible]
+        _, Y, quadratic_terms = self._feasible
+        if not len(quadratic_terms):
             return problem.infeasible(self.proof)
         player.clock.work += 50 + Y.size / 1000
-        costs = (problem.gradient - player.Q @ problem.y) @ Y + squares
-        # Those sums may cancel, so the strategies that come near the least are compared again from where it stands.
-        reach = np.maximum(np.maximum(-player.lb, player.ub), np.abs(problem.y))
-        error = len(reach) * ROUNDING_ERROR * reach @ (np.abs(problem.gradient) + 2 * abs(player.Q) @ reach)
-        near = Y.compress(costs <= costs.min() + 2 * error, axis=1)
-        y = near[:, player.costs(problem, near).argmin()].copy()
+        costs = (problem.gradient - player.Q @ problem.y) @ Y + quadratic_terms
+        # Those sums may cancel. So the strategies within rounding error of the least cost are compared again, by the
+        # change in cost from the current strategy.
+        magnitude = np.maximum(np.maximum(-player.lb, player.ub), np.abs(problem.y))
+        error = len(magnitude) * ROUNDING_ERROR * magnitude @ (np.abs(problem.gradient) + 2 * abs(player.Q) @ magnitude)
+        nearly_best = Y.compress(costs <= costs.min() + 2 * error, axis=1)
+        y = nearly_best[:, player.costs(problem, nearly_best).argmin()].copy()
         return Response(y, player.gain(problem, y), 0.0, self.proof)

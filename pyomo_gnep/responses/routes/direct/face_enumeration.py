@@ -1,4 +1,17 @@
-"""Route: a small quadratic program, perhaps with integers, by its table of faces and its endless directions."""
+"""The global best response of a small quadratic player, which may be nonconvex and have integers, by listing faces.
+
+If the minimum of ½y'Qy + c'y over a polyhedron is attained, it is attained at the stationary point of some face.
+players/face_table.py lists those points, and the cheapest feasible one is the best response.
+
+On an unbounded polyhedron, the route first checks that the minimum is attained. By Eaves's theorem it is, unless some
+recession direction d (one along which a feasible point stays feasible for ever) has
+
+- negative curvature, d'Qd < 0; or
+- zero curvature, and a negative derivative (Qy + c)'d at some feasible y.
+
+The directions to test come from a second table of faces, which minimises d'Qd over the recession directions with
+|d_i| ≤ 1. For each flat one, a linear program minimises the derivative over y.
+"""
 
 from functools import cached_property
 
@@ -16,6 +29,8 @@ from .batched_faces import BatchedFaces
 
 
 class FaceEnumeration(Route[QuadraticPlayer]):
+    """Face enumeration, for a quadratic player with few enough faces."""
+
     proof = "face enumeration"
 
     @staticmethod
@@ -24,6 +39,7 @@ class FaceEnumeration(Route[QuadraticPlayer]):
 
     @classmethod
     def batched_response(cls, player: Player, constraint_units: Array) -> BatchedFaces | None:
+        """Offer a batched response if the feasible set is a bounded box."""
         is_box = not player.linear_count and len(player.lb) > 0 and np.isfinite(player.ub - player.lb).all()
         if not isinstance(player, QuadraticPlayer) or not is_box or player.faces is None:
             return None
@@ -31,50 +47,51 @@ class FaceEnumeration(Route[QuadraticPlayer]):
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
         player = self.player
-        if self._recession is None:
+        if self._recession_directions is None:
             return None
-        falling, flat_rays = self._recession
-        if falling.any():
-            return player.unbounded_response(problem, problem.y, falling)
+        concave_ray, flat_rays = self._recession_directions
+        if concave_ray.any():
+            return player.unbounded_response(problem, problem.y, concave_ray)
         if player.faces is None:
             return None
-        # By Eaves's theorem the minimum is attained unless the cost falls along a flat ray from some feasible point.
         for ray in flat_rays.T:
+            # Find the feasible point at which the derivative along this ray is least.
             program = LinearProgram(player.A, problem.lower, problem.upper, player.lb, player.ub, player.clock)
             solution = program.minimise(player.Q @ ray / (max_norm(player.Q @ ray) or 1.0))
             if solution is None:
-                return self._diagonal_escape(problem, ray) if program.is_unbounded else None
+                return self._combined_ray_response(problem, ray) if program.is_unbounded else None
             change = player.Q @ (solution.x - problem.y)
             error = problem.accuracy.gradient_error + SOLVE_ERROR * (np.abs(problem.gradient) + np.abs(change))
             if (problem.gradient + change) @ ray < -error @ np.abs(ray):
-                whole = (solution.x == np.round(solution.x))[player.integer].all()
-                return player.unbounded_response(problem, solution.x, ray) if whole else None
-        return self._best_point(problem)
+                is_integral = (solution.x == np.round(solution.x))[player.integer].all()
+                return player.unbounded_response(problem, solution.x, ray) if is_integral else None
+        return self._best_stationary_point(problem)
 
-    def _best_point(self, problem: Problem) -> Response | None:
-        player, table = self.player, self.player.faces
+    def _best_stationary_point(self, problem: Problem) -> Response | None:
+        """Return the cheapest feasible point of the table, or None if rounding error may have lost the minimiser."""
+        player, accuracy, table = self.player, problem.accuracy, self.player.faces
         assert table is not None
         player.clock.work += table.size / 200
         points = table.points(problem.gradient - player.Q @ problem.y, problem.lower, problem.upper)
         if len(problem.lower):
             points = points.compress(player.satisfies_constraints(problem, points), axis=1)
         if not points.size:
-            return (
-                problem.infeasible(self.proof) if player.integer.all() or player.is_proved_infeasible(problem) else None
-            )
+            is_infeasible = player.integer.all() or player.is_proved_infeasible(problem)
+            return problem.infeasible(self.proof) if is_infeasible else None
         y = points[:, player.costs(problem, points).argmin()].copy()
         response = Response(y, player.gain(problem, y), 0.0, self.proof)
-        # Staying put gains nothing, so a list whose best is worse than that has lost a face to rounding.
-        if (
-            response.gain
-            < -problem.contradiction_margin(None) - SOLVE_ERROR * problem.accuracy.size @ problem.accuracy.curvature
-        ):
-            return None if player.deviation(problem, problem.y) else response
+        # If the current strategy is feasible and cheaper than every listed point, a face was lost to rounding error.
+        min_gain = -problem.contradiction_margin(None) - SOLVE_ERROR * accuracy.size @ accuracy.curvature
+        if response.gain < min_gain and player.deviation(problem, problem.y):
+            return None
         return response
 
     @cached_property
-    def _recession(self) -> tuple[Array, Array] | None:
-        """An endless direction of negative curvature or zero, and as columns those with none. None if too many."""
+    def _recession_directions(self) -> tuple[Array, Array] | None:
+        """A recession direction of negative curvature, and a matrix whose columns are those of zero curvature.
+
+        The first is the zero vector if there is none. The value is None if there are too many faces to tell.
+        """
         player, n = self.player, len(self.player.lb)
         lb, ub = recession_limits(player.lb, player.ub, 1.0)
         if (lb == ub).all():
@@ -85,19 +102,24 @@ class FaceEnumeration(Route[QuadraticPlayer]):
             return None
         rays = table.points(np.zeros(n), lower, upper)
         rays[np.abs(rays) < SOLVE_ERROR] = 0.0
-        values, room = player.A @ rays, SOLVE_ERROR * (abs(player.A) @ np.abs(rays))
-        is_endless = ((values >= lower[:, None] - room) & (values <= upper[:, None] + room)).all(axis=0)
-        rays = rays[:, is_endless & (np.abs(rays).max(axis=0) > 0.5)]
+        values, tol = player.A @ rays, SOLVE_ERROR * (abs(player.A) @ np.abs(rays))
+        is_feasible = ((values >= lower[:, None] - tol) & (values <= upper[:, None] + tol)).all(axis=0)
+        # A nonzero stationary point has an entry at ±1, so a shorter one is the origin.
+        rays = rays[:, is_feasible & (np.abs(rays).max(axis=0) > 0.5)]
         curvatures, error = player.curvatures(rays)
-        falling = rays[:, (curvatures + error).argmin()] if (curvatures < -error).any() else np.zeros(n)
-        return falling, rays[:, np.abs(curvatures) <= error]
+        concave_ray = rays[:, (curvatures + error).argmin()] if (curvatures < -error).any() else np.zeros(n)
+        return concave_ray, rays[:, np.abs(curvatures) <= error]
 
-    def _diagonal_escape(self, problem: Problem, ray: Array) -> Response | None:
-        """The slope along a flat ray falls without bound as the strategy moves in another endless direction."""
+    def _combined_ray_response(self, problem: Problem, ray: Array) -> Response | None:
+        """Return an unbounded response, given a flat ray d along which the derivative has no lower bound.
+
+        Some recession direction e then has e'Qd < 0, so d + te has negative curvature for small t > 0. If e'Qe > 0,
+        that curvature is least at t = −e'Qd / e'Qe. None means that no such e was found.
+        """
         player, Q = self.player, self.player.Q
         limits = (problem.lower, problem.upper, player.lb, player.ub)
         other = descent_ray(0 * Q, Q @ ray / max_norm(Q @ ray), player.A, limits, player.clock)
         if other is None:
             return None
-        share = min(1.0, -(other @ Q @ ray) / max(other @ Q @ other, np.finfo(float).tiny))
-        return player.unbounded_response(problem, problem.y, ray + share * other)
+        t = min(1.0, -(other @ Q @ ray) / max(other @ Q @ other, np.finfo(float).tiny))
+        return player.unbounded_response(problem, problem.y, ray + t * other)

@@ -1,4 +1,11 @@
-"""Route: a nonlinear player who already meets its first-order conditions may need no solve."""
+"""A proof, with no solve, that a nonlinear player who meets its KKT conditions is already at a best response.
+
+If the player's Lagrangian stays above its tangent at the current strategy, then by weak duality the KKT residual bounds
+how far its cost can fall (responses/kkt_residual.py). That holds if the problem is convex, if the Lagrangian is, or if
+the Lagrangian is separable and interval arithmetic confirms it for each term (proofs/lagrangian.py).
+
+The certifier makes the same proof for all convex quadratic players at once, and in a large game for the separable ones.
+"""
 
 import numpy as np
 
@@ -12,7 +19,7 @@ from pyomo_gnep.thresholds import ZERO_RESIDUAL_SHARE
 
 
 class KKTPoint(Route[NonlinearPlayer]):
-    """The judge does the same for all convex quadratic players at once, and in a large game for the separable ones."""
+    """The KKT residual at the current strategy and the given multipliers, for a continuous nonlinear player."""
 
     proof = "KKT residual"
 
@@ -21,15 +28,17 @@ class KKTPoint(Route[NonlinearPlayer]):
         return isinstance(player, NonlinearPlayer) and not player.integer.any()
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
-        player, most = self.player, ZERO_RESIDUAL_SHARE * problem.accuracy.allowance
-        staying = player.deviation(problem, problem.y)
-        if staying is None or staying.gain:
+        player, max_gap = self.player, ZERO_RESIDUAL_SHARE * problem.accuracy.allowance
+        current = player.deviation(problem, problem.y)
+        # A nonzero gain means that the strategy had to be moved to make it feasible, or that its cost is undefined.
+        if current is None or current.gain:
             return None
-        prices = np.zeros(len(problem.lower)) if problem.multipliers is None else problem.multipliers
-        gap = player.residual_bound(problem, staying, prices)
-        if not gap <= most:
+        multipliers = np.zeros(len(problem.lower)) if problem.multipliers is None else problem.multipliers
+        gap = player.residual_bound(problem, current, multipliers)
+        if not gap <= max_gap:
             return None
-        if not (player.is_convex_at(problem) or lagrangian.is_convex(player, problem, prices)):
-            is_small = IntervalBranchAndBound.takes(player)  # then a scan refutes most points sooner
-            gap = np.inf if is_small else lagrangian.separable_bound(player, problem, staying, prices, gap)
-        return staying.proved(self.proof, gap) if gap <= most else None
+        if not (player.is_convex_at(problem) or lagrangian.is_convex(player, problem, multipliers)):
+            # For a player with few variables, a grid search refutes most points sooner than the separable proof fails.
+            is_small = IntervalBranchAndBound.takes(player)
+            gap = np.inf if is_small else lagrangian.separable_bound(player, problem, current, multipliers, gap)
+        return current.proved(self.proof, gap) if gap <= max_gap else None

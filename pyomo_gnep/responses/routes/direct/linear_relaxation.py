@@ -1,4 +1,8 @@
-"""Route: a linear program whose optimum happens to be whole, as it always is for a path, a flow or an assignment."""
+"""The best response of an integer player with a linear cost, where the linear relaxation has an integral optimum.
+
+That is always so for a shortest path, a network flow or an assignment. The solver is not trusted: weak duality at its
+multipliers (algebra/duality.py) bounds how much cheaper any strategy can be.
+"""
 
 from functools import cached_property
 
@@ -13,12 +17,15 @@ from pyomo_gnep.responses.routes.base import Route
 from pyomo_gnep.subsolvers.highs import LinearProgram
 from pyomo_gnep.thresholds import FEASIBILITY_TOL, LP_RELAXATION_GAP, ROUNDING_ERROR
 
-PATIENCE = 2  # failures beyond the successes, after which the relaxation is not tried again
+# Once the failures outnumber the successes by this many, the relaxation is not tried again for the player.
+MAX_EXCESS_RELAXATION_FAILURES = 2
 
 
 class LinearRelaxation(Route[QuadraticPlayer]):
+    """The linear relaxation, for a player with integers, a linear cost and linear constraints."""
+
     proof = "linear relaxation"
-    _credit = PATIENCE
+    _failures_left = MAX_EXCESS_RELAXATION_FAILURES
 
     @staticmethod
     def takes(player: Player) -> bool:
@@ -31,29 +38,30 @@ class LinearRelaxation(Route[QuadraticPlayer]):
         return LinearProgram(player.A, *player.limits, player.lb, player.ub, player.clock)
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
-        if self._credit <= 0:
+        if self._failures_left <= 0:
             return None
-        response = self._solved(problem)
-        self._credit += 1 if response is not None else -1
+        response = self._solve(problem)
+        self._failures_left += 1 if response is not None else -1
         return response
 
-    def _solved(self, problem: Problem) -> Response | None:
-        player, unit = self.player, max_norm(problem.gradient) or 1.0
+    def _solve(self, problem: Problem) -> Response | None:
+        """Return the optimum of the relaxation, or None unless it is integral, feasible and tightly bounded."""
+        player, scale = self.player, max_norm(problem.gradient) or 1.0
         self._program.set_limits(problem.lower, problem.upper, player.lb, player.ub)
-        solution = self._program.minimise(problem.gradient / unit)
+        solution = self._program.minimise(problem.gradient / scale)
         if solution is None or max_norm(player.clip(solution.x) - solution.x) > FEASIBILITY_TOL:
             return None
         if (found := player.deviation(problem, solution.x)) is None:
             return None
-        # Weak duality at the solver's prices, however well it solved.
-        prices = sign_feasible(solution.multipliers * unit, problem.lower, problem.upper)
-        terms = np.abs(problem.gradient) + np.abs(prices) @ abs(player.A)
+        multipliers = sign_feasible(solution.multipliers * scale, problem.lower, problem.upper)
+        # The rounding error of each reduced cost is proportional to the magnitude of its terms.
+        magnitudes = np.abs(problem.gradient) + np.abs(multipliers) @ abs(player.A)
         steps = feasible_steps(found.y, player.lb, player.ub)
         changes = feasible_changes(player.A @ found.y, problem.lower, problem.upper)
         bound = dual_bound(
-            problem.gradient, player.A, prices, steps, changes, unbounded_zero_tol=ROUNDING_ERROR * terms
+            problem.gradient, player.A, multipliers, steps, changes, unbounded_zero_tol=ROUNDING_ERROR * magnitudes
         )
         gap = float(bound.total)
-        error = ROUNDING_ERROR * terms @ np.minimum(np.abs(found.y), found.y - player.lb)
-        is_fine = gap + error <= LP_RELAXATION_GAP * max(problem.accuracy.unit, abs(found.gain))
-        return found.proved(self.proof, gap) if is_fine else None
+        error = ROUNDING_ERROR * magnitudes @ np.minimum(np.abs(found.y), found.y - player.lb)
+        is_tight = gap + error <= LP_RELAXATION_GAP * max(problem.accuracy.unit, abs(found.gain))
+        return found.proved(self.proof, gap) if is_tight else None

@@ -1,4 +1,9 @@
-"""Route: a separable quadratic on a box, one variable at a time."""
+"""The best response for a quadratic cost with a diagonal Hessian over a box, in closed form.
+
+A step δ from the current strategy y changes the cost by Σ_i (g_i δ_i + ½ q_i δ_i²), so each variable is minimised
+alone. Its minimiser is a bound or, if q_i > 0, the stationary point y_i − g_i / q_i, which is rounded down or up for an
+integer. The cost is unbounded below if a variable has no bound in a direction in which its term falls for ever.
+"""
 
 import numpy as np
 
@@ -10,6 +15,8 @@ from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
 
 class SeparableQuadratic(Route[QuadraticPlayer]):
+    """The closed form, for a player with a diagonal Hessian whose constraints each bound a single variable."""
+
     proof = "closed form"
 
     @staticmethod
@@ -22,18 +29,21 @@ class SeparableQuadratic(Route[QuadraticPlayer]):
         lb, ub = player.box(problem)
         if (lb > ub + FEASIBILITY_TOL * (1 + np.abs(ub)) * ~player.integer).any():
             return problem.infeasible(self.proof)
-        curvature, here = player.Q.diagonal(), np.clip(problem.y, lb, ub)
+        curvature, current = player.Q.diagonal(), np.clip(problem.y, lb, ub)
         for sign, bound in ((1.0, ub), (-1.0, lb)):
-            slopes_down = (curvature == 0) & (sign * problem.gradient < -problem.accuracy.gradient_error)
-            falls = np.isinf(bound) & ((curvature < 0) | slopes_down)
-            if falls.any():
-                return player.unbounded_response(problem, here, sign * (np.arange(len(lb)) == falls.argmax()))
-        stationary = np.where(curvature > 0, problem.y - problem.gradient / curvature, here)
-        around = [np.where(player.integer, nearest(stationary), stationary) for nearest in (np.floor, np.ceil)]
-        points = np.clip([here, *around, np.where(np.isinf(lb), here, lb), np.where(np.isinf(ub), here, ub)], lb, ub)
-        steps = points - problem.y
+            falls_linearly = (curvature == 0) & (sign * problem.gradient < -problem.accuracy.gradient_error)
+            is_unbounded = np.isinf(bound) & ((curvature < 0) | falls_linearly)
+            if is_unbounded.any():
+                return player.unbounded_response(problem, current, sign * (np.arange(len(lb)) == is_unbounded.argmax()))
+        stationary = np.where(curvature > 0, problem.y - problem.gradient / curvature, current)
+        rounded = [np.where(player.integer, rounding(stationary), stationary) for rounding in (np.floor, np.ceil)]
+        finite_bounds = [np.where(np.isinf(bound), current, bound) for bound in (lb, ub)]
+        # The current value comes first, so that a variable keeps it unless another is strictly better.
+        candidates = np.clip([current, *rounded, *finite_bounds], lb, ub)
+        steps = candidates - problem.y
         chosen = (steps * (problem.gradient + curvature * steps / 2)).argmin(axis=0)
-        y = np.clip(points[chosen, np.arange(len(lb))], player.lb, player.ub)
+        y = np.clip(candidates[chosen, np.arange(len(lb))], player.lb, player.ub)
+        # A constraint in fixed variables alone is no part of the box, and may be violated.
         if (player.lb == player.ub).any() and not player.satisfies_constraints(problem, y[:, None])[0]:
-            return None  # a row over held variables alone
+            return None
         return Response(y, player.gain(problem, y), 0.0, self.proof)

@@ -1,1 +1,1 @@
-"""Routes that prove a bound by a search which may take long, or by a global solver."""
+"""Best-response methods that prove global optimality by a search which may take long, or by an external solver."""

@@ -1,1 +1,1 @@
-"""Routes that find good strategies and prove nothing."""
+"""Best-response heuristics, which find good strategies and prove no bound on how much better others may be."""
