@@ -1,4 +1,9 @@
-"""The challenge to a solver's bound: it proves nothing until a cheap search of our own has failed to beat it."""
+"""Cross-checks an external solver's bound on a player's gain, that is, on the fall in its cost by deviating alone.
+
+A global solver can return a wrong bound, so its bound counts only after a cheap independent search has failed to beat
+it. That search evaluates unit steps of the integers, random corners of the bounds and random points between them, and
+then runs local searches from a few of those trial points.
+"""
 
 from dataclasses import replace
 from itertools import permutations
@@ -10,45 +15,57 @@ from pyomo_gnep.responses.oracle import Oracle
 from pyomo_gnep.responses.players.base import Player, better
 from pyomo_gnep.responses.problem import Problem, Response, merged
 
-SAMPLES = 128  # corners, and as many points inside
-MOST_STEPPED = 400  # integers that are moved by one
-MOST_SWAPPED = 30  # integers that are moved by one in pairs
-MOST_ENTRIES = 300_000  # variables and rows, times the trials of one kind; bounds the memory
-LOCAL_STARTS = 8  # each costs a solve
+# This many random corners are tried, and as many random points inside the bounds.
+CROSS_CHECK_SAMPLES = 128
+# At most this many integers are moved by ±1 one at a time.
+MAX_UNIT_STEP_INTEGERS = 400
+# At most this many integers are moved by ±1 in pairs.
+MAX_PAIRED_STEP_INTEGERS = 30
+# To bound the memory, the number of variables and constraints times the number of trials of one kind is at most this.
+MAX_CROSS_CHECK_ENTRIES = 300_000
+# Local searches start from this many points. Each costs a solve.
+CROSS_CHECK_LOCAL_STARTS = 8
 
 
-def cross_checked(responder: Oracle, problem: Problem, response: Response) -> Response:
-    """The response with any better strategy that was found, and without its proof if that exceeds its bound."""
-    player = responder.player
+def cross_checked(oracle: Oracle, problem: Problem, response: Response) -> Response:
+    """Return the response with any better strategy that is found, and without its proof if that beats its bound."""
+    player = oracle.player
     centres = [player.clip(problem.y), response.y]
-    most = max(MOST_ENTRIES // (len(problem.y) + len(problem.lower)), LOCAL_STARTS)
-    trials = player.clip(np.hstack([*(_unit_steps(player, y, most) for y in centres), _samples(player, problem, most)]))
+    max_trials = max(MAX_CROSS_CHECK_ENTRIES // (len(problem.y) + len(problem.lower)), CROSS_CHECK_LOCAL_STARTS)
+    neighbours = [_unit_steps(player, y, max_trials) for y in centres]
+    trials = player.clip(np.hstack([*neighbours, _random_samples(player, problem, max_trials)]))
     found = player.best_of(problem, trials)
-    # A trial that breaks a row may be mended by its continuous variables.
-    promising = np.argsort(player.costs(problem, trials))[: LOCAL_STARTS // 2]
-    others = np.random.default_rng(0).integers(trials.shape[1], size=LOCAL_STARTS // 2 - 2)
-    starts = (centres[0] if found is None else found.y, centres[0], *trials.T[np.r_[promising, others]])
-    found = better(found, responder.find(replace(problem, starts=starts)))
-    verdict = merged(found, response, problem.contradiction_margin(found))
-    assert verdict is not None
-    return replace(verdict, is_unverified=False)
+    # Infeasible trials serve as starts too, since a local search may repair them by moving the continuous variables.
+    cheapest = np.argsort(player.costs(problem, trials))[: CROSS_CHECK_LOCAL_STARTS // 2]
+    others = np.random.default_rng(0).integers(trials.shape[1], size=CROSS_CHECK_LOCAL_STARTS // 2 - 2)
+    starts = (centres[0] if found is None else found.y, centres[0], *trials.T[np.r_[cheapest, others]])
+    found = better(found, oracle.find(replace(problem, starts=starts)))
+    checked = merged(found, response, problem.contradiction_margin(found))
+    assert checked is not None
+    return replace(checked, is_unverified=False)
 
 
-def _unit_steps(player: Player, y: Array, most: int) -> Array:
-    integers = np.random.default_rng(0).permutation(np.flatnonzero(player.integer))[: min(MOST_STEPPED, most)]
+def _unit_steps(player: Player, y: Array, max_trials: int) -> Array:
+    """Return, as columns, the points y ± e_i, y + e_i − e_j and y ± (e_i + e_j) for a random subset of the integers."""
+    count = min(MAX_UNIT_STEP_INTEGERS, max_trials)
+    integers = np.random.default_rng(0).permutation(np.flatnonzero(player.integer))[:count]
     steps = np.zeros((len(y), len(integers)))
     steps[integers, np.arange(len(integers))] = 1.0
-    pairs = list(permutations(range(min(len(integers), MOST_SWAPPED)), 2))[: 3 * most]
+    pairs = list(permutations(range(min(len(integers), MAX_PAIRED_STEP_INTEGERS)), 2))[: 3 * max_trials]
     first, second = np.array(pairs, int).reshape(-1, 2).T
-    together = (steps[:, first] + steps[:, second]) * np.sign(second - first)  # for a pair that a penalty ties
+    # Two integers whose difference is penalised can gain only by moving together.
+    together = (steps[:, first] + steps[:, second]) * np.sign(second - first)
     return y[:, None] + np.hstack([steps, -steps, steps[:, first] - steps[:, second], together])
 
 
-def _samples(player: Player, problem: Problem, most: int) -> Array:
-    """Where a bound is missing, at distances of many magnitudes."""
+def _random_samples(player: Player, problem: Problem, max_trials: int) -> Array:
+    """Return, as columns, random corners of the bounds and random points between them.
+
+    A missing bound is replaced by one at a log-uniform distance of 0.1 to 10,000 times max(|y_i|, 1).
+    """
     rng, y = np.random.default_rng(0), player.clip(problem.y)[:, None]
-    reach = np.maximum(np.abs(y), 1.0) * 10 ** rng.uniform(-1, 4, min(SAMPLES, most))
-    low = np.where(np.isfinite(player.lb[:, None]), player.lb[:, None], y - reach)
-    high = np.where(np.isfinite(player.ub[:, None]), player.ub[:, None], y + reach)
+    radius = np.maximum(np.abs(y), 1.0) * 10 ** rng.uniform(-1, 4, min(CROSS_CHECK_SAMPLES, max_trials))
+    low = np.where(np.isfinite(player.lb[:, None]), player.lb[:, None], y - radius)
+    high = np.where(np.isfinite(player.ub[:, None]), player.ub[:, None], y + radius)
     shares = rng.random(low.shape)
     return np.hstack([np.where(shares < 0.5, low, high), low + shares * (high - low)])

@@ -1,4 +1,15 @@
-"""The multipliers at an equilibrium, and whether the players put one price on each shared row."""
+"""Estimates the Lagrange multipliers at an equilibrium, and tests whether the equilibrium is variational.
+
+Let F stack each player's gradient in its own variables. The players' stationarity conditions are
+
+    r = F + E'λ,     r_i = 0,  except that r_i may be positive at a lower bound and negative at an upper bound.
+
+E is the constraints' Jacobian, restricted to the players to whom each constraint applies. λ_j may be positive only at
+the constraint's upper limit, and negative only at its lower limit. Integers are fixed, and have no condition.
+
+In general each player has its own multiplier on a shared constraint. At a variational (or normalised) equilibrium,
+player k's is weights[k] · λ_j for one common λ_j, and E then includes those weights.
+"""
 
 from functools import cached_property
 
@@ -12,121 +23,141 @@ from pyomo_gnep.thresholds import ACTIVE_TOL, FEASIBILITY_TOL, INFINITE_GRADIENT
 
 from .verdict import Verdict
 
-WILD = 1e6  # times the other terms of a condition
+# A search's multipliers are fitted again if their terms in a condition exceed its other terms by this factor.
+MAX_MULTIPLIER_TERM_RATIO = 1e6
 
 
 class MultiplierEstimator:
-    """The conditions F + E'λ = 0, up to the bounds, at the point of a verdict. Integers are held where they are.
+    """Solves the stationarity conditions for λ at the point of a verdict, the certifier's record of that point.
 
-    Each variable's condition is measured by itself, so that a large term elsewhere cannot hide a wrong price.
+    Each variable's residual is compared with the terms of its own condition, so that a large term elsewhere cannot
+    hide a wrong multiplier.
     """
 
     def __init__(self, game: Game, verdict: Verdict, clock: Clock) -> None:
         self._game, self._verdict, self._clock = game, verdict, clock
-        x, tolerance = verdict.x, verdict.tolerance
-        self._F = np.where(
-            np.isinf(verdict.gradient), np.sign(verdict.gradient) * INFINITE_GRADIENT, tolerance.gradient
+        x, tolerance, constraints = verdict.x, verdict.tolerance, game.constraints
+        is_infinite = np.isinf(verdict.gradient)
+        self._F = np.where(is_infinite, np.sign(verdict.gradient) * INFINITE_GRADIENT, tolerance.gradient)
+        # The point is known only to a relative accuracy, which the curvature turns into an error in F. So the curvature
+        # counts among a condition's terms, up to the gradient that would change the payoff by its own scale.
+        payoff_scale = np.maximum(tolerance.bound_scale, tolerance.zero_payoff_allowance)[game.owner]
+        curvature_term = np.fmin(tolerance.curvature, payoff_scale / tolerance.size)
+        self._term_sizes = np.abs(self._F) + curvature_term + tolerance.gradient_error / STATIONARITY_TOL
+        self._jacobian = constraints.jacobian(x)
+        self._multiplier_range = _multiplier_range(
+            verdict.constraint_values, constraints.lower, constraints.upper, tolerance.feasibility_tol, False
         )
-        # The point itself is known only so well, which its curvature turns into an error in the slope.
-        imprecision = np.fmin(
-            tolerance.curvature,
-            np.maximum(tolerance.bound_scale, tolerance.zero_payoff_allowance)[game.owner] / tolerance.size,
-        )
-        self._terms = np.abs(self._F) + imprecision + tolerance.gradient_error / STATIONARITY_TOL
-        self._G = game.constraints.jacobian(x)
-        self._price_limits = _signs(
-            verdict.constraint_values, game.constraints.lower, game.constraints.upper, tolerance.feasibility_tol, False
-        )
-        # A condition that no price enters says nothing about the prices, and a kink may keep it from holding.
-        is_priced = self.active @ abs(game.multiplier_matrix(self._G, np.ones(game.players))) > 0
-        self._residual_limits = _signs(-x, -game.ub, -game.lb, ACTIVE_TOL * tolerance.size, game.integer | ~is_priced)
-        self._is_undefined = bool((np.isnan(verdict.gradient) & is_priced & ~game.integer).any())
+        # A condition that contains no multiplier says nothing about them, and a kink may keep it from holding.
+        has_multiplier = self.active @ abs(game.multiplier_matrix(self._jacobian, np.ones(game.players))) > 0
+        # The residual r_i is the multiplier of the constraint −ub_i ≤ −x_i ≤ −lb_i.
+        is_exempt = game.integer | ~has_multiplier
+        self._residual_range = _multiplier_range(-x, -game.ub, -game.lb, ACTIVE_TOL * tolerance.size, is_exempt)
+        self._is_undefined = bool((np.isnan(verdict.gradient) & has_multiplier & ~game.integer).any())
 
     def common_multipliers(self, weights: Array) -> Array | None:
-        """Prices in the sense of `Game.price_matrix`, if there are any for these weights."""
-        E, hint = self._game.multiplier_matrix(self._G, weights), self._verdict.multipliers
-        guess = np.clip(0.0 if hint is None else hint.values, *self._price_limits)
-        if not self._holds(E, guess, FEASIBILITY_TOL):
-            return self._fit(E, *self._price_limits)
-        # Where a row and a bound both hold a variable, as a big-M does at zero, a search may leave any price at all.
-        is_wild = (np.abs(guess) @ abs(E) > WILD * np.maximum(self._terms, self._usual_terms)).any()
-        fitted = self._fit(E, *self._price_limits) if is_wild else None
+        """Return one multiplier for each constraint, common to its players up to these weights, or None if none fit."""
+        E, proposed = self._game.multiplier_matrix(self._jacobian, weights), self._verdict.multipliers
+        guess = np.clip(0.0 if proposed is None else proposed.values, *self._multiplier_range)
+        if not self._is_stationary(E, guess, FEASIBILITY_TOL):
+            return self._fit(E, *self._multiplier_range)
+        # Where a constraint and a bound both fix a variable, as 0 ≤ q ≤ M·z does at z = 0, the multipliers are
+        # unbounded, and a search may return huge ones.
+        limit = MAX_MULTIPLIER_TERM_RATIO * np.maximum(self._term_sizes, self._typical_term_sizes)
+        is_huge = (np.abs(guess) @ abs(E) > limit).any()
+        fitted = self._fit(E, *self._multiplier_range) if is_huge else None
         return guess if fitted is None else fitted
 
     @property
     def active(self) -> Array:
-        return self._price_limits[0] < self._price_limits[1]
+        """A mask of the constraints that are at a limit, within their feasibility tolerances."""
+        return self._multiplier_range[0] < self._multiplier_range[1]
 
     def player_multipliers(self) -> Matrix | None:
-        """A multiplier for each player and each row that binds it."""
-        players, rows, E = per_player_multiplier_matrix(self._game, self._G)
-        prices = self._fit(E, *(limit[rows] for limit in self._price_limits))
-        return (
-            None if prices is None else assemble(players, rows, prices, self._game.incidence.shape, self._game.is_dense)
-        )
+        """Return a matrix with player k's own multiplier on constraint j at (k, j), or None if none fit."""
+        players, constraints, E = per_player_multiplier_matrix(self._game, self._jacobian)
+        multipliers = self._fit(E, *(end[constraints] for end in self._multiplier_range))
+        if multipliers is None:
+            return None
+        return assemble(players, constraints, multipliers, self._game.incidence.shape, self._game.is_dense)
 
     def any_multipliers(self) -> Matrix | None:
-        """Those that came with the point if they hold, since a search gives them more precisely."""
-        hint = self._verdict.multipliers
-        if hint is not None or not self.active.any():
-            weights = np.ones(self._game.players) if hint is None else hint.weights
-            guess = np.clip(0.0 if hint is None else hint.values, *self._price_limits)
-            if self._holds(self._game.multiplier_matrix(self._G, weights), guess, FEASIBILITY_TOL):
+        """Return a matrix as `player_multipliers` does, but prefer the search's multipliers, which are more precise."""
+        proposed = self._verdict.multipliers
+        if proposed is not None or not self.active.any():
+            weights = np.ones(self._game.players) if proposed is None else proposed.weights
+            guess = np.clip(0.0 if proposed is None else proposed.values, *self._multiplier_range)
+            if self._is_stationary(self._game.multiplier_matrix(self._jacobian, weights), guess, FEASIBILITY_TOL):
                 return self._game.player_multipliers(guess, weights)
         return self.player_multipliers()
 
     @cached_property
-    def _usual_terms(self) -> Array:
-        """By variable, the geometric mean over its owner's conditions.
+    def _typical_term_sizes(self) -> Array:
+        """For each variable, the geometric mean of the positive term sizes in its owner's conditions.
 
-        That measures a condition with no terms of its own, as of a flow through a node or of a final state.
+        That gives a scale to a condition with no terms of its own, such as that of a costless flow or a final state.
         """
-        game, positive = self._game, self._terms > 0
-        count = np.maximum(np.bincount(game.owner, positive, game.players), 1)
-        logarithms = np.bincount(game.owner[positive], np.log(self._terms[positive]), game.players)
+        game, is_positive = self._game, self._term_sizes > 0
+        count = np.maximum(np.bincount(game.owner, is_positive, game.players), 1)
+        logarithms = np.bincount(game.owner[is_positive], np.log(self._term_sizes[is_positive]), game.players)
         return np.exp(logarithms / count)[game.owner]
 
-    def _holds(self, E: Matrix, prices: Array, share: float) -> bool:
-        residual = self._F + prices @ E
-        missed = np.abs(residual - np.clip(residual, *self._residual_limits))
-        allowed = share * (self._terms + np.abs(prices) @ abs(E)) + self._verdict.tolerance.gradient_error
-        allowed += SOLVE_ERROR * self._usual_terms * (self._terms == 0)
-        return not self._is_undefined and bool((missed <= allowed).all())
+    def _is_stationary(self, E: Matrix, multipliers: Array, share: float) -> bool:
+        """Test whether each condition is violated by at most share · (its terms + |E|'|λ|), plus the error in F."""
+        residual = self._F + multipliers @ E
+        violation = np.abs(residual - np.clip(residual, *self._residual_range))
+        allowed = share * (self._term_sizes + np.abs(multipliers) @ abs(E)) + self._verdict.tolerance.gradient_error
+        allowed += SOLVE_ERROR * self._typical_term_sizes * (self._term_sizes == 0)
+        return not self._is_undefined and bool((violation <= allowed).all())
 
     def _fit(self, E: Matrix, lower: Array, upper: Array) -> Array | None:
-        """The prices with the least total residual, if each residual is small."""
-        positive, usual = self._terms > 0, self._usual_terms
-        weight = 1 / np.maximum(self._terms, np.where(positive, STATIONARITY_TOL * usual, usual))
+        """Return the multipliers that violate the conditions least, or None if some violation remains too large.
+
+        With W as the diagonal matrix that divides each condition by the size of its terms, the linear program is
+
+            minimise Σ_i (p_i + q_i)   over λ between `lower` and `upper`, and p, q ≥ 0,
+            such that W (F + E'λ) + p − q has the signs that the active bounds allow.
+        """
+        is_positive, typical = self._term_sizes > 0, self._typical_term_sizes
+        weight = 1 / np.maximum(self._term_sizes, np.where(is_positive, STATIONARITY_TOL * typical, typical))
         weighted, F = rescale(E, None, weight), self._F * weight
-        size = row_max(weighted)
-        size[size == 0] = 1.0
-        rows, columns, values = entries(rescale(weighted, 1 / size, None))
+        # Each multiplier is scaled so that its largest coefficient is 1.
+        scale = row_max(weighted)
+        scale[scale == 0] = 1.0
+        rows, columns, values = entries(rescale(weighted, 1 / scale, None))
         m, n = E.shape
         each = np.arange(n)
         A = assemble(
-            np.r_[columns, each, each], np.r_[rows, m + each, m + n + each], np.r_[values, np.ones(n), -np.ones(n)],
-            (n, m + 2 * n), as_dense=False,
-        )  # fmt: skip
-        limits = self._residual_limits[0] - F, self._residual_limits[1] - F
+            np.r_[columns, each, each],
+            np.r_[rows, m + each, m + n + each],
+            np.r_[values, np.ones(n), -np.ones(n)],
+            (n, m + 2 * n),
+            as_dense=False,
+        )
+        limits = self._residual_range[0] - F, self._residual_range[1] - F
         bounds = np.r_[lower, np.zeros(2 * n)], np.r_[upper, np.full(2 * n, np.inf)]
         solution = LinearProgram(A, *limits, *bounds, self._clock).minimise(np.r_[np.zeros(m), np.ones(2 * n)])
         if solution is None:
             return None
-        prices = solution.x[:m] / size
-        return prices if self._holds(E, prices, STATIONARITY_TOL) else None
+        multipliers = solution.x[:m] / scale
+        return multipliers if self._is_stationary(E, multipliers, STATIONARITY_TOL) else None
 
 
 def multiplier_weights(game: Game, rosen_weights: Array) -> Array:
-    """The weights of `Game.price_matrix` under which a rescaled game's prices are common in the user's units."""
+    """Convert Rosen's weights r_k, which refer to the user's units, to the weights in E for the rescaled game.
+
+    Player k's weight is proportional to 1 / (r_k · the unit of its cost), and the largest is 1.
+    """
     if not game.is_shared.any():
         return np.ones(game.players)
     weights = 1 / (rosen_weights * game.units.costs)
+    # The last players stand for markets. No constraint applies to them, so they must not set the largest weight.
     weights[game.optimising_players :] = weights[: game.optimising_players].max()
     return weights / weights.max()
 
 
 def can_be_variational(game: Game) -> bool:
-    """A shared row over integer variables has no price."""
+    """Test whether no shared constraint depends on an integer variable. One that does has no multiplier."""
     if not game.integer.any():
         return True
     rows, columns = game.constraints.sparsity
@@ -134,26 +165,33 @@ def can_be_variational(game: Game) -> bool:
 
 
 def is_variational(game: Game, verdict: Verdict, weights: Array, clock: Clock) -> bool:
+    """Test whether the players have a common multiplier, up to these weights, on each active shared constraint."""
     if not game.is_shared.any() or not can_be_variational(game):
         return not game.is_shared.any()
-    conditions = MultiplierEstimator(game, verdict, clock)
-    return not (game.is_shared & conditions.active).any() or conditions.common_multipliers(weights) is not None
+    estimator = MultiplierEstimator(game, verdict, clock)
+    return not (game.is_shared & estimator.active).any() or estimator.common_multipliers(weights) is not None
 
 
-def _signs(values: Array, lower: Array, upper: Array, room: Array, free: Array | bool) -> tuple[Array, Array]:
-    """The range of a multiplier: it may be negative only at the lower limit, and positive only at the upper."""
-    at_lower, at_upper = (values <= lower + room) | free, (values >= upper - room) | free
+def _multiplier_range(
+    values: Array, lower: Array, upper: Array, active_tol: Array, is_unrestricted: Array | bool
+) -> tuple[Array, Array]:
+    """Return the ends of each multiplier's range. It may be negative at the lower limit, and positive at the upper."""
+    at_lower = (values <= lower + active_tol) | is_unrestricted
+    at_upper = (values >= upper - active_tol) | is_unrestricted
     return np.where(at_lower, -np.inf, 0.0), np.where(at_upper, np.inf, 0.0)
 
 
 def per_player_multiplier_matrix(game: Game, jacobian: Matrix) -> tuple[Array, Array, Matrix]:
-    """The pairs of a player and a row that binds it, and the matrix E for one multiplier on each pair."""
-    players, rows, _ = entries(game.incidence)
-    keys = players * len(game.constraints) + rows
+    """Build the matrix E with a separate multiplier for each pair of a player and a constraint that applies to it.
+
+    Returns each pair's player, each pair's constraint, and E, which has a row for each pair.
+    """
+    players, constraints, _ = entries(game.incidence)
+    keys = players * len(game.constraints) + constraints
     order = np.argsort(keys)
-    players, rows, keys = players[order], rows[order], keys[order]
-    entry_rows, columns, values = entries(jacobian)
-    entry_keys = game.owner[columns] * len(game.constraints) + entry_rows
-    kept = np.isin(entry_keys, keys)
-    pairs = np.searchsorted(keys, entry_keys[kept])
-    return players, rows, assemble(pairs, columns[kept], values[kept], (len(keys), game.n), game.is_dense)
+    players, constraints, keys = players[order], constraints[order], keys[order]
+    rows, columns, values = entries(jacobian)
+    entry_keys = game.owner[columns] * len(game.constraints) + rows
+    is_kept = np.isin(entry_keys, keys)
+    pairs = np.searchsorted(keys, entry_keys[is_kept])
+    return players, constraints, assemble(pairs, columns[is_kept], values[is_kept], (len(keys), game.n), game.is_dense)

@@ -1,4 +1,12 @@
-"""A short proof that there is no equilibrium: some player has no best response, whatever the others do."""
+"""Proves that there is no equilibrium by showing that some player has no best response, whatever its rivals do.
+
+There are three arguments:
+
+1. A quadratic player has a feasible ray along which its cost falls without bound from every feasible point.
+2. A nonlinear player has such a ray at one point, and its problem does not depend on its rivals.
+3. Interval arithmetic shows that a partial derivative of a nonlinear player's cost has one strict sign everywhere, and
+   no bound or constraint blocks that variable in the downhill direction.
+"""
 
 from dataclasses import dataclass
 
@@ -17,107 +25,125 @@ from pyomo_gnep.thresholds import FEASIBILITY_TOL, UNBOUNDED_RAY_DISTANCES
 from .certifier import Certifier
 from .verdict import Verdict
 
-MOST_VARIABLES = 200  # of a nonlinear player
+# The argument by interval arithmetic is tried only for a player with at most this many variables.
+MAX_MONOTONICITY_TEST_VARIABLES = 200
 
 
 @dataclass(frozen=True)
 class UnboundedRay:
-    """A player who can always do better by going further."""
+    """The finding that a player can always lower its cost by moving further along a ray."""
 
     player: int
-    is_unbounded: bool  # or else its payoff may only approach a limit
+    is_unbounded: bool  # If this is false, the cost may approach a finite limit that it never attains.
 
 
-def find_unbounded_ray(judge: Certifier, verdict: Verdict) -> UnboundedRay | None:
-    """Among the deviators of the verdict."""
+def find_unbounded_ray(certifier: Certifier, verdict: Verdict) -> UnboundedRay | None:
+    """Try the arguments on each player who gains by deviating from the verdict's point. Return None if all fail."""
     for k in verdict.deviators:
-        player, ray = judge.oracles[k].player, verdict.responses[k].ray
+        player, ray = certifier.oracles[k].player, verdict.responses[k].ray
         if isinstance(player, QuadraticPlayer):
-            if ray is not None and _falls_everywhere(judge, k, player, ray):
+            if ray is not None and _descends_from_every_point(certifier, k, player, ray):
                 return UnboundedRay(k, is_unbounded=True)
-        elif ray is not None and _is_isolated(judge, k):
+        elif ray is not None and _is_independent_of_rivals(certifier, k):
             return UnboundedRay(k, is_unbounded=True)
-        elif (found := _never_stationary(judge, k)) is not None:
+        elif (found := _find_monotone_ray(certifier, k)) is not None:
             return found
     return None
 
 
-def _is_isolated(judge: Certifier, k: int) -> bool:
-    game, rows = judge.game, judge.oracles.constraints_of(k)
-    has_rivals = abs(judge.oracles.formulas(k)[1]).sum() > 0
-    return not has_rivals and not (game.is_shared | game.depends_on_rivals)[rows].any()
+def _is_independent_of_rivals(certifier: Certifier, k: int) -> bool:
+    """Test whether neither player k's cost nor its constraints depend on another player's variables."""
+    game, own_constraints = certifier.game, certifier.oracles.constraints_of(k)
+    _, parameter_matrix = certifier.oracles.formulas(k)
+    has_parameters = abs(parameter_matrix).sum() > 0
+    return not has_parameters and not (game.is_shared | game.depends_on_rivals)[own_constraints].any()
 
 
-def _falls_everywhere(judge: Certifier, k: int, player: QuadraticPlayer, ray: Array) -> bool:
+def _descends_from_every_point(certifier: Certifier, k: int, player: QuadraticPlayer, ray: Array) -> bool:
+    """Test whether a quadratic cost falls without bound along a feasible ray v, from every feasible point.
+
+    That is so if the curvature v'Qv is negative. If it is zero, the cost changes at the constant rate v'(M x + d),
+    where M x + d is the player's gradient at the starting point x. That rate is linear in x, and its maximum over the
+    linear constraints must be negative.
+    """
     curvature, error = player.curvatures(ray[:, None])
     if curvature[0] < -error[0]:
         return True
-    # The cost is linear along the ray. Its slope there is linear in x, so maximise it over the feasible set.
-    game, own, linear = judge.game, judge.game.slices[k], judge.game.constraints.A.shape[0]
+    game, own, linear_count = certifier.game, certifier.game.slices[k], certifier.game.constraints.A.shape[0]
     M, d, A = game.quadratic.M, game.quadratic.d, game.constraints.A
-    slope = ray @ M.direct[own] + (0.0 if M.left is None else ray @ M.left[own] @ M.right)
-    lower, upper, size = game.constraints.lower[:linear], game.constraints.upper[:linear], np.abs(slope).max() or 1.0
-    steepest = LinearProgram(A, lower, upper, game.lb, game.ub, judge.clock).minimise(-slope / size)
-    if steepest is None:
+    coefficients = ray @ M.direct[own] + (0.0 if M.left is None else ray @ M.left[own] @ M.right)
+    lower, upper = game.constraints.lower[:linear_count], game.constraints.upper[:linear_count]
+    scale = np.abs(coefficients).max() or 1.0
+    solution = LinearProgram(A, lower, upper, game.lb, game.ub, certifier.clock).minimise(-coefficients / scale)
+    if solution is None:
         return False
-    # The solver's prices bound that maximum, however well it solved.
-    prices = sign_feasible(steepest.multipliers * size, lower, upper)
-    zero_tol = FEASIBILITY_TOL * (np.abs(prices) @ abs(A))
-    bound = dual_bound(-slope, A, prices, (game.lb, game.ub), (lower, upper), zero_tol=zero_tol)
+    # By weak duality the solver's multipliers bound the maximum of v'Mx, however accurate they are.
+    multipliers = sign_feasible(solution.multipliers * scale, lower, upper)
+    zero_tol = FEASIBILITY_TOL * (np.abs(multipliers) @ abs(A))
+    bound = dual_bound(-coefficients, A, multipliers, (game.lb, game.ub), (lower, upper), zero_tol=zero_tol)
     constants = ray * d[own]
     return bool(bound.total + constants.sum() < -FEASIBILITY_TOL * (bound.magnitude + np.abs(constants).sum()))
 
 
-def _never_stationary(judge: Certifier, k: int) -> UnboundedRay | None:
-    """Whether the cost is defined and falls, at every point, in a direction that nothing blocks."""
-    game, own = judge.game, judge.game.slices[k]
+def _find_monotone_ray(certifier: Certifier, k: int) -> UnboundedRay | None:
+    """Look for a variable of player k that nothing blocks, and along which its cost is defined and falls everywhere."""
+    game, own = certifier.game, certifier.game.slices[k]
     can_rise, can_fall = np.isinf(game.ub[own]), np.isinf(game.lb[own])
-    if not (can_rise | can_fall).any() or game.sizes[k] > MOST_VARIABLES:
+    if not (can_rise | can_fall).any() or game.sizes[k] > MAX_MONOTONICITY_TEST_VARIABLES:
         return None
-    rows = judge.oracles.constraints_of(k)
-    linear = rows[rows < game.constraints.A.shape[0]]
-    positions, columns, slopes = entries(game.constraints.A[linear][:, own])
-    has_lower, has_upper = (
-        np.isfinite(game.constraints.lower[linear])[positions],
-        np.isfinite(game.constraints.upper[linear])[positions],
-    )
-    can_rise[columns[np.where(slopes > 0, has_upper, has_lower)]] = False
-    can_fall[columns[np.where(slopes > 0, has_lower, has_upper)]] = False
+    own_constraints = certifier.oracles.constraints_of(k)
+    linear = own_constraints[own_constraints < game.constraints.A.shape[0]]
+    rows, columns, coefficients = entries(game.constraints.A[linear][:, own])
+    has_lower = np.isfinite(game.constraints.lower[linear])[rows]
+    has_upper = np.isfinite(game.constraints.upper[linear])[rows]
+    can_rise[columns[np.where(coefficients > 0, has_upper, has_lower)]] = False
+    can_fall[columns[np.where(coefficients > 0, has_lower, has_upper)]] = False
     try:
-        everywhere = _slopes(judge, k, Boxes.from_bounds(game.lb[own], game.ub[own], game.integer[own]))
+        gradient = _gradient_enclosure(certifier, k, Boxes.from_bounds(game.lb[own], game.ub[own], game.integer[own]))
     except Unsupported:
         return None
-    if everywhere is None:
+    if gradient is None:
         return None
-    rises, falls = can_rise & (everywhere.high[:, 0] < 0), can_fall & (everywhere.low[:, 0] > 0)
-    for i in np.flatnonzero(rises | falls).tolist():
-        paces = _paces(judge, k, i, 1.0 if rises[i] else -1.0)
-        if (paces >= 0).all():
-            return UnboundedRay(k, is_unbounded=bool(paces[1] >= paces[0] / 2 > 0))  # as a logarithm, or faster
+    gains_by_rising, gains_by_falling = can_rise & (gradient.high[:, 0] < 0), can_fall & (gradient.low[:, 0] > 0)
+    for i in np.flatnonzero(gains_by_rising | gains_by_falling).tolist():
+        # The boxes end at a large finite value, so the sign is also checked at some points beyond it.
+        rates = _descent_rates(certifier, k, i, 1.0 if gains_by_rising[i] else -1.0)
+        if (rates >= 0).all():
+            # The rate of −log x is constant. A cost whose rate does not decay falls as fast, and so has no bound.
+            return UnboundedRay(k, is_unbounded=bool(rates[1] >= rates[0] / 2 > 0))
     return None
 
 
-def _paces(judge: Certifier, k: int, i: int, sign: float) -> Array:
-    """The least fall of the cost for a relative step outwards, at each of the distances; negative if it may rise."""
-    game, own = judge.game, judge.game.slices[k]
+def _descent_rates(certifier: Certifier, k: int, i: int, sign: float) -> Array:
+    """Return a lower bound on −x_i · ∂f/∂x_i at x_i = sign · R, for each R in UNBOUNDED_RAY_DISTANCES.
+
+    That is the rate at which player k's cost f falls with log |x_i|. A negative bound means that the cost may rise.
+    """
+    game, own = certifier.game, certifier.game.slices[k]
     far = Boxes.from_bounds(game.lb[own], game.ub[own], game.integer[own])[np.zeros(len(UNBOUNDED_RAY_DISTANCES), int)]
     far.low[i] = far.high[i] = sign * UNBOUNDED_RAY_DISTANCES
-    slopes = _slopes(judge, k, far)
-    if slopes is None:
+    gradient = _gradient_enclosure(certifier, k, far)
+    if gradient is None:
         return np.full(len(UNBOUNDED_RAY_DISTANCES), -1.0)
-    return -(slopes.high[i] if sign > 0 else -slopes.low[i]) * UNBOUNDED_RAY_DISTANCES
+    return -(gradient.high[i] if sign > 0 else -gradient.low[i]) * UNBOUNDED_RAY_DISTANCES
 
 
-def _slopes(judge: Certifier, k: int, boxes: Boxes) -> Intervals | None:
-    """Against any rivals; infinite both ways for a variable in a curved row. None unless the cost is defined."""
-    game, (formulas, matrix) = judge.game, judge.oracles.formulas(k)
-    rivals = Intervals.image(matrix, game.lb[:, None], game.ub[:, None])
-    constants = [Enclosure.affine(rivals[j], rivals[j], np.zeros(len(boxes.low))) for j in range(matrix.shape[0])]
-    terms, rows = formulas.enclosures(boxes.variables(), constants)
+def _gradient_enclosure(certifier: Certifier, k: int, boxes: Boxes) -> Intervals | None:
+    """Enclose the gradient of player k's cost over each box of its strategies, for all rivals within their bounds.
+
+    A variable in a nonlinear constraint gets (−∞, ∞), since that constraint may block it. None means that the cost may
+    be undefined somewhere in a box.
+    """
+    game, (formulas, parameter_matrix) = certifier.game, certifier.oracles.formulas(k)
+    ranges = Intervals.image(parameter_matrix, game.lb[:, None], game.ub[:, None])
+    parameters = [
+        Enclosure.affine(ranges[j], ranges[j], np.zeros(len(boxes.low))) for j in range(parameter_matrix.shape[0])
+    ]
+    terms, constraints = formulas.enclosures(boxes.variables(), parameters)
     if (domain_of(terms, boxes) > Domain.EDGE).any():
         return None
-    slopes = sum((term.gradient for term in terms), Intervals.of(np.zeros(boxes.low.shape)))
-    for row in rows:
-        is_mentioned = row.gradient.magnitude.high > 0
-        slopes = Intervals(np.where(is_mentioned, -np.inf, slopes.low), np.where(is_mentioned, np.inf, slopes.high))
-    return slopes
+    gradient = sum((term.gradient for term in terms), Intervals.of(np.zeros(boxes.low.shape)))
+    for constraint in constraints:
+        may_block = constraint.gradient.magnitude.high > 0
+        gradient = Intervals(np.where(may_block, -np.inf, gradient.low), np.where(may_block, np.inf, gradient.high))
+    return gradient

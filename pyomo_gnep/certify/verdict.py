@@ -1,4 +1,9 @@
-"""What is known about one point."""
+"""The record of what the certifier knows about one point.
+
+A player's gain, or regret, is how much its cost falls when it alone deviates. For each player, the verdict holds the
+largest gain that was found and an upper bound on every gain. The point is *refuted* if it is infeasible or some gain
+exceeds its tolerance, and *proved* if every bound is within its tolerance. It may be neither.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -7,15 +12,19 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.responses.problem import Response
 from pyomo_gnep.thresholds import CONSTRAINT_TOL, EXACT_CLEARING, EXACT_REGRET, FEASIBILITY_TOL
 
-from .tolerance import PointTolerance
+from .point_tolerance import PointTolerance
 
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """Multipliers from a search, in the sense of `Game.price_matrix`. They are checked before they prove anything."""
+    """Lagrange multipliers that a search proposes with a point. They are checked before they prove anything.
+
+    Player k's multiplier on constraint j is `weights[k] * values[j]` if j is shared, and otherwise `values[j]`.
+    """
 
     values: Array
     weights: Array
@@ -23,44 +32,77 @@ class Multipliers:
 
 @dataclass(eq=False)
 class Verdict:
-    """In the rescaled game. The arrays have an entry for each player."""
+    """The findings at the point x. Unless stated otherwise, they refer to the game as rescaled to be of order 1.
+
+    Attributes:
+        gradient: Each player's gradient in its own variables, stacked.
+        violations: The reasons why the point is infeasible, as phrases for the user.
+        overflows: Whether the only violations are payoffs that overflow, so that the point may yet be feasible.
+        responses: The best response that was found for each player who needed a solve.
+        deviators: The players whose gains refute the point.
+        is_local_equilibrium: Whether each player is proved optimal or is among the local optima.
+        local_optima: The players who are at strict local optima, if that was tested.
+        uncleared: The markets whose complementarity conditions fail. Each is also among the violations.
+        payoffs: The values of the user's own objectives in the user's units, once they have been evaluated.
+        gains: For each player, the largest gain that was found.
+        rounding: For each player, the rounding error in that gain.
+        bounds: For each player, a proved upper bound on every gain, or infinity.
+        allowed: For each player, the value that its bound must not exceed.
+        is_known: For each player, whether a search for a gain succeeded or a bound made it unnecessary.
+    """
 
     x: Array
     gradient: Array
     constraint_values: Array
     tolerance: PointTolerance
-    violations: list[str]  # why the point is not feasible
+    violations: list[str]
     multipliers: Multipliers | None = None
-    overflows: bool = False  # the flaws are only that payoffs could not be worked out
-    responses: dict[int, Response] = field(default_factory=dict)  # for the players who took a solve
+    overflows: bool = False
+    responses: dict[int, Response] = field(default_factory=dict)
     deviators: list[int] = field(default_factory=list)
     is_equilibrium: bool = False
-    is_local_equilibrium: bool = False  # each player is proved, or is among the local optima
-    local_optima: list[int] = field(default_factory=list)  # players at strict ones, if that was asked
-    uncleared: list[int] = field(default_factory=list)  # markets, each of which is among the flaws
-    payoffs: Array | None = None  # from the user's own expressions, in the user's units
+    is_local_equilibrium: bool = False
+    local_optima: list[int] = field(default_factory=list)
+    uncleared: list[int] = field(default_factory=list)
+    payoffs: Array | None = None
 
     def __post_init__(self) -> None:
         players = self.tolerance.game.players
-        self.gains = np.zeros(players)  # the largest found
-        self.rounding = np.zeros(players)  # the error in those
-        self.bounds = np.full(players, np.inf)  # proved, on any gain
-        self.allowed = self.tolerance.tol * self.tolerance.objective_scale  # what the bounds must not exceed
-        self.is_known = np.zeros(players, bool)  # whether a search for a gain succeeded
-        markets = slice(
-            self.tolerance.game.optimising_players, None
-        )  # they have no gain: a point is flawed unless they clear
+        self.gains = np.zeros(players)
+        self.rounding = np.zeros(players)
+        self.bounds = np.full(players, np.inf)
+        self.allowed = self.tolerance.tol * self.tolerance.objective_scale
+        self.is_known = np.zeros(players, bool)
+        # Markets are held as the last players. They have no gain: one that does not clear makes the point infeasible.
+        markets = slice(self.tolerance.game.optimising_players, None)
         self.bounds[markets], self.is_known[markets] = 0.0, True
 
-    def restrict_to(self, subjects: list[int]) -> None:
-        """Take every other player as settled."""
-        game, drowned = self.tolerance.game, self.tolerance.below_resolution
-        others = ~np.isin(np.arange(game.players), subjects)
-        self.bounds[others], self.is_known[others] = 0.0, True
-        self.tolerance = replace(self.tolerance, below_resolution=drowned[~others[game.owner[drowned]]])
+    def record_gain(self, k: int, response: Response, gain: Rounded) -> None:
+        """Enter the gain of player k's response. It refutes the point if it exceeds its allowance plus its error."""
+        if np.isnan(gain.value):
+            return
+        self.gains[k] = max(gain.value, 0.0)
+        self.rounding[k] = self.tolerance.rounding(k, response.y, gain)
+        self.bounds[k] = max(self.bounds[k], self.gains[k])
+        allowed = self.tolerance.allowance(k, response.y) + self.rounding[k]
+        if gain.value > allowed:
+            self.allowed[k] = allowed
+            # The bound must cover the gain's error, which beside a large penalty can show in the fourth digit.
+            self.bounds[k] += self.rounding[k]
+            if k not in self.deviators:
+                self.deviators.append(k)
+        else:
+            self.allowed[k] = max(self.allowed[k], self.gains[k])
+
+    def restrict_to(self, players: list[int]) -> None:
+        """Treat every player but these as proved to have no gain."""
+        game, unresolved = self.tolerance.game, self.tolerance.below_resolution
+        is_other = ~np.isin(np.arange(game.players), players)
+        self.bounds[is_other], self.is_known[is_other] = 0.0, True
+        self.tolerance = replace(self.tolerance, below_resolution=unresolved[~is_other[game.owner[unresolved]]])
 
     def copy_players_from(self, other: "Verdict", players: list[int]) -> None:
-        """What another verdict at the same point says of these players, in place of what this one did."""
+        """Replace what is known about these players by what another verdict at the same point says of them."""
         self.gains[players], self.rounding[players] = other.gains[players], other.rounding[players]
         self.bounds[players], self.allowed[players] = other.bounds[players], other.allowed[players]
         self.responses.update(other.responses)
@@ -71,6 +113,7 @@ class Verdict:
         )
 
     def add_uncleared(self, markets: Iterable[int]) -> None:
+        """Record that these markets do not clear, which makes the point infeasible."""
         game, known = self.tolerance.game, set(self.uncleared)
         added = [market for market in markets if market not in known]
         self.uncleared += added
@@ -80,7 +123,7 @@ class Verdict:
 
     @property
     def is_proved(self) -> bool:
-        """Whether every player's bound is low enough."""
+        """Whether every player's bound is within its tolerance, and rounding error cannot hide a gain."""
         return bool((self.bounds <= self.allowed).all()) and not len(self.tolerance.below_resolution)
 
     @property
@@ -88,8 +131,12 @@ class Verdict:
         return bool(self.violations or self.deviators)
 
     @property
+    def are_deviators_locally_optimal(self) -> bool:
+        return set(self.deviators) <= set(self.local_optima)
+
+    @property
     def is_measured(self) -> bool:
-        """Whether every player's search succeeded, and was not blinded by rounding error."""
+        """Whether every player's search succeeded, and either a gain was found or rounding error cannot hide one."""
         return bool(self.is_known.all()) and not (len(self.tolerance.below_resolution) and not self.deviators)
 
     @property
@@ -99,22 +146,20 @@ class Verdict:
 
     @property
     def regret(self) -> float:
-        """The same, but infinite where the point is not feasible or some player's gain is unknown."""
+        """The largest gain in the user's units, or infinity if the point is infeasible or some gain is unknown."""
         return self.found_regret if self.is_measured and not self.violations else np.inf
 
     @property
     def relative_gain(self) -> float:
+        """The largest gain beyond rounding error, as a share of its player's scale."""
         return self.tolerance.relative(self.gains - self.rounding)
 
     @cached_property
     def is_exact(self) -> bool:
-        """An equilibrium to full precision, and not merely within the tolerance."""
+        """Whether the point is an equilibrium to full precision, and not merely within the tolerances."""
         if not self.is_equilibrium or self.relative_gain > EXACT_REGRET:
             return False
         if len(self.tolerance.uncleared(self.gradient, EXACT_CLEARING)):
             return False
-        return not len(
-            self.tolerance.violated_constraints(
-                self.constraint_values, FEASIBILITY_TOL / CONSTRAINT_TOL, minimum=FEASIBILITY_TOL
-            )
-        )
+        share = FEASIBILITY_TOL / CONSTRAINT_TOL
+        return not len(self.tolerance.violated_constraints(self.constraint_values, share, minimum=FEASIBILITY_TOL))
