@@ -1,10 +1,12 @@
-"""Regret bounds for convex players from a KKT residual, with no solve.
+"""Bounds a convex player's gain, the fall in its cost f by deviating alone, from its KKT residual and with no solve.
 
-If the cost's Hessian is at least diag(μ), and λ prices the rows with the right signs, then for every feasible step δ
+Let A be the constraints' Jacobian, λ multipliers of the right signs, and r = ∇f + A'λ the residual at the strategy y.
+If the Hessian of the Lagrangian is at least diag(μ), then by weak duality every feasible step δ has
 
-    θ(x) − θ(x + δ)  ≤  Σ_i (−r_i δ_i − ½ μ_i δ_i²)  +  Σ_r |λ_r|·slack_r,        r = ∇θ + A'λ.
+    f(y) − f(y + δ)  ≤  Σ_i (−r_i δ_i − ½ μ_i δ_i²)  +  Σ_j |λ_j| · slack_j.
 
-The first sum is maximised over the bounds one variable at a time.
+algebra/duality.py maximises the first sum over the bounds, one variable at a time. This file decides which residuals
+count as zero, estimates what an error in the gradient can hide, and finds the convexity moduli μ of a quadratic game.
 """
 
 import numpy as np
@@ -13,97 +15,119 @@ from pyomo_gnep.algebra.definiteness import MAX_EIGENVALUE_ORDER, convexity_modu
 from pyomo_gnep.algebra.duality import dual_bound, feasible_changes, feasible_steps, sign_feasible
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, dense
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.thresholds import (
-    FEASIBILITY_TOL,
-    ROUNDING_ERROR,
-    SOLVE_ERROR,
-    ZERO_RESIDUAL_SHARE,
-)
+from pyomo_gnep.thresholds import FEASIBILITY_TOL, ROUNDING_ERROR, SOLVE_ERROR, ZERO_RESIDUAL_SHARE
 
 from .problem import Problem, Response
 
-BATCH_LIMIT = 64  # variables; the Hessians of players up to this size are examined together, as one dense array
+# The Hessians of players with up to this many variables are examined together, as one dense stack for each order.
+MAX_STACKED_HESSIAN_ORDER = 64
 
 
-def zero_residual_tol(slope: Array, error: Array, bend: Array, paid: Array, affordable: Array) -> Array:
-    """The residuals that count as zero: rounding error, and what a solver leaves if that is too little to matter.
+def zero_residual_tol(
+    gradient: Array, gradient_error: Array, curvature: Array, multiplier_terms: Array, tolerated_gradient: Array
+) -> Array:
+    """Return, for each variable, the largest residual that counts as zero.
 
-    `paid` is the size of the prices' terms. Where their rounding error drowns the residual the answer is NaN.
+    Without such a tolerance, any residual in an unbounded variable with μ_i = 0 would make the bound infinite. It is
+
+        gradient_error + SOLVE_ERROR · |gradient|
+            + min(FEASIBILITY_TOL · (curvature + multiplier_terms), ZERO_RESIDUAL_SHARE · tolerated_gradient).
+
+    The last term is the residual that a solver leaves, as far as that is too small to matter. `curvature` is the change
+    in the gradient when the variables move by their typical sizes, and `multiplier_terms` is |A|'|λ|. A gradient of
+    `tolerated_gradient` would gain the entire tolerance over such a move.
+
+    An entry is NaN where the multipliers are so large that their rounding error hides the residual.
     """
-    flat = (
-        error + SOLVE_ERROR * np.abs(slope) + np.fmin(FEASIBILITY_TOL * (bend + paid), ZERO_RESIDUAL_SHARE * affordable)
+    solver_residual = np.fmin(
+        FEASIBILITY_TOL * (curvature + multiplier_terms), ZERO_RESIDUAL_SHARE * tolerated_gradient
     )
-    return np.where(ROUNDING_ERROR * paid > flat + SOLVE_ERROR * np.abs(slope).max(initial=0.0), np.nan, flat)
+    zero_tol = gradient_error + SOLVE_ERROR * np.abs(gradient) + solver_residual
+    is_hidden = ROUNDING_ERROR * multiplier_terms > zero_tol + SOLVE_ERROR * np.abs(gradient).max(initial=0.0)
+    return np.where(is_hidden, np.nan, zero_tol)
 
 
 def residual_bound(
     problem: Problem,
     at: Response,
-    slope: Array,
+    gradient: Array,
     A: Matrix,
     values: Array,
-    prices: Array,
+    multipliers: Array,
     box: tuple[Array, Array],
     modulus: Array,
-    row_bend: Array | float = 0.0,
+    constraint_curvature: Array | float = 0.0,
 ) -> float:
-    """How much a convex player can still gain from `at`, where its rows have the values and the Jacobian A."""
+    """Return the bound above on what a convex player can still gain from the strategy `at.y`, within the bounds `box`.
+
+    There the cost has this gradient, and the constraints have these values and the Jacobian A. `constraint_curvature`
+    is what nonlinear constraints add to the curvature in `zero_residual_tol`.
+    """
     accuracy = problem.accuracy
-    prices = sign_feasible(prices, problem.lower, problem.upper)
-    affordable = problem.tolerated_gradient(at)
-    flat = zero_residual_tol(
-        slope, accuracy.gradient_error, accuracy.curvature + row_bend, np.abs(prices) @ abs(A), affordable
-    )
+    multipliers = sign_feasible(multipliers, problem.lower, problem.upper)
+    tolerated = problem.tolerated_gradient(at)
+    curvature, multiplier_terms = accuracy.curvature + constraint_curvature, np.abs(multipliers) @ abs(A)
+    zero_tol = zero_residual_tol(gradient, accuracy.gradient_error, curvature, multiplier_terms, tolerated)
     steps, changes = feasible_steps(at.y, *box), feasible_changes(values, problem.lower, problem.upper)
-    return float(dual_bound(slope, A, prices, steps, changes, modulus, flat).total)
+    return float(dual_bound(gradient, A, multipliers, steps, changes, modulus, zero_tol).total)
 
 
 def hidden_gains(Q: Matrix, error: Array, size: Array, tol: float) -> Array:
-    """By variable: what a move within the sizes gains if the slopes are off by the errors. Q has a positive diagonal.
+    """Estimate, by variable, the gain that is missed if a seemingly zero gradient is in fact as large as `error`.
 
-    A move shorter than `tol` of the sizes is left out.
+    The Hessian Q has a positive diagonal, and each variable moves by at most its `size`. Take an eigenvector of Q after
+    scaling to a unit diagonal, with the eigenvalue κ and with v as its direction in the variables. A move t·v gains up
+    to σt − ½κt², where σ = error'|v|. That is largest at t = min(σ/κ, T), where T is the longest move within the sizes.
+    These gains are summed, leaving out moves shorter than tol·T, and are split among the variables as σ is.
+
+    For a large Q, the estimate is error_i · min(size_i, error_i / μ_i), where Q ⪰ diag(μ).
     """
     if len(size) > MAX_EIGENVALUE_ORDER:
         modulus = matrix_modulus(Q)
-        reach = size if modulus is None else np.fmin(size, error / modulus)
-        return error * reach * (reach > tol * size)
+        move = size if modulus is None else np.fmin(size, error / modulus)
+        return error * move * (move > tol * size)
     root = np.sqrt(Q.diagonal())
-    curvatures, axes = np.linalg.eigh(dense(Q) / root / root[:, None])
-    steps = np.abs(axes) / root[:, None]
-    longest = (size[:, None] / steps).min(axis=0)
-    slopes, curvatures = error @ steps, np.maximum(curvatures - ROUNDING_ERROR * len(size), 0.0)
-    lengths = np.fmin(longest, slopes / curvatures)
-    kept = (1 - curvatures * lengths / slopes / 2) * (lengths > tol * longest)  # the share that the curvature leaves
-    return error * (steps @ (lengths * kept))
+    eigenvalues, eigenvectors = np.linalg.eigh(dense(Q) / root / root[:, None])
+    directions = np.abs(eigenvectors) / root[:, None]
+    max_lengths = (size[:, None] / directions).min(axis=0)
+    derivatives = error @ directions
+    eigenvalues = np.maximum(eigenvalues - ROUNDING_ERROR * len(size), 0.0)
+    lengths = np.fmin(max_lengths, derivatives / eigenvalues)
+    # This is the share of the first-order gain σt that the curvature leaves.
+    shares = (1 - eigenvalues * lengths / derivatives / 2) * (lengths > tol * max_lengths)
+    return error * (directions @ (lengths * shares))
 
 
-def game_modulus(game: Game) -> tuple[Array, Array]:
-    """For quadratic costs: which players are convex, and their μ."""
+def player_convexity_moduli(game: Game) -> tuple[Array, Array]:
+    """Test each player's quadratic cost for convexity in its own variables.
+
+    Returns a mask of the convex players, and a vector μ ≥ 0 such that each one's Hessian is at least its diag(μ).
+    """
     M = game.quadratic.M
     sizes = np.asarray(game.sizes)
     starts = np.cumsum(sizes) - sizes
-    convex, modulus = np.ones(game.players, bool), np.zeros(game.n)
+    is_convex, modulus = np.ones(game.players, bool), np.zeros(game.n)
     if not M.is_dense:
         rows, columns, values = M.own_entries(game.owner)
     for size in np.unique(sizes[sizes > 0]).tolist():
         players = np.flatnonzero(sizes == size)
-        if size > BATCH_LIMIT:
+        if size > MAX_STACKED_HESSIAN_ORDER:
             for k in players:
-                own = matrix_modulus(M.block(game.slices[k]))
-                convex[k] = own is not None
-                if own is not None:
-                    modulus[game.slices[k]] = own
+                own_modulus = matrix_modulus(M.block(game.slices[k]))
+                is_convex[k] = own_modulus is not None
+                if own_modulus is not None:
+                    modulus[game.slices[k]] = own_modulus
             continue
-        index = starts[players, None] + np.arange(size)
+        variables = starts[players, None] + np.arange(size)
         if M.is_dense:
-            blocks = M.direct[index[:, :, None], index[:, None, :]]
+            hessians = M.direct[variables[:, :, None], variables[:, None, :]]
         else:
-            mine = sizes[game.owner[rows]] == size
-            in_stack = np.searchsorted(index.ravel(), rows[mine])
-            in_block = columns[mine] - starts[game.owner[rows[mine]]]
-            stacked = assemble(in_stack, in_block, values[mine], (index.size, size), as_dense=True)
-            blocks = stacked.reshape(-1, size, size)
-        least = convexity_moduli(blocks)
-        convex[players] = least >= 0
-        modulus[index] = np.maximum(least, 0.0)[:, None] * np.einsum("kii->ki", blocks)
-    return convex, modulus
+            is_in_stack = sizes[game.owner[rows]] == size
+            stack_rows = np.searchsorted(variables.ravel(), rows[is_in_stack])
+            stack_columns = columns[is_in_stack] - starts[game.owner[rows[is_in_stack]]]
+            stacked = assemble(stack_rows, stack_columns, values[is_in_stack], (variables.size, size), as_dense=True)
+            hessians = stacked.reshape(-1, size, size)
+        relative_moduli = convexity_moduli(hessians)
+        is_convex[players] = relative_moduli >= 0
+        modulus[variables] = np.maximum(relative_moduli, 0.0)[:, None] * np.einsum("kii->ki", hessians)
+    return is_convex, modulus

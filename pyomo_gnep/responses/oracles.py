@@ -1,4 +1,11 @@
-"""The players of a game as the routes see them, and their problems at a point."""
+"""Splits a game into its players' optimisation problems, and keeps an oracle for each player.
+
+An oracle finds one player's best response by trying its routes (methods of solution) in order. What does not depend on
+the point, such as the player's matrices and formulas, is built once and cached here. What does depend on it, such as
+the constraint limits that the rivals leave, goes into a `Problem`.
+
+A game lists its linear constraints first, and so does each player.
+"""
 
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -19,170 +26,193 @@ from pyomo_gnep.games.nonlinear_costs import NonlinearCosts
 from pyomo_gnep.responses.players.base import Player
 from pyomo_gnep.responses.players.nonlinear import NonlinearPlayer
 from pyomo_gnep.responses.players.quadratic import QuadraticPlayer
-from pyomo_gnep.responses.proofs.separable import Separable
+from pyomo_gnep.responses.proofs.separable import SeparableLagrangians
 from pyomo_gnep.thresholds import ROUNDING_ERROR
 
-from .kkt_residual import game_modulus
+from .kkt_residual import player_convexity_moduli
 from .oracle import Oracle
 from .problem import Accuracy, Problem, Response
 
-_moduli: WeakKeyDictionary[CacheKey, tuple[Array, Array]] = WeakKeyDictionary()
-_NO_RIVALS = Rounded(np.zeros(0), np.zeros(0))
+# Games with equal matrices have the same key, and so share the result of `player_convexity_moduli`.
+_modulus_cache: WeakKeyDictionary[CacheKey, tuple[Array, Array]] = WeakKeyDictionary()
+# A quadratic player has no parameters, since its rivals enter only through its gradient and its constraints' limits.
+_NO_RIVAL_PARAMETERS = Rounded(np.zeros(0), np.zeros(0))
 
 
 class Oracles:
-    """Keeps what has been worked out about each player."""
+    """The oracles of a game's players. `oracles[k]` is player k's, and is built on first use."""
 
     def __init__(self, game: Game, clock: Clock, global_solver: str) -> None:
         self.game, self._clock, self._global_solver = game, clock, global_solver
-        self._responders: dict[int, Oracle] = {}
+        self._oracles: dict[int, Oracle] = {}
         self._formulas: dict[int, tuple[Formulas, Matrix]] = {}
-        self._rows: dict[int, Array] = {}
-        self._rivals_rows: dict[int, Matrix] = {}
+        self._constraint_indices: dict[int, Array] = {}
+        self._rival_coefficients: dict[int, Matrix] = {}
 
     @cached_property
     def convexity(self) -> tuple[Array, Array]:
-        """Which players are convex quadratics over linear rows, and their moduli. A market counts as one."""
+        """A mask of the players whose problems are convex quadratic programs, and μ with their Hessians ⪰ diag(μ).
+
+        Linear programs count, and so do the last players that stand for markets, who have no cost.
+        """
         game, is_market = self.game, np.arange(self.game.players) >= self.game.optimising_players
         if not game.costs.is_quadratic:
             return is_market | (game.costs.is_multilinear & self._is_continuous), np.zeros(game.n)
-        convex, modulus = self._convex_costs
+        is_convex, modulus = self._convex_costs
         if game.constraints.nonlinear is not None:
-            convex = convex & (game.incidence[:, game.constraints.A.shape[0] :].sum(axis=1) == 0)
-        return convex | is_market, modulus * convex[game.owner]
+            is_convex = is_convex & (game.incidence[:, game.constraints.A.shape[0] :].sum(axis=1) == 0)
+        return is_convex | is_market, modulus * is_convex[game.owner]
 
     @property
     def cost_modulus(self) -> Array:
-        """Of quadratic costs alone, whatever the players' rows and integers."""
+        """The convexity modulus μ of the quadratic costs alone, whatever the players' constraints and integers."""
         return self._convex_costs[1]
 
     @cached_property
     def _convex_costs(self) -> tuple[Array, Array]:
-        if self.game.cache_key not in _moduli:
-            _moduli[self.game.cache_key] = game_modulus(self.game)
-        convex, modulus = _moduli[self.game.cache_key]
-        return convex & self._is_continuous, modulus
+        """A mask of the continuous players whose quadratic costs are convex, and the modulus μ of all the costs."""
+        if self.game.cache_key not in _modulus_cache:
+            _modulus_cache[self.game.cache_key] = player_convexity_moduli(self.game)
+        is_convex, modulus = _modulus_cache[self.game.cache_key]
+        return is_convex & self._is_continuous, modulus
 
     @cached_property
     def _is_continuous(self) -> Array:
         return np.bincount(self.game.owner, self.game.integer, self.game.players) == 0
 
     def lagrangians_above_tangents(
-        self, x: Array, multipliers: Matrix, residual: Array, affordable: Array, asked: Array
+        self, x: Array, multipliers: Matrix, residual: Array, tolerated_gradient: Array, is_tested: Array
     ) -> Array:
-        """Which of these players have separable Lagrangians that stay above their tangents at x."""
-        game = self.game
-        asked = asked & (self._convex_costs[0] if game.costs.is_quadratic else self._is_continuous)
-        if not asked.any() or self._separable is None:
-            return np.zeros(game.players, bool)
-        factors = self._with_costs(multipliers)
-        return self._separable.is_above_tangent(x, (game.lb, game.ub), factors, residual, affordable, asked)
+        """Test which of the marked players have separable Lagrangians that stay above their tangent planes at x.
 
-    def _with_costs(self, by_row: Matrix) -> Matrix:
-        """For each player, 1 for its own cost and then its entries for the curved rows."""
-        on_curved = sparse.csr_array(by_row)[:, self.game.constraints.A.shape[0] :]
-        return sparse.hstack([sparse.eye_array(self.game.players), on_curved], format="csr")
+        `multipliers` has a row for each player, and `residual` stacks the gradients of their Lagrangians.
+        """
+        game = self.game
+        is_tested = is_tested & (self._convex_costs[0] if game.costs.is_quadratic else self._is_continuous)
+        if not is_tested.any() or self._lagrangians is None:
+            return np.zeros(game.players, bool)
+        factors, box = self._lagrangian_factors(multipliers), (game.lb, game.ub)
+        return self._lagrangians.is_above_tangent(x, box, factors, residual, tolerated_gradient, is_tested)
+
+    def _lagrangian_factors(self, multipliers: Matrix) -> Matrix:
+        """Return [I, Λ], whose row k weights the costs and then the nonlinear constraints in player k's Lagrangian."""
+        nonlinear = sparse.csr_array(multipliers)[:, self.game.constraints.A.shape[0] :]
+        return sparse.hstack([sparse.eye_array(self.game.players), nonlinear], format="csr")
 
     @cached_property
-    def _separable(self) -> Separable | None:
-        with PauseGC():  # each collection would walk the user's whole model
-            return self._read_terms()
+    def _lagrangians(self) -> SeparableLagrangians | None:
+        with PauseGC():  # Each garbage collection would traverse the user's entire model.
+            return self._build_lagrangians()
 
-    def _read_terms(self) -> Separable | None:
+    def _build_lagrangians(self) -> SeparableLagrangians | None:
+        """Split the costs and the nonlinear constraints into terms. Return None if an operation is not supported."""
         game = self.game
         lift = game.costs.lift if isinstance(game.costs, NonlinearCosts) else sparse.eye_array(game.n, format="csr")
+        # The functions take z = lift @ x, which is x followed by any long linear sums that they contain.
         z = [Node("input", index) for index in range(lift.shape[0])]
         try:
+            # Quadratic costs are left out, since only convex ones are tested, and those stay above their tangents.
             costs = (
                 Tape(game.costs.own_terms).run([z])[0]
                 if isinstance(game.costs, NonlinearCosts)
                 else [0.0] * game.players
             )
-            rows = Tape(game.constraints.nonlinear.function).run([z])[0] if game.constraints.nonlinear else []
+            constraints = Tape(game.constraints.nonlinear.function).run([z])[0] if game.constraints.nonlinear else []
         except Unsupported:
             return None
-        terms = Terms([*costs, *rows], len(z))
-        return Separable(terms, self._with_costs(game.incidence), lift, game.owner, game.lb < game.ub, self._clock)
+        terms, incidence = Terms([*costs, *constraints], len(z)), self._lagrangian_factors(game.incidence)
+        return SeparableLagrangians(terms, incidence, lift, game.owner, game.lb < game.ub, self._clock)
 
     def constraints_of(self, k: int) -> Array:
-        """Those that bind the player."""
-        if k not in self._rows:
-            self._rows[k] = self.game.constraints_of(k)
-        return self._rows[k]
+        """Return the indices of the constraints that apply to player k."""
+        if k not in self._constraint_indices:
+            self._constraint_indices[k] = self.game.constraints_of(k)
+        return self._constraint_indices[k]
 
     def formulas(self, k: int) -> tuple[Formulas, Matrix]:
-        """The player's formulas, and the matrix that gives their parameters from the whole point."""
+        """Return player k's cost and nonlinear constraints as formulas in its strategy and in parameters p.
+
+        The second member is the matrix P with p = P x, through which the rivals enter.
+        """
         if k not in self._formulas:
-            game, own = self.game, self.game.slices[k]
-            curved = (
-                self.constraints_of(k)[self.constraints_of(k) >= game.constraints.A.shape[0]]
-                - game.constraints.A.shape[0]
-            )
-            rows = (
-                game.constraints.nonlinear.player_function(curved, own)
-                if game.constraints.nonlinear and len(curved)
+            game, own, indices = self.game, self.game.slices[k], self.constraints_of(k)
+            linear_count = game.constraints.A.shape[0]
+            nonlinear = indices[indices >= linear_count] - linear_count
+            constraints = (
+                game.constraints.nonlinear.player_function(nonlinear, own)
+                if game.constraints.nonlinear and len(nonlinear)
                 else None
             )
             cost = game.costs.player_function(k, own)
-            formulas, rivals = Formulas.from_player_functions(cost, rows)
-            self._formulas[k] = formulas, dense(rivals) if game.is_dense else rivals
+            formulas, parameter_matrix = Formulas.from_player_functions(cost, constraints)
+            self._formulas[k] = formulas, dense(parameter_matrix) if game.is_dense else parameter_matrix
         return self._formulas[k]
 
     def __getitem__(self, k: int) -> Oracle:
-        if k not in self._responders:
-            self._responders[k] = Oracle(self._player(k))
-        return self._responders[k]
+        if k not in self._oracles:
+            self._oracles[k] = Oracle(self._build_player(k))
+        return self._oracles[k]
 
-    def _player(self, k: int) -> Player:
-        game, own, rows = self.game, self.game.slices[k], self.constraints_of(k)
-        linear = rows[rows < game.constraints.A.shape[0]]
+    def _build_player(self, k: int) -> Player:
+        """Return player k as a quadratic program if it is one for fixed rivals, and otherwise as a nonlinear one."""
+        game, own, indices = self.game, self.game.slices[k], self.constraints_of(k)
+        linear = indices[indices < game.constraints.A.shape[0]]
         A, domain = game.constraints.A[linear][:, own], (game.lb[own], game.ub[own], game.integer[own])
-        if not (game.costs.is_quadratic or game.costs.is_multilinear) or len(linear) < len(rows):
+        if not (game.costs.is_quadratic or game.costs.is_multilinear) or len(linear) < len(indices):
             A = dense(A) if game.sizes[k] * len(linear) <= MAX_DENSE_ENTRIES else A
             return NonlinearPlayer(self.formulas(k)[0], A, *domain, self._clock, game.players)
         Q = game.quadratic.M.block(own) if game.costs.is_quadratic else sparse.csr_array((game.sizes[k],) * 2)
-        if game.sizes[k] * (game.sizes[k] + len(rows)) <= MAX_DENSE_ENTRIES:
+        if game.sizes[k] * (game.sizes[k] + len(indices)) <= MAX_DENSE_ENTRIES:
             Q, A = dense(Q), dense(A)
-        return QuadraticPlayer(
-            Q, A, (game.constraints.lower[rows], game.constraints.upper[rows]), *domain, self._clock, game.players
-        )
+        limits = game.constraints.lower[indices], game.constraints.upper[indices]
+        return QuadraticPlayer(Q, A, limits, *domain, self._clock, game.players)
 
-    def problem(self, k: int, x: Rounded, slopes: Array, values: Array, room: Array, accuracy: Accuracy) -> Problem:
-        """An inequality that is missed by no more than its room is relaxed, so that the player can stay where it is."""
-        player, rows, own = self[k].player, self.constraints_of(k), self.game.slices[k]
-        lower, upper, y = self.game.constraints.lower[rows], self.game.constraints.upper[rows], x.value[own]
-        if len(rows):
-            now, linear, is_equality = values[rows], player.linear_count, lower == upper
-            is_near = np.abs(now - np.clip(now, lower, upper)) <= room[rows]
+    def problem(
+        self, k: int, x: Rounded, gradient: Array, values: Array, feasibility_tol: Array, accuracy: Accuracy
+    ) -> Problem:
+        """Return player k's problem at x, given the stacked gradients and the constraints' values there.
+
+        The rivals' terms in the linear constraints are moved into the limits. A limit that x violates by no more than
+        its feasibility tolerance is moved to x, so that the player's current strategy is feasible.
+        """
+        player, indices, own = self[k].player, self.constraints_of(k), self.game.slices[k]
+        lower, upper, y = self.game.constraints.lower[indices], self.game.constraints.upper[indices], x.value[own]
+        if len(indices):
+            current, linear_count, is_equality = values[indices], player.linear_count, lower == upper
+            is_near = np.abs(current - np.clip(current, lower, upper)) <= feasibility_tol[indices]
             if player.integer.any():
-                # Moving Σs = z by a hair would leave no strategy with z = 0, so equalities stay as they are.
+                # Shifting Σs = z even slightly could leave no strategy with z = 0, so equalities stay as they are.
                 is_near &= ~is_equality
-                used, error = self._used_by_rivals(k, x.value)
+                rival_terms, error = self._rival_terms(k, x.value)
             else:
-                used, error = now[:linear] - player.A @ y, np.zeros(linear)
-            lower = np.where(is_near & (is_equality | (now < lower)), now, lower)
-            upper = np.where(is_near & (is_equality | (now > upper)), now, upper)
-            lower[:linear] -= used + error
-            upper[:linear] -= used - error
-        rivals = _NO_RIVALS
+                rival_terms, error = current[:linear_count] - player.A @ y, np.zeros(linear_count)
+            lower = np.where(is_near & (is_equality | (current < lower)), current, lower)
+            upper = np.where(is_near & (is_equality | (current > upper)), current, upper)
+            lower[:linear_count] -= rival_terms + error
+            upper[:linear_count] -= rival_terms - error
+        rivals = _NO_RIVAL_PARAMETERS
         if isinstance(player, NonlinearPlayer):
-            matrix = self.formulas(k)[1]
-            rivals = Rounded(matrix @ x.value, abs(matrix) @ x.error)
-        return Problem(y, slopes[own], lower, upper, accuracy, rivals, solver=self._global_solver)
+            parameter_matrix = self.formulas(k)[1]
+            rivals = Rounded(parameter_matrix @ x.value, abs(parameter_matrix) @ x.error)
+        return Problem(y, gradient[own], lower, upper, accuracy, rivals, solver=self._global_solver)
 
-    def _used_by_rivals(self, k: int, x: Array) -> tuple[Array, Array]:
-        """Of each linear row, with the rounding error by which 1.3 − 1.2 might keep out an item of size 0.1."""
+    def _rival_terms(self, k: int, x: Array) -> tuple[Array, Array]:
+        """Return the rivals' part of each of player k's linear constraints, and the error that widens its limits.
+
+        Without that, a capacity of 1.3 − 1.2 might exclude an item of size 0.1. Only constraints on the player's
+        integers are widened, and no equality that also has a continuous variable to absorb the error.
+        """
         game, player, linear = self.game, self[k].player, self.constraints_of(k)[: self[k].player.linear_count]
-        if k not in self._rivals_rows:
-            self._rivals_rows[k] = rescale(game.constraints.A[linear], None, 1.0 * (game.owner != k))
-        sizes = abs(player.A)
-        has_integers, has_others = sizes @ player.integer > 0, sizes @ ~player.integer > 0
+        if k not in self._rival_coefficients:
+            self._rival_coefficients[k] = rescale(game.constraints.A[linear], None, 1.0 * (game.owner != k))
+        abs_A = abs(player.A)
+        has_integers, has_continuous = abs_A @ player.integer > 0, abs_A @ ~player.integer > 0
         is_equality = game.constraints.lower[linear] == game.constraints.upper[linear]
-        error = 2 * ROUNDING_ERROR * (abs(self._rivals_rows[k]) @ np.abs(x))
-        return self._rivals_rows[k] @ x, np.where(has_integers & ~(is_equality & has_others), error, 0.0)
+        error = 2 * ROUNDING_ERROR * (abs(self._rival_coefficients[k]) @ np.abs(x))
+        return self._rival_coefficients[k] @ x, np.where(has_integers & ~(is_equality & has_continuous), error, 0.0)
 
     def respond(self, k: int, problem: Problem) -> Response | None:
-        """None if no strategy was found."""
+        """Return the best response that player k's oracle finds, or None if it finds no feasible strategy."""
         if not len(problem.y):
             return Response(problem.y, 0.0, 0.0, "closed form")
         response = self[k].respond(problem)

@@ -1,1 +1,1 @@
-"""Local solves of a nonlinear player's problem."""
+"""Finds a local minimum of a nonlinear player's cost, by sequential quadratic programming or by Ipopt."""

@@ -1,1 +1,1 @@
-"""One player's optimisation problem, quadratic or nonlinear, as the routes see it."""
+"""One player's cost and constraints, quadratic or nonlinear, in the form that the best-response methods use."""

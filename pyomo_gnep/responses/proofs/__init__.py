@@ -1,1 +1,1 @@
-"""Arguments that several routes share, about a player's Lagrangian and its feasible set."""
+"""Arguments about a player's Lagrangian and its feasible set, which several best-response methods share."""

@@ -1,11 +1,17 @@
-"""Weak duality: if a player's Lagrangian stays above its tangent at a point, the residual there bounds every gain.
+"""Shows that a nonlinear player's Lagrangian stays above its tangent plane, so that its KKT residual bounds every gain.
 
-No row need be convex by itself, and one with no price does not count at all. So this covers an objective variable, a
-cost that is carried as a state, and a nonconvex row that is slack. Three arguments can show it:
+Let L = f + λ'c be the Lagrangian of the cost f, and r its gradient at the strategy y. If L(y + δ) ≥ L(y) + r'δ within
+the bounds, then by weak duality the gain of every feasible step δ is
 
-- the rules of curvature show that the Lagrangian is convex;
-- it is separable, and intervals settle each part (separable.py);
-- the cost is N/D, and N − tD is separable, where t is the cost at the point (Dinkelbach, 1967).
+    f(y) − f(y + δ)  ≤  −r'δ + Σ_j |λ_j| · slack_j.
+
+No constraint need be convex by itself, and one with a zero multiplier does not count at all. So this covers an
+objective that a constraint defines, a cost that is accumulated in a state variable, and an inactive nonconvex
+constraint. There are three arguments:
+
+- The composition rules for convex functions show that L is convex.
+- L is separable, and interval arithmetic settles each one-dimensional part (separable.py).
+- The cost is a ratio N/D, and the second argument applies to N − tD, where t is the cost at y (Dinkelbach, 1967).
 """
 
 from functools import reduce
@@ -23,53 +29,64 @@ from pyomo_gnep.responses.players.nonlinear import NonlinearPlayer
 from pyomo_gnep.responses.problem import Problem, Response
 from pyomo_gnep.thresholds import MAX_DENOMINATOR_RATIO
 
-from .separable import Separable
+from .separable import SeparableLagrangians
 
 
-def is_convex(player: NonlinearPlayer, problem: Problem, prices: Array) -> bool:
-    shapes = player.curvature_forms(problem)
-    if shapes is None:
+def is_convex(player: NonlinearPlayer, problem: Problem, multipliers: Array) -> bool:
+    """Test whether the composition rules show the Lagrangian with these multipliers to be convex."""
+    forms = player.curvature_forms(problem)
+    if forms is None:
         return False
-    on_curved = sign_feasible(prices, problem.lower, problem.upper)[player.linear_count :].tolist()
-    priced = (row * price for row, price in zip(shapes[1:], on_curved) if price)
-    return bool(reduce(add, priced, shapes[0]).is_convex())
+    nonlinear_multipliers = sign_feasible(multipliers, problem.lower, problem.upper)[player.linear_count :].tolist()
+    weighted = (form * multiplier for form, multiplier in zip(forms[1:], nonlinear_multipliers) if multiplier)
+    return bool(reduce(add, weighted, forms[0]).is_convex())
 
 
-def separable_bound(player: NonlinearPlayer, problem: Problem, at: Response, prices: Array, gap: float) -> float:
-    """The bound that follows from the residual's `gap` at this strategy. Infinite if none is shown."""
+def separable_bound(player: NonlinearPlayer, problem: Problem, at: Response, multipliers: Array, gap: float) -> float:
+    """Bound what the player can still gain from `at.y` by the second or third argument, or return infinity.
+
+    `gap` is the maximum, over the bounds, of the right-hand side of the inequality above.
+    """
     try:
-        return _separable_gap(player, problem, at, sign_feasible(prices, problem.lower, problem.upper), gap)
+        return _separable_bound(player, problem, at, sign_feasible(multipliers, problem.lower, problem.upper), gap)
     except (Unsupported, RecursionError):
         return np.inf
 
 
-def _separable_gap(player: NonlinearPlayer, problem: Problem, at: Response, prices: Array, gap: float) -> float:
-    y, box, n, p = at.y, player.box(problem), len(at.y), problem.rivals.value
-    is_movable = box[0] < box[1]
-    inputs = [Node("input", i) if is_movable[i] else value for i, value in enumerate(y.tolist())]
+def _separable_bound(player: NonlinearPlayer, problem: Problem, at: Response, multipliers: Array, gap: float) -> float:
+    """Return `gap` if the Lagrangian stays above its tangent plane, and otherwise try the argument for a ratio.
+
+    For a denominator D, the function h(z) = (f(z) − f(y)) · D(z)/D(y) is zero at y, with the same gradient as f there.
+    If the Lagrangian with h in place of f stays above its tangent plane, then −h(z) ≤ gap for every feasible z. Hence
+
+        f(y) − f(z)  ≤  gap / min_z (D(z)/D(y)),    provided that this minimum over the bounds is positive.
+    """
+    y, box, n, rivals = at.y, player.box(problem), len(at.y), problem.rivals.value
+    is_free = box[0] < box[1]
+    inputs = [Node("input", i) if is_free[i] else value for i, value in enumerate(y.tolist())]
     player.clock.work += 3000 + 10 * player.formulas.tape.steps
-    terms, rows = player.formulas.tape.run([inputs, p.tolist()])
-    cost = reduce(add, terms, Node("sum", 0.0))
-    slope, G = player.derivatives(problem, y)
-    factors, residual = np.r_[1.0, prices[player.linear_count :]][None], slope + prices @ G
+    cost_terms, constraints = player.formulas.tape.run([inputs, rivals.tolist()])
+    cost = reduce(add, cost_terms, Node("sum", 0.0))
+    gradient, G = player.derivatives(problem, y)
+    factors, residual = np.r_[1.0, multipliers[player.linear_count :]][None], gradient + multipliers @ G
 
-    def is_least(function: Node) -> bool:
-        parts = Terms([function, *rows], n)
-        lagrangian = Separable(
-            parts, np.ones(factors.shape), sparse.eye_array(n, format="csr"), np.zeros(n, int), is_movable, player.clock
-        )
-        return bool(
-            lagrangian.is_above_tangent(y, box, factors, residual, problem.tolerated_gradient(at), np.ones(1, bool))[0]
-        )
+    def is_above_tangent(objective: Node) -> bool:
+        # The test takes a game. This one has a single player, who owns every variable and uses every function.
+        terms, incidence = Terms([objective, *constraints], n), np.ones(factors.shape)
+        identity, owner = sparse.eye_array(n, format="csr"), np.zeros(n, int)
+        lagrangian = SeparableLagrangians(terms, incidence, identity, owner, is_free, player.clock)
+        tolerated = problem.tolerated_gradient(at)
+        return bool(lagrangian.is_above_tangent(y, box, factors, residual, tolerated, np.ones(1, bool))[0])
 
-    if is_least(cost):
+    if is_above_tangent(cost):
         return gap
-    divisor = commonest_divisor(cost)
-    if divisor is None:
+    denominator = commonest_divisor(cost)
+    if denominator is None:
         return np.inf
-    here = float(range_over_box(divisor, y, y, {}).high)
-    least_share = float((range_over_box(divisor, *box, {}) * (1 / here)).low) if here else 0.0
-    if not least_share * MAX_DENOMINATOR_RATIO > 1:
+    denominator_at_y = float(range_over_box(denominator, y, y, {}).high)
+    min_ratio = float((range_over_box(denominator, *box, {}) * (1 / denominator_at_y)).low) if denominator_at_y else 0.0
+    if not min_ratio * MAX_DENOMINATOR_RATIO > 1:
         return np.inf
-    level = float(player.formulas.terms_at(y, p).sum())
-    return gap / least_share if is_least(times_divisor(cost - level, divisor) * (1 / here)) else np.inf
+    cost_at_y = float(player.formulas.terms_at(y, rivals).sum())
+    h = times_divisor(cost - cost_at_y, denominator) * (1 / denominator_at_y)
+    return gap / min_ratio if is_above_tangent(h) else np.inf

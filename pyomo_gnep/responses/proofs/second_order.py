@@ -1,7 +1,14 @@
-"""The second-order sufficient condition for a strict local optimum of a continuous player.
+"""Tests the second-order sufficient condition for a strict local minimum of a continuous player's cost.
 
-The first-order conditions must hold, and the Hessian H of the Lagrangian must be positive definite along the rows and
-bounds that have a price. That is so if H + ρG'G is positive definite for some ρ, where G holds those rows (Finsler).
+The KKT conditions must hold, and the Hessian H of the Lagrangian must be positive definite on the null space of the
+equalities and of the strongly active constraints and bounds, which are those with nonzero multipliers. By Finsler's
+lemma, that is so exactly if H + ρG'G is positive definite for some ρ, where G is the Jacobian of those constraints.
+
+The strategy is only near a KKT point, so the test also makes sure that the conclusion carries over to that point:
+
+1. Newton's step to it is short, and lowers the cost by no more than the tolerance.
+2. That step changes the multipliers too little to make a bound or a constraint inactive.
+3. No kink is nearby, and both the curvature and the signs of the bounds' multipliers persist over a short move.
 """
 
 import numpy as np
@@ -24,86 +31,105 @@ from pyomo_gnep.thresholds import (
 )
 
 
-def is_strict_local_optimum(player: Player, problem: Problem, prices: Array) -> bool:
+def is_strict_local_optimum(player: Player, problem: Problem, multipliers: Array) -> bool:
+    """Test whether the player's current strategy is shown to be a strict local minimum, with these multipliers."""
     y, accuracy = problem.y, problem.accuracy
-    slope, G = player.derivatives(problem, y)
+    gradient, G = player.derivatives(problem, y)
     if player.integer.any() or not np.isfinite(G.sum()):
         return False
     can_move = player.lb < player.ub
-    reach = 4 * LOCAL_MAX_STEP * accuracy.size * can_move
-    if isinstance(player, NonlinearPlayer) and player.formulas.has_kink_near(y, reach, problem.rivals.value):
+    radius = 4 * LOCAL_MAX_STEP * accuracy.size * can_move
+    if isinstance(player, NonlinearPlayer) and player.formulas.has_kink_near(y, radius, problem.rivals.value):
         return False
-    prices, least = sign_feasible(prices, problem.lower, problem.upper), accuracy.bound_tol
-    is_tight = (problem.lower == problem.upper) | (np.abs(prices) * (abs(G) @ accuracy.size) > least)
-    prices = prices * is_tight
+
+    # A multiplier counts as nonzero if its term in the Lagrangian changes by more than the tolerance when the
+    # variables move by their typical sizes. For a bound, the multiplier is the residual.
+    multipliers, cost_tol = sign_feasible(multipliers, problem.lower, problem.upper), accuracy.bound_tol
+    is_active = (problem.lower == problem.upper) | (np.abs(multipliers) * (abs(G) @ accuracy.size) > cost_tol)
+    multipliers = multipliers * is_active
     values = player.constraint_values(problem, y[:, None])[:, 0]
-    room = np.abs(active_limits(prices, feasible_changes(values, problem.lower, problem.upper)))
-    residual = slope + prices @ G
-    is_pressed = np.where(residual > 0, y == player.lb, y == player.ub) & (np.abs(residual) * accuracy.size > least)
-    free = np.flatnonzero(~is_pressed & can_move)
-    if np.abs(prices) @ room > least or not np.isfinite(residual[free]).all():
+    slacks = np.abs(active_limits(multipliers, feasible_changes(values, problem.lower, problem.upper)))
+    residual = gradient + multipliers @ G
+    is_at_downhill_bound = np.where(residual > 0, y == player.lb, y == player.ub)
+    has_active_bound = is_at_downhill_bound & (np.abs(residual) * accuracy.size > cost_tol)
+    free = np.flatnonzero(~has_active_bound & can_move)
+    # Complementarity must hold to the tolerance.
+    if np.abs(multipliers) @ slacks > cost_tol or not np.isfinite(residual[free]).all():
         return False
-    if not _stays_pressed(player, problem, prices, np.where(is_pressed & can_move, np.sign(residual), 0.0)):
+    inward = np.where(has_active_bound & can_move, np.sign(residual), 0.0)
+    if not _bounds_stay_active(player, problem, multipliers, inward):
         return False
     if not len(free):
         return True
 
+    # From here on, each free variable is measured in units of its size, and each active row has 1 as its largest entry.
     size = accuracy.size[free]
-    rows = sparse.csr_array(rescale(G[is_tight][:, free], None, size))
-    rows = rescale(rows, 1 / np.maximum(row_max(rows), np.finfo(float).tiny), None)
+    active_rows = sparse.csr_array(rescale(G[is_active][:, free], None, size))
+    active_rows = rescale(active_rows, 1 / np.maximum(row_max(active_rows), np.finfo(float).tiny), None)
 
-    def on_free(hessian: Matrix) -> Matrix:
+    def scaled_free_block(hessian: Matrix) -> Matrix:
         return rescale(sparse.csr_array(hessian[free][:, free]), size, size)
 
-    whole = player.hessian(problem, y, prices)
-    H, r = on_free(whole), residual[free] * size
+    full_hessian = player.hessian(problem, y, multipliers)
+    H, r = scaled_free_block(full_hessian), residual[free] * size
     unit = abs(H).max() or accuracy.unit
-    solve = _definite_along(H / unit, rows)
-    if solve is None or _slope_jumps(player, problem, prices, free, unit):
+    solve = _augmented_hessian_solver(H / unit, active_rows)
+    if solve is None or _gradient_jumps(player, problem, multipliers, free, unit):
         return False
+    # This is Newton's step, and −r'step / 2 is the decrease that it predicts.
     step = -solve(r / unit)
-    if max_norm(step) > LOCAL_MAX_STEP or -r @ step / 2 > least:
+    if max_norm(step) > LOCAL_MAX_STEP or -r @ step / 2 > cost_tol:
         return False
-    # Behind a stiff penalty even so short a step can release a bound or a row, and open a valley.
-    pushes = whole[:, free] @ (step * size)
-    held = np.where(is_pressed, np.abs(residual), np.abs(prices) @ abs(G))
-    is_released = (
-        np.abs(np.where(is_pressed, 0.0, residual) + pushes)
-        > LOCAL_MAX_MULTIPLIER_CHANGE * held + least / accuracy.size
-    )
-    if (is_released & can_move).any():
+
+    # With a large penalty term, even so short a step can make a bound or a constraint inactive, and so open a direction
+    # of descent. The change that the multipliers must absorb has to be small beside their present terms.
+    gradient_change = full_hessian[:, free] @ (step * size)
+    multiplier_terms = np.where(has_active_bound, np.abs(residual), np.abs(multipliers) @ abs(G))
+    multiplier_change = np.abs(np.where(has_active_bound, 0.0, residual) + gradient_change)
+    may_become_inactive = multiplier_change > LOCAL_MAX_MULTIPLIER_CHANGE * multiplier_terms + cost_tol / accuracy.size
+    if (may_become_inactive & can_move).any():
         return False
-    # Near an inflection, as of y³ just above zero, the curvature does not last for a few such steps, or a short move.
-    aside = LOCAL_MAX_STEP * np.random.default_rng(0).uniform(1, 2, len(free))
-    for move in (3 * step, aside, -aside):
-        beyond = y.copy()
-        beyond[free] += move * size
-        if (
-            _definite_along((on_free(player.hessian(problem, player.clip(beyond), prices)) - H / 4) / unit, rows)
-            is None
-        ):
+
+    # Near an inflection, as of y³ just above zero, the curvature soon vanishes. So the Hessian must still exceed H/4
+    # after three Newton steps, and after a short random move in either direction.
+    random_move = LOCAL_MAX_STEP * np.random.default_rng(0).uniform(1, 2, len(free))
+    for move in (3 * step, random_move, -random_move):
+        nearby = y.copy()
+        nearby[free] += move * size
+        nearby_hessian = scaled_free_block(player.hessian(problem, player.clip(nearby), multipliers))
+        if _augmented_hessian_solver((nearby_hessian - H / 4) / unit, active_rows) is None:
             return False
     return True
 
 
-def _stays_pressed(player: Player, problem: Problem, prices: Array, inwards: Array) -> bool:
-    """Whether the slopes that hold variables at their bounds last for a short move away from those."""
-    slope, G = player.derivatives(problem, player.clip(problem.y + LOCAL_MAX_STEP * problem.accuracy.size * inwards))
-    return bool(((slope + prices @ G) * inwards > 0)[inwards != 0].all())
+def _bounds_stay_active(player: Player, problem: Problem, multipliers: Array, inward: Array) -> bool:
+    """Test whether the Lagrangian still rises away from each strongly active bound, after a short move off them all.
+
+    `inward` is 1 at such a lower bound, −1 at such an upper bound, and 0 elsewhere.
+    """
+    gradient, G = player.derivatives(problem, player.clip(problem.y + LOCAL_MAX_STEP * problem.accuracy.size * inward))
+    return bool(((gradient + multipliers @ G) * inward > 0)[inward != 0].all())
 
 
-def _definite_along(H: Matrix, rows: Matrix) -> LinearSolver | None:
-    for stiffness in LOCAL_PENALTY_WEIGHTS if rows.shape[0] else (0.0,):
-        margin = (LOCAL_MIN_CURVATURE + 100 * ROUNDING_ERROR * stiffness) * sparse.eye_array(H.shape[0])
-        if (solve := definite_solver(H + stiffness * (rows.T @ rows) - margin)) is not None:
+def _augmented_hessian_solver(H: Matrix, G: Matrix) -> LinearSolver | None:
+    """Factor H + ρG'G − εI for the first trial value of ρ that makes it positive definite, or return None.
+
+    The margin ε is the least curvature that is required, plus the rounding error of the term in ρ.
+    """
+    for rho in LOCAL_PENALTY_WEIGHTS if G.shape[0] else (0.0,):
+        margin = (LOCAL_MIN_CURVATURE + 100 * ROUNDING_ERROR * rho) * sparse.eye_array(H.shape[0])
+        if (solve := definite_solver(H + rho * (G.T @ G) - margin)) is not None:
             return solve
     return None
 
 
-def _slope_jumps(player: Player, problem: Problem, prices: Array, free: Array, curvature: float) -> bool:
-    """At a kink that is not written as one, such as that of √(x²)."""
+def _gradient_jumps(player: Player, problem: Problem, multipliers: Array, free: Array, curvature: float) -> bool:
+    """Test whether the Lagrangian's gradient differs on two sides of the point by far more than `curvature` explains.
+
+    This detects a kink that is not written as one, such as that of √(x²).
+    """
     size, shift = problem.accuracy.size, np.zeros(len(problem.y))
     shift[free] = LOCAL_KINK_DISTANCE * size[free] * np.random.default_rng(0).uniform(1, 2, len(free))
-    ends = (player.derivatives(problem, player.clip(problem.y + sign * shift)) for sign in (1, -1))
-    above, below = (slope + prices @ G for slope, G in ends)
+    sides = (player.derivatives(problem, player.clip(problem.y + sign * shift)) for sign in (1, -1))
+    above, below = (gradient + multipliers @ G for gradient, G in sides)
     return not max_norm(((above - below) * size)[free]) <= LOCAL_KINK_JUMP * curvature
