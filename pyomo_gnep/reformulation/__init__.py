@@ -1,1 +1,1 @@
-"""The Nikaido-Isoda gap, its D.C. split, and the Pyomo transformation that generates them."""
+"""A game as the minimisation of its Nikaido-Isoda gap, a difference of convex functions, and the Pyomo models of it."""

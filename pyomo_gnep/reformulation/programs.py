@@ -1,4 +1,12 @@
-"""The two subproblems have one form, min ½x'Qx + c'x over X with c changing. Here it meets each subsolver."""
+"""Solvers for the two convex subproblems of the D.C. method, which minimises a game's Nikaido-Isoda gap.
+
+The inner problem, which evaluates the gap, and the linearised problem, which takes a descent step, both have the form
+
+    min ½v'Qv + c'x     over x in the players' common feasible set X.
+
+Here v is x and then any auxiliary variables, which the equations `links @ v = 0` define. Only c changes between solves,
+so each problem is set up once: as arrays for the QP solvers DAQP and PIQP, or as a Pyomo model for any other solver.
+"""
 
 from dataclasses import replace
 
@@ -18,40 +26,50 @@ from pyomo_gnep.subsolvers.pyomo_solvers import model_solver
 
 from .gap import Program, Quadratic
 
-TERM_LIMIT = 500_000  # in the objective and the links of a generated Pyomo model, each of which is a Python object
-ACCEPTED_VIOLATION = 1e-6  # a solver that is called by name works to its own default tolerance
+# The objective and the links of a generated Pyomo model may have this many terms, each of which is a Python object.
+MAX_GENERATED_MODEL_TERMS = 500_000
+# A Pyomo solver's answer may violate a bound or a constraint by this much, since it works to its default tolerance.
+MAX_SUBPROBLEM_VIOLATION = 1e-6
 
 
-def build_model(game: Game, form: Quadratic, name: str, variable: str) -> pyo.ConcreteModel:
-    """The program as a Pyomo model. Its variables are in the user's order, and c is the mutable Param `cost`."""
-    order, further = game.labels.order, form.links.shape[0]
-    halved = sparse.csr_array(sparse.triu(form.Q, 1) + sparse.diags_array(form.Q.diagonal() / 2))
-    if (terms := halved.count_nonzero() + sparse.csr_array(form.links).count_nonzero()) > TERM_LIMIT:
+def build_model(game: Game, form: Quadratic, name: str, variable_name: str) -> pyo.ConcreteModel:
+    """Return the problem as a Pyomo model.
+
+    Its Var `variable_name` holds x, in the order in which the user declared the variables. The mutable Param `cost`
+    holds c in that order, and the Var `u` holds any auxiliary variables.
+    """
+    order, auxiliaries = game.labels.order, form.links.shape[0]
+    # With this triangular matrix, ½v'Qv is v'(triangle)v, in which each product appears only once.
+    triangle = sparse.csr_array(sparse.triu(form.Q, 1) + sparse.diags_array(form.Q.diagonal() / 2))
+    if (terms := triangle.count_nonzero() + sparse.csr_array(form.links).count_nonzero()) > MAX_GENERATED_MODEL_TERMS:
         raise ModelError(
-            f"The generated Pyomo model would have {terms:,} terms; the limit is {TERM_LIMIT:,}. "
+            f"The generated Pyomo model would have {terms:,} terms; the limit is {MAX_GENERATED_MODEL_TERMS:,}. "
             "Solve the game with subsolver='auto'."
         )
     model = pyo.ConcreteModel(name=name)
-    model.add_component(variable, new_variables(game.lb[order], game.ub[order]))
-    declared = list(model.component(variable).values())
+    model.add_component(variable_name, new_variables(game.lb[order], game.ub[order]))
+    declared = list(model.component(variable_name).values())
     x = v = [declared[position] for position in np.argsort(order)]
-    if further:
-        model.u = pyo.Var(range(further), initialize=0.0)
+    if auxiliaries:
+        model.u = pyo.Var(range(auxiliaries), initialize=0.0)
         v = x + list(model.u.values())
-        model.links = pyo.Constraint(range(further), rule=dict(enumerate(row == 0 for row in products(form.links, v))))
+        links = dict(enumerate(body == 0 for body in products(form.links, v)))
+        model.links = pyo.Constraint(range(auxiliaries), rule=links)
     model.cost = pyo.Param(range(game.n), mutable=True, initialize=0.0, within=pyo.Reals)
-    quadratic = sum(factor * row for factor, row in zip(v, products(halved, v)))
-    model.objective = pyo.Objective(expr=quadratic + sum(c * own for c, own in zip(model.cost.values(), declared)))
+    quadratic = sum(v_i * row for v_i, row in zip(v, products(triangle, v)))
+    model.objective = pyo.Objective(expr=quadratic + sum(c_i * x_i for c_i, x_i in zip(model.cost.values(), declared)))
     relations = constraint_relations(game.constraints, x)
     model.constraints = pyo.Constraint(range(len(relations)), rule=dict(enumerate(relations)))
     return model
 
 
 def set_cost(model: BlockData, game: Game, c: Array) -> None:
+    """Store c, which is in the game's order of variables, in a model from `build_model`."""
     model.cost.store_values(dict(enumerate(c[game.labels.order].tolist())))
 
 
 def make_program(game: Game, form: Quadratic, subsolver: str, clock: Clock) -> Program:
+    """Set up the problem for the named solver. "auto" means DAQP and PIQP, or Ipopt if a constraint is nonlinear."""
     if subsolver == "auto" and game.constraints.nonlinear is None:
         return DirectProgram(game, form, clock)
     if game.constraints.nonlinear is not None and subsolver == "highs":
@@ -63,54 +81,58 @@ def make_program(game: Game, form: Quadratic, subsolver: str, clock: Clock) -> P
 
 
 class DirectProgram:
-    """Hands dense arrays to DAQP. Sparse ones go to PIQP, and so does whatever DAQP fails on."""
+    """A QP that is passed to its solver as arrays. DAQP takes dense ones, and PIQP sparse ones and DAQP's failures."""
 
     def __init__(self, game: Game, form: Quadratic, clock: Clock) -> None:
         self._game, self._clock = game, clock
-        self._size = max_norm(form.Q.diagonal()) or 1.0
-        self._Q, self._A, self._zeros = form.Q / self._size, game.constraints.A, np.zeros(form.links.shape[0])
-        if len(self._zeros):
-            self._A = stack(
-                [
-                    sparse.hstack([game.constraints.A, sparse.csr_array((len(game.constraints), len(self._zeros)))]),
-                    form.links,
-                ]
-            )
-        ends = game.constraints.lower, game.constraints.upper, game.lb, game.ub
-        lower, upper, lb, ub = (np.r_[end, self._zeros + more] for end, more in zip(ends, (0.0, 0.0, -np.inf, np.inf)))
+        # The objective is divided by the largest diagonal entry of Q, since the solvers' tolerances are absolute.
+        self._objective_scale = max_norm(form.Q.diagonal()) or 1.0
+        self._Q = form.Q / self._objective_scale
+        self._A = game.constraints.A
+        # Each auxiliary variable has no bounds and no linear cost, and adds one equality constraint.
+        zeros = self._auxiliary_zeros = np.zeros(form.links.shape[0])
+        if len(zeros):
+            padding = sparse.csr_array((len(game.constraints), len(zeros)))
+            self._A = stack([sparse.hstack([game.constraints.A, padding]), form.links])
+        lower, upper = np.r_[game.constraints.lower, zeros], np.r_[game.constraints.upper, zeros]
+        lb, ub = np.r_[game.lb, zeros - np.inf], np.r_[game.ub, zeros + np.inf]
         self._limits = lower, upper, lb, ub
-        self._program = DenseProgram(self._Q, self._A, self._limits, clock) if is_dense(self._Q) else None
+        self._dense_program = DenseProgram(self._Q, self._A, self._limits, clock) if is_dense(self._Q) else None
 
     def minimise(self, c: Array) -> Array | None:
+        """Return the minimiser x for this linear term, or None if both solvers fail."""
         self._clock.check()
-        c = np.r_[c / self._size, self._zeros]
-        solution = self._program and self._program.minimise(c)
+        c = np.r_[c / self._objective_scale, self._auxiliary_zeros]
+        solution = self._dense_program and self._dense_program.minimise(c)
         solution = solution or solve_sparse(self._Q, c, self._A, self._limits, self._clock)
         return None if solution is None else self._game.clip(solution.x[: self._game.n])
 
 
 class ModelProgram:
-    """Re-solves one generated Pyomo model. If the solver fails on a QP, as HiGHS does when it cycles, DAQP steps in."""
+    """A problem that is built once as a Pyomo model, and solved repeatedly by the named solver.
+
+    If the solver fails on a QP, as HiGHS does when it cycles, a `DirectProgram` solves it instead.
+    """
 
     def __init__(self, game: Game, form: Quadratic, subsolver: str, clock: Clock) -> None:
         self._game, self._clock = game, clock
-        self._size = max_norm(form.Q.diagonal()) or 1.0
-        self._model = build_model(game, replace(form, Q=form.Q / self._size), "subproblem", "x")
+        self._objective_scale = max_norm(form.Q.diagonal()) or 1.0
+        self._model = build_model(game, replace(form, Q=form.Q / self._objective_scale), "subproblem", "x")
         self._solver = model_solver(subsolver, self._model, clock)
         self._fallback = DirectProgram(game, form, clock) if game.constraints.nonlinear is None else None
 
     def minimise(self, c: Array) -> Array | None:
+        """Return the minimiser x for this linear term, or None on failure. An infeasible answer counts as a failure."""
         game = self._game
         self._clock.check()
         self._clock.work += 3000 + 100 * game.n
-        set_cost(self._model, game, c / self._size)
+        set_cost(self._model, game, c / self._objective_scale)
         if self._solver.solve():
             x = np.empty(game.n)
             x[game.labels.order] = np.array([variable.value for variable in self._model.x.values()], float)
             values = game.constraints.values(x)
-            violations = np.r_[
-                x - game.clip(x), values - np.clip(values, game.constraints.lower, game.constraints.upper)
-            ]
-            if max_norm(violations) <= ACCEPTED_VIOLATION:
+            bound_violations = x - game.clip(x)
+            constraint_violations = values - np.clip(values, game.constraints.lower, game.constraints.upper)
+            if max_norm(np.r_[bound_violations, constraint_violations]) <= MAX_SUBPROBLEM_VIOLATION:
                 return game.clip(x)
         return None if self._fallback is None else self._fallback.minimise(c)

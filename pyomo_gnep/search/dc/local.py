@@ -1,4 +1,16 @@
-"""Algorithm 1, the D.C. local search: repeat (PL) until the gap stops falling, with a Newton finish on the way."""
+"""The local search of the D.C. method, which descends on a game's regularised Nikaido-Isoda gap V.
+
+On the players' common feasible set X, V is nonnegative, and is zero where their first-order conditions hold with common
+multipliers. It is a difference of convex functions, V = l − φ, where l is a quadratic with the Hessian H (see
+reformulation/gap.py). Linearising φ at the current point y gives a convex upper bound on V, whose minimiser is the next
+point:
+
+    min_{x∈X}  ½ (x − y)'H(x − y) + ∇V(y)'x         the linearised problem.
+
+Repeating this until V stops falling is Algorithm 1 of Gompil, Sagaarenchen, Sukhee and Rentsen, "D.C. programming
+approach to generalized Nash equilibrium with quadratic objective functions" (2026). It converges only linearly. So at
+each new active set we try to polish the point, that is, to solve the KKT conditions from there by Newton's method.
+"""
 
 from collections.abc import Callable
 
@@ -15,83 +27,103 @@ from pyomo_gnep.search.first_order.newton import newton_polish
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.thresholds import ACTIVE_TOL
 
-ITERATIONS = 200  # (PL) converges linearly, so a longer run is better spent on a restart
-ZERO_GAP = 1e-14  # the rounding error of a gap whose terms have ordinary sizes
-STALL = 1e-3  # τ/2, relative to the gap
-BALANCED = 1e-3  # objectives that differ in scale by more than this make the variational gap too stiff to descend
-LEAST_STIFFNESS = 1e-3  # the multiple of H that a nonlinear step may relax to
-FINISH_EVERY = 5  # iterations; with nonlinear costs a finish that failed may succeed from nearer, on the same face
-FINISH_FACES = 4  # more guesses cost more than descending further
+# A run ends after this many iterations. Convergence is linear, so more are better spent on a restart.
+MAX_DC_ITERATIONS = 200
+# A gap this small counts as zero. It is the rounding error of a gap whose terms are of order 1.
+ZERO_GAP = 1e-14
+# A run ends when an iteration lowers the gap by at most this share. This stands for τ/2 in Algorithm 1.
+MIN_RELATIVE_GAP_DECREASE = 1e-3
+# If one player's weight is below this share of the largest, the weighted gap is too ill-conditioned to descend on.
+MIN_GAP_WEIGHT_RATIO = 1e-3
+# With nonlinear costs, H is multiplied by a factor that backtracking adapts, and that may fall to this.
+MIN_DC_HESSIAN_FACTOR = 1e-3
+# With nonlinear costs, polishing is also tried at this interval of iterations, since it may succeed from nearer.
+DC_POLISH_INTERVAL = 5
+# Polishing may try this many active sets. More would cost more than descending further.
+MAX_DC_POLISH_ACTIVE_SETS = 4
 
 
 class LocalSearch:
+    """The gap of a search's game, with the solvers of its two subproblems.
+
+    `inner` solves the problem whose minimiser z(x) defines V(x), and `linearized` solves the linearised problem.
+    """
+
     def __init__(self, search: Search) -> None:
         self._search = search
         game, clock = search.game, search.clock
         subsolver = search.options.subsolver
-        stiff = search.traits.allows_nonvariational and search.weights.min() < BALANCED
-        self.weights = np.ones(game.players) if stiff else search.weights
+        # The search's weights lead to a variational equilibrium. If any other will do, equal weights can replace them.
+        is_ill_conditioned = search.traits.allows_nonvariational and search.weights.min() < MIN_GAP_WEIGHT_RATIO
+        self.weights = np.ones(game.players) if is_ill_conditioned else search.weights
         x = search.start if game.is_linear_quadratic else interior_point(game)
         self.gap = Gap(game, x, search.request.alpha, self.weights.min() / self.weights)
         clock.check()
         self.inner = make_program(game, self.gap.inner, subsolver, clock)
         clock.check()
         self.linearized = make_program(game, self.gap.linearized, subsolver, clock)
-        self._conditions = KKTSystem(game, self.weights, clock)
-        self.stationary: GapPoint | None = None  # z and ξ of Algorithm 2: where the last run ended
+        self._kkt = KKTSystem(game, self.weights, clock)
+        # The point at which the last run ended, which the global search tries to improve on.
+        self.last_point: GapPoint | None = None
         clock.work += 1000 + min(game.n, MAX_DENSE_GAP_VARIABLES) ** 2 * game.n / 5000
 
     def descend(self, x: Array) -> Points:
+        """Descend from x. Yield each iterate with its gap for the history, and the last one as a test point."""
         game = self._search.game
         point = self._first_point(x)
         if point is None:
             return
-        stiffness = 1.0
-        faces: set[bytes] = set()
-        for iteration in range(ITERATIONS):
-            self.stationary = point
+        hessian_factor = 1.0
+        tried_active_sets: set[bytes] = set()
+        for iteration in range(MAX_DC_ITERATIONS):
+            self.last_point = point
             self._search.clock.work += 100 + min(game.n, MAX_DENSE_GAP_VARIABLES) * game.n / 200
             yield Candidate(point.x, gap=point.value)
-            if stiffness != 1:
-                stiffness = max(stiffness / 2, LEAST_STIFFNESS)
-            step = self.gap.step(point, self.inner, self.linearized, stiffness)
+            # Once backtracking has changed the factor, each iteration first tries a longer step than the last.
+            if hessian_factor != 1:
+                hessian_factor = max(hessian_factor / 2, MIN_DC_HESSIAN_FACTOR)
+            step = self.gap.step(point, self.inner, self.linearized, hessian_factor)
             if step is None:
                 break
-            before = point
-            point, stiffness = step
-            face = _face(game, point.z)
-            is_retry_due = not self.gap.is_quadratic and iteration % FINISH_EVERY == 0
-            if face not in faces or is_retry_due:
-                faces.add(face)
-                finished = newton_polish(self._conditions, point.z, max_active_sets=FINISH_FACES)
-                if finished is not None:
-                    self.stationary = self.gap.at(finished.x, self.inner) or point
-                    yield Candidate(self.stationary.x, gap=self.stationary.value)
-                    yield finished
+            previous = point
+            point, hessian_factor = step
+            active_set = _active_set(game, point.z)
+            is_retry_due = not self.gap.is_quadratic and iteration % DC_POLISH_INTERVAL == 0
+            if active_set not in tried_active_sets or is_retry_due:
+                tried_active_sets.add(active_set)
+                polished = newton_polish(self._kkt, point.z, max_active_sets=MAX_DC_POLISH_ACTIVE_SETS)
+                if polished is not None:
+                    self.last_point = self.gap.at(polished.x, self.inner) or point
+                    yield Candidate(self.last_point.x, gap=self.last_point.value)
+                    yield polished
                     return
-            if point.value <= ZERO_GAP or before.value - point.value <= STALL * before.value:
+            if point.value <= ZERO_GAP or previous.value - point.value <= MIN_RELATIVE_GAP_DECREASE * previous.value:
                 break
-        self.stationary = point
+        self.last_point = point
         yield Candidate(point.x)
 
     def _first_point(self, x: Array) -> GapPoint | None:
-        """At x, or nearby if the costs are undefined there or x is infeasible."""
+        """Evaluate the gap at x, or nearby if x is infeasible or the costs are undefined there. None means failure."""
         game = self._search.game
         point = self.gap.at(x, self.inner)
         if point is None and not game.is_linear_quadratic:
             point = self.gap.at((x + interior_point(game)) / 2, self.inner)
         if point is not None and not _is_feasible(game, point.x):
-            point = self.gap.at(point.z, self.inner)  # V is a gap on X only
+            # V can be negative outside X, so start from z(x), which lies in X.
+            point = self.gap.at(point.z, self.inner)
         return point
 
 
 def local_search(search: Search) -> LocalSearch:
-    """The one that all sources of a search share. Its subproblems are built on first use."""
+    """Return the one `LocalSearch` that all users within a search share. It is built on first use."""
     return search.shared(LocalSearch)
 
 
 def with_local_search(source: Callable[[Search], Points]) -> Callable[[Search], Points]:
-    """Step 1 of Algorithm 2. Each test point is judged as it is, and then again after the local search."""
+    """Wrap a generator of test points, so that each point is checked as it is and then starts a local search.
+
+    The first check is needed because the local search moves away from an equilibrium that is not variational.
+    """
 
     def points(search: Search) -> Points:
         for point in source(search):
@@ -104,7 +136,8 @@ def with_local_search(source: Callable[[Search], Points]) -> Callable[[Search], 
     return points
 
 
-def _face(game: Game, x: Array) -> bytes:
+def _active_set(game: Game, x: Array) -> bytes:
+    """Return a hashable mask of the bounds and constraints that are active at x."""
     values = game.constraints.values(x)
     slacks = np.concatenate(
         [x - game.lb, game.ub - x, values - game.constraints.lower, game.constraints.upper - values]
@@ -113,5 +146,6 @@ def _face(game: Game, x: Array) -> bytes:
 
 
 def _is_feasible(game: Game, x: Array) -> bool:
+    """Test whether x meets the constraints. The bounds are not checked."""
     values = game.constraints.values(x)
     return bool((np.maximum(game.constraints.lower - values, values - game.constraints.upper) <= ACTIVE_TOL).all())

@@ -1,7 +1,18 @@
-"""Source: steps 2 and 3 of Algorithm 2. Points y on level surfaces of φ are tested against the optimality condition.
+"""The global search of the D.C. method, which tries to improve on a local minimum of the Nikaido-Isoda gap V.
 
-With ξ = V(z), the paper's test Λ(y) < Θ(y) − ε says that the convex majorant of V at y reaches below ξ − ε. It can
-only pass while ξ > 0, so at a zero of V this source waits for another to move the search on.
+The gap is a difference of convex functions, V = l − φ, with l(x) = ½x'Hx + d'x (see reformulation/gap.py). Let the
+local search have ended at z, with V(z) = ξ. If z is a global minimiser over the feasible set X, then for every y and β
+with φ(y) = β − ξ,
+
+    l(x) − β  ≥  ∇φ(y)'(x − y)     for all x in X.
+
+We draw test points y on such level surfaces of φ. For each, a convex program finds the x that violates this condition
+most. A violation by more than ε says that the convex majorant l(x) − φ(y) − ∇φ(y)'(x − y) of V falls below ξ − ε. Then
+V(x) does too, and the local search restarts from x.
+
+These are steps 2 and 3 of Algorithm 2 in Gompil, Sagaarenchen, Sukhee and Rentsen, "D.C. programming approach to
+generalized Nash equilibrium with quadratic objective functions" (2026), where the test reads Λ(y) < Θ(y) − ε. Since
+V ≥ 0, it can pass only while ξ > 0. At a zero of V that is not an equilibrium, other test points must move the search.
 """
 
 import numpy as np
@@ -13,30 +24,34 @@ from pyomo_gnep.search.state import Search
 
 from .local import ZERO_GAP, local_search
 
-TEST_POINTS = 12  # for each stationary point; each costs three QPs
-IMPROVEMENT = 1e-3  # ε, relative to ξ
+# At most this many test points y are tried for each z. Each costs three QPs.
+MAX_LEVEL_SURFACE_POINTS = 12
+# This is ε, relative to ξ.
+MIN_RELATIVE_GAP_IMPROVEMENT = 1e-3
 
 
 def perturbations(search: Search) -> Points:
+    """Each time that the local search stops at a positive gap, try to yield a point with a lower gap."""
     local = local_search(search)
     tested: GapPoint | None = None
     while True:
-        z = local.stationary
+        z = local.last_point
         if z is None or z is tested or z.value <= ZERO_GAP:
+            # There is nothing new to test. The charge hands the next turns to the rest of the search.
             search.clock.work += 1000
             yield None
             continue
         tested = z
-        for _ in range(TEST_POINTS):
-            x = _passing_point(search, z)
+        for _ in range(MAX_LEVEL_SURFACE_POINTS):
+            x = _improving_point(search, z)
             if x is not None:
                 yield Candidate(x)
                 break
             yield None
 
 
-def _passing_point(search: Search, z: GapPoint) -> Array | None:
-    """The solution of (PL(y)) for a random test point y, if it passes the test."""
+def _improving_point(search: Search, z: GapPoint) -> Array | None:
+    """Minimise the majorant of V at a random test point y. Return the minimiser if it improves on z, or else None."""
     local = local_search(search)
     y = _on_level_surface(search, z, search.random_point() - z.x)
     if y is None:
@@ -44,23 +59,28 @@ def _passing_point(search: Search, z: GapPoint) -> Array | None:
     x = local.linearized.minimise(local.gap.linearized_cost(y))
     if x is None:
         return None
-    return x if local.gap.majorant(y, x) < (1 - IMPROVEMENT) * z.value else None
+    return x if local.gap.majorant(y, x) < (1 - MIN_RELATIVE_GAP_IMPROVEMENT) * z.value else None
 
 
 def _on_level_surface(search: Search, z: GapPoint, direction: Array) -> GapPoint | None:
-    """A point y = z + t·direction with φ(y) = β − ξ, where β is the value of l at a random point."""
+    """Return a point y = z + t·direction with φ(y) ≈ β − ξ, where β is the value of l at a random point.
+
+    If the costs are not quadratic, or no such t is found, t is 1. None means that the gap could not be evaluated.
+    """
     gap, inner = local_search(search).gap, local_search(search).inner
     search.clock.work += 300
-    far = gap.at(z.x + direction, inner)
-    if far is None or not gap.is_quadratic:
-        return far
-    H, d = gap.times_H, gap.linear_term
+    end = gap.at(z.x + direction, inner)
+    if end is None or not gap.is_quadratic:
+        return end
+    times_H, d = gap.times_H, gap.linear_term
     other = search.random_point()
-    rise = other @ (H(other) / 2 + d) - z.x @ (H(z.x) / 2 + d)  # β − l(z) = φ(y) − φ(z)
-    # Along the line, φ is convex and piecewise quadratic. Solve on the parabola through what is known of it.
-    slope = (H(z.x) + d - z.gradient) @ direction
-    bend = direction @ H(direction) / 2 - (far.value - z.value - z.gradient @ direction)
-    discriminant = slope**2 + 4 * bend * rise
-    if bend <= ZERO_GAP or discriminant < 0:
-        return far
-    return gap.at(z.x + (np.sqrt(discriminant) - slope) / (2 * bend) * direction, inner)
+    # This is β − l(z), which is the required φ(y) − φ(z).
+    increase = other @ (times_H(other) / 2 + d) - z.x @ (times_H(z.x) / 2 + d)
+    # Along the line, φ is convex and piecewise quadratic. It is modelled by the parabola φ(z) + b·t + a·t², which
+    # matches its derivative at t = 0 and its value at t = 1.
+    b = (times_H(z.x) + d - z.gradient) @ direction
+    a = direction @ times_H(direction) / 2 - (end.value - z.value - z.gradient @ direction)
+    discriminant = b**2 + 4 * a * increase
+    if a <= ZERO_GAP or discriminant < 0:
+        return end
+    return gap.at(z.x + (np.sqrt(discriminant) - b) / (2 * a) * direction, inner)

@@ -1,1 +1,1 @@
-"""Sources that solve the players' joint first-order conditions."""
+"""Methods that solve all players' first-order (KKT) conditions together, to give the search its test points."""

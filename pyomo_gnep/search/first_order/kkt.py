@@ -1,4 +1,19 @@
-"""The players' first-order conditions, F(x) + E(x)'λ = 0 up to the bounds, and their Newton systems."""
+"""The players' joint KKT conditions: their residuals, and the linear systems of Newton's method on them.
+
+F(x) stacks the gradient of each player's cost in its own variables. The constraints are lower ≤ g(x) ≤ upper, with the
+Jacobian G and one multiplier λ each. In a variable that is strictly within its bounds, stationarity is
+
+    F(x) + E(x)'λ = 0.
+
+E is G, with each entry weighted by how the constraint applies to the player k who owns the variable: by `weights[k]` if
+the constraint is shared, by 1 if it is the player's own, and by 0 if it is a rival's. With J as the Jacobian of
+F + E'λ in x, a Newton step solves a system with the matrix
+
+    [ J + D_x    E'  ]
+    [ G        −D_g  ]
+
+for some diagonal D_x and D_g. It is not symmetric in general. A small regularisation is added to both diagonals.
+"""
 
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
@@ -12,18 +27,25 @@ from pyomo_gnep.algebra.sparse_systems import EliminationOrder, LinearSolver, di
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.games.game import CacheKey, Game
 
-REGULARISATION = 1e-11  # makes singular faces and dependent rows solvable; repeated steps remove its error
-DENSE_PER_VARIABLE = 3  # unknowns; a larger system is mostly the rows' diagonal block, and is factored as sparse
-DENSE_ANYWAY = 500  # further unknowns, since a small dense factorisation is quicker whatever its zeros
-GROWTH = 1.05  # derivatives that were zero at one point may have added this much to a pattern before it is ordered anew
+# This on the diagonal copes with a singular J and with dependent constraints. Repeated steps remove its error.
+KKT_REGULARISATION = 1e-11
+# A system with more unknowns per variable is mostly the constraints' diagonal block, and is factored as sparse.
+MAX_DENSE_KKT_UNKNOWNS_PER_VARIABLE = 3
+# This many further unknowns are allowed, since a small dense factorisation is quicker whatever its zeros.
+EXTRA_DENSE_KKT_UNKNOWNS = 500
+# Derivatives that were zero at one point may enlarge the sparsity pattern by this factor before it is ordered anew.
+MAX_KKT_PATTERN_GROWTH = 1.05
 
-_eliminations: WeakKeyDictionary[CacheKey, EliminationOrder] = WeakKeyDictionary()
+# The fill-reducing order of each game's sparse system, which is kept for as long as the game is.
+_elimination_orders: WeakKeyDictionary[CacheKey, EliminationOrder] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    stationarity: Array  # F + E'λ
-    values: Array  # of the rows
+    """The terms of the KKT conditions at one point (x, λ)."""
+
+    stationarity: Array  # F + E'λ.
+    values: Array  # g(x).
     G: Matrix
     E: Matrix
 
@@ -32,27 +54,31 @@ class Residuals:
         return bool(np.isfinite(self.stationarity.sum() + self.values.sum()))
 
 
-def _slack_prices(game: Game) -> Matrix:
-    """Pairs each equality that binds nobody with a variable whose owner is indifferent to it.
+def _clearing_constraint_entries(game: Game) -> Matrix:
+    """Return entries of E that pair each equality which applies to no player with a variable that has no condition.
 
-    That is how a market is written as a block: its prices must clear rows in the others' variables. The row has no
-    multiplier, and the price has no condition. Letting the one be the other's keeps Newton's system regular.
+    This happens when a market is written as a player without a cost, who owns the prices and whose constraints clear
+    the market in the other players' variables. Such a constraint's multiplier enters no condition, and the price's
+    condition is 0 = 0. An entry of 1 turns that into λ = 0, which keeps Newton's system nonsingular.
     """
     rows, columns = game.constraints.sparsity
-    is_bound = np.bincount(columns, game.incidence[game.owner[columns], rows], game.n) > 0
+    is_constrained = np.bincount(columns, game.incidence[game.owner[columns], rows], game.n) > 0
+    # A derivative that is zero at a random point is taken to be zero everywhere.
     x = game.clip(np.random.default_rng(0).uniform(1, 2, game.n))
-    idle = np.flatnonzero(
-        (game.costs.gradient(x) == 0) & ~is_bound & ~game.integer & ~game.is_price & (game.lb < game.ub)
+    variables = np.flatnonzero(
+        (game.costs.gradient(x) == 0) & ~is_constrained & ~game.integer & ~game.is_price & (game.lb < game.ub)
     )
-    loose = np.flatnonzero((game.incidence.sum(axis=0) == 0) & (game.constraints.lower == game.constraints.upper))
-    count = min(len(idle), len(loose))
-    return assemble(loose[:count], idle[:count], np.ones(count), game.constraints.A.shape, game.is_dense)
+    equalities = np.flatnonzero((game.incidence.sum(axis=0) == 0) & (game.constraints.lower == game.constraints.upper))
+    count = min(len(variables), len(equalities))
+    return assemble(equalities[:count], variables[:count], np.ones(count), game.constraints.A.shape, game.is_dense)
 
 
-def _normalising_prices(game: Game) -> Matrix | None:
-    """A row in market prices alone, such as Σp = 1, gets a multiplier in their conditions, to square the system.
+def _price_normalisation_entries(game: Game) -> Matrix | None:
+    """Return entries of E for the constraints in market prices alone, such as Σp = 1, or None if there are none.
 
-    By Walras's law it comes out as zero. If it does not, the markets do not clear, which the judge will see.
+    Such a constraint applies to no player. Its multiplier is put into the markets' clearing conditions, so that the
+    system has as many unknowns as equations. By Walras's law it comes out as zero. If it does not, the markets do not
+    clear, and the certifier rejects the point.
     """
     rows, columns, values = entries(game.constraints.A)
     is_kept = game.is_price[columns] & (game.incidence.sum(axis=0) == 0)[rows]
@@ -61,103 +87,127 @@ def _normalising_prices(game: Game) -> Matrix | None:
 
 
 class KKTSystem:
+    """A game's KKT conditions, in which player k has the multiplier `weights[k] * λ` on each shared constraint."""
+
     def __init__(self, game: Game, weights: Array, clock: Clock) -> None:
         self.game, self.weights, self.clock = game, weights, clock
-        self._E = game.multiplier_matrix(game.constraints.A, weights) if game.constraints.nonlinear is None else None
-        if self._E is not None and not game.has_common_set:
-            self._E = self._E + _slack_prices(game)
-        self._normalising = _normalising_prices(game) if len(game.markets) else None
+        is_linear = game.constraints.nonlinear is None
+        self._constant_E = game.multiplier_matrix(game.constraints.A, weights) if is_linear else None
+        if self._constant_E is not None and not game.has_common_set:
+            self._constant_E = self._constant_E + _clearing_constraint_entries(game)
+        self._normalisation_entries = _price_normalisation_entries(game) if len(game.markets) else None
+        # The sparse matrix of a linear-quadratic game is the same at every point, so it is built only once.
         self._constant_matrix: tuple[Matrix, EliminationOrder] | None = None
 
-    def at(self, x: Array, prices: Array) -> Residuals:
+    def at(self, x: Array, multipliers: Array) -> Residuals:
         game = self.game
         G = game.constraints.jacobian(x)
-        E = game.multiplier_matrix(G, self.weights) if self._E is None else self._E
-        E = E if self._normalising is None else E + self._normalising
+        E = game.multiplier_matrix(G, self.weights) if self._constant_E is None else self._constant_E
+        E = E if self._normalisation_entries is None else E + self._normalisation_entries
         self.clock.work += 50 + game.n / 10
-        return Residuals(game.costs.gradient(x) + prices @ E, game.constraints.values(x), G, E)
+        return Residuals(game.costs.gradient(x) + multipliers @ E, game.constraints.values(x), G, E)
 
-    def jacobian(self, x: Array, prices: Array) -> Jacobian:
-        """Of F + E'λ, in x."""
+    def jacobian(self, x: Array, multipliers: Array) -> Jacobian:
+        """Return J, the Jacobian of F + E'λ in x."""
         J = self.game.costs.jacobian(x)
-        return (
-            J
-            if self.game.constraints.nonlinear is None
-            else J + self.game.constraint_curvature(x, prices, self.weights, J.is_dense)
-        )
+        if self.game.constraints.nonlinear is None:
+            return J
+        return J + self.game.constraint_curvature(x, multipliers, self.weights, J.is_dense)
 
     def solver(
-        self, J: Jacobian, at: Residuals, free: Array, rows: Array, on_x: Array, on_rows: Array, damping: float = 1.0
+        self,
+        J: Jacobian,
+        residuals: Residuals,
+        free: Array,
+        constraints: Array,
+        D_x: Array,
+        D_g: Array,
+        damping: float = 1.0,
     ) -> LinearSolver | None:
-        """Factor [[J + diag(on_x), E'], [G, −diag(on_rows)]] on these variables and rows. None if it is singular."""
-        self.clock.check()
-        size = len(free) + len(rows)
-        flatness = self._flatness(J, free)
-        diagonal = np.concatenate([on_x + damping * flatness * REGULARISATION, -on_rows - REGULARISATION])
-        if not size:
-            return lambda side: side
-        if not J.is_dense or size > DENSE_PER_VARIABLE * self.game.n + DENSE_ANYWAY:
-            return self._sparse_solver(J, at, free, rows, diagonal, damping)
-        return self._dense_solver(J, at, free, rows, diagonal)
+        """Factor the Newton matrix, and return a function that solves a system with it, or None if it is singular.
 
-    def _flatness(self, J: Jacobian, free: Array) -> Array:
-        """Beside a penalty, or far from where it was scaled, a cost can be flatter than the regularisation."""
+        The matrix is restricted to the variables and the constraints at the indices `free` and `constraints`, for which
+        D_x and D_g give the diagonals. `damping` multiplies the regularisation of the variables.
+        """
+        self.clock.check()
+        size = len(free) + len(constraints)
+        scale = self._regularisation_scale(J, free)
+        diagonal = np.concatenate([D_x + damping * scale * KKT_REGULARISATION, -D_g - KKT_REGULARISATION])
+        if not size:
+            return lambda rhs: rhs
+        if not J.is_dense or size > MAX_DENSE_KKT_UNKNOWNS_PER_VARIABLE * self.game.n + EXTRA_DENSE_KKT_UNKNOWNS:
+            return self._sparse_solver(J, residuals, free, constraints, diagonal, damping)
+        return self._dense_solver(J, residuals, free, constraints, diagonal)
+
+    def _regularisation_scale(self, J: Jacobian, free: Array) -> Array:
+        """Return a factor of at most 1 for each free variable, which keeps its regularisation below its curvature.
+
+        Beside a large penalty term, or far from the point at which the game was scaled, a cost's curvature can be
+        smaller than the regularisation.
+        """
         curvature = np.abs(J.diagonal())
         largest = max_norm(curvature) or 1.0
-        flatness = np.minimum(np.where(curvature > 0, curvature, largest), 1.0)[free]
+        scale = np.minimum(np.where(curvature > 0, curvature, largest), 1.0)[free]
         if self.game.is_linear_quadratic:
-            flatness[curvature[free] == 0] = 1.0
-        return flatness
+            scale[curvature[free] == 0] = 1.0
+        return scale
 
     def _dense_solver(
-        self, J: Jacobian, at: Residuals, free: Array, rows: Array, diagonal: Array
+        self, J: Jacobian, residuals: Residuals, free: Array, constraints: Array, diagonal: Array
     ) -> LinearSolver | None:
+        """Factor the matrix by dense LU, with `diagonal` added to it."""
         n, size = len(free), len(diagonal)
         self.clock.work += 100 + size**2 / 100 + size**3 / 40_000
         matrix = np.zeros((size, size))
-        everything = n == self.game.n
-        matrix[:n, :n] = J.direct if everything else J.direct[free][:, free]
-        G = at.G[rows] if everything else at.G[rows][:, free]
-        E = G if at.E is at.G else at.E[rows][:, free]
+        are_all_free = n == self.game.n
+        matrix[:n, :n] = J.direct if are_all_free else J.direct[free][:, free]
+        G = residuals.G[constraints] if are_all_free else residuals.G[constraints][:, free]
+        E = G if residuals.E is residuals.G else residuals.E[constraints][:, free]
         matrix[n:, :n], matrix[:n, n:] = G, E.T
         matrix.flat[:: size + 1] += diagonal
-        # LAPACK reads this array as its transpose, which saves a copy.
-        factor, pivots, singular = lapack.dgetrf(matrix.T, overwrite_a=True)
-        return None if singular else lambda side: lapack.dgetrs(factor, pivots, side, trans=1)[0]
+        # LAPACK stores by columns, so factoring the transpose saves a copy.
+        factors, pivots, singular = lapack.dgetrf(matrix.T, overwrite_a=True)
+        return None if singular else lambda rhs: lapack.dgetrs(factors, pivots, rhs, trans=1)[0]
 
     def _sparse_solver(
-        self, J: Jacobian, at: Residuals, free: Array, rows: Array, diagonal: Array, damping: float
+        self, J: Jacobian, residuals: Residuals, free: Array, constraints: Array, diagonal: Array, damping: float
     ) -> LinearSolver | None:
-        whole, elimination = self._sparse_matrix(J, at)
+        """Factor the matrix by sparse LU, with `diagonal` added to it. If that would cost too much, use GMRES."""
+        full, elimination = self._sparse_matrix(J, residuals)
         n, m = self.game.n, len(self.game.constraints)
-        aggregates = np.arange(n + m, whole.shape[0])
-        positions = elimination.position[np.r_[free, n + rows, aggregates]]
+        aggregates = np.arange(n + m, full.shape[0])
+        # The unknowns that are kept stay in the full matrix's order of elimination.
+        positions = elimination.position[np.r_[free, n + constraints, aggregates]]
         order = np.argsort(positions)
-        kept, back = positions[order], np.argsort(order)[: len(diagonal)]
-        part = whole if len(kept) == whole.shape[0] else whole[:, kept][kept]
-        matrix = part + sparse.diags_array(np.r_[diagonal, -np.ones(len(aggregates))][order], format="csc")
-        sizes = np.r_[np.full(len(free), damping), -np.ones(len(rows)), np.zeros(len(aggregates))][order]
+        kept, inverse_order = positions[order], np.argsort(order)[: len(diagonal)]
+        submatrix = full if len(kept) == full.shape[0] else full[:, kept][kept]
+        matrix = submatrix + sparse.diags_array(np.r_[diagonal, -np.ones(len(aggregates))][order], format="csc")
+        pivot_sizes = np.r_[np.full(len(free), damping), -np.ones(len(constraints)), np.zeros(len(aggregates))][order]
         solve = (
-            direct_solver(matrix, sizes, self.clock)
+            direct_solver(matrix, pivot_sizes, self.clock)
             if elimination.is_cheap_to_factor
             else gmres_solver(matrix, self.clock)
         )
         if solve is None:
             return None
-        return lambda side: solve(np.concatenate([side, np.zeros(len(aggregates))])[order])[back]
+        return lambda rhs: solve(np.concatenate([rhs, np.zeros(len(aggregates))])[order])[inverse_order]
 
-    def _sparse_matrix(self, J: Jacobian, at: Residuals) -> tuple[Matrix, EliminationOrder]:
-        """On all variables and rows, in the order of elimination."""
+    def _sparse_matrix(self, J: Jacobian, residuals: Residuals) -> tuple[Matrix, EliminationOrder]:
+        """Return [[J, E'], [G, 0]] on all variables and constraints, in a fill-reducing order, and that order.
+
+        J may be stored as `direct + left @ right`, where each row of `right` is an aggregate: a long linear sum, such
+        as a market's total. Each aggregate becomes an unknown with its own equation, which keeps the system sparse.
+        The caller adds the −1 on the diagonal of that equation.
+        """
         if self._constant_matrix is not None:
             return self._constant_matrix
-        blocks = [[sparse.csr_array(J.direct), sparse.csr_array(at.E).T], [sparse.csr_array(at.G), None]]
+        blocks = [[sparse.csr_array(J.direct), sparse.csr_array(residuals.E).T], [sparse.csr_array(residuals.G), None]]
         if J.left is not None:
-            # Each aggregate becomes an unknown with its own equation, which keeps the system sparse.
             blocks = [[*blocks[0], J.left], [*blocks[1], None], [J.right, None, None]]
         matrix = sparse.block_array(blocks, format="csr")
-        elimination = _eliminations.get(self.game.cache_key)
-        if elimination is None or matrix.nnz > GROWTH * elimination.entries:
-            elimination = _eliminations[self.game.cache_key] = EliminationOrder(matrix)
+        elimination = _elimination_orders.get(self.game.cache_key)
+        if elimination is None or matrix.nnz > MAX_KKT_PATTERN_GROWTH * elimination.entries:
+            elimination = _elimination_orders[self.game.cache_key] = EliminationOrder(matrix)
         ordered = matrix[elimination.order].tocsc()[:, elimination.order], elimination
         if self.game.is_linear_quadratic:
             self._constant_matrix = ordered

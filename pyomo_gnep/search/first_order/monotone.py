@@ -1,4 +1,11 @@
-"""Strong monotonicity: once the integers are chosen, the first-order conditions have one solution at most."""
+"""A test for strong monotonicity, and the solution of the KKT conditions with the integer variables fixed.
+
+In a linear-quadratic game, the players' gradients in their own variables are F(x) = Mx + d. Let W be a diagonal matrix
+of positive weights, one for each player. WF is strongly monotone on the feasible set if WM + M'W is positive definite
+on the null space of the equality constraints. The variational inequality then has at most one solution. So for each
+choice of the integers, one KKT point is the only candidate for a variational equilibrium, which is one at which the
+players have common multipliers on the shared constraints.
+"""
 
 from pyomo_gnep.algebra.definiteness import spectrum
 from pyomo_gnep.algebra.matrices import MAX_DENSE_VARIABLES, Array, dense, max_norm, null_space
@@ -12,29 +19,33 @@ from .newton import newton_polish
 
 
 def is_strongly_monotone(search: Search) -> bool:
-    """In the continuous variables, along the equalities. The claim covers equilibria with common prices."""
+    """Test whether the game is proved strongly monotone in its continuous variables, along the equality constraints."""
     game = search.game
     if not game.is_linear_quadratic or not game.has_common_set or game.n > MAX_DENSE_VARIABLES:
         return False
-    moving = ~game.integer & (game.lb < game.ub)
+    is_free = ~game.integer & (game.lb < game.ub)
     equalities = dense(game.constraints.A[game.constraints.lower == game.constraints.upper])
-    within = null_space(equalities[:, moving])  # a direction that is kept in doubt only makes the test harder
-    M = game.quadratic.M.dense()[moving][:, moving]
+    # If rounding error adds a direction to this basis, the test only becomes harder to pass.
+    null_basis = null_space(equalities[:, is_free])
+    M = game.quadratic.M.dense()[is_free][:, is_free]
     weightings = [1 / search.weights]
     if not search.traits.has_shared_constraints:
-        # The players' costs may then be weighted at will, so try the user's scale as well.
+        # The weights then do not affect the equilibria, so those that restore the user's units are tried as well.
         weightings.append(game.units.costs)
-    for factors in weightings:
-        weighted = M * factors[game.owner[moving], None]
-        if spectrum(weighted + weighted.T, within, MONOTONE_MIN_EIGENVALUE * max_norm(weighted)).is_definite:
+    for weights in weightings:
+        weighted = M * weights[game.owner[is_free], None]
+        if spectrum(weighted + weighted.T, null_basis, MONOTONE_MIN_EIGENVALUE * max_norm(weighted)).is_definite:
             return True
     return False
 
 
 def first_order_point(search: Search, x: Array) -> Candidate | None:
-    """A solution with the integers of x, to full precision; None if none was found."""
-    found = newton_polish(KKTSystem(search.game, search.weights, search.clock), x)
-    if found is not None:
-        return found
+    """Return a KKT point with the integer values of x, at full precision, or None if none was found.
+
+    Newton's method is tried first, and then the interior-point method.
+    """
+    polished = newton_polish(KKTSystem(search.game, search.weights, search.clock), x)
+    if polished is not None:
+        return polished
     *_, end = interior_run(search, x, search.weights, CENTRAL_MARGIN)
     return end if isinstance(end, Candidate) and end.is_polished else None

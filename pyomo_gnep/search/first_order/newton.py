@@ -1,7 +1,13 @@
-"""The Newton finish: solve the first-order conditions on a guessed face, and correct the guess until they hold.
+"""Polishing: a semismooth Newton method that solves the players' joint KKT conditions from a nearby point.
 
-This is the semismooth Newton method on x = Π(x − F − E'λ), g = Π(g + λ). In a linear-quadratic game each step is
-exact for its face, so the right face gives full precision at once.
+Let F(x) stack each player's gradient in its own variables, and let E'λ be the terms of the constraints g(x) with their
+multipliers λ. With Π as the projection on the variables' bounds or the constraints' limits, the conditions are
+
+    x = Π(x − F(x) − E'λ),     g(x) = Π(g(x) + λ).
+
+Each iteration guesses the active set from the entries that Π clips, and takes a Newton step on the equations that hold
+for that set. In a linear-quadratic game those are linear, so the right active set gives full precision at once. There
+is no line search: from a poor point the method fails, and soon.
 """
 
 from typing import NamedTuple
@@ -17,176 +23,212 @@ from pyomo_gnep.thresholds import ACTIVE_TOL, FEASIBILITY_TOL, SOLVE_ERROR
 
 from .kkt import KKTSystem, Residuals
 
-PRECISE = SOLVE_ERROR / 10  # a residual that needs no further step; a variable this near to a bound is put on it
-NOISE = SOLVE_ERROR / 100  # a smaller residual is rounding error, and shows no valley
-ACCEPTABLE = FEASIBILITY_TOL  # where rounding keeps the residual from falling further
-LONG_STEP = 1e-3  # after this, a small residual may only mean that the costs flatten out or the system is singular
-SHORT_STEP = 1e-8  # relative; at a flat minimum the steps shrink slowly, and are followed down to this
-SHRINKING = 0.95  # of the step before; nonlinear steps that are shorter still converge
-STEADY = 0.8  # of the step before; longer steps are held back by the regularisation
-UNDAMPED = 1e-5  # the share of the regularisation that is kept once it has held the steps back
-MAX_ACTIVE_SETS = 8  # guesses; from a good point the right face comes within a few
-AFFINE_STEPS = 3  # besides one for each face, to remove the error of the regularisation
-SMOOTH_STEPS = 30  # and as many again while the residual is acceptable
-RETREATS = 8  # from a point where a nonlinear term is undefined; each about halves the step
+# A residual this small needs no further step. At the end, a variable this near to a bound is put on it.
+NEWTON_TARGET_RESIDUAL = SOLVE_ERROR / 10
+# A residual this small is accepted if rounding error keeps it from falling further.
+NEWTON_ACCEPTABLE_RESIDUAL = FEASIBILITY_TOL
+# A smaller residual is rounding error, and so is no sign of a flat direction.
+NEWTON_NOISE_RESIDUAL = SOLVE_ERROR / 100
 
-AT_LOWER, FREE = -1, 0  # the side of a variable or row; +1 is its upper limit
+# After a longer step than this, a small residual may only mean that the costs flatten out or the system is singular.
+MAX_FINAL_NEWTON_STEP = 1e-3
+# At a flat minimum the steps shrink slowly, and are followed down to this length, relative to the variables.
+MIN_NEWTON_STEP = 1e-8
+# A nonlinear game is still converging while each step is shorter than this share of the one before.
+NEWTON_CONVERGING_STEP_RATIO = 0.95
+# Steps that shrink, but stay above this share of the one before, are being held back by the regularisation.
+NEWTON_OVERDAMPED_STEP_RATIO = 0.8
+# The regularisation is then multiplied by this.
+NEWTON_REDUCED_DAMPING = 1e-5
+
+# By default, this many active sets are tried. From a good point, the right one comes within a few.
+MAX_ACTIVE_SETS = 8
+# A linear-quadratic game gets one step for each active set, and this many more to remove the regularisation's error.
+EXTRA_LINEAR_NEWTON_STEPS = 3
+# A nonlinear game gets this many more. Either total is doubled while the residual is acceptable.
+EXTRA_NONLINEAR_NEWTON_STEPS = 30
+# A step to a point where a nonlinear term is undefined is cut back at most this many times, each by about half.
+MAX_NEWTON_DOMAIN_BACKTRACKS = 8
+
+# An active set is an array with a status for each variable and then each constraint. This one marks a lower limit.
+STATUS_AT_LOWER = -1
+# This status marks a free variable or an inactive constraint. The remaining one, +1, marks an upper limit.
+STATUS_INACTIVE = 0
 
 
 def newton_polish(
-    conditions: KKTSystem, x: Array, multipliers: Array | None = None, max_active_sets: int = MAX_ACTIVE_SETS
+    kkt: KKTSystem, x: Array, multipliers: Array | None = None, max_active_sets: int = MAX_ACTIVE_SETS
 ) -> Candidate | None:
-    """Without prices, the first face is the one that x lies on. None if `faces` guesses lead nowhere."""
-    affine = conditions.game.is_linear_quadratic
-    newton, progress = _Newton(conditions, x, multipliers), _Progress(affine)
-    seen: list[bytes] = []
-    system: _System | None = None
-    steps = max_active_sets + (AFFINE_STEPS if affine else SMOOTH_STEPS)
-    for count in range(2 * steps):
-        if not newton.at.is_defined or (count >= steps and progress.error > ACCEPTABLE):
+    """Return a solution of the KKT conditions near x, or None if none is found within `max_active_sets` guesses.
+
+    Without multipliers, the first guess is the set that is active at x.
+    """
+    is_linear = kkt.game.is_linear_quadratic
+    iterate, convergence = _NewtonIterate(kkt, x, multipliers), _Convergence(is_linear)
+    tried: list[bytes] = []
+    system: _FactoredSystem | None = None
+    max_steps = max_active_sets + (EXTRA_LINEAR_NEWTON_STEPS if is_linear else EXTRA_NONLINEAR_NEWTON_STEPS)
+    for count in range(2 * max_steps):
+        if not iterate.residuals.is_defined or (count >= max_steps and convergence.error > NEWTON_ACCEPTABLE_RESIDUAL):
             return None
-        error, side = newton.examine(on_own_face=multipliers is None and count == 0)
-        progress.record_error(error)
-        if progress.has_ended:
+        error, active_set = iterate.error_and_active_set(from_primal_only=multipliers is None and count == 0)
+        convergence.record_error(error)
+        if convergence.has_ended:
             break
-        face = side.tobytes()
-        is_same_face = bool(seen) and face == seen[-1]
-        if not is_same_face:
-            is_cycling = affine and face in seen
-            if is_cycling or len(seen) >= max_active_sets:
+        key = active_set.tobytes()
+        is_unchanged = bool(tried) and key == tried[-1]
+        if not is_unchanged:
+            is_cycling = is_linear and key in tried
+            if is_cycling or len(tried) >= max_active_sets:
                 break
-            seen.append(face)
-        can_reuse_factors = affine and is_same_face and not progress.is_creeping
+            tried.append(key)
+        can_reuse_factors = is_linear and is_unchanged and not convergence.has_just_reduced_damping
         if not can_reuse_factors:
-            system = newton.factor(side, progress.damping)
+            system = iterate.factor(active_set, convergence.damping)
         if system is None:
             return None
-        progress.record_step(newton.step(side, system))
+        convergence.record_step(iterate.step(active_set, system))
     else:
         return None
-    return newton.candidate() if progress.has_succeeded else None
+    return iterate.candidate() if convergence.has_succeeded else None
 
 
-class _Progress:
-    """What the residuals and the lengths of the steps say about convergence."""
+class _Convergence:
+    """The stopping test of the method, and its choice of damping, from the last two residuals and step lengths."""
 
-    def __init__(self, affine: bool) -> None:
-        self._affine = affine
-        self.error = self._error_before = self._length = np.inf
-        self._is_moving = True  # one step is always taken
-        self.is_creeping = False
-        self.damping = 1.0  # multiplies the regularisation
+    def __init__(self, is_linear: bool) -> None:
+        self._is_linear = is_linear
+        self.error = self._previous_error = self._step_length = np.inf
+        # This starts as True, so that one step is always taken.
+        self._needs_another_step = True
+        self.has_just_reduced_damping = False
+        # The factor on the regularisation of the Newton matrix.
+        self.damping = 1.0
 
     def record_error(self, error: float) -> None:
-        self._error_before, self.error = self.error, error
+        self._previous_error, self.error = self.error, error
 
     def record_step(self, length: float) -> None:
-        before, self._length = self._length, length
-        # Steps of a steady length follow a valley that is flatter than the regularisation.
-        is_steady = SHORT_STEP < STEADY * before < length <= before
-        self.is_creeping = is_steady and self.damping == 1 and NOISE < self.error < ACCEPTABLE
-        if self.is_creeping:
-            self.damping = UNDAMPED
-        is_closing_in = not self._affine and SHORT_STEP < length < SHRINKING * before
-        self._is_moving = self.is_creeping or is_closing_in or length > LONG_STEP
+        """Decide from the length of the last step whether to reduce the damping, and whether to take another."""
+        previous, self._step_length = self._step_length, length
+        # Steps of almost equal length, with a small residual, follow a direction flatter than the regularisation.
+        is_steady = MIN_NEWTON_STEP < NEWTON_OVERDAMPED_STEP_RATIO * previous < length <= previous
+        has_small_error = NEWTON_NOISE_RESIDUAL < self.error < NEWTON_ACCEPTABLE_RESIDUAL
+        self.has_just_reduced_damping = is_steady and self.damping == 1 and has_small_error
+        if self.has_just_reduced_damping:
+            self.damping = NEWTON_REDUCED_DAMPING
+        is_converging = not self._is_linear and MIN_NEWTON_STEP < length < NEWTON_CONVERGING_STEP_RATIO * previous
+        self._needs_another_step = self.has_just_reduced_damping or is_converging or length > MAX_FINAL_NEWTON_STEP
 
     @property
     def has_ended(self) -> bool:
-        has_stalled = self._error_before / 2 < self.error <= ACCEPTABLE
-        return not self._is_moving and (self.error <= PRECISE or has_stalled)
+        """True once the steps have died down, and the residual has met its target or stalled at an acceptable size."""
+        has_stalled = self._previous_error / 2 < self.error <= NEWTON_ACCEPTABLE_RESIDUAL
+        return not self._needs_another_step and (self.error <= NEWTON_TARGET_RESIDUAL or has_stalled)
 
     @property
     def has_succeeded(self) -> bool:
-        return self.error <= ACCEPTABLE and self._length <= LONG_STEP
+        return self.error <= NEWTON_ACCEPTABLE_RESIDUAL and self._step_length <= MAX_FINAL_NEWTON_STEP
 
 
-class _System(NamedTuple):
-    """The conditions on one face, linearised and factored."""
+class _FactoredSystem(NamedTuple):
+    """The Newton system for one active set."""
 
-    free: Array  # variables
-    rows: Array  # that are active
-    J: Jacobian
+    free: Array  # The indices of the free variables.
+    active: Array  # The indices of the active constraints.
+    J: Jacobian  # The Jacobian of F + E'λ in x.
     solve: LinearSolver
 
 
-class _Newton:
-    """The iterate, with integers and decisions held. Limits and sides list the variables, and then the rows."""
+class _NewtonIterate:
+    """The current point (x, λ). The integer variables, and the decisions of a leader, stay fixed."""
 
-    def __init__(self, conditions: KKTSystem, x: Array, prices: Array | None) -> None:
-        game = conditions.game
-        self._conditions = conditions
+    def __init__(self, kkt: KKTSystem, x: Array, multipliers: Array | None) -> None:
+        game = kkt.game
+        self._kkt = kkt
         self._n = game.n
-        self._affine = game.is_linear_quadratic
+        self._is_linear = game.is_linear_quadratic
         self._x = game.clip(x)
-        self._prices = np.zeros(len(game.constraints)) if prices is None else prices.copy()
-        is_held = game.integer | game.is_decision
-        self._lower = np.concatenate([np.where(is_held, self._x, game.lb), game.constraints.lower])
-        self._upper = np.concatenate([np.where(is_held, self._x, game.ub), game.constraints.upper])
-        self._fixed = self._lower == self._upper
-        self._stiffness = np.ones(game.n)  # turns a slope into a distance
-        self.at = conditions.at(self._x, self._prices)
+        self._multipliers = np.zeros(len(game.constraints)) if multipliers is None else multipliers.copy()
+        is_fixed = game.integer | game.is_decision
+        # These arrays list the variables, and then the constraints.
+        self._lower = np.concatenate([np.where(is_fixed, self._x, game.lb), game.constraints.lower])
+        self._upper = np.concatenate([np.where(is_fixed, self._x, game.ub), game.constraints.upper])
+        self._has_equal_limits = self._lower == self._upper
+        # In a nonlinear game, each gradient is divided by its curvature, if that exceeds 1, to turn it into a distance.
+        self._curvature = np.ones(game.n)
+        self.residuals = kkt.at(self._x, self._multipliers)
 
-    def examine(self, on_own_face: bool) -> tuple[float, Array]:
-        """The residual of the projection equations, and the next guess of each side."""
-        here = np.concatenate([self._x, self.at.values])
-        pushed = here + np.concatenate([-self.at.stationarity / self._stiffness, self._prices])
-        size = 1 + np.abs(here)
-        error = max_norm((here - np.clip(pushed, self._lower, self._upper)) / size)
-        guide = here if on_own_face else pushed
-        room = ACTIVE_TOL * size if on_own_face else 0.0
-        at_lower = self._fixed | (guide <= self._lower + room)
-        side = (guide >= self._upper - room).astype(np.int8)
-        side[at_lower] = AT_LOWER
-        return error, side
+    def error_and_active_set(self, from_primal_only: bool) -> tuple[float, Array]:
+        """Return the largest relative residual of the projection equations, and the next guess of the active set.
 
-    def factor(self, side: Array, damping: float) -> _System | None:
-        """None if the system is singular."""
-        free, rows = np.flatnonzero(side[: self._n] == FREE), np.flatnonzero(side[self._n :] != FREE)
-        J = self._conditions.jacobian(self._x, self._prices)
-        if not self._affine:
-            self._stiffness = np.maximum(np.abs(J.diagonal()), 1.0)
-        solve = self._conditions.solver(J, self.at, free, rows, np.zeros(len(free)), np.zeros(len(rows)), damping)
-        return None if solve is None else _System(free, rows, J, solve)
+        The guess is the set that the projection clips or, with `from_primal_only`, the set that is active at x.
+        """
+        primal = np.concatenate([self._x, self.residuals.values])
+        unprojected = primal + np.concatenate([-self.residuals.stationarity / self._curvature, self._multipliers])
+        size = 1 + np.abs(primal)
+        error = max_norm((primal - np.clip(unprojected, self._lower, self._upper)) / size)
+        tested = primal if from_primal_only else unprojected
+        tol = ACTIVE_TOL * size if from_primal_only else 0.0
+        at_lower = self._has_equal_limits | (tested <= self._lower + tol)
+        active_set = (tested >= self._upper - tol).astype(np.int8)
+        active_set[at_lower] = STATUS_AT_LOWER
+        return error, active_set
 
-    def step(self, side: Array, system: _System) -> float:
-        """Take one step, and return by how much it exceeds a short one."""
-        x, at, n = self._x, self.at, self._n
-        free, rows = system.free, system.rows
-        target = np.where(side == AT_LOWER, self._lower, self._upper)
-        is_free = side[:n] == FREE
-        # Going onto the face, and dropping the prices of the rows that it leaves, changes the residuals.
-        onto_face = np.where(is_free, 0.0, target[:n] - x)
-        released = np.where(side[n:] == FREE, self._prices, 0.0)
-        stationarity, values = at.stationarity, at.values
-        if onto_face.any() or released.any():
-            stationarity = stationarity + system.J @ onto_face - released @ at.E
-            values = values + at.G @ onto_face
-        change = system.solve(np.concatenate([-stationarity[free], (target[n:] - values)[rows]]))
-        goal = np.where(is_free, x, target[:n])
-        goal[free] += change[: len(free)]
-        self._prices -= released
-        self._prices[rows] += change[len(free) :]
-        self._x, self.at = self._towards(goal)
-        return max_norm(np.maximum(np.abs(goal - x) - SHORT_STEP * np.abs(x), 0.0))
+    def factor(self, active_set: Array, damping: float) -> _FactoredSystem | None:
+        """Linearise the conditions for this active set and factor them. Return None if the system is singular."""
+        free = np.flatnonzero(active_set[: self._n] == STATUS_INACTIVE)
+        active = np.flatnonzero(active_set[self._n :] != STATUS_INACTIVE)
+        J = self._kkt.jacobian(self._x, self._multipliers)
+        if not self._is_linear:
+            self._curvature = np.maximum(np.abs(J.diagonal()), 1.0)
+        solve = self._kkt.solver(J, self.residuals, free, active, np.zeros(len(free)), np.zeros(len(active)), damping)
+        return None if solve is None else _FactoredSystem(free, active, J, solve)
 
-    def _towards(self, goal: Array) -> tuple[Array, Residuals]:
-        """The goal, or a point as far towards it as the nonlinear terms are defined."""
-        at = self._conditions.at(goal, self._prices)
-        for _ in range(0 if self._affine else RETREATS):
-            if at.is_defined:
+    def step(self, active_set: Array, system: _FactoredSystem) -> float:
+        """Take one Newton step, and return its length: the most that a variable's move exceeds MIN_NEWTON_STEP·|x|."""
+        x, residuals, n = self._x, self.residuals, self._n
+        free, active = system.free, system.active
+        limits = np.where(active_set == STATUS_AT_LOWER, self._lower, self._upper)
+        is_free = active_set[:n] == STATUS_INACTIVE
+        # Part of the step is known: active variables move to their bounds, and inactive constraints lose their
+        # multipliers. Its first-order effect goes to the right-hand side.
+        to_bounds = np.where(is_free, 0.0, limits[:n] - x)
+        dropped = np.where(active_set[n:] == STATUS_INACTIVE, self._multipliers, 0.0)
+        stationarity, values = residuals.stationarity, residuals.values
+        if to_bounds.any() or dropped.any():
+            stationarity = stationarity + system.J @ to_bounds - dropped @ residuals.E
+            values = values + residuals.G @ to_bounds
+        change = system.solve(np.concatenate([-stationarity[free], (limits[n:] - values)[active]]))
+        new_x = np.where(is_free, x, limits[:n])
+        new_x[free] += change[: len(free)]
+        self._multipliers -= dropped
+        self._multipliers[active] += change[len(free) :]
+        self._x, self.residuals = self._backtrack_into_domain(new_x)
+        return max_norm(np.maximum(np.abs(new_x - x) - MIN_NEWTON_STEP * np.abs(x), 0.0))
+
+    def _backtrack_into_domain(self, new_x: Array) -> tuple[Array, Residuals]:
+        """Return the new point and its residuals. While those are undefined, it is clipped or moved halfway back."""
+        residuals = self._kkt.at(new_x, self._multipliers)
+        for _ in range(0 if self._is_linear else MAX_NEWTON_DOMAIN_BACKTRACKS):
+            if residuals.is_defined:
                 break
-            inside = self._conditions.game.clip(goal)
-            goal = inside if (inside != goal).any() else (self._x + goal) / 2
-            at = self._conditions.at(goal, self._prices)
-        return goal, at
+            clipped = self._kkt.game.clip(new_x)
+            new_x = clipped if (clipped != new_x).any() else (self._x + new_x) / 2
+            residuals = self._kkt.at(new_x, self._multipliers)
+        return new_x, residuals
 
     def candidate(self) -> Candidate:
+        """Return the current point as a polished test point, with any variable that is nearly at a bound put on it."""
         x, lb, ub = self._x, self._lower[: self._n], self._upper[: self._n]
-        x = np.where(x - lb < PRECISE, lb, np.where(ub - x < PRECISE, ub, x))
-        return Candidate(x, Multipliers(self._prices, self._conditions.weights), is_polished=True)
+        x = np.where(x - lb < NEWTON_TARGET_RESIDUAL, lb, np.where(ub - x < NEWTON_TARGET_RESIDUAL, ub, x))
+        return Candidate(x, Multipliers(self._multipliers, self._kkt.weights), is_polished=True)
 
 
 def with_per_player_constraints(game: Game) -> Game:
-    """The same game, with a copy of each row for each player that it binds. Its multipliers need not agree."""
-    players, rows = game.player_constraint_pairs
-    return game.restrict(rows, owners=players)
+    """Return the game with a copy of each constraint for each player that it applies to.
+
+    The copies' multipliers need not agree, so this game's KKT conditions cover the equilibria that are not variational.
+    """
+    players, constraints = game.player_constraint_pairs
+    return game.restrict(constraints, owners=players)

@@ -1,6 +1,8 @@
-"""Source: clear the markets with the integers relaxed, and round.
+"""A test point for a game with markets and integer variables: solve its continuous relaxation, and round.
 
-Price takers have an equilibrium just where the relaxation to their convex hulls has a solution with whole values.
+A market is a price paired with a complementarity condition, such as that supply covers demand. Players who take the
+prices as given have an equilibrium exactly if the game on the convex hulls of their feasible sets has an integral one.
+Dropping integrality only approximates those hulls, so the rounded point is a guess, which the certifier then checks.
 """
 
 from dataclasses import replace
@@ -15,6 +17,7 @@ from .kkt import KKTSystem
 
 
 def relaxed_markets(search: Search) -> Points:
+    """Solve the relaxed game's KKT conditions by the interior-point method, and yield the rounded solution."""
     game = search.game
     relaxed = replace(game, integer=np.zeros(game.n, bool))
     end = yield from interior_path(KKTSystem(relaxed, search.weights, search.clock), search.start, CENTRAL_MARGIN)

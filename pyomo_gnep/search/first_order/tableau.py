@@ -1,6 +1,8 @@
-"""A pivoting tableau that stores the pivots as a low-rank correction.
+"""The tableau and the restart schedule of the complementary pivoting methods, Lemke's and Lemke-Howson.
 
-After k pivots a row or a column costs O(k·n), not the O(n²) of updating the whole tableau, and a restart costs nothing.
+A pivot changes the tableau by a matrix of rank one. Those updates are stored as a low-rank correction, and multiplied
+out only now and then. With k of them pending, a row or a column costs O(k·n), not the O(n²) of updating every entry.
+The initial tableau is never overwritten, so a restart costs nothing.
 """
 
 from collections.abc import Iterator
@@ -9,51 +11,63 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
 
-PENDING = 48  # pivots that are kept as a correction before they are multiplied out
-PERTURBATION = 1e-9  # added at random to the basic values, which breaks every tie as a lexicographic rule would
-PIVOT = 1e-11  # smaller entries count as zero, since they may be the rounding error of earlier pivots
+# The rank-one updates are multiplied out when there are this many.
+MAX_PENDING_PIVOTS = 48
+# Random amounts of this size are added to the basic values. That resolves degeneracy, as a lexicographic rule would.
+DEGENERACY_PERTURBATION = 1e-9
+# A smaller entry of the tableau counts as zero, since it may be the rounding error of earlier pivots.
+MIN_COMPLEMENTARY_PIVOT = 1e-11
 
 
 class Tableau:
-    """basic values = constant + T @ nonbasic values."""
+    """The matrix T in: basic values = constant + T @ nonbasic values. The caller keeps track of the values.
+
+    With k updates pending, the current matrix is `_T + _columns[:k].T @ _rows[:k]`.
+    """
 
     def __init__(self, T: Array) -> None:
-        self._first = T
-        self._columns, self._rows = np.empty((PENDING, T.shape[0])), np.empty((PENDING, T.shape[1]))
+        self._initial = T
+        self._columns = np.empty((MAX_PENDING_PIVOTS, T.shape[0]))
+        self._rows = np.empty((MAX_PENDING_PIVOTS, T.shape[1]))
         self.restart()
 
     def restart(self) -> None:
-        self._T = self._first
-        self._count = 0
+        """Undo all pivots."""
+        self._T = self._initial
+        self._pending = 0
 
     def column(self, j: int) -> Array:
-        k = self._count
+        k = self._pending
         return self._T[:, j] + self._rows[:k, j] @ self._columns[:k]
 
     def exchange(self, i: int, j: int, column: Array) -> None:
-        """Swap the i-th basic variable with the j-th nonbasic one, given the present column j.
+        """Swap the i-th basic variable with the j-th nonbasic one, given the current column j.
 
-        The new tableau is T − (column + e_i)(row − e_j) / pivot.
+        The new tableau is T − (column + e_i)(row − e_j)' / T[i, j], where row is the current row i.
         """
-        k = self._count
+        k = self._pending
         row = self._rows[k]
         np.add(self._T[i], self._columns[:k, i] @ self._rows[:k], out=row)
         row[j] -= 1.0
         factor = -1.0 / column[i]
         np.multiply(column, factor, out=self._columns[k])
         self._columns[k, i] += factor
-        self._count += 1
-        if self._count == PENDING:
+        self._pending += 1
+        if self._pending == MAX_PENDING_PIVOTS:
             self._T = self._T + self._columns.T @ self._rows
-            self._count = 0
+            self._pending = 0
 
 
-def restart_lengths(unit: int) -> Iterator[int]:
-    """Luby's sequence 1, 1, 2, 1, 1, 2, 4, ... times the unit. Path lengths vary too widely for one cut-off."""
+def luby_sequence(unit: int) -> Iterator[int]:
+    """Yield Luby's sequence 1, 1, 2, 1, 1, 2, 4, ... times the unit.
+
+    These serve as limits on the lengths of restarted paths, which vary too widely for a single limit.
+    """
+    # The sequence consists of runs 1, 2, 4, ..., each up to the largest power of two that divides the run's number.
     run = length = 1
     while True:
         yield unit * length
-        longest = run & -run  # the largest power of two that divides the number of the run
+        longest = run & -run
         if length == longest:
             run += 1
             length = 1
