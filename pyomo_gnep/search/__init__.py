@@ -1,1 +1,1 @@
-"""The driver and its sources of test points."""
+"""The search for equilibria: a driver, and the sources that generate test points for it to certify."""

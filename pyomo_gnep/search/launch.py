@@ -1,4 +1,7 @@
-"""Sets a search up: the rescaled game, the weights, the workers and the driver."""
+"""The setting up of a search: the options are checked against the game, which is rescaled and given to a driver.
+
+In the rescaled game, the variables, costs and constraints are divided by powers of two so that they are of order 1.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
@@ -26,6 +29,10 @@ from .state import Request, Search
 
 
 def rescaled_game(game: Game, previous: Game | None = None) -> Game:
+    """Return the game as the search and the certifier see it.
+
+    `previous` is the rescaled game of an earlier solve of the same model. Its units are reused if they still fit.
+    """
     game = with_constants_separated(game)
     return with_fixed_errors_allowed((previous and in_previous_units(game, previous)) or normalise(game))
 
@@ -41,7 +48,12 @@ def start_search(
     upper_objective: UpperObjective | None = None,
     previous: Game | None = None,
 ) -> Iterator[Driver]:
-    """`older` is the rescaled game of an earlier search of the same model."""
+    """Provide a driver that is ready to search the game, and cancel its workers' tasks on exit.
+
+    `reading` links the game to the Pyomo model that it was read from, if any. `wants_all` asks for every equilibrium,
+    and `upper_objective` for the one that minimises it. `previous` is as in `rescaled_game`. Within the context,
+    Ctrl-C ends the search as the time limit would.
+    """
     game = in_pure_strategies(game) if options.pure else game
     if options.method == "dc":
         require_gap(game)
@@ -51,20 +63,25 @@ def start_search(
     request = Request(scaled, options, rosen_weights(game, options), alpha, wants_all, upper_objective)
     if options.equilibrium == "variational" and not can_be_variational(scaled):
         raise ModelError(
-            "A shared constraint mentions integer variables, so it has no price, and no equilibrium is variational. "
-            "Solve with equilibrium='any' and without weights."
+            "A shared constraint depends on integer variables, so it has no multiplier, and no equilibrium is "
+            "variational. Solve with equilibrium='any' and without weights."
         )
     with ExitStack() as stack:
         pool = None
         if options.executor is not None:
-            start_worker = partial(Search, request.for_workers())
-            pool = stack.enter_context(closing(Pool(options.executor, start_worker, clock)))
+            make_worker_search = partial(Search, request.for_workers())
+            pool = stack.enter_context(closing(Pool(options.executor, make_worker_search, clock)))
         driver = Driver(Search(request, clock, reading, pool), observer)
         stack.enter_context(clock.stopped_by_ctrl_c())
         yield driver
 
 
 def rosen_weights(game: Game, options: Options) -> Array:
+    """Return the option `weights` as an array r by player, with 1 wherever the user gave none.
+
+    At Rosen's normalised equilibrium, player k has the multiplier λ / r[k] on each shared constraint. A leader and
+    the markets, which are stored as the last players, take no weight from the user.
+    """
     weights, names = options.weights, list(game.labels.players[: game.optimising_players - game.has_leader])
     if isinstance(weights, Mapping):
         if unknown := [name for name in weights if name not in names]:

@@ -1,7 +1,8 @@
-"""Source: a game that falls into independent parts, such as separate markets, is solved part by part.
+"""A source of test points that splits a game into independent parts, such as separate periods, and solves each.
 
-Each player's cost is a sum over the parts, so the equilibria are the combinations of the parts' equilibria. If a goal
-is such a sum too, the best one combines the best of each.
+Two parts are independent if no constraint and no term of a cost links their variables. Each player's cost is then a
+sum over the parts, so the equilibria of the game are the Cartesian product of the parts' equilibria. If the best
+equilibrium is sought, and the upper-level objective that ranks them is such a sum too, it combines the best of each.
 """
 
 from collections.abc import Callable
@@ -21,78 +22,95 @@ from .source import Source
 from .state import Search
 from .traits import Traits
 
-MOST_COMBINATIONS = 2000  # that are listed
-GOAL_SHARE = 0.1  # of the goal's tolerance for each part, since the parts' values may cancel
+# At most this many combinations of the parts' equilibria are listed.
+MAX_PART_COMBINATIONS = 2000
+# Each part gets this share of the upper-level objective's relative tolerance, since the parts' values may cancel.
+PART_OBJECTIVE_TOL_SHARE = 0.1
 
 
 def by_parts(search: Search, choose: Callable[[Traits], list[Source]]) -> Points:
-    """The parts take turns, so that one which is hard cannot hide another that has no equilibrium."""
-    goal = search.request.upper_objective
-    if goal is not None and (separable := independent_parts(search.game, goal.costs)):
-        parts = [_Part(search, columns, choose, goal) for columns in separable]
+    """Search each part with the sources that `choose` picks for it, and yield the combinations of their points.
+
+    The parts take turns, so that one which is hard cannot hide another that has no equilibrium.
+    """
+    objective = search.request.upper_objective
+    if objective is not None and (separable := independent_parts(search.game, objective.costs)):
+        parts = [_Part(search, variables, choose, objective) for variables in separable]
     else:
-        parts = [_Part(search, columns, choose) for columns in search.traits.parts]
+        parts = [_Part(search, variables, choose) for variables in search.traits.parts]
     if not parts:
         return
-    waiting = list(parts)
-    while waiting:
-        for part in list(waiting):
+    running = list(parts)
+    while running:
+        for part in list(running):
             if next(part.steps, None) is None:
                 yield None
                 continue
-            waiting.remove(part)
+            running.remove(part)
             found = part.search.found
             if found.conflict is not None:
                 raise Infeasible(found.conflict)
             if found.is_complete and not found.equilibria:
+                # This part is proved to have no equilibrium, so neither has the game.
                 yield Exhausted(variational_only=False, decided=True)
                 return
     yield from _combinations(search, parts) if parts[0].search.ranking is None else _best_of_each(search, parts)
 
 
 def _best_of_each(search: Search, parts: "list[_Part]") -> Points:
-    x, doubt = search.start.copy(), 0.0
+    """Yield the point that combines each part's best equilibrium. Its optimality gap is the sum of the parts' gaps."""
+    x, total_gap = search.start.copy(), 0.0
     for part in parts:
         ranking = part.search.ranking
         if ranking is None or ranking.best is None:
             return
-        x[part.columns], doubt = ranking.best.verdict.x, doubt + ranking.value - ranking.bound
+        x[part.variables] = ranking.best.verdict.x
+        total_gap = total_gap + ranking.value - ranking.bound
     yield Candidate(x, is_polished=True)
     assert search.ranking is not None
-    if doubt < np.inf:
-        search.ranking.raise_bound(search.ranking.upper_objective.value(x) - doubt)
+    if total_gap < np.inf:
+        search.ranking.raise_bound(search.ranking.upper_objective.value(x) - total_gap)
 
 
 def _combinations(search: Search, parts: "list[_Part]") -> Points:
+    """Yield each combination of the parts' equilibria, and then `Exhausted` if every part's list is complete.
+
+    A part without a known equilibrium contributes its best point.
+    """
     findings = [part.search.found for part in parts]
     choices = [found.equilibria or ([found.best] if found.best else []) for found in findings]
     for count, chosen in enumerate(product(*choices)):
-        if count == MOST_COMBINATIONS:
+        if count == MAX_PART_COMBINATIONS:
             return
         x = search.start.copy()
         for part, point in zip(parts, chosen):
-            x[part.columns] = point.verdict.x
+            x[part.variables] = point.verdict.x
         yield Candidate(x, is_polished=True, is_claimed=search.traits.wants_all)
     search.found.has_continuum |= any(found.has_continuum for found in findings)
-    is_listed = (found.is_complete and found.uncertified is None and not found.has_continuum for found in findings)
-    if search.traits.wants_all and all(is_listed):
+    is_complete = (found.is_complete and found.uncertified is None and not found.has_continuum for found in findings)
+    if search.traits.wants_all and all(is_complete):
         yield Exhausted(variational_only=False, decided=True)
 
 
 class _Part:
+    """The search of the sub-game in these variables, which shares the clock of the parent search.
+
+    Each `next(steps)` advances it by one turn, and gives a reason to stop or None.
+    """
+
     def __init__(
         self,
-        whole: Search,
-        columns: Array,
+        parent: Search,
+        variables: Array,
         choose: Callable[[Traits], list[Source]],
-        goal: UpperObjective | None = None,
+        objective: UpperObjective | None = None,
     ) -> None:
-        game, players = part_of(whole.game, columns, whole.start), np.unique(whole.game.owner[columns])
-        request = whole.request.for_workers()
+        game, players = part_of(parent.game, variables, parent.start), np.unique(parent.game.owner[variables])
+        request = parent.request.for_workers()
         alpha = None if request.alpha is None else request.alpha[players]
-        goal = goal and goal.restricted(columns, whole.start, game.is_dense, GOAL_SHARE)
+        objective = objective and objective.restricted(variables, parent.start, game.is_dense, PART_OBJECTIVE_TOL_SHARE)
         request = replace(
-            request, game=game, rosen_weights=request.rosen_weights[players], alpha=alpha, upper_objective=goal
+            request, game=game, rosen_weights=request.rosen_weights[players], alpha=alpha, upper_objective=objective
         )
-        self.columns, self.search = columns, Search(request, whole.clock)
+        self.variables, self.search = variables, Search(request, parent.clock)
         self.steps = Driver(self.search).steps(choose(self.search.traits))

@@ -1,8 +1,11 @@
-"""Runs jobs on a `concurrent.futures.Executor`, each against a resident that a worker sets up once and keeps.
+"""Parallel tasks on the user's `concurrent.futures.Executor`, with a state that each worker builds once and caches.
 
-A task names its resident by a token. The recipe for the resident travels with the first tasks, and again only to a
-worker that reports it missing. A lost task has no answer, and its caller does the work again: so a lost worker costs
-time and never a claim.
+A task calls `job(state, *arguments)` on a worker. The state, such as a copy of the search, is costly to send and to
+build, so the task carries only a token that identifies it. The pickled factory of the state goes with the first tasks,
+and after that only with a task whose worker has reported the state missing.
+
+A task that fails or is overdue counts as lost. It has no result, and its caller does the work again. So a lost worker
+costs time, and never makes an answer wrong.
 """
 
 import logging
@@ -23,79 +26,100 @@ from pyomo_gnep.algebra.numerics import numerical_settings
 from pyomo_gnep.clock import MS, Clock
 from pyomo_gnep.errors import OutOfTime
 
-TASK_SECONDS = 0.25  # a running task cannot be cancelled, so each is short
-OVERDUE_SECONDS = 10.0  # a task that takes this much longer counts as lost
-POLL_SECONDS = 0.05  # the other sources wait this long for an answer
-MOST_FAILURES = 8  # after these the executor is left alone
-MOST_TASKS = 256  # at once, however many workers there are
-MISSING = "missing"
+# A task aims to end after this many seconds. It must be short, because it cannot be cancelled once it runs.
+TASK_SECONDS = 0.25
+# A task that takes this much longer than expected counts as lost.
+TASK_OVERDUE_SECONDS = 10.0
+# Collecting results blocks the rest of the search for at most this long.
+TASK_POLL_SECONDS = 0.05
+# After this many failed tasks, the executor is no longer used.
+MAX_EXECUTOR_FAILURES = 8
+# At most this many workers are used, however many the executor has.
+MAX_POOL_WORKERS = 256
+# A worker returns this if it has neither the state nor its factory. No job may return a string.
+STATE_MISSING = "missing"
 
-Resident = TypeVar("Resident")
-Job = Callable[..., Any]  # of the resident and the task's arguments; what crosses to a worker is untyped
+State = TypeVar("State")
+# A function of the worker's state and the task's arguments. What is sent to a worker is untyped.
+Job = Callable[..., Any]
 
 logger = logging.getLogger("pyomo_gnep")
-_worker = threading.local()  # a worker's last resident; solvers are not shared between threads
+# Each worker caches its last state here. The cache is thread-local, because threads may not share a solver.
+_worker = threading.local()
 
 
 @dataclass(frozen=True)
-class Allowance:
+class TimeBudget:
+    """The seconds that the solve had left when a task was sent, with the time and the host name of the sender."""
+
     seconds: float
-    sent: float
-    machine: str
+    sent_at: float
+    host: str
 
     @property
     def seconds_left(self) -> float:
-        """Time in the queue counts, unless the task has gone to another machine, whose clock may differ."""
-        return self.seconds - (max(time.time() - self.sent, 0.0) if self.machine == platform.node() else 0.0)
+        """The budget less the time spent in the queue. That is not deducted on another host, whose clock may differ."""
+        return self.seconds - (max(time.time() - self.sent_at, 0.0) if self.host == platform.node() else 0.0)
 
 
-def _serve(token: str, recipe: bytes | None, job: Job, allowance: Allowance, *arguments: object) -> object:
-    """Runs on a worker."""
-    kept, deadline = getattr(_worker, "kept", None), time.monotonic() + allowance.seconds_left
-    if allowance.seconds_left <= 0:
+def _run_on_worker(token: str, factory: bytes | None, job: Job, budget: TimeBudget, *arguments: object) -> object:
+    """Run a job on the state that the token identifies, which is first built if this worker has not cached it.
+
+    Returns the job's result, None if the time is already up, or STATE_MISSING if the factory is needed.
+    """
+    cached, deadline = getattr(_worker, "cached", None), time.monotonic() + budget.seconds_left
+    if budget.seconds_left <= 0:
         return None
     with numerical_settings():
-        if kept is None or kept[0] != token:
-            if recipe is None:
-                return MISSING
+        if cached is None or cached[0] != token:
+            if factory is None:
+                return STATE_MISSING
             clock = Clock()
-            kept = token, clock, pickle.loads(recipe)(clock)
-        _, clock, resident = kept
-        _worker.kept = None  # a job that fails may leave the resident in any state
+            cached = token, clock, pickle.loads(factory)(clock)
+        _, clock, state = cached
+        # A job that raises may leave the state inconsistent, so it is cached again only after a success.
+        _worker.cached = None
         clock.allow(deadline - time.monotonic())
-        answer = job(resident, *arguments)
-        _worker.kept = kept
-        return answer
+        result = job(state, *arguments)
+        _worker.cached = cached
+        return result
 
 
 @dataclass(eq=False)
 class Task:
+    """A job that has been submitted. It counts as lost once the solve's elapsed seconds exceed `deadline`."""
+
     job: Job
     arguments: tuple[Any, ...]
     future: Future[Any]
-    due: float
+    deadline: float
 
 
-class Pool(Generic[Resident]):
-    def __init__(self, executor: Executor, make_resident: Callable[[Clock], Resident], clock: Clock) -> None:
-        self._executor, self._make_resident, self.clock = executor, make_resident, clock
+class Pool(Generic[State]):
+    """An executor whose workers each hold the state `make_state(clock)`. `width` is the number of workers."""
+
+    def __init__(self, executor: Executor, make_state: Callable[[Clock], State], clock: Clock) -> None:
+        self._executor, self._make_state, self.clock = executor, make_state, clock
         self.width = _worker_count(executor)
-        self._token, self._unsent, self._failures = uuid.uuid4().hex, self.width, 0
+        self._token = uuid.uuid4().hex
+        self._factories_to_send = self.width
+        self._failures = 0
         self._futures: set[Future[Any]] = set()
 
     def close(self) -> None:
-        """Cancel what is pending. Nothing more is sent."""
-        self._failures = MOST_FAILURES
+        """Cancel the pending tasks, and refuse any further ones. The executor itself is left running."""
+        self._failures = MAX_EXECUTOR_FAILURES
         for future in self._futures:
             with suppress(Exception):
                 future.cancel()
 
     @property
     def has_failed(self) -> bool:
-        return self._failures >= MOST_FAILURES
+        """True once no more tasks are accepted, because too many have failed or the pool is closed."""
+        return self._failures >= MAX_EXECUTOR_FAILURES
 
-    def _fail(self, count: int, error: Exception) -> None:
-        """The first failure is reported, and so is the last."""
+    def _count_failures(self, count: int, error: Exception) -> None:
+        """Add to the failures, and warn of the first one and of the one that ends the use of the executor."""
         is_first, had_failed = not self._failures, self.has_failed
         self._failures += count
         if is_first or self.has_failed != had_failed:
@@ -103,56 +127,60 @@ class Pool(Generic[Resident]):
             logger.warning("The executor failed to run a task (%r). %s.", error, outcome)
 
     @cached_property
-    def _recipe(self) -> bytes:
-        return pickle.dumps(self._make_resident)
+    def _pickled_factory(self) -> bytes:
+        return pickle.dumps(self._make_state)
 
     def submit(
-        self, job: Job, arguments: tuple[Any, ...], seconds: float = TASK_SECONDS, resend: bool = False
+        self, job: Job, arguments: tuple[Any, ...], seconds: float = TASK_SECONDS, send_factory: bool = False
     ) -> Task | None:
+        """Submit a job that is expected to take `seconds`. Return its task, or None if the executor has failed."""
         if self.has_failed:
             return None
-        recipe = self._recipe if resend or self._unsent > 0 else None
-        self._unsent -= 1
-        # A thread would otherwise work on the very list that is needed if its task is lost.
+        factory = self._pickled_factory if send_factory or self._factories_to_send > 0 else None
+        self._factories_to_send -= 1
+        # A worker thread would otherwise modify the very list that the caller needs if the task is lost.
         copies = [list(argument) if isinstance(argument, list) else argument for argument in arguments]
-        allowance = Allowance(self.clock.remaining, time.time(), platform.node())
+        budget = TimeBudget(self.clock.remaining, time.time(), platform.node())
         try:
-            future = self._executor.submit(_serve, self._token, recipe, job, allowance, *copies)
-        except Exception as error:  # a broken or closed executor
-            self._fail(MOST_FAILURES, error)
+            future = self._executor.submit(_run_on_worker, self._token, factory, job, budget, *copies)
+        except Exception as error:  # The executor is out of order or has been shut down.
+            self._count_failures(MAX_EXECUTOR_FAILURES, error)
             return None
         self._futures.add(future)
-        return Task(job, arguments, future, self.clock.elapsed + seconds + OVERDUE_SECONDS)
+        return Task(job, arguments, future, self.clock.elapsed + seconds + TASK_OVERDUE_SECONDS)
 
     def collect(self, tasks: list[Task]) -> list[tuple[Task, Any]]:
-        """Wait a moment, then take the tasks that have ended off the list. A lost one has the answer None."""
-        wait([task.future for task in tasks], min(POLL_SECONDS, self.clock.remaining), FIRST_COMPLETED)
+        """Wait briefly, remove the tasks that have ended from the list, and return each with its result.
+
+        The result of a lost task is None. A task whose worker lacked the state is submitted again, and stays listed.
+        """
+        wait([task.future for task in tasks], min(TASK_POLL_SECONDS, self.clock.remaining), FIRST_COMPLETED)
         self.clock.work += MS
         ended = []
-        for task in [task for task in tasks if task.future.done() or self.clock.elapsed > task.due]:
+        for task in [task for task in tasks if task.future.done() or self.clock.elapsed > task.deadline]:
             tasks.remove(task)
             try:
-                answer = task.future.result(timeout=0)
+                result = task.future.result(timeout=0)
                 self._futures.discard(task.future)
             except OutOfTime:
-                answer = None
-            except Exception as error:  # whatever went wrong on the worker, or on the way
-                self._fail(1, error)
-                answer = None
-            if isinstance(answer, str):
-                again = self.submit(task.job, task.arguments, task.due - self.clock.elapsed, resend=True)
-                if again is not None:
-                    tasks.append(again)
+                result = None
+            except Exception as error:  # The task is overdue, or it failed on the worker or in transit.
+                self._count_failures(1, error)
+                result = None
+            if isinstance(result, str):  # It is STATE_MISSING.
+                retry = self.submit(task.job, task.arguments, task.deadline - self.clock.elapsed, send_factory=True)
+                if retry is not None:
+                    tasks.append(retry)
                     continue
-                answer = None
-            ended.append((task, answer))
+                result = None
+            ended.append((task, result))
         return ended
 
 
 def _worker_count(executor: Executor) -> int:
-    """The Executor interface does not tell, so look where the standard pools and Dask keep it."""
+    """Return the number of workers, which `Executor` does not expose, from where the standard pools or Dask keep it."""
     count = getattr(executor, "_max_workers", None)
     if not count and (client := getattr(executor, "_client", None)) is not None:
         with suppress(Exception):
             count = sum(client.nthreads().values())
-    return min(count or os.cpu_count() or 1, MOST_TASKS)
+    return min(count or os.cpu_count() or 1, MAX_POOL_WORKERS)

@@ -1,61 +1,82 @@
-"""The rule for stopping a search."""
+"""The rule that decides when a search for equilibria stops.
+
+A search stops at once when it has what was asked for: one precise equilibrium, a complete list, the best equilibrium
+with a matching bound, or a proof that there is none. If it has something weaker, it goes on for a limited amount of
+work, which is its deterministic measure of effort in nominal microseconds. If it has nothing, only the time limit or
+the end of its sources of test points stops it.
+
+An exact search is a source that enumerates the equilibria, and so can end with a proof. An uncertified point is one at
+which no player was found to gain by deviating, but that could not be proved.
+"""
 
 from pyomo_gnep.clock import MS, Clock
 from pyomo_gnep.results import StopReason
 
 from .state import Search
 
-PATIENCE = 300 * MS  # spent looking for a variational or a more precise equilibrium once another is known
-CONVEX_PATIENCE = 3000 * MS  # the same where a variational one is likely to exist
-DOUBT = 2000 * MS  # spent looking for a certificate once a point without one is known, or for a further equilibrium
-DRY_SPELL = 3  # a list that cannot be proved complete ends at this multiple of the work that its last entry took
-MOST_REPRESENTATIVES = 200  # of a list that will not be complete
+# Once an equilibrium is known, this much work goes into finding a variational or a more precise one.
+BETTER_EQUILIBRIUM_WORK = 300 * MS
+# A convex game is likely to have a variational equilibrium, so the search for one gets this much work instead.
+CONVEX_VARIATIONAL_WORK = 3000 * MS
+# This much work goes into finding a certified equilibrium after an uncertified point, or a further equilibrium.
+FURTHER_SEARCH_WORK = 2000 * MS
+# Without an exact search, the work may grow to this multiple of what it was at the last success, plus an allowance.
+STAGNATION_WORK_FACTOR = 3
+# A list that cannot be proved complete, as of a continuum, ends at this many equilibria.
+MAX_INCOMPLETE_LIST_LENGTH = 200
 
 
 def cause_of_end(clock: Clock) -> StopReason:
-    """Of a search that has neither found nor proved what was asked."""
+    """Return why a search ended that has neither found nor proved what was asked."""
     if not clock.expired:
         return StopReason.exhausted
     return StopReason.interrupted if clock.interrupted else StopReason.time_limit
 
 
-def reason_to_stop(search: Search, can_decide: bool, has_ended: bool = False) -> StopReason | None:
-    """None to go on. `can_decide` says that an exact search is still running, and `has_ended` that no source is."""
+def reason_to_stop(search: Search, is_exact_search_running: bool, has_ended: bool = False) -> StopReason | None:
+    """Return the reason to stop now, or None to go on. `has_ended` says that no source will run again."""
     found, traits, clock = search.found, search.traits, search.clock
+
+    # The best equilibrium is sought, and some equilibrium is known.
     if search.ranking is not None and found.equilibria:
         if search.ranking.is_optimal:
             return StopReason.solved
         if has_ended:
             return cause_of_end(clock)
-        has_dried_up = not can_decide and clock.work >= DRY_SPELL * search.ranking.record_work + 2 * PATIENCE
-        return StopReason.exhausted if has_dried_up else None
+        work_limit = STAGNATION_WORK_FACTOR * search.ranking.record_work + 2 * BETTER_EQUILIBRIUM_WORK
+        has_stagnated = not is_exact_search_running and clock.work >= work_limit
+        return StopReason.exhausted if has_stagnated else None
+
+    # A proof that there is no further equilibrium says nothing of local ones, for which the search goes on a while.
     wants_one = not traits.wants_all or traits.has_upper_objective
-    # A proof about the equilibria leaves the local ones, for which the search goes on.
-    is_local = traits.is_local and not traits.is_convex and found.conflict is None
-    has_looked = wants_one if found.equilibria else clock.work >= found.proved_work + DOUBT
-    if found.is_proved and (not is_local or has_looked or has_ended):
+    seeks_local = traits.is_local and not traits.is_convex and found.conflict is None
+    has_sought_local = wants_one if found.equilibria else clock.work >= found.work_at_proof + FURTHER_SEARCH_WORK
+    if found.is_proved and (not seeks_local or has_sought_local or has_ended):
         return StopReason.solved if wants_one and found.equilibria else StopReason.proved
     if has_ended and clock.expired:
         return cause_of_end(clock)
 
+    # No equilibrium is known. If one would do, the search settles for an uncertified point after a while.
     if not found.equilibria:
-        has_doubted_enough = (
-            wants_one and found.uncertified is not None and clock.work >= found.uncertified.work + DOUBT
+        accepts_uncertified = (
+            wants_one and found.uncertified is not None and clock.work >= found.uncertified.work + FURTHER_SEARCH_WORK
         )
-        return StopReason.exhausted if has_doubted_enough else None
+        return StopReason.exhausted if accepts_uncertified else None
 
+    # One equilibrium is sought and known. A better one is sought for a while, unless it is precise and variational.
     latest = found.equilibria[-1]
     if wants_one:
         is_precise = latest.verdict.is_exact or (latest.verdict.is_local_equilibrium and not latest.verdict.deviators)
         is_final = is_precise and (latest.variational or not traits.can_be_variational)
-        patience = CONVEX_PATIENCE if traits.is_convex and not latest.variational else PATIENCE
-        has_waited = (
-            found.has_exhausted and (is_precise or not can_decide)
-        ) or clock.work >= found.first_work + patience
-        return StopReason.solved if is_final or has_waited else None
+        extra_work = CONVEX_VARIATIONAL_WORK if traits.is_convex and not latest.variational else BETTER_EQUILIBRIUM_WORK
+        is_futile = found.has_exact_search_ended and (is_precise or not is_exact_search_running)
+        has_waited = clock.work >= found.work_at_first_equilibrium + extra_work
+        return StopReason.solved if is_final or is_futile or has_waited else None
 
-    if can_decide and not found.has_continuum:
+    # All equilibria are sought. The search goes on for as long as the list may yet be proved complete.
+    if is_exact_search_running and not found.has_continuum:
         return None
-    has_dried_up = not can_decide and clock.work >= DRY_SPELL * latest.work + DOUBT
-    has_waited = has_dried_up or (found.has_exhausted and not is_local)
-    return StopReason.exhausted if has_waited or len(found.equilibria) >= MOST_REPRESENTATIVES else None
+    work_limit = STAGNATION_WORK_FACTOR * latest.work + FURTHER_SEARCH_WORK
+    has_stagnated = not is_exact_search_running and clock.work >= work_limit
+    is_futile = has_stagnated or (found.has_exact_search_ended and not seeks_local)
+    return StopReason.exhausted if is_futile or len(found.equilibria) >= MAX_INCOMPLETE_LIST_LENGTH else None

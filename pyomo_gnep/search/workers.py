@@ -1,6 +1,7 @@
-"""Source: the sources whose runs are independent, repeated on an executor's workers under other seeds.
+"""Parallel multistart: a source of test points that runs the randomised heuristics on the user's executor.
 
-A worker returns its equilibria and its best point, which are judged here again.
+Each worker holds its own copy of the search, with its own random seed. A task advances that search for a fraction of a
+second, and returns the equilibria and the best point that it found. The main search certifies those points again.
 """
 
 from collections.abc import Callable
@@ -17,17 +18,19 @@ from .source import Scheduler, Source
 from .state import Search
 from .traits import Traits
 
-Choice = Callable[[Traits], list[Source]]
+# A function that picks the sources of test points for a game with these traits.
+SourceSelector = Callable[[Traits], list[Source]]
 
 
-def restarts_on_workers(search: Search, choose: Choice) -> Points:
+def restarts_on_workers(search: Search, choose: SourceSelector) -> Points:
+    """Keep every worker running the sources that `choose` picks, and yield the points that come back."""
     pool, seed = search.pool, 0
     assert pool is not None
     tasks: list[Task] = []
     while not pool.has_failed:
-        # After one round, an exact search that can finish is the better use of the workers.
-        wanted = 0 if search.traits.favours_tree and seed >= pool.width else pool.width
-        while len(tasks) < wanted:
+        # If the enumeration of active sets can be expected to end, it gets the workers after one round of tasks.
+        wanted_tasks = 0 if search.traits.favours_tree and seed >= pool.width else pool.width
+        while len(tasks) < wanted_tasks:
             seed += 1
             task = pool.submit(_restart, (choose, seed))
             if task is None:
@@ -40,27 +43,31 @@ def restarts_on_workers(search: Search, choose: Choice) -> Points:
         yield None
 
 
-class _Runs:
-    """A worker's sources, which go on from one task to the next."""
+class _WorkerSources:
+    """A worker's running sources and the handler of their points, which persist from one task to the next."""
 
-    def __init__(self, search: Search, choose: Choice) -> None:
-        self.examiner, self.turns = CandidateHandler(search), Scheduler(search, choose(search.traits))
+    def __init__(self, search: Search, choose: SourceSelector) -> None:
+        self.handler, self.scheduler = CandidateHandler(search), Scheduler(search, choose(search.traits))
 
 
-def _restart(search: Search, choose: Choice, seed: int) -> list[Candidate]:
-    """Runs on a worker, for a moment. Returns the equilibria found, and the best point if it is new."""
+def _restart(search: Search, choose: SourceSelector, seed: int) -> list[Candidate]:
+    """Advance a worker's search for the length of one task, or until it finds an equilibrium.
+
+    Returns the new equilibria, and the incumbent (the feasible point nearest to being one) if that is new. The seed is
+    used only if the worker has not yet checked a point.
+    """
     found = search.found
     if not found.points_checked:
         search.rng = np.random.default_rng([search.options.seed, seed])
-    runs, until = search.shared(_Runs, choose), search.clock.elapsed + TASK_SECONDS
-    incumbent, known = found.incumbent, len(found.equilibria)
+    sources, deadline = search.shared(_WorkerSources, choose), search.clock.elapsed + TASK_SECONDS
+    old_incumbent, old_count = found.incumbent, len(found.equilibria)
     with suppress(OutOfTime):
-        for name, point in runs.turns:
+        for name, point in sources.scheduler:
             if isinstance(point, Candidate):
-                runs.examiner.consider(point, name)
-            if search.clock.elapsed > until or len(found.equilibria) > known:
+                sources.handler.consider(point, name)
+            if search.clock.elapsed > deadline or len(found.equilibria) > old_count:
                 break
-    news = found.equilibria[known:]
-    if found.incumbent is not None and found.incumbent is not incumbent:
-        news.append(found.incumbent)
-    return [Candidate(point.verdict.x, point.verdict.multipliers, is_polished=True) for point in news]
+    new_points = found.equilibria[old_count:]
+    if found.incumbent is not None and found.incumbent is not old_incumbent:
+        new_points.append(found.incumbent)
+    return [Candidate(point.verdict.x, point.verdict.multipliers, is_polished=True) for point in new_points]
