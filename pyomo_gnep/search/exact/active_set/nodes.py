@@ -1,4 +1,8 @@
-"""The nodes of the exact search, which are held and visited in batches."""
+"""The nodes of the active-set tree, stored in batches so that NumPy can work on many at once.
+
+A node gives a range to each integer, and a state to each variable and each constraint. The state says which side of
+the complementarity condition between its value and its multiplier has been chosen.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -7,20 +11,31 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.algebra.tableaux import Tableaux
 
-from .cells import Cut
+from .polyhedron import Cuts
 
-OPEN, LOWER, UPPER, INACTIVE, FIXED = range(5)
+# No side has been chosen yet.
+STATE_OPEN = 0
+# The value is at its lower limit.
+STATE_LOWER = 1
+# The value is at its upper limit.
+STATE_UPPER = 2
+# The multiplier is zero.
+STATE_INACTIVE = 3
+# There is nothing to choose: this is an equality, an integer, a leader's decision or a constraint with no multiplier.
+STATE_NO_CHOICE = 4
+# The states are numbered from zero, so that they can index an array of this length.
+STATE_COUNT = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """A row for each node."""
+    """A batch of nodes, or a single one. Each array has a row for each node."""
 
-    states: Array  # of the variables, and then the game's rows
-    lb: Array
-    ub: Array  # the bounds, narrowed for the integers
-    parents: Array  # positions in `tableaux`
-    tableaux: Tableaux | None = None  # to start from; they are too large to send to a worker
+    states: Array  # The variables' states come first, and then the constraints'.
+    lb: Array  # These are the variables' bounds, which branching narrows for the integers.
+    ub: Array
+    parents: Array  # Each node's pivoting starts from the tableau at this position in `tableaux`.
+    tableaux: Tableaux | None = None  # None means that it starts from the initial tableau.
 
     def __len__(self) -> int:
         return len(self.states)
@@ -29,32 +44,35 @@ class Nodes:
         return Nodes(self.states[which], self.lb[which], self.ub[which], self.parents[which], self.tableaux)
 
     @classmethod
-    def joined(cls, parts: "list[Nodes]") -> "Nodes":
-        states, lb, ub, parents = map(np.concatenate, zip(*((p.states, p.lb, p.ub, p.parents) for p in parts)))
-        if all(part.tableaux is parts[0].tableaux for part in parts):
-            return cls(states, lb, ub, parents, parts[0].tableaux)
+    def joined(cls, batches: "list[Nodes]") -> "Nodes":
+        """Concatenate batches. If their tableaux differ, only those from which some node starts are copied."""
+        states, lb, ub, parents = map(np.concatenate, zip(*((b.states, b.lb, b.ub, b.parents) for b in batches)))
+        if all(batch.tableaux is batches[0].tableaux for batch in batches):
+            return cls(states, lb, ub, parents, batches[0].tableaux)
         needed: list[Tableaux] = []
         positions = []
-        for part in parts:
-            assert part.tableaux is not None
-            used, position = np.unique(part.parents, return_inverse=True)
+        for batch in batches:
+            assert batch.tableaux is not None
+            used, position = np.unique(batch.parents, return_inverse=True)
             positions.append(position + sum(map(len, needed)))
-            needed.append(part.tableaux[used])
+            needed.append(batch.tableaux[used])
         return cls(states, lb, ub, np.concatenate(positions), Tableaux.joined(needed))
 
-    def starting_from(self, only: Tableaux) -> "Nodes":
-        return replace(self, parents=np.zeros(len(self), int), tableaux=only)
+    def starting_from(self, tableau: Tableaux) -> "Nodes":
+        """Return these nodes, all set to start from one tableau."""
+        return replace(self, parents=np.zeros(len(self), int), tableaux=tableau)
 
-    def bare(self) -> "Nodes":
+    def without_tableaux(self) -> "Nodes":
+        """Return these nodes without their tableaux, which are too large to send to a worker."""
         return replace(self, tableaux=None)
 
 
 @dataclass(frozen=True, eq=False)
 class Leaf:
-    """A part of one node at which nothing is left to branch on."""
+    """A single node with nothing left to branch on, or the part of it that satisfies some cuts."""
 
     node: Nodes
-    cuts: tuple[Cut, ...] = ()
+    cuts: Cuts = ()
 
 
-Stack = list[Nodes | Leaf]
+Stack = list[Nodes | Leaf]  # The depth-first search visits the last entry next.

@@ -1,4 +1,12 @@
-"""Source: the exact search of a linear-quadratic game. It visits the tree's nodes, here or on an executor."""
+"""Runs the depth-first search of the active-set tree (tree.py), in this process or on the workers of an executor.
+
+`exact_search` is a source: a generator of test points, which yields None to let the other sources run. When its stack
+of open nodes is empty, it has offered every equilibrium of the linear-quadratic game, unless some part stayed
+undecided.
+
+With an executor, shares of the stack go out as short tasks. Each worker has a tree of its own, and returns its points
+and the nodes that it has left open. The nodes of a lost task go back on the stack.
+"""
 
 from dataclasses import dataclass
 
@@ -12,39 +20,47 @@ from .best_first import BestFirst
 from .depth_first import DepthFirst
 from .nodes import Leaf, Nodes, Stack
 
-LOCAL_VISITS = 30  # a tree this small is not worth sending
-TASKS_PER_WORKER = 2  # so that one is waiting when another ends
+# This many visits are made before any task is sent, since a smaller tree is not worth sending.
+LOCAL_VISITS = 30
+# Each worker gets this many tasks at a time, so that one is waiting when another ends.
+TREE_TASKS_PER_WORKER = 2
 
 
 def exact_search(search: Search, variational: bool) -> Points:
+    """Offer every equilibrium or, if `variational`, those with common multipliers on the shared constraints."""
     order = search.shared(DepthFirst, variational)
     stack: Stack = [order.tree.root]
     if search.pool is not None and search.traits.favours_tree:
-        yield from _on_workers(search, search.pool, order, stack)
+        yield from _search_on_workers(search, search.pool, order, stack)
     while stack:
         yield from order.visit(stack)
-        yield from _best_in_leaves(search, order)
+        yield from _bound_waiting_leaves(search, order)
         yield None
-    floor = search.shared(BestFirst, variational).floor if search.traits.has_quadratic_upper_objective else np.inf
-    yield Exhausted(variational and search.traits.has_shared_constraints, not order.tree.doubts.undecided, floor)
+    is_bounded = search.traits.has_quadratic_upper_objective
+    yield Exhausted(
+        variational_only=variational and search.traits.has_shared_constraints,
+        decided=not order.tree.record.has_undecided_part,
+        objective_cutoff=search.shared(BestFirst, variational).undecided_bound if is_bounded else np.inf,
+    )
 
 
-def _best_in_leaves(search: Search, order: DepthFirst) -> Points:
-    while order.leaves:
-        yield from search.shared(BestFirst, order.variational).points(order.leaves.pop())
+def _bound_waiting_leaves(search: Search, order: DepthFirst) -> Points:
+    """Seek the best equilibrium, by branch and bound, in each leaf that was set aside for that."""
+    while order.leaves_to_bound:
+        yield from search.shared(BestFirst, order.variational).points(order.leaves_to_bound.pop())
 
 
-def _on_workers(search: Search, pool: Pool[Search], order: DepthFirst, stack: Stack) -> Points:
+def _search_on_workers(search: Search, pool: Pool[Search], order: DepthFirst, stack: Stack) -> Points:
     """Work on the stack until it is empty or the executor has failed. What is left stays on the stack."""
     tasks: list[Task] = []
     for _ in range(LOCAL_VISITS):
         if stack:
             yield from order.visit(stack)
-        yield from _best_in_leaves(search, order)
+        yield from _bound_waiting_leaves(search, order)
         yield None
     while tasks or (stack and not pool.has_failed):
-        while stack and len(tasks) < TASKS_PER_WORKER * pool.width:
-            share, rest = _divided(stack, TASKS_PER_WORKER * pool.width - len(tasks))
+        while stack and len(tasks) < TREE_TASKS_PER_WORKER * pool.width:
+            share, rest = _take_share(stack, TREE_TASKS_PER_WORKER * pool.width - len(tasks))
             task = pool.submit(_explore, (order.variational, share))
             if task is None:
                 break
@@ -52,19 +68,22 @@ def _on_workers(search: Search, pool: Pool[Search], order: DepthFirst, stack: St
             tasks.append(task)
         for task, answer in pool.collect(tasks):
             if answer is None:
-                stack += task.arguments[1]
+                stack += task.arguments[1]  # The task was lost, so its share is open again.
                 continue
-            stack += answer.nodes
-            order.tree.doubts.undecided |= answer.is_undecided
+            stack += answer.open_nodes
+            order.tree.record.has_undecided_part |= answer.has_undecided_part
             search.found.has_continuum |= answer.has_continuum
-            order.leaves += answer.leaves
+            order.leaves_to_bound += answer.leaves_to_bound
             yield from answer.points
-        yield from _best_in_leaves(search, order)
+        yield from _bound_waiting_leaves(search, order)
         yield None
 
 
-def _divided(stack: Stack, shares: int) -> tuple[Stack, Stack]:
-    """One of so many shares, and the rest. Each has nodes of every level, since those at the bottom are the largest."""
+def _take_share(stack: Stack, shares: int) -> tuple[Stack, Stack]:
+    """Return one of so many equal shares of the stack, ready to be sent, and the rest.
+
+    The share has nodes of every level, since those at the bottom of the stack have the largest subtrees.
+    """
     share: Stack = []
     rest: Stack = []
     for position, entry in enumerate(stack):
@@ -72,26 +91,29 @@ def _divided(stack: Stack, shares: int) -> tuple[Stack, Stack]:
             (rest if position % shares else share).append(entry)
         else:
             is_taken = np.arange(len(entry)) % shares == 0
-            share.append(entry[is_taken].bare())
+            share.append(entry[is_taken].without_tableaux())
             rest += [] if is_taken.all() else [entry[~is_taken]]
     return share, rest
 
 
 @dataclass(frozen=True)
-class _Explored:
-    nodes: Stack  # that are still open
-    leaves: list[Nodes]
+class _TaskResult:
+    """The answer that a worker sends back after one task."""
+
+    open_nodes: Stack
+    leaves_to_bound: list[Nodes]
     points: list[Candidate]
-    is_undecided: bool
+    has_undecided_part: bool
     has_continuum: bool
 
 
-def _explore(search: Search, variational: bool, stack: Stack) -> _Explored:
-    """Runs on a worker."""
+def _explore(search: Search, variational: bool, stack: Stack) -> _TaskResult:
+    """On a worker, visit the nodes of a stack until it is empty or the task's time is up."""
     order = search.shared(DepthFirst, variational)
     points: list[Candidate] = []
     until = search.clock.elapsed + TASK_SECONDS
     while stack and search.clock.elapsed < until:
         points += order.visit(stack)
-    leaves, order.leaves = order.leaves, []
-    return _Explored(_divided(stack, 1)[0], leaves, points, order.tree.doubts.undecided, search.found.has_continuum)
+    leaves, order.leaves_to_bound = order.leaves_to_bound, []
+    open_nodes, _ = _take_share(stack, 1)
+    return _TaskResult(open_nodes, leaves, points, order.tree.record.has_undecided_part, search.found.has_continuum)

@@ -1,4 +1,14 @@
-"""The goal as the objective of the integer master, which then skips whatever cannot beat the best equilibrium."""
+"""Gives the master problem of branch and cut the upper-level objective, by which the best equilibrium is chosen.
+
+SCIP then skips the points that cannot improve on the best equilibrium so far, and its dual bound holds for the rest.
+The upper-level objective f must be linear, or a short polynomial in binaries. The master minimises a scaled copy g
+without the tiny terms, for which
+
+    f(x)  ≥  offset + scale·g(x).
+
+If all coefficients of f are multiples of one spacing, then so are the differences between its values at integer points.
+Bounds and cutoffs are then rounded up to the next value that f can take.
+"""
 
 from math import gcd, prod
 
@@ -10,51 +20,59 @@ from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.upper_objective import UpperObjective
 from pyomo_gnep.thresholds import MASTER_BOUND_SLACK, SOLVE_ERROR
 
-from .deviation_cuts import PRODUCTS_PER_VARIABLE
+from .deviation_cuts import MAX_PRODUCTS_PER_VARIABLE
 from .integer_master import IntegerMaster
 
-DECIMALS = 1000  # coefficients in whole thousandths leave steps between the goal's values
+# A common spacing is sought among the fractions with this denominator, which covers data with three decimals.
+OBJECTIVE_SPACING_DENOMINATOR = 1000
 
 
-class IntegerObjective:
-    """Raises `Unsupported` if the goal is no short polynomial. The master then lists every equilibrium."""
+class MasterObjective:
+    """Sets the master's objective, and converts bounds and cutoffs between it and the upper-level objective.
 
-    def __init__(self, game: Game, master: IntegerMaster, goal: UpperObjective) -> None:
-        if not goal.is_linear and not game.is_binary:
+    Raises `Unsupported` if that is not of the form above. The master then lists every equilibrium.
+    """
+
+    def __init__(self, game: Game, master: IntegerMaster, objective: UpperObjective) -> None:
+        if not objective.is_linear and not game.is_binary:
             raise Unsupported
-        terms = {monomial: value for monomial, value in goal.costs.as_polynomials(game.lb, game.ub)[0].items() if value}
-        terms.pop((), None)
+        polynomial = objective.costs.as_polynomials(game.lb, game.ub)[0]
+        terms = {monomial: value for monomial, value in polynomial.items() if monomial and value}
         products = [monomial for monomial in terms if len(monomial) > 1]
-        if not terms or len(master.not_lifted(products)) > PRODUCTS_PER_VARIABLE * game.n:
+        if not terms or len(master.not_lifted(products)) > MAX_PRODUCTS_PER_VARIABLE * game.n:
             raise Unsupported
-        self._constant = goal.value(game.lb) - sum(value * prod(game.lb[list(m)]) for m, value in terms.items())
+        self._constant = objective.value(game.lb) - sum(value * prod(game.lb[list(m)]) for m, value in terms.items())
         if not np.isfinite(self._constant):
             raise Unsupported
-        self._step = _common_step(np.array(list(terms.values())))
-        self._unit, kept, least = master.legible(terms)
-        self._least = self._constant + self._unit * (
-            least - MASTER_BOUND_SLACK
-        )  # the goal is at least this + unit · objective
+        self._spacing = _common_spacing(np.array(list(terms.values())))
+        self._scale, kept, min_dropped = master.clean_coefficients(terms)
+        self._offset = self._constant + self._scale * (min_dropped - MASTER_BOUND_SLACK)
         master.lift(master.not_lifted(products))
-        master.program.set_objective(master.linear(kept))
+        master.program.set_objective(master.linearised(kept))
         self._program = master.program
-        self.floor = np.inf  # of the points that have been skipped
+        self.cutoff = np.inf  # At every point that SCIP has skipped, f is at least this.
 
-    def skip_from(self, cutoff: float) -> None:
-        if not cutoff < self.floor:
+    def lower_cutoff(self, cutoff: float) -> None:
+        """Let SCIP skip the points at which f is at least this value, if it is below the present cutoff."""
+        if not cutoff < self.cutoff:
             return
-        self.floor = self._next_value(cutoff)
-        self._program.set_cutoff((self.floor - self._step - self._least) / self._unit)
+        self.cutoff = self._round_up(cutoff)
+        # The offset has a slack, so f exceeds cutoff − spacing at a skipped point, and its next value is the cutoff.
+        self._program.set_cutoff((self.cutoff - self._spacing - self._offset) / self._scale)
 
-    def _next_value(self, value: float) -> float:
-        """The least that the goal can take from there on."""
-        return self._constant + self._step * np.ceil((value - self._constant) / self._step) if self._step else value
+    def _round_up(self, value: float) -> float:
+        """Return the least value from this one on that the spacing allows f to take."""
+        if not self._spacing:
+            return value
+        return self._constant + self._spacing * np.ceil((value - self._constant) / self._spacing)
 
-    def bound(self, objective: float) -> float:
-        return min(self._next_value(self._least + self._unit * objective), self.floor)
+    def lower_bound(self, master_bound: float) -> float:
+        """Convert SCIP's dual bound on g to a bound on f, at all points of the master that it has not yet reached."""
+        return min(self._round_up(self._offset + self._scale * master_bound), self.cutoff)
 
 
-def _common_step(coefficients: Array) -> float:
-    whole = np.round(DECIMALS * coefficients)
-    is_whole = np.allclose(whole, DECIMALS * coefficients, rtol=SOLVE_ERROR, atol=0.0)
-    return gcd(*map(int, whole)) / DECIMALS if is_whole else 0.0
+def _common_spacing(coefficients: Array) -> float:
+    """Return the greatest common divisor of coefficients that are short decimals, or zero if they are not."""
+    numerators = np.round(OBJECTIVE_SPACING_DENOMINATOR * coefficients)
+    is_integral = np.allclose(numerators, OBJECTIVE_SPACING_DENOMINATOR * coefficients, rtol=SOLVE_ERROR, atol=0.0)
+    return gcd(*map(int, numerators)) / OBJECTIVE_SPACING_DENOMINATOR if is_integral else 0.0
