@@ -1,5 +1,17 @@
-"""Which sources suit a game, and how the work is shared among them: one table."""
+"""The table that says which sources suit a game, and how the work is shared among them.
 
+A source is a generator of test points, such as an interior-point method or a branch-and-bound search. The sources run
+in turns, and the driver certifies their points. Work is a deterministic count of effort, in nominal microseconds. The
+next turn always goes to the source for which
+
+    delay + (work that it has done) / share
+
+is least, and a tie goes to the earlier entry. The choice of sources depends only on the `Traits` of the game and of the
+request. Among those, `is_auto` says that the user left the method open, and `is_dc` that the user asked for the
+difference-of-convex (D.C.) method alone, which minimises a Nikaido-Isoda gap function.
+"""
+
+from collections.abc import Callable
 from functools import partial
 
 from pyomo_gnep.algebra.matrices import MAX_DENSE_VARIABLES
@@ -24,20 +36,26 @@ from pyomo_gnep.search.first_order.lemke_howson import lemke_howson
 from pyomo_gnep.search.first_order.relaxation import relaxed_markets
 from pyomo_gnep.search.first_order.splitting import splitting
 
+from .candidates import Points
 from .parts import by_parts
 from .source import OPENING, RUN_TO_END, Source
 from .starts import feasible_start, given_start, restarts
+from .state import Search
 from .traits import GAP_LIMIT, Traits
 from .workers import restarts_on_workers
 
-SPLITTING_FROM = 40  # variables; below this the interior-point method is as quick
-PIVOT_LIMIT = 1500  # variables and rows; the tableau is dense
-CROWD_SIZE = 13  # variables of one player; the crowd is fast only where responses come from a table of faces
-MASTER_LIMIT = 200  # variables of a continuous game; past it one node of the master takes longer than the search
+# Splitting is tried from this many variables on. Below that, the interior-point method is as quick.
+MIN_SPLITTING_VARIABLES = 40
+# Pivoting takes at most this many variables and constraints, since its tableau is dense.
+MAX_PIVOTING_SIZE = 1500
+# The batched multistart is fast only where responses come from a table of faces: for players of up to this size.
+MAX_FAST_MULTISTART_PLAYER_SIZE = 13
+# A continuous game gets a master problem up to this many variables. Past that, one node takes longer than the search.
+MAX_CONTINUOUS_MASTER_VARIABLES = 200
 
 
 def sources(traits: Traits) -> list[Source]:
-    """For each way to make points, the first row that takes the game."""
+    """Return, for each generator of points, the first entry of the schedule that suits the game."""
     chosen: dict[object, Source] = {}
     for source in SCHEDULE:
         if source.points not in chosen and source.takes(traits):
@@ -46,178 +64,227 @@ def sources(traits: Traits) -> list[Source]:
 
 
 def repeatable_sources(traits: Traits) -> list[Source]:
+    """Return the chosen sources that workers can repeat under other seeds."""
     return [source for source in sources(traits) if source.is_repeatable]
 
 
-def _suits_scan(g: Traits) -> bool:
-    """Pivoting has its own look for a pure equilibrium."""
-    return g.is_auto and g.is_normal_form and not g.is_bimatrix
+def _suits_pure_profiles(t: Traits) -> bool:
+    """Test for payoff tables. A bimatrix game is left to pivoting, which looks for a pure equilibrium itself."""
+    return t.is_auto and t.is_normal_form and not t.is_bimatrix
 
 
-def _suits_start(g: Traits) -> bool:
-    return not g.is_dc and (g.has_start or not (g.is_convex or g.is_large) or not g.variables)
+def _suits_start(t: Traits) -> bool:
+    """Test whether to certify the starting point: the user gave it, or the game is small and nonconvex, or empty."""
+    return not t.is_dc and (t.has_start or not (t.is_convex or t.is_large) or not t.variables)
 
 
-def _suits_first_order(g: Traits) -> bool:
-    """A first-order point of a nonconvex quadratic game is seldom an equilibrium."""
-    suffices = g.is_convex or g.is_local or not g.is_linear_quadratic
-    return g.is_auto and g.is_continuous and not g.is_normal_form and suffices
+def _suits_start_by_dc(t: Traits) -> bool:
+    """Test whether to open with the D.C. local search, because the user asked for it or named its subsolver."""
+    return t.is_dc or (t.is_auto and t.names_subsolver and t.has_gap)
 
 
-def _suits_splitting(g: Traits) -> bool:
-    is_large_and_dense = g.is_dense and g.variables >= SPLITTING_FROM
-    return _suits_first_order(g) and g.is_linear_quadratic and g.has_common_set and is_large_and_dense
+def _suits_first_order(t: Traits) -> bool:
+    """Test whether to begin with the KKT conditions. In a nonconvex quadratic game they seldom give an equilibrium."""
+    is_promising = t.is_convex or t.is_local or not t.is_linear_quadratic
+    return t.is_auto and t.is_continuous and not t.is_normal_form and is_promising
 
 
-def _suits_pivoting(g: Traits) -> bool:
-    return g.is_auto and g.is_linear_quadratic and g.is_continuous and g.size <= PIVOT_LIMIT
+def _suits_splitting(t: Traits) -> bool:
+    is_large_and_dense = t.is_dense and t.variables >= MIN_SPLITTING_VARIABLES
+    return _suits_first_order(t) and t.is_linear_quadratic and t.has_common_set and is_large_and_dense
 
 
-def _is_played(g: Traits) -> bool:
-    """Whether the players' responses alone can lead to an equilibrium: they never move a market's price."""
-    return g.is_auto and not g.has_markets
+def _suits_relaxed_markets(t: Traits) -> bool:
+    return t.is_auto and t.has_markets and not t.is_continuous
 
 
-def _suits_crowd(g: Traits) -> bool:
-    return _is_played(g) and g.is_linear_quadratic and not g.is_convex and g.size <= MAX_DENSE_VARIABLES
+def _suits_quadratic_restarts(t: Traits) -> bool:
+    return t.is_auto and not t.is_integer and t.is_linear_quadratic
 
 
-def _crowd_leads(g: Traits) -> bool:
-    return _suits_crowd(g) and not g.is_decidable and not g.is_binary and g.largest_player <= CROWD_SIZE
+def _suits_pivoting(t: Traits) -> bool:
+    return t.is_auto and t.is_linear_quadratic and t.is_continuous and t.size <= MAX_PIVOTING_SIZE
 
 
-def _suits_gap(g: Traits) -> bool:
-    return g.is_auto and g.has_gap and g.variables <= GAP_LIMIT
+def _suits_responses(t: Traits) -> bool:
+    """Test whether best responses alone can lead to an equilibrium. They never move a market's price."""
+    return t.is_auto and not t.has_markets
 
 
-def _one_tree(g: Traits) -> bool:
-    return g.is_auto and g.has_tree and not g.allows_nonvariational and not g.is_integer
+def _suits_integer_responses(t: Traits) -> bool:
+    return _suits_responses(t) and t.is_integer and not t.wants_all
 
 
-def _two_trees(g: Traits) -> bool:
-    """The tree of variational equilibria is far smaller, so one equilibrium is sought there too."""
-    return g.is_auto and g.has_tree and g.allows_nonvariational and not g.is_integer
+def _suits_multistart(t: Traits) -> bool:
+    """Test whether to run best-response dynamics from many starts at once."""
+    return _suits_responses(t) and t.is_linear_quadratic and not t.is_convex and t.size <= MAX_DENSE_VARIABLES
 
 
-def _integer_tree(g: Traits) -> bool:
-    """Halving ranges suits a few wide ones, and binaries are left to branch and cut."""
-    return g.is_auto and g.has_tree and g.is_integer and (g.has_markets or not g.is_binary)
+def _favours_multistart(t: Traits) -> bool:
+    """Test whether the batched multistart is fast, in a game that is too large for an exact search."""
+    has_small_players = t.largest_player <= MAX_FAST_MULTISTART_PLAYER_SIZE
+    return _suits_multistart(t) and not t.is_decidable and not t.is_binary and has_small_players
 
 
-def _suits_bounding(g: Traits) -> bool:
-    return g.has_quadratic_upper_objective and (_one_tree(g) or _two_trees(g) or _integer_tree(g))
+def _suits_binary_multistart(t: Traits) -> bool:
+    return _suits_multistart(t) and t.is_binary and not t.wants_all
 
 
-def _suits_boxes(g: Traits) -> bool:
-    is_beyond_tree = (
-        not g.has_tree
-        or not g.is_continuous
-        or g.is_ill_conditioned
-        or (g.has_upper_objective and not g.has_quadratic_upper_objective)
+def _suits_gap_function(t: Traits) -> bool:
+    """Test whether the D.C. method joins the other sources without being asked for."""
+    return t.is_auto and t.has_gap and t.variables <= GAP_LIMIT
+
+
+def _suits_variational_tree(t: Traits) -> bool:
+    """Test whether the active-set tree of the variational equilibria holds every equilibrium that is wanted."""
+    return t.is_auto and t.has_tree and not t.allows_nonvariational and not t.is_integer
+
+
+def _suits_full_tree(t: Traits) -> bool:
+    """Test whether equilibria that are not variational count too, so that a proof needs the full tree."""
+    return t.is_auto and t.has_tree and t.allows_nonvariational and not t.is_integer
+
+
+def _suits_variational_shortcut(t: Traits) -> bool:
+    """Test whether one equilibrium will do, so that the far smaller variational tree is worth searching as well."""
+    return _suits_full_tree(t) and not t.wants_all
+
+
+def _favours_variational_shortcut(t: Traits) -> bool:
+    return _suits_variational_shortcut(t) and t.favours_tree
+
+
+def _suits_integer_tree(t: Traits) -> bool:
+    """Test whether the tree suits an integer game. It halves a few wide ranges, and leaves binaries to SCIP."""
+    return t.is_auto and t.has_tree and t.is_integer and (t.has_markets or not t.is_binary)
+
+
+def _suits_best_first(t: Traits) -> bool:
+    return t.has_quadratic_upper_objective and (
+        _suits_variational_tree(t) or _suits_full_tree(t) or _suits_integer_tree(t)
     )
-    return g.is_auto and g.is_tiny and is_beyond_tree
 
 
-def _suits_master(g: Traits) -> bool:
-    is_beyond_tree = not (g.is_continuous and g.is_linear_quadratic)
-    is_affordable = not g.is_normal_form and (not g.is_continuous or g.variables <= MASTER_LIMIT)
-    return _is_played(g) and is_beyond_tree and not _suits_boxes(g) and not g.has_table and is_affordable
+def _suits_intervals(t: Traits) -> bool:
+    """Test whether the game has only a few variables, and the active-set tree may fail to decide it."""
+    has_nonquadratic_objective = t.has_upper_objective and not t.has_quadratic_upper_objective
+    is_beyond_tree = not t.has_tree or not t.is_continuous or t.is_ill_conditioned or has_nonquadratic_objective
+    return t.is_auto and t.is_tiny and is_beyond_tree
 
 
-def _suits_branch_and_cut(g: Traits) -> bool:
-    return _suits_master(g) and g.has_few_values and (g.is_linear_quadratic or g.is_binary)
+def _suits_intervals_as_backup(t: Traits) -> bool:
+    """Test whether the interval search suits a game that a table or the tree will probably decide first."""
+    return _suits_intervals(t) and (t.has_table or t.has_tree)
 
 
-def _suits_cuts(g: Traits) -> bool:
-    return _suits_master(g) and not _suits_branch_and_cut(g)
+def _suits_master(t: Traits) -> bool:
+    """Test whether to search an integer or nonlinear game by a master problem on SCIP, for lack of a better method."""
+    is_beyond_tree = not (t.is_continuous and t.is_linear_quadratic)
+    is_tractable = not t.is_normal_form and (not t.is_continuous or t.variables <= MAX_CONTINUOUS_MASTER_VARIABLES)
+    return _suits_responses(t) and is_beyond_tree and not _suits_intervals(t) and not t.has_table and is_tractable
 
 
-_dc_start, _dc_responses = with_local_search(given_start), with_local_search(best_responses)
-_dc_restarts, _dc_perturbations = with_local_search(restarts), with_local_search(perturbations)
-_common_tree, _full_tree = partial(exact_search, variational=True), partial(exact_search, variational=False)
-_workers = partial(restarts_on_workers, choose=repeatable_sources)
-_parts = partial(by_parts, choose=sources)
-_heuristic, _exact = partial(Source, is_repeatable=True), partial(Source, is_exact=True)
+def _suits_branch_and_cut(t: Traits) -> bool:
+    return _suits_master(t) and t.has_few_values and (t.is_linear_quadratic or t.is_binary)
 
-# Each row: the name, the points, which games it takes, its share of the work, its delay. Ties go to the earlier row.
+
+def _suits_cutting_planes(t: Traits) -> bool:
+    return _suits_master(t) and not _suits_branch_and_cut(t)
+
+
+_Generator = Callable[[Search], Points]
+_Condition = Callable[[Traits], bool]
+
+
+def _opening(name: str, points: _Generator, suits: _Condition) -> Source:
+    """Return an entry that runs to its end before the turns begin."""
+    return Source(name, points, suits, RUN_TO_END, OPENING)
+
+
+def _heuristic(name: str, points: _Generator, suits: _Condition, share: float = 1.0, delay: float = 0.0) -> Source:
+    """Return an entry whose runs are independent, so that workers can repeat it under other seeds."""
+    return Source(name, points, suits, share, delay, is_repeatable=True)
+
+
+def _exact(name: str, points: _Generator, suits: _Condition, share: float, delay: float = 0.0) -> Source:
+    """Return an entry that can be expected to end with a proof, so that a list of equilibria waits for it."""
+    return Source(name, points, suits, share, delay, is_exact=True)
+
+
+# Each generator is made once, since `sources` recognises the entries of one generator by identity.
+_dc_start = with_local_search(given_start)
+_dc_responses = with_local_search(best_responses)
+_dc_restarts = with_local_search(restarts)
+_dc_perturbations = with_local_search(perturbations)
+_variational_tree = partial(exact_search, variational=True)
+_full_tree = partial(exact_search, variational=False)
+_worker_restarts = partial(restarts_on_workers, choose=repeatable_sources)
+_independent_parts = partial(by_parts, choose=sources)
+
+# An entry gives the name that results report, the generator, the games that it suits, its share and its delay.
+# Where a generator has several entries, only the first that suits the game counts.
 SCHEDULE = [
-    # The opening: each of these runs to its end.
-    _exact("payoff table", pure_profiles, _suits_scan, RUN_TO_END, OPENING),
-    Source(
-        "local search",
-        _dc_start,
-        lambda g: g.is_dc or (g.is_auto and g.names_subsolver and g.has_gap),
-        RUN_TO_END,
-        OPENING,
-    ),
-    Source("best responses", improvement_path, lambda g: g.is_auto and g.has_costly_responses, RUN_TO_END, OPENING),
-    Source("start", given_start, _suits_start, RUN_TO_END, OPENING),
-    Source("splitting", splitting, _suits_splitting, RUN_TO_END, OPENING),
-    Source("interior point", interior_points, _suits_first_order, RUN_TO_END, OPENING),
-    Source("best responses", improvement_path, lambda g: g.is_auto and g.is_single_player, RUN_TO_END, OPENING),
-    Source(
-        "relaxation",
-        relaxed_markets,
-        lambda g: g.is_auto and g.has_markets and not g.is_continuous,
-        RUN_TO_END,
-        OPENING,
-    ),
-    # A bimatrix game gets a head start of pivots. Zero-sum games have long paths, but they are monotone.
-    Source("pivoting", lemke_howson, lambda g: g.is_auto and g.is_bimatrix, 16, -5 * MS),
-    Source("interior point", interior_points, lambda g: g.is_auto and g.is_bimatrix, RUN_TO_END),
-    Source("feasible point", feasible_start, lambda g: g.is_dc, RUN_TO_END, 20 * MS),
-    Source("feasible point", feasible_start, lambda g: True, RUN_TO_END),
-    # Heuristics.
-    _heuristic("homotopy", homotopy, lambda g: g.is_auto and g.has_tensors and g.is_continuous, 30),
-    Source("best responses", _dc_responses, lambda g: g.is_dc and g.has_optimising_players),
-    _heuristic("best responses", best_responses, lambda g: _is_played(g) and g.is_convex, 0.1, 20 * MS),
-    _heuristic("best responses", best_responses, lambda g: _is_played(g) and g.is_integer and not g.wants_all, 1.5),
-    _heuristic("best responses", best_responses, lambda g: _is_played(g) and g.is_linear_quadratic, 0.5),
-    _heuristic("best responses", best_responses, _is_played),
-    _heuristic("best responses", market_paths, lambda g: g.is_auto and g.has_markets and not g.is_convex),
-    _heuristic("pivoting", lemke, lambda g: _suits_pivoting(g) and g.is_convex, 4),
+    # These run first, each to its end.
+    _exact("payoff table", pure_profiles, _suits_pure_profiles, RUN_TO_END, OPENING),
+    _opening("local search", _dc_start, _suits_start_by_dc),
+    _opening("best responses", improvement_path, lambda t: t.is_auto and t.has_costly_responses),
+    _opening("start", given_start, _suits_start),
+    _opening("splitting", splitting, _suits_splitting),
+    _opening("interior point", interior_points, _suits_first_order),
+    _opening("best responses", improvement_path, lambda t: t.is_auto and t.is_single_player),
+    _opening("relaxation", relaxed_markets, _suits_relaxed_markets),
+    # In a bimatrix game, pivoting gets a head start. Zero-sum games have long pivoting paths, but they are monotone,
+    # so the interior-point method follows.
+    Source("pivoting", lemke_howson, lambda t: t.is_auto and t.is_bimatrix, 16, -5 * MS),
+    Source("interior point", interior_points, lambda t: t.is_auto and t.is_bimatrix, RUN_TO_END),
+    Source("feasible point", feasible_start, lambda t: t.is_dc, RUN_TO_END, 20 * MS),
+    Source("feasible point", feasible_start, lambda t: True, RUN_TO_END),
+    # These heuristics can find equilibria, but cannot show that there are no others. The name "crowd" is the one that
+    # results report for the batched multistart best response.
+    _heuristic("homotopy", homotopy, lambda t: t.is_auto and t.has_tensors and t.is_continuous, 30),
+    Source("best responses", _dc_responses, lambda t: t.is_dc and t.has_optimising_players),
+    _heuristic("best responses", best_responses, lambda t: _suits_responses(t) and t.is_convex, 0.1, 20 * MS),
+    _heuristic("best responses", best_responses, _suits_integer_responses, 1.5),
+    _heuristic("best responses", best_responses, lambda t: _suits_responses(t) and t.is_linear_quadratic, 0.5),
+    _heuristic("best responses", best_responses, _suits_responses),
+    _heuristic("best responses", market_paths, lambda t: t.is_auto and t.has_markets and not t.is_convex),
+    _heuristic("pivoting", lemke, lambda t: _suits_pivoting(t) and t.is_convex, 4),
     _heuristic("pivoting", lemke, _suits_pivoting, 0.05, 50 * MS),
-    _heuristic("crowd", batched_multistart, _crowd_leads, 12, 5 * MS),
-    _heuristic("crowd", batched_multistart, lambda g: _suits_crowd(g) and g.is_binary and not g.wants_all, 3, 10 * MS),
-    _heuristic("crowd", batched_multistart, _suits_crowd, 0.3, 5 * MS),
-    _heuristic(
-        "interior point",
-        interior_restarts,
-        lambda g: g.is_auto and not g.is_integer and g.is_linear_quadratic,
-        0.1,
-        20 * MS,
-    ),
-    _heuristic("interior point", interior_restarts, lambda g: g.is_auto and g.has_tensors, 1, 100 * MS),
-    _heuristic("interior point", interior_restarts, lambda g: g.is_auto and not g.is_integer),
-    _heuristic("restarts", _dc_restarts, lambda g: g.is_dc),
-    _heuristic("restarts", _dc_restarts, _suits_gap, 0.05, 100 * MS),
-    _heuristic("perturbations", _dc_perturbations, lambda g: g.is_dc),
-    _heuristic("perturbations", _dc_perturbations, _suits_gap, 0.05, 100 * MS),
-    # Searches that can end with a proof.
-    _exact("parts", _parts, lambda g: g.is_auto and not g.is_tiny and not g.is_normal_form, 30, 20 * MS),
-    _exact("parts", _parts, lambda g: g.is_auto and not g.is_normal_form, 10, 50 * MS),
-    _exact("branch and bound", best_first, lambda g: _suits_bounding(g) and g.is_convex, 48),
-    _exact("branch and bound", best_first, _suits_bounding, 4),
-    _exact("exact search", _common_tree, lambda g: _one_tree(g) and g.wants_all, 16),
-    _exact("exact search", _common_tree, lambda g: _one_tree(g) and g.favours_tree, 4, 10 * MS),
-    _exact("exact search", _common_tree, _one_tree, 0.1, 10 * MS),
-    _exact("exact search", _common_tree, lambda g: _two_trees(g) and g.favours_tree and not g.wants_all, 2, 10 * MS),
-    _exact("exact search", _common_tree, lambda g: _two_trees(g) and not g.wants_all, 0.05, 10 * MS),
-    _exact("exact search", _full_tree, lambda g: _two_trees(g) and g.wants_all, 8),
-    _exact("exact search", _full_tree, lambda g: _two_trees(g) and g.favours_tree, 2, 20 * MS),
-    _exact("exact search", _full_tree, _two_trees, 0.05, 20 * MS),
-    _exact("exact search", _full_tree, lambda g: _integer_tree(g) and g.is_decidable, 8, 10 * MS),
-    _exact("exact search", _full_tree, _integer_tree, 0.5, 50 * MS),
-    _exact("payoff table", finite_table, lambda g: g.is_auto and g.has_table, 16),
-    _exact("interval search", interval_search, lambda g: _suits_boxes(g) and (g.has_table or g.has_tree), 5, 100 * MS),
-    _exact("interval search", interval_search, lambda g: _suits_boxes(g) and g.has_upper_objective, 12, 10 * MS),
-    _exact("interval search", interval_search, _suits_boxes, 5, 25 * MS),
-    _exact("branch and cut", branch_and_cut, lambda g: _suits_branch_and_cut(g) and g.favours_tree, 1, 100 * MS),
+    _heuristic("crowd", batched_multistart, _favours_multistart, 12, 5 * MS),
+    _heuristic("crowd", batched_multistart, _suits_binary_multistart, 3, 10 * MS),
+    _heuristic("crowd", batched_multistart, _suits_multistart, 0.3, 5 * MS),
+    _heuristic("interior point", interior_restarts, _suits_quadratic_restarts, 0.1, 20 * MS),
+    _heuristic("interior point", interior_restarts, lambda t: t.is_auto and t.has_tensors, 1, 100 * MS),
+    _heuristic("interior point", interior_restarts, lambda t: t.is_auto and not t.is_integer),
+    _heuristic("restarts", _dc_restarts, lambda t: t.is_dc),
+    _heuristic("restarts", _dc_restarts, _suits_gap_function, 0.05, 100 * MS),
+    _heuristic("perturbations", _dc_perturbations, lambda t: t.is_dc),
+    _heuristic("perturbations", _dc_perturbations, _suits_gap_function, 0.05, 100 * MS),
+    # These searches can end with a proof.
+    _exact("parts", _independent_parts, lambda t: t.is_auto and not t.is_tiny and not t.is_normal_form, 30, 20 * MS),
+    _exact("parts", _independent_parts, lambda t: t.is_auto and not t.is_normal_form, 10, 50 * MS),
+    _exact("branch and bound", best_first, lambda t: _suits_best_first(t) and t.is_convex, 48),
+    _exact("branch and bound", best_first, _suits_best_first, 4),
+    _exact("exact search", _variational_tree, lambda t: _suits_variational_tree(t) and t.wants_all, 16),
+    _exact("exact search", _variational_tree, lambda t: _suits_variational_tree(t) and t.favours_tree, 4, 10 * MS),
+    _exact("exact search", _variational_tree, _suits_variational_tree, 0.1, 10 * MS),
+    _exact("exact search", _variational_tree, _favours_variational_shortcut, 2, 10 * MS),
+    _exact("exact search", _variational_tree, _suits_variational_shortcut, 0.05, 10 * MS),
+    _exact("exact search", _full_tree, lambda t: _suits_full_tree(t) and t.wants_all, 8),
+    _exact("exact search", _full_tree, lambda t: _suits_full_tree(t) and t.favours_tree, 2, 20 * MS),
+    _exact("exact search", _full_tree, _suits_full_tree, 0.05, 20 * MS),
+    _exact("exact search", _full_tree, lambda t: _suits_integer_tree(t) and t.is_decidable, 8, 10 * MS),
+    _exact("exact search", _full_tree, _suits_integer_tree, 0.5, 50 * MS),
+    _exact("payoff table", finite_table, lambda t: t.is_auto and t.has_table, 16),
+    _exact("interval search", interval_search, _suits_intervals_as_backup, 5, 100 * MS),
+    _exact("interval search", interval_search, lambda t: _suits_intervals(t) and t.has_upper_objective, 12, 10 * MS),
+    _exact("interval search", interval_search, _suits_intervals, 5, 25 * MS),
+    _exact("branch and cut", branch_and_cut, lambda t: _suits_branch_and_cut(t) and t.favours_tree, 1, 100 * MS),
     _exact("branch and cut", branch_and_cut, _suits_branch_and_cut, 6, 10 * MS),
-    _exact("cutting planes", cutting_planes, lambda g: _suits_cuts(g) and g.is_integer and g.wants_all, 4),
-    _exact("cutting planes", cutting_planes, lambda g: _suits_cuts(g) and g.is_integer, 4, 10 * MS),
-    Source("cutting planes", cutting_planes, _suits_cuts, 1, 100 * MS),
-    # Last resorts.
-    Source("regret descent", regret_descent, lambda g: _is_played(g) and not g.is_integer, 0.05, 100 * MS),
-    Source("restarts on workers", _workers, lambda g: g.has_executor and g.variables > 0, 1, 20 * MS),
+    _exact("cutting planes", cutting_planes, lambda t: _suits_cutting_planes(t) and t.is_integer and t.wants_all, 4),
+    _exact("cutting planes", cutting_planes, lambda t: _suits_cutting_planes(t) and t.is_integer, 4, 10 * MS),
+    Source("cutting planes", cutting_planes, _suits_cutting_planes, 1, 100 * MS),
+    # These are the last resorts.
+    Source("regret descent", regret_descent, lambda t: _suits_responses(t) and not t.is_integer, 0.05, 100 * MS),
+    Source("restarts on workers", _worker_restarts, lambda t: t.has_executor and t.variables > 0, 1, 20 * MS),
 ]

@@ -1,4 +1,8 @@
-"""The goal in the interval search: a box goes if no point of it can beat the best equilibrium."""
+"""The test by which an upper-level objective rules boxes out of the interval search.
+
+Where the equilibrium that minimises that objective is sought, `Ranking` keeps the best one so far. A box is dropped if
+interval arithmetic shows that no point of it which satisfies the linear constraints can improve on that one.
+"""
 
 import numpy as np
 
@@ -9,30 +13,37 @@ from pyomo_gnep.expressions.formulas import Formulas
 from pyomo_gnep.search.ranking import Ranking
 from pyomo_gnep.search.state import Search
 
-PATIENCE = 2000 * MS  # after the last improvement; along a continuum the boxes may never get narrow enough
+# The interval search gives up after this much work (in nominal microseconds) with no better equilibrium. Along a
+# continuum of equilibria, its boxes may never get narrow enough to be pruned.
+MAX_INTERVAL_STALL_WORK = 2000 * MS
 
 
-class IntervalObjective:
+class ObjectiveTest:
+    """Drops the boxes that cannot hold a better equilibrium than the best one so far."""
+
     def __init__(self, search: Search, ranking: Ranking) -> None:
         self._search, self._game, self._ranking = search, search.game, ranking
-        self._formulas, rivals = Formulas.from_player_functions(
-            ranking.upper_objective.costs.player_function(0, slice(0, search.game.n)), None
-        )
-        self._rivals, self._A = dense(rivals), dense(search.game.constraints.A)
+        # The objective is held as the cost of a single player who owns every variable.
+        objective = ranking.upper_objective.costs.player_function(0, slice(0, search.game.n))
+        self._formulas, parameter_matrix = Formulas.from_player_functions(objective, None)
+        self._parameter_matrix, self._A = dense(parameter_matrix), dense(search.game.constraints.A)
 
     @property
-    def has_had_its_turn(self) -> bool:
-        return self._ranking.best is not None and self._search.clock.work > self._ranking.record_work + PATIENCE
+    def has_stalled(self) -> bool:
+        """Test whether an equilibrium is known, and no better one has been found for a long time."""
+        ranking = self._ranking
+        return ranking.best is not None and self._search.clock.work > ranking.record_work + MAX_INTERVAL_STALL_WORK
 
     def narrow(self, boxes: Boxes) -> tuple[Boxes, Array, Array]:
-        """As for a player."""
-        ranking, rows, nothing = self._ranking, self._game.constraints, np.zeros(len(boxes))
+        """Return the boxes as they are, zeros in place of a player's gains, and a mask of the boxes that survive."""
+        ranking, constraints, no_gains = self._ranking, self._game.constraints, np.zeros(len(boxes))
         if ranking.best is None:
-            return boxes, nothing, nothing == 0
+            return boxes, no_gains, np.ones(len(boxes), bool)
         self._search.clock.work += self._formulas.tape.steps * (150 + len(boxes) * (self._game.n / 20 + 0.5))
-        terms, _ = self._formulas.enclosures(boxes.variables(), boxes.images(self._rivals))
-        excesses = violation_terms(boxes.images(self._A), rows.lower[: len(self._A)], rows.upper[: len(self._A)])
-        bounds = lower_bound_of_sum(terms, excesses, boxes).astype(float) + ranking.upper_objective.constant(
-            ranking.best.verdict.x
-        )
-        return boxes, nothing, ~ranking.prunes(bounds)
+        terms, _ = self._formulas.enclosures(boxes.variables(), boxes.images(self._parameter_matrix))
+        linear = len(self._A)
+        violations = violation_terms(boxes.images(self._A), constraints.lower[:linear], constraints.upper[:linear])
+        bounds = lower_bound_of_sum(terms, violations, boxes).astype(float)
+        # The terms leave out the objective's constant, which is measured at a point where it is known to be defined.
+        constant = ranking.upper_objective.constant(ranking.best.verdict.x)
+        return boxes, no_gains, ~ranking.prunes(bounds + constant)
