@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from .errors import OutOfTime
 
 # This is one millisecond in the unit of `Clock.work`, which is a nominal microsecond.
-MS = 1000.0
+WORK_PER_MILLISECOND = 1000.0
 # A subsolver gets at least this many seconds, since several of them read zero as no limit.
 MIN_TIME_LIMIT = 1e-3
 # This many seconds stand for no limit, since not every subsolver accepts infinity.

@@ -9,7 +9,7 @@ MAX_LISTED_NAMES = 8
 MAX_PRINTED_NAME_LENGTH = 48
 
 
-def is_by_name(given: Any) -> bool:
+def is_keyed_by_name(given: Any) -> bool:
     """Test whether values are keyed by name: a mapping, or a pandas Series whose index consists of strings."""
     is_series = hasattr(given, "items") and all(isinstance(key, str) for key, _ in given.items())
     return isinstance(given, Mapping) or is_series
@@ -21,7 +21,7 @@ def printable(name: str) -> str:
     return name if len(name) <= MAX_PRINTED_NAME_LENGTH else name[: MAX_PRINTED_NAME_LENGTH - 3] + "..."
 
 
-def listing(names: Sequence[str], max_count: int = MAX_LISTED_NAMES) -> str:
+def join_names(names: Sequence[str], max_count: int = MAX_LISTED_NAMES) -> str:
     """Join names with commas, as in "a, b, c and 5 more"."""
     shown = ", ".join(map(printable, names[:max_count]))
     return f"{shown} and {len(names) - max_count} more" if len(names) > max_count else shown

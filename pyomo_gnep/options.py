@@ -17,7 +17,7 @@ from typing import Any, TextIO, TypeVar, cast
 from pyomo.common.dependencies import numpy as np  # This proxy imports NumPy on first use.
 from pyomo.common.log import LogStream
 
-from .names import is_by_name
+from .names import is_keyed_by_name
 from .subsolvers.named import require_solver
 from .thresholds import DEFAULT_TOL, MIN_TOL
 
@@ -86,7 +86,7 @@ def _to_numbers(value: object) -> float | list[float]:
 
 def _to_weights(value: Any) -> dict[str, float] | list[float]:
     """Convert positive weights, which are given in the players' order, or keyed by their names or blocks."""
-    if is_by_name(value):
+    if is_keyed_by_name(value):
         by_name = {getattr(key, "name", key): float(weight) for key, weight in value.items()}
         _require_positive(by_name.values())
         return cast(dict[str, float], by_name)
@@ -194,7 +194,7 @@ class Options:
         return cls(**values)
 
 
-def lists_options(function: _Function) -> _Function:
+def documents_options(function: _Function) -> _Function:
     """Decorate a function so that `{options}` in its docstring becomes a list of the options, with their help."""
     if function.__doc__ is not None:  # There are no docstrings under `python -OO`.
         entries = [

@@ -61,6 +61,10 @@ FAR_GAIN_MARGIN = 1e3
 UNBOUNDED_RAY_DISTANCES = INTERVAL_INFINITY ** np.array([0.5, 1, 2, 4, 9])
 # This replaces a positive end that would underflow, because the product of zero and infinity is taken as zero.
 UNDERFLOW_FLOOR = 1e-100
+# No smaller exponent is taken to overflow. The cube of exp(200), which a second derivative may contain, is finite.
+MAX_SAFE_EXPONENT = 200.0
+# An exponential with a smaller exponent, divided by one that has overflowed, is as good as zero.
+MAX_NEGLIGIBLE_EXPONENT = 50.0
 
 # ---- Feasibility of a point ----
 
@@ -148,6 +152,8 @@ FACE_MAX_CONDITION = 1e5
 BOX_MIN_EIGENVALUE = 1e-13
 # A strategy of a finite game that violates a constraint by less than this share of its terms is kept for a closer look.
 STRATEGY_SET_TOL = 200 * ROUNDING_ERROR
+# In scaling Q to a unit diagonal, no divisor is below this share of the largest, which would magnify rounding error.
+MIN_FACE_SCALING_RATIO = 1e-8
 
 # ---- The numerical range in which a global solver's bound counts ----
 
@@ -173,6 +179,10 @@ INTEGER_SOLVER_GAP = 10 * FEASIBILITY_TOL
 MAX_PENALTY_COEFFICIENT = 1e4
 # A solver that reports a gain of this many times the tolerance, at a point that cannot be repaired, proves nothing.
 UNREPAIRED_GAIN_MARGIN = 100.0
+# A cost whose bound must be precise is multiplied by this, since a solver's tolerances are absolute.
+SOLVER_COST_MAGNIFICATION = 1e3
+# In the rescaled game, where costs are of order 1, a smaller payoff than this is a poor guide to what can be gained.
+VANISHING_PAYOFF = 1e-4
 
 # ---- Strict local optima ----
 
@@ -207,6 +217,8 @@ SENSITIVITY_ZERO_CHANGE = 1e-6
 SENSITIVITY_MAX_POLISH = 1e-2
 # A kink within this share of each variable's size is at the point, so that there is no derivative.
 SENSITIVITY_KINK_DISTANCE = 1e-7
+# A derivative is rejected if an error exceeds this share of its largest entry.
+MAX_DIFFERENCE_ERROR = 1e-4
 
 # ---- Lists of equilibria, and the best one ----
 
@@ -253,6 +265,8 @@ NODE_ZERO_CURVATURE = 1e-11
 NODE_ZERO_NORMAL = 1e-11
 # That bound allows for a move of this length along a residual that counts as zero.
 NODE_RESIDUAL_RADIUS = 1e3
+# Where an objective is bounded, cuts are relaxed only by this share, since what they let through lowers the bound.
+BEST_FIRST_CUT_SLACK = 2 * LP_ERROR
 
 # ---- The other exact searches ----
 

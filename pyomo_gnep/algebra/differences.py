@@ -15,7 +15,7 @@ from functools import cache
 import numpy as np
 
 from pyomo_gnep.errors import ModelError
-from pyomo_gnep.thresholds import ROUNDING_ERROR
+from pyomo_gnep.thresholds import MAX_DIFFERENCE_ERROR, ROUNDING_ERROR
 
 from .matrices import Array, max_norm
 
@@ -29,8 +29,6 @@ MAX_SHORTER_DIFFERENCE_STEPS = 9
 MAX_LONGER_DIFFERENCE_STEPS = 10
 # No further step is tried once every error is below this share of the derivative's largest entry.
 TARGET_DIFFERENCE_ERROR = 1e-8
-# A derivative is rejected if an error exceeds this share of its largest entry.
-MAX_DIFFERENCE_ERROR = 1e-4
 
 
 class Kink(Exception):

@@ -57,7 +57,7 @@ class EliminationOrder:
 
     def __init__(self, matrix: Matrix) -> None:
         size = matrix.shape[0]
-        self.entries = matrix.nnz
+        self.nonzero_count = matrix.nnz
         pattern = with_values(matrix, np.ones(matrix.nnz))
         graph = sparse.csr_array(pattern + pattern.T + sparse.eye_array(size))
         graph.sort_indices()
@@ -69,9 +69,9 @@ class EliminationOrder:
     def is_cheap_to_factor(self) -> bool:
         limit = MAX_FACTORISATION_OPERATIONS
         # A dense factorisation takes n³/3 operations, so a small matrix needs no count.
-        return len(self.order) ** 3 / 3 <= limit or self.operations(limit) <= limit
+        return len(self.order) ** 3 / 3 <= limit or self.operation_count(limit) <= limit
 
-    def operations(self, limit: float) -> float:
+    def operation_count(self, limit: float) -> float:
         """Return the number of operations in a factorisation, or infinity if that exceeds the limit."""
         return _count_operations(sparse.triu(self._graph[self.order][:, self.order], 1, "csr"), limit)
 

@@ -25,7 +25,7 @@ from .matrices import Array
 # Pivoting stops when at most this share of a batch is undecided. An iteration for so few costs more than it saves.
 MAX_UNDECIDED_TABLEAU_SHARE = 0.03
 # A pivot must exceed this share of the largest entry in its row, or it would lose too many digits.
-PIVOT = 1e-7
+MIN_TABLEAU_PIVOT = 1e-7
 # In the choice of the entering variable, a distance to a bound counts as at most this, which favours large pivots.
 MAX_ENTERING_DISTANCE = 2.0
 # The iterations are limited to this many more than twice the columns of A, because the pivoting rule can cycle.
@@ -35,7 +35,7 @@ EXTRA_TABLEAU_ITERATIONS = 12
 _LOWER_END, _CURRENT_VALUE, _UPPER_END = range(3)
 
 
-class Outcome(IntEnum):
+class PivotingOutcome(IntEnum):
     """The result of pivoting on one system."""
 
     OPEN = 0  # It is feasible, or it was among the last few, which are left undecided.
@@ -70,7 +70,7 @@ class Tableaux:
         return Tableaux(self.T[indices], self.basic[indices], self.nonbasic[indices], self.points[indices])
 
 
-def solve_all(
+def solve_feasibility_batch(
     A: Array, tableaux: Tableaux, starts: Array, low: Array, high: Array, clock: Clock
 ) -> tuple[Array, Tableaux]:
     """Test each system `low[k] <= (x, Ax) <= high[k]` for feasibility, starting from `tableaux[starts[k]]`.
@@ -80,7 +80,7 @@ def solve_all(
     n = A.shape[1]
     max_iterations = 2 * n + EXTRA_TABLEAU_ITERATIONS
     batch = _Batch(tableaux, starts, low, high, max_iterations)
-    outcomes = np.full(len(starts), Outcome.OPEN.value)
+    outcomes = np.full(len(starts), PivotingOutcome.OPEN.value)
     undecided = np.arange(len(starts))
     blocked_systems, certificates = [], []
     for _ in range(max_iterations):
@@ -94,14 +94,14 @@ def solve_all(
         if len(undecided) <= MAX_UNDECIDED_TABLEAU_SHARE * len(starts):
             break
     else:
-        outcomes[undecided] = Outcome.FAILED
+        outcomes[undecided] = PivotingOutcome.FAILED
     blocked = np.concatenate(blocked_systems)
     lower, upper = low[blocked, n:], high[blocked, n:]
     lb, ub = low[blocked, :n], high[blocked, :n]
     _, proved_violation = check_farkas(np.concatenate(certificates), A, lower, upper, lb, ub)
-    outcomes[blocked] = np.where(proved_violation > FEASIBILITY_TOL, Outcome.INFEASIBLE, Outcome.FAILED)
+    outcomes[blocked] = np.where(proved_violation > FEASIBILITY_TOL, PivotingOutcome.INFEASIBLE, PivotingOutcome.FAILED)
     clock.work += len(starts) * A.size / 200
-    return outcomes, batch.tableaux(np.flatnonzero(outcomes == Outcome.OPEN))
+    return outcomes, batch.tableaux(np.flatnonzero(outcomes == PivotingOutcome.OPEN))
 
 
 class _Batch:
@@ -183,7 +183,9 @@ class _Iteration:
         # Each nonbasic variable can move this far in the direction that reduces the violation.
         lower, values, upper = batch.nonbasic_state.take(systems, axis=1)
         self._distances = np.abs(np.where(self._row * self._correction[:, None] > 0, upper, lower) - values)
-        is_too_small = self._pivot_sizes <= PIVOT * self._pivot_sizes.max(axis=1, keepdims=True, initial=0.0)
+        is_too_small = self._pivot_sizes <= MIN_TABLEAU_PIVOT * self._pivot_sizes.max(
+            axis=1, keepdims=True, initial=0.0
+        )
         self._distances[is_too_small] = 0.0
         self.max_correction = np.einsum("bj,bj->b", self._pivot_sizes, self._distances)
 

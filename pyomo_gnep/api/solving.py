@@ -19,7 +19,7 @@ from pyomo_gnep.games.game import Game
 from pyomo_gnep.modeling.reading.reader import Reading, read
 from pyomo_gnep.modeling.values.loading import load
 from pyomo_gnep.modeling.values.points import GivenPoint, given_point
-from pyomo_gnep.options import Options, lists_options
+from pyomo_gnep.options import Options, documents_options
 from pyomo_gnep.reports import outcome
 from pyomo_gnep.reports.log import Log
 from pyomo_gnep.results import Certificate, Equilibria, GameResult, StopReason
@@ -31,7 +31,7 @@ from pyomo_gnep.studies.persistence import Memory
 logger = logging.getLogger("pyomo_gnep")
 
 
-@lists_options
+@documents_options
 def solve(game_or_model: Game | BlockData, **options: object) -> GameResult:
     """Search for one equilibrium, and certify it.
 
@@ -92,7 +92,7 @@ def solve_and_read(
     return result, reading
 
 
-@lists_options
+@documents_options
 def find_equilibria(game_or_model: Game | BlockData, **options: object) -> Equilibria:
     """List distinct, certified equilibria.
 
@@ -202,7 +202,7 @@ def certify_point(
             certifier.run_costly_routes(verdict)
     if clock.interrupted:
         raise KeyboardInterrupt  # An incomplete check would read as "not an equilibrium".
-    verdict.add_uncleared(verdict.tolerance.uncleared(verdict.gradient).tolist())
+    verdict.add_uncleared(verdict.tolerance.uncleared_markets(verdict.gradient).tolist())
     verdict.is_equilibrium &= not verdict.uncleared
     return certifier, verdict, weights, point
 

@@ -16,11 +16,11 @@ from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Node
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.modeling.parameters.parametric import Parametric, require_parameter
+from pyomo_gnep.modeling.parameters.parametric import ParametricModel, require_parameter
 from pyomo_gnep.modeling.reading.reader import read
 from pyomo_gnep.modeling.reading.upper_objective import as_decisions, as_objective
 from pyomo_gnep.modeling.values.loading import load
-from pyomo_gnep.options import Options, lists_options
+from pyomo_gnep.options import Options, documents_options
 from pyomo_gnep.reports.best_outcome import best_result
 from pyomo_gnep.reports.log import Log
 from pyomo_gnep.reports.messages import no_derivative_message
@@ -36,7 +36,7 @@ from pyomo_gnep.studies.sensitivity import SensitivitySystem
 from .solving import certify_point
 
 
-@lists_options
+@documents_options
 def find_mixed_equilibrium(game_or_model: Game | BlockData, **options: object) -> MixedResult:
     """Search for an equilibrium in which each player draws from a few strategies, and certify it.
 
@@ -85,7 +85,7 @@ def find_mixed_equilibrium(game_or_model: Game | BlockData, **options: object) -
     return result
 
 
-@lists_options
+@documents_options
 def optimize_equilibrium(
     model: BlockData,
     objective: Node,
@@ -207,8 +207,8 @@ def sensitivity(
     _require_model(model)
     require_parameter(model, parameter)
     with numerical_settings():
-        parametric = Parametric(model)
-        reading = parametric.first
+        parametric = ParametricModel(model)
+        reading = parametric.base_reading
         certifier, verdict, scaled_weights, _ = certify_point(reading.game, reading, None, options)
         if not verdict.is_equilibrium:
             raise ModelError(no_derivative_message(verdict))

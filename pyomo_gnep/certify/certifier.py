@@ -100,14 +100,14 @@ class Certifier:
             tolerance = self.tolerances.at(x, F)
         violations = [f"{labels.variables[i]} is outside its domain" for i in outside.tolist()]
         violations += [f"{labels.constraints[r]} is violated" for r in tolerance.violated_constraints(values).tolist()]
-        undefined = game.costs.undefined(x, F).tolist()
+        undefined = game.costs.undefined_players(x, F).tolist()
         overflows = bool(undefined) and not violations and game.costs.overflows(x)
         failure = "overflows" if overflows else "is undefined"
         violations += [f"the payoff of {labels.players[k]} {failure}" for k in undefined]
         verdict = Verdict(x, F, values, tolerance, violations, multipliers, overflows=overflows)
         if self.only_player is not None:
             verdict.restrict_to([self.only_player])
-        verdict.add_uncleared(tolerance.uncleared(F).tolist() if check_markets else ())
+        verdict.add_uncleared(tolerance.uncleared_markets(F).tolist() if check_markets else ())
         return verdict
 
     def estimate_multipliers(self, verdict: Verdict, weights: Array) -> None:
@@ -159,7 +159,7 @@ class Certifier:
             self._refine_gains(verdict)
         verdict.is_equilibrium = verdict.is_proved and not verdict.is_refuted
 
-    def adopt(self, verdict: Verdict, k: int, response: Response | None) -> None:
+    def reuse_proof(self, verdict: Verdict, k: int, response: Response | None) -> None:
         """Reuse a best response that was proved against the same rivals, but from another strategy of player k.
 
         The best response and its optimality gap stay the same, so only the gain is computed again.
@@ -366,7 +366,7 @@ class Certifier:
         if not 0 < abs(response.gain) < np.inf:
             return Rounded(response.gain)
         player, accuracy = self.oracles[k].player, problem.accuracy
-        measured = player.measured_gain(problem, response.y)
+        measured = player.gain_with_error(problem, response.y)
         error = measured.error
         if response.gain > 0 and not player.satisfies_constraints(problem, response.y[:, None], share=0.0)[0]:
             gradient = np.where(response.y != problem.y, verdict.tolerance.gradient[self.game.slices[k]], 0.0)

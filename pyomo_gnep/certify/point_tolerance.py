@@ -83,7 +83,7 @@ class PointTolerance:
             MAX_SUBSTITUTE_SCALE_RATIO * self.objective_scale[k] < self.bound_scale[k] or self.zero_payoff_allowance[k]
         )
 
-    def rounding(self, k: int, y: Array, gain: Rounded) -> float:
+    def gain_rounding_error(self, k: int, y: Array, gain: Rounded) -> float:
         """Return how much of player k's gain from deviating to y can be rounding error.
 
         That is the error in evaluating the gain, plus what the error in x is worth to first order:
@@ -109,12 +109,12 @@ class PointTolerance:
         is_short = (step <= 2 * self.tol * self.size[own]).all()
         return float(max(self.tol * self.objective_scale[k], self.zero_payoff_allowance[k] if is_short else 0.0))
 
-    def relative(self, gains: Array) -> float:
+    def largest_relative_gain(self, gains: Array) -> float:
         """Return the largest of the players' gains, each divided by its player's scale to be comparable with `tol`."""
         scale = np.maximum(self.bound_scale, self.zero_payoff_allowance / self.tol)
         return float(np.where(gains > 0, gains / scale, 0.0).max())
 
-    def uncleared(self, gradient: Array, share: float = 1.0) -> Array:
+    def uncleared_markets(self, gradient: Array, share: float = 1.0) -> Array:
         """Return the markets whose residuals exceed this share of their clearing tolerances, or are undefined."""
         if not len(self.clearing_tol):
             return np.zeros(0, int)

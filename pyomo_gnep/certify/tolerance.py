@@ -24,7 +24,7 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, entries
 from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.games.scaling import spans
+from pyomo_gnep.games.scaling import range_widths
 from pyomo_gnep.responses.players.singleton_constraints import SingletonConstraints
 from pyomo_gnep.thresholds import (
     BOUND_TOL,
@@ -56,7 +56,7 @@ class Tolerances:
 
     def __init__(self, game: Game, tol: float) -> None:
         self.game, self.tol = game, tol
-        self.span = spans(game)  # This is the width of each variable's feasible range.
+        self.span = range_widths(game)  # This is the width of each variable's feasible range.
         # These constraints are bounds once the integers are fixed, as q ≤ M·z is.
         self._variable_bounds = SingletonConstraints(game.constraints.A, ~game.integer) if game.integer.any() else None
         self._unit = np.minimum(1.0, 1 / game.units.variables)
@@ -86,7 +86,7 @@ class Tolerances:
 
         Solvers end slightly inside a bound, where complementarity fails. Nearby means within CONSTRAINT_TOL · s_i.
         """
-        game, columns = self.game, self.game.prices.start + tolerance.uncleared(gradient)
+        game, columns = self.game, self.game.prices.start + tolerance.uncleared_markets(gradient)
         markets = game.markets
         clears_at_bound = np.where(gradient[game.prices] > 0, markets.complements_lower, markets.complements_upper)
         bounds = np.where(gradient > 0, game.lb, game.ub)[columns]
@@ -284,7 +284,7 @@ class Tolerances:
         return False
 
 
-def with_fixed_errors_allowed(game: Game) -> Game:
+def with_fixed_variable_errors_absorbed(game: Game) -> Game:
     """Return the game, with each constraint shifted that is infeasible only by the error in its fixed variables.
 
     Variables that the user has fixed may hold another solver's inexact values. A constraint whose range of values

@@ -15,7 +15,7 @@ import numpy as np
 from pyomo_gnep.algebra.duality import dual_bound, sign_feasible
 from pyomo_gnep.algebra.matrices import Array, entries
 from pyomo_gnep.errors import Unsupported
-from pyomo_gnep.expressions.boxes import Boxes, domain_of
+from pyomo_gnep.expressions.boxes import Boxes, combined_domain
 from pyomo_gnep.expressions.enclosures import Domain, Enclosure
 from pyomo_gnep.expressions.intervals import Intervals
 from pyomo_gnep.responses.players.quadratic import QuadraticPlayer
@@ -140,7 +140,7 @@ def _gradient_enclosure(certifier: Certifier, k: int, boxes: Boxes) -> Intervals
         Enclosure.affine(ranges[j], ranges[j], np.zeros(len(boxes.low))) for j in range(parameter_matrix.shape[0])
     ]
     terms, constraints = formulas.enclosures(boxes.variables(), parameters)
-    if (domain_of(terms, boxes) > Domain.EDGE).any():
+    if (combined_domain(terms, boxes) > Domain.EDGE).any():
         return None
     gradient = sum((term.gradient for term in terms), Intervals.of(np.zeros(boxes.low.shape)))
     for constraint in constraints:

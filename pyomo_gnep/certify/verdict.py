@@ -82,7 +82,7 @@ class Verdict:
         if np.isnan(gain.value):
             return
         self.gains[k] = max(gain.value, 0.0)
-        self.rounding[k] = self.tolerance.rounding(k, response.y, gain)
+        self.rounding[k] = self.tolerance.gain_rounding_error(k, response.y, gain)
         self.bounds[k] = max(self.bounds[k], self.gains[k])
         allowed = self.tolerance.allowance(k, response.y) + self.rounding[k]
         if gain.value > allowed:
@@ -135,7 +135,7 @@ class Verdict:
         return set(self.deviators) <= set(self.local_optima)
 
     @property
-    def is_measured(self) -> bool:
+    def are_gains_known(self) -> bool:
         """Whether every player's search succeeded, and either a gain was found or rounding error cannot hide one."""
         return bool(self.is_known.all()) and not (len(self.tolerance.below_resolution) and not self.deviators)
 
@@ -147,19 +147,19 @@ class Verdict:
     @property
     def regret(self) -> float:
         """The largest gain in the user's units, or infinity if the point is infeasible or some gain is unknown."""
-        return self.found_regret if self.is_measured and not self.violations else np.inf
+        return self.found_regret if self.are_gains_known and not self.violations else np.inf
 
     @property
     def relative_gain(self) -> float:
         """The largest gain beyond rounding error, as a share of its player's scale."""
-        return self.tolerance.relative(self.gains - self.rounding)
+        return self.tolerance.largest_relative_gain(self.gains - self.rounding)
 
     @cached_property
     def is_exact(self) -> bool:
         """Whether the point is an equilibrium to full precision, and not merely within the tolerances."""
         if not self.is_equilibrium or self.relative_gain > EXACT_REGRET:
             return False
-        if len(self.tolerance.uncleared(self.gradient, EXACT_CLEARING)):
+        if len(self.tolerance.uncleared_markets(self.gradient, EXACT_CLEARING)):
             return False
         share = FEASIBILITY_TOL / CONSTRAINT_TOL
         return not len(self.tolerance.violated_constraints(self.constraint_values, share, minimum=FEASIBILITY_TOL))

@@ -76,7 +76,7 @@ class Boxes:
         strides = np.cumprod(counts[::-1])[::-1] / counts
         return self.low + np.arange(counts.prod()) // strides[:, None] % counts[:, None]
 
-    def images(self, matrix: Array) -> list[Enclosure]:
+    def linear_enclosures(self, matrix: Array) -> list[Enclosure]:
         """Return an enclosure of each row of `matrix @ x`."""
         ranges = Intervals.image(matrix, self.low, self.high)
         centres = Intervals.image(matrix, self.centre, self.centre)
@@ -87,7 +87,7 @@ class Boxes:
         sides = zip(self.low, self.high, self.centre, np.eye(len(self.low)))
         return [Enclosure.affine(Intervals(low, high), Intervals.of(middle), axis) for low, high, middle, axis in sides]
 
-    def refined(self, part_count: int, min_boxes: int) -> "Boxes":
+    def split_until(self, part_count: int, min_boxes: int) -> "Boxes":
         """Split every box once, and then again until there are `min_boxes` or splitting yields no more."""
         previous, boxes = self, self.split(part_count)
         while len(previous) < len(boxes) < min_boxes:
@@ -156,12 +156,12 @@ class Boxes:
         children.low[is_zero] = children.high[is_zero] = 0.0
         return children, parents
 
-    def within(self, A: Array, lower: Array, upper: Array) -> "Boxes":
+    def feasible_parts(self, A: Array, lower: Array, upper: Array) -> "Boxes":
         """Tighten the boxes by `lower <= Ax <= upper`, allowing for rounding error, and drop the empty ones."""
-        boxes = self.narrowed(A, lower, upper)
+        boxes = self.tightened(A, lower, upper)
         return boxes[boxes.is_nonempty]
 
-    def narrowed(self, A: Array, lower: Array, upper: Array) -> "Boxes":
+    def tightened(self, A: Array, lower: Array, upper: Array) -> "Boxes":
         """Tighten the boxes by one pass over `lower <= Ax <= upper`. An empty box is kept, with `low > high`."""
         low, high = self.low.copy(), self.high.copy()
         for row, limit in zip(np.vstack([A, -A]), np.concatenate([upper, -lower])):
@@ -272,12 +272,12 @@ def free_directions(constraints: Sequence[Enclosure], lower: Array, upper: Array
 
 def may_be_feasible(constraints: Sequence[Enclosure], lower: Array, upper: Array, boxes: Boxes) -> Array:
     """Return a mask of the boxes in which no constraint is shown to be violated or undefined throughout."""
-    is_possible = domain_of(constraints, boxes) < Domain.NOWHERE
+    is_possible = combined_domain(constraints, boxes) < Domain.NOWHERE
     for body, low, high in zip(constraints, lower, upper):
         is_possible &= (body.range.high >= low) & (body.range.low <= high)
     return is_possible
 
 
-def domain_of(terms: Sequence[Enclosure], boxes: Boxes) -> Array:
+def combined_domain(terms: Sequence[Enclosure], boxes: Boxes) -> Array:
     """Return the `Domain` of the terms' sum in each box, which is the worst of the terms' own."""
     return np.max([np.zeros(len(boxes), int), *(np.broadcast_to(term.domain, len(boxes)) for term in terms)], axis=0)

@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_gnep.algebra.lazy_casadi import Compiled, Symbolic, ca
 from pyomo_gnep.algebra.matrices import LONG_DOUBLE, Array, Matrix, assemble
 from pyomo_gnep.errors import ModelError
+from pyomo_gnep.thresholds import MAX_NEGLIGIBLE_EXPONENT, MAX_SAFE_EXPONENT
 
 from .symbolic import column
 from .tape import Tape
@@ -20,14 +21,10 @@ from .tape import Tape
 MAX_SYMBOLIC_DERIVATIVES = 1_000_000
 # A function with more instructions than this is too slow to replay in Python, so it is not checked for overflow.
 MAX_REPLAY_INSTRUCTIONS = 5000
-# No smaller exponent is taken to overflow. The cube of exp(200), which a second derivative may contain, is finite.
-MAX_SAFE_EXPONENT = 200.0
 # Beyond this exponent, exp(−x) underflows in double precision, and exp(x) is about to overflow.
 MAX_DOUBLE_EXPONENT = float(-np.log(np.finfo(float).tiny))
 # This is the corresponding exponent for long double precision.
 MAX_LONG_DOUBLE_EXPONENT = float(-np.log(np.finfo(LONG_DOUBLE).tiny))
-# An exponential with a smaller exponent, divided by one that has overflowed, is as good as zero.
-MAX_NEGLIGIBLE_EXPONENT = 50.0
 
 
 class Evaluator:

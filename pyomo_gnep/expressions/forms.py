@@ -33,9 +33,9 @@ Node: TypeAlias = NumericValue  # A node of a Pyomo expression. A leaf may also 
 Key = TypeVar("Key")
 
 # A reused sum with at least this many variables becomes an aggregate. A shorter one is cheap to repeat.
-AGGREGATE_TERMS = 6
+MIN_AGGREGATE_TERMS = 6
 # These are the functions that a model may apply to its variables, by Pyomo's names for them.
-FUNCTIONS: dict[str, Callable[[float], float]] = {
+SUPPORTED_FUNCTIONS: dict[str, Callable[[float], float]] = {
     name: getattr(math, name)
     for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan")
     + ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
@@ -173,7 +173,7 @@ class FormReader:
 
     def compressed(self, form: Form) -> Form:
         """Replace the form's linear terms by one new aggregate if there are many, in place, and return the form."""
-        if len(form.linear) >= AGGREGATE_TERMS and min(form.linear) >= 0:
+        if len(form.linear) >= MIN_AGGREGATE_TERMS and min(form.linear) >= 0:
             self.aggregates.append(self.expanded(form.linear))
             form.linear = {self.size + len(self.aggregates) - 1: 1.0}
         return form
@@ -248,11 +248,11 @@ class FormReader:
         """Add a sum, looking out for a long one that is reused and for a hinge that is written with abs."""
         terms = node.args
         # In a long sum, only the two ends are searched for an absolute value.
-        candidates = terms if len(terms) < AGGREGATE_TERMS else (terms[0], terms[-1])
+        candidates = terms if len(terms) < MIN_AGGREGATE_TERMS else (terms[0], terms[-1])
         if any(map(_is_absolute_value, candidates)):
             form.add(self._read_with_hinges(terms), weight)
             return
-        if len(terms) >= AGGREGATE_TERMS:
+        if len(terms) >= MIN_AGGREGATE_TERMS:
             # A long sum is written out the first time that it is met, and becomes an aggregate the second time.
             if id(node) in self._seen_sums:
                 self._add_reused(form, node, terms, weight)
@@ -306,7 +306,7 @@ class FormReader:
             form.fixed_term_size += abs(weight * other.constant) * factor.fixed_term_size
         elif left.is_affine and right.is_affine and (self._multiplies_out or _are_monomials(left, right)):
             # Two long sums become aggregates first, so that their product is a single term.
-            if min(len(left.linear), len(right.linear)) >= AGGREGATE_TERMS:
+            if min(len(left.linear), len(right.linear)) >= MIN_AGGREGATE_TERMS:
                 left, right = self.compressed(left), self.compressed(right)
             form.add_product(left, right, weight)
         else:
@@ -339,10 +339,10 @@ class FormReader:
     def _add_function(self, form: Form, node: Node, weight: float) -> None:
         """Add any other node: an elementary function, an Expr_if, a max or min, or any function of constants."""
         name = node.getname()
-        if isinstance(node, nodes.UnaryFunctionExpression) and name in FUNCTIONS:
+        if isinstance(node, nodes.UnaryFunctionExpression) and name in SUPPORTED_FUNCTIONS:
             argument = self.read(node.args[0])
             if argument.is_constant:
-                form.add_constant(weight * _evaluate(node, FUNCTIONS[name], argument.constant), argument)
+                form.add_constant(weight * _evaluate(node, SUPPORTED_FUNCTIONS[name], argument.constant), argument)
             else:
                 form.nonlinear.append((weight, node))
         elif isinstance(node, nodes.Expr_ifExpression) and self._is_constant_node(node.args[0]):
@@ -356,7 +356,7 @@ class FormReader:
         else:
             raise ModelError(
                 f"it applies {name} to a variable, which is not supported. "
-                f"Write it with binary variables, or with {', '.join(FUNCTIONS)}"
+                f"Write it with binary variables, or with {', '.join(SUPPORTED_FUNCTIONS)}"
             )
 
     def _add_max_or_min(self, form: Form, node: Node, weight: float) -> None:

@@ -13,12 +13,12 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import Unsupported
 
 from .intervals import Intervals
-from .terms import MAX_TERM_SIZE, Node
+from .terms import MAX_TERM_SIZE, GraphNode
 
 
-def commonest_divisor(function: Node) -> Node | None:
+def most_common_divisor(function: GraphNode) -> GraphNode | None:
     """Return the denominator that occurs most often in the terms and their factors, or None if there is none."""
-    counts: Counter[Node] = Counter()
+    counts: Counter[GraphNode] = Counter()
     pending, seen = [function], set()
     while pending:
         for _, term in pending.pop().expanded().nonlinear:
@@ -29,12 +29,12 @@ def commonest_divisor(function: Node) -> Node | None:
     return next((divisor for divisor, _ in counts.most_common(1)), None)
 
 
-def times_divisor(function: Node, divisor: Node) -> Node:
+def times_divisor(function: GraphNode, divisor: GraphNode) -> GraphNode:
     """Return function·divisor, with the divisor cancelled in each term that has it as a denominator."""
     return _cancel_in_sum(function, divisor, 0) or function * divisor
 
 
-def _cancel_in_sum(function: Node, divisor: Node, depth: int) -> Node | None:
+def _cancel_in_sum(function: GraphNode, divisor: GraphNode, depth: int) -> GraphNode | None:
     """Return function·divisor with the divisor cancelled, or None if no term has it as a denominator."""
     expansion = function.expanded()
     if depth > MAX_TERM_SIZE:
@@ -43,14 +43,14 @@ def _cancel_in_sum(function: Node, divisor: Node, depth: int) -> Node | None:
     if not any(cancelled):
         return None
     addends = [weight * (product or term * divisor) for (weight, term), product in zip(expansion.nonlinear, cancelled)]
-    addends += [weight * Node("input", index) * divisor for index, weight in expansion.linear.items() if weight]
+    addends += [weight * GraphNode("input", index) * divisor for index, weight in expansion.linear.items() if weight]
     return reduce(add, addends, expansion.constant * divisor)
 
 
-def _cancel_in_term(term: Node, divisor: Node, depth: int) -> Node | None:
+def _cancel_in_term(term: GraphNode, divisor: GraphNode, depth: int) -> GraphNode | None:
     """Return term·divisor if the divisor cancels in this quotient or in a factor of this product, or else None."""
     if term.name == "div" and term.operands[1] is divisor:
-        numerator: Node = term.operands[0]
+        numerator: GraphNode = term.operands[0]
         return numerator
     for factor, other_factor in (term.operands, term.operands[::-1]) if term.name == "mul" else ():
         if (product := _cancel_in_sum(factor, divisor, depth + 1)) is not None:
@@ -60,12 +60,14 @@ def _cancel_in_term(term: Node, divisor: Node, depth: int) -> Node | None:
     return None
 
 
-def range_over_box(function: Node | float, lb: Array, ub: Array, term_ranges: dict[Node, Intervals]) -> Intervals:
+def range_over_box(
+    function: GraphNode | float, lb: Array, ub: Array, term_ranges: dict[GraphNode, Intervals]
+) -> Intervals:
     """Enclose the function's values over `lb <= z <= ub` by interval arithmetic.
 
     `term_ranges` caches the range of each nonlinear term, and is filled in as they are computed.
     """
-    if not isinstance(function, Node):
+    if not isinstance(function, GraphNode):
         return Intervals.of(float(function))
     expansion = function.expanded()
     addends = [Intervals(lb[index], ub[index]) * float(weight) for index, weight in expansion.linear.items()]
@@ -74,7 +76,7 @@ def range_over_box(function: Node | float, lb: Array, ub: Array, term_ranges: di
             first, *others = (range_over_box(operand, lb, ub, term_ranges) for operand in term.operands)
             if term.name == "pow":
                 exponent = term.operands[1]
-                term_ranges[term] = first ** (others[0] if isinstance(exponent, Node) else exponent)
+                term_ranges[term] = first ** (others[0] if isinstance(exponent, GraphNode) else exponent)
             elif others:
                 term_ranges[term] = first * others[0] if term.name == "mul" else first / others[0]
             else:

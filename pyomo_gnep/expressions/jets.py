@@ -151,7 +151,7 @@ class Jet:
         )
 
 
-def evaluate(pattern: Pattern, leaves: Iterator[Jet], numbers: Iterator[Array]) -> Jet:
+def evaluate_pattern(pattern: Pattern, leaves: Iterator[Jet], numbers: Iterator[Array]) -> Jet:
     """Return the jet of an operation, for all terms that share its pattern.
 
     A pattern is an operation's name followed by its operands' patterns. It omits the *leaves*, which are the affine
@@ -183,7 +183,7 @@ def _evaluate_operand(pattern: Pattern, leaves: Iterator[Jet], numbers: Iterator
     addends = [next(leaves)] if has_leaf else []
     for operation in operations:
         weight = next(numbers)
-        term = evaluate(operation, leaves, numbers)
+        term = evaluate_pattern(operation, leaves, numbers)
         addends.append(term if (weight == 1).all() else term * Jet(Intervals.of(weight)))
     return sum(addends[1:], addends[0])
 

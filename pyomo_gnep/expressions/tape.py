@@ -77,7 +77,7 @@ class Tape:
         self.operations = set(operations)
 
     @property
-    def steps(self) -> int:
+    def instruction_count(self) -> int:
         """The number of instructions, which measures the cost of a replay."""
         return len(self._instructions)
 

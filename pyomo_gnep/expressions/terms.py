@@ -31,7 +31,7 @@ MAX_TERM_SIZE = 60
 Pattern = tuple[Any, ...]  # The structure of an operation or of an operand, as the module's docstring defines it.
 
 
-class Node:
+class GraphNode:
     """A node of an expression graph. Arithmetic on nodes computes nothing, and only records the operation.
 
     An "input" has the index of a variable as its operand. A "sum" has a constant, followed by weights and nodes in
@@ -45,45 +45,49 @@ class Node:
         self.name, self.operands = name, operands
         self._sum: Sum | None = None
 
-    def __add__(self, other: "Node | float") -> "Node":
-        return Node("sum", 0.0, 1.0, self, 1.0, other) if isinstance(other, Node) else Node("sum", other, 1.0, self)
+    def __add__(self, other: "GraphNode | float") -> "GraphNode":
+        return (
+            GraphNode("sum", 0.0, 1.0, self, 1.0, other)
+            if isinstance(other, GraphNode)
+            else GraphNode("sum", other, 1.0, self)
+        )
 
-    def __mul__(self, other: "Node | float") -> "Node":
-        return Node("mul", self, other) if isinstance(other, Node) else Node("sum", 0.0, other, self)
+    def __mul__(self, other: "GraphNode | float") -> "GraphNode":
+        return GraphNode("mul", self, other) if isinstance(other, GraphNode) else GraphNode("sum", 0.0, other, self)
 
-    def __truediv__(self, other: "Node | float") -> "Node":
-        return Node("div", self, other) if isinstance(other, Node) else self * (1 / other)
+    def __truediv__(self, other: "GraphNode | float") -> "GraphNode":
+        return GraphNode("div", self, other) if isinstance(other, GraphNode) else self * (1 / other)
 
-    def __pow__(self, exponent: "Node | float") -> "Node":
-        return Node("pow", self, exponent)
+    def __pow__(self, exponent: "GraphNode | float") -> "GraphNode":
+        return GraphNode("pow", self, exponent)
 
-    def apply(self, name: str) -> "Node":
-        return Node(name, self)
+    def apply(self, name: str) -> "GraphNode":
+        return GraphNode(name, self)
 
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def __neg__(self) -> "Node":
+    def __neg__(self) -> "GraphNode":
         return self * -1.0
 
-    def __sub__(self, other: "Node | float") -> "Node":
+    def __sub__(self, other: "GraphNode | float") -> "GraphNode":
         return self + -other
 
-    def __rsub__(self, other: float) -> "Node":
+    def __rsub__(self, other: float) -> "GraphNode":
         return -self + other
 
-    def __rtruediv__(self, other: float) -> "Node":
-        return Node("div", Node("sum", other), self)
+    def __rtruediv__(self, other: float) -> "GraphNode":
+        return GraphNode("div", GraphNode("sum", other), self)
 
-    def __rpow__(self, base: float) -> "Node":
-        return Node("pow", Node("sum", base), self)
+    def __rpow__(self, base: float) -> "GraphNode":
+        return GraphNode("pow", GraphNode("sum", base), self)
 
     def expanded(self) -> "Sum":
         """Return this node as one flat sum, with nested sums and constant factors multiplied out."""
         if self._sum is None:
             constant, pending = 0.0, [(1.0, self)]
             linear: dict[int, float] = {}
-            nonlinear: list[tuple[float, Node]] = []
+            nonlinear: list[tuple[float, GraphNode]] = []
             while pending:
                 weight, node = pending.pop()
                 operands = node.operands
@@ -103,7 +107,7 @@ class Sum(NamedTuple):
 
     constant: float
     linear: dict[int, float]
-    nonlinear: list[tuple[float, Node]]
+    nonlinear: list[tuple[float, GraphNode]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,20 +129,20 @@ class _Decomposition(NamedTuple):
     numbers: tuple[float, ...]
 
 
-class Terms:
+class TermFamilies:
     """The nonlinear terms of several functions of a vector z with `size` entries, grouped into `families`.
 
     Leaf k is row k of `affine @ z + constants`. The affine parts of the functions themselves are not kept.
     """
 
-    def __init__(self, functions: list["Node | float"], size: int) -> None:
+    def __init__(self, functions: list["GraphNode | float"], size: int) -> None:
         self._leaves: list[Sum] = []
-        self._operations: dict[Node, _Decomposition | None] = {}
-        self._operands: dict[Node, _Decomposition | None] = {}
+        self._operations: dict[GraphNode, _Decomposition | None] = {}
+        self._operands: dict[GraphNode, _Decomposition | None] = {}
         self.is_left_out = np.zeros(len(functions), bool)  # This marks the functions with a term that is too large.
         members = defaultdict(list)
         for output, function in enumerate(functions):
-            for weight, node in function.expanded().nonlinear if isinstance(function, Node) else ():
+            for weight, node in function.expanded().nonlinear if isinstance(function, GraphNode) else ():
                 if (part := self._decompose_operation(node, depth=0)) is None:
                     self.is_left_out[output] = True
                     break
@@ -148,7 +152,7 @@ class Terms:
         self.affine: Matrix = assemble(*flatten([leaf.linear for leaf in self._leaves]), shape, as_dense=False)
         self.constants = np.array([leaf.constant for leaf in self._leaves])
 
-    def _decompose_operation(self, node: Node, depth: int) -> _Decomposition | None:
+    def _decompose_operation(self, node: GraphNode, depth: int) -> _Decomposition | None:
         """Split an operation into its pattern, leaves and numbers, or return None if it is too large."""
         if node in self._operations or depth > MAX_TERM_SIZE:
             return self._operations.get(node)
@@ -156,7 +160,7 @@ class Terms:
         leaves: tuple[int, ...] = ()
         numbers: tuple[float, ...] = ()
         for operand in node.operands:
-            if not isinstance(operand, Node):
+            if not isinstance(operand, GraphNode):
                 is_integer = float(operand).is_integer()
                 pattern += (operand if is_integer else None,)
                 numbers += () if is_integer else (operand,)
@@ -171,7 +175,7 @@ class Terms:
         self._operations[node] = _Decomposition(pattern, leaves, numbers) if is_small else None
         return self._operations[node]
 
-    def _decompose_operand(self, node: Node, depth: int) -> _Decomposition | None:
+    def _decompose_operand(self, node: GraphNode, depth: int) -> _Decomposition | None:
         """Split an operand into its pattern, leaves and numbers, or return None if it is too large."""
         if node in self._operands:
             return self._operands[node]

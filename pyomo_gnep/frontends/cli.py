@@ -23,12 +23,12 @@ from pyomo_gnep.api.solving import check_equilibrium, find_equilibria, solve
 from pyomo_gnep.api.studies import find_mixed_equilibrium
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.io.csv_table import LABELS
+from pyomo_gnep.io.csv_labels import CSV_LABEL_OPTIONS
 from pyomo_gnep.io.csv_tables import read_csv
 from pyomo_gnep.io.json_results import read_point, to_json
 from pyomo_gnep.io.nfg import read_nfg
 from pyomo_gnep.io.python_model import read_python
-from pyomo_gnep.io.text import number, quoted
+from pyomo_gnep.io.text import parse_number, quoted
 from pyomo_gnep.modeling.reading.reader import read
 from pyomo_gnep.options import Options
 from pyomo_gnep.reports.outcome import EQUILIBRIUM_STATUSES
@@ -79,7 +79,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--encoding", help="of an .nfg or CSV file that is not Unicode, such as cp1251")
         command.add_argument("--decimal", choices=".,", metavar="MARK", help="the decimal mark of a CSV file")
         command.add_argument(
-            "--labels", choices=list(LABELS), help="which of a CSV table's rows and columns have labels"
+            "--labels", choices=list(CSV_LABEL_OPTIONS), help="which of a CSV table's rows and columns have labels"
         )
     for option in _SOLVE_OPTIONS:
         flag = "--" + option.name.replace("_", "-")
@@ -187,7 +187,7 @@ def _parse_point(given: str, game_or_model: Game | BlockData) -> ArrayLike:
         return read_point(given, read(game_or_model)[0])
     values = []
     for word in re.findall(r"[^\s,;]+", given.strip("[]() ")):
-        value = number(word)
+        value = parse_number(word)
         if value is None:
             raise ModelError(f"--point holds {quoted(word)}. Give numbers separated by commas, or a JSON file.")
         values.append(value)

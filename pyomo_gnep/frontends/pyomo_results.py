@@ -200,7 +200,7 @@ def _record_solution(solved: CompletedSolve) -> None:
     """
     record, entries = ModelSolution(), _solution_entries(solved)
     record._metadata["status"] = _LEGACY_SOLUTION_STATUSES.get(solved.result.status, SolutionStatus.bestSoFar)
-    entries["variable"] += [(variable, {"Value": variable.value}) for variable in solved.reading.layout.fixed]
+    entries["variable"] += [(variable, {"Value": variable.value}) for variable in solved.reading.layout.fixed_variables]
     for kind, pairs in entries.items():
         record._entry[kind] = {id(component): (component, entry) for component, entry in pairs}
     solved.model.solutions.clear(clear_symbol_maps=False)

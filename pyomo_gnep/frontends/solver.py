@@ -39,8 +39,13 @@ _IGNORED_KEYWORDS = {
     "solnfile",
     "solver_io",
     "report_timing",
+    "suffixes",
+    "warmstart",
+    "working_dir",
+    "timer",
+    "threads",
+    "save_results",
 }
-_IGNORED_KEYWORDS |= {"suffixes", "warmstart", "working_dir", "timer", "threads", "save_results"}
 
 GivenOptions = Mapping[str, object] | str | None
 

@@ -35,7 +35,7 @@ def new_variables(lb: Array, ub: Array) -> pyo.Var:
     return pyo.Var(range(len(lb)), bounds=bounds)
 
 
-def products(matrix: Matrix, x: Sequence[VarData]) -> list[Term]:
+def linear_expressions(matrix: Matrix, x: Sequence[VarData]) -> list[Term]:
     """Return `matrix @ x` as one linear expression for each row. An empty row gives the number 0."""
     terms: list[list[MonomialTermExpression]] = [[] for _ in range(matrix.shape[0])]
     rows, columns, values = entries(matrix)
@@ -46,10 +46,10 @@ def products(matrix: Matrix, x: Sequence[VarData]) -> list[Term]:
 
 def _output_expressions(function: Compiled, arguments: Sequence[Term]) -> list[list[Term]]:
     """Return each output vector of a CasADi function of one input vector, as a list of Pyomo expressions."""
-    return Tape(function).run([arguments], apply)
+    return Tape(function).run([arguments], apply_function)
 
 
-def apply(name: str, term: Term) -> Term:
+def apply_function(name: str, term: Term) -> Term:
     """Apply the function of this name, such as "exp", to a Pyomo expression. "hinge" is max(term, 0)."""
     if name == "hinge":
         return (term + abs(term)) / 2
@@ -58,13 +58,13 @@ def apply(name: str, term: Term) -> Term:
 
 def constraint_relations(constraints: Constraints, x: Sequence[VarData]) -> list[object]:
     """Return a game's constraints in the variables x, each as the rule of a Pyomo Constraint would return it."""
-    bodies = products(constraints.A, x)
+    bodies = linear_expressions(constraints.A, x)
     if constraints.nonlinear:
         bodies += _output_expressions(constraints.nonlinear.function, x)[0]
-    return relations(bodies, constraints.lower, constraints.upper)
+    return limit_relations(bodies, constraints.lower, constraints.upper)
 
 
-def relations(bodies: Sequence[Term], lower_limits: Array, upper_limits: Array) -> list[object]:
+def limit_relations(bodies: Sequence[Term], lower_limits: Array, upper_limits: Array) -> list[object]:
     """Return `lower <= body <= upper` for each body, as the rule of a Pyomo Constraint would return it.
 
     Pyomo rejects a constraint without variables, so a constant body gives `Skip` or `Infeasible`.
@@ -105,6 +105,6 @@ def _cost_expressions(game: Game, x: list[VarData]) -> list[Term]:
     # Player k's cost is x_k'((M − B/2)x + d)_k, where B is the block diagonal of M.
     M = game.quadratic.M
     rows, columns, values = M.own_entries(game.owner)
-    factors = products(M.direct - assemble(rows, columns, values / 2, (game.n, game.n), M.is_dense), x)
+    factors = linear_expressions(M.direct - assemble(rows, columns, values / 2, (game.n, game.n), M.is_dense), x)
     terms = [variable * (factor + d) for variable, factor, d in zip(x, factors, game.quadratic.d.tolist())]
     return [sum(terms[own]) for own in game.slices]

@@ -56,7 +56,7 @@ class Costs(ABC):
         """Return each player's own terms at x, and its cost less the offset. `gradient` is F(x)."""
 
     @abstractmethod
-    def undefined(self, x: Array, gradient: Array) -> Array:
+    def undefined_players(self, x: Array, gradient: Array) -> Array:
         """Return the indices of the players whose costs have no finite value at x. `gradient` is F(x)."""
 
     @abstractmethod

@@ -186,7 +186,7 @@ class NonlinearCosts(Costs):
         own_terms, rival_terms = self._terms_evaluator(self._with_aggregates(x)).reshape(2, -1)
         return own_terms, own_terms + rival_terms
 
-    def undefined(self, x: Array, gradient: Array) -> Array:
+    def undefined_players(self, x: Array, gradient: Array) -> Array:
         return np.flatnonzero(~np.isfinite(self.own_and_varying(x, gradient)[1]))
 
     def overflows(self, x: Array) -> bool:

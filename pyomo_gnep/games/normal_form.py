@@ -31,7 +31,7 @@ MAX_TABLE_PLAYERS = 16
 MAX_TABLE_PAYOFFS = 100_000
 
 
-def size_problem(counts: list[int]) -> str | None:
+def size_refusal_reason(counts: list[int]) -> str | None:
     """Return the reason why a game with these numbers of strategies is refused, or None if it is accepted."""
     if min(counts) < 1:
         return "a player has no strategy"

@@ -94,7 +94,7 @@ class QuadraticCosts(Costs, LoadsOldPickles):
             return own_terms, self.terms.sums(x)
         return own_terms, own_terms if self._rival_terms is None else own_terms + self._rival_terms @ np.r_[x, 1.0]
 
-    def undefined(self, x: Array, gradient: Array) -> Array:
+    def undefined_players(self, x: Array, gradient: Array) -> Array:
         is_finite = np.isfinite(gradient)
         return np.zeros(0, int) if is_finite.all() else np.unique(self.owner[~is_finite])
 

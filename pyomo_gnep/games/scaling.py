@@ -55,7 +55,7 @@ def normalise(game: Game) -> Game:
     return _with_increasing_conditions(scaled)
 
 
-def scaled_as(game: Game, reference: Game) -> Game:
+def in_units_of(game: Game, reference: Game) -> Game:
     """Return the game with the units and signs of `reference`, a rescaled game that differs only in its data."""
     scaled, signs = _in_units(game, reference.units), reference.labels.signs * game.labels.signs
     return scaled if (signs > 0).all() else _with_signs(scaled, signs)
@@ -176,7 +176,7 @@ def starting_point(game: Game) -> Array:
     return game.clip(interior_point(game))
 
 
-def spans(game: Game) -> Array:
+def range_widths(game: Game) -> Array:
     """Return the width of each variable's range. If any is wide, the linear constraints first tighten the bounds."""
     width = game.ub - game.lb
     if not len(game.constraints) or (width * game.units.variables <= MAX_NARROW_RANGE).all():
@@ -193,7 +193,7 @@ def _variable_sizes(game: Game) -> Array:
 
     A unit that is too small does little harm, since tolerances grow with |x|. So every estimate errs on that side.
     """
-    width = spans(game)
+    width = range_widths(game)
     least_magnitude = np.abs(np.clip(0.0, game.lb, game.ub))
     is_narrow = width <= MAX_NARROW_RANGE
     if is_narrow.all():

@@ -82,7 +82,7 @@ def strategy_sets(game: Game) -> list[Array] | None:
     for k, own in enumerate(game.slices):
         # The linear constraints that apply to the player first tighten its box, whose integer points are then listed.
         linear = game.constraints_of(k)[game.constraints_of(k) < len(A)]
-        box = Boxes.from_bounds(game.lb, game.ub, game.integer).within(A[linear], lower[linear], upper[linear])
+        box = Boxes.from_bounds(game.lb, game.ub, game.integer).feasible_parts(A[linear], lower[linear], upper[linear])
         points = Boxes(box.low[own], box.high[own], game.integer[own]).lattice(MAX_LISTED_STRATEGIES)
         if points is None:
             return None

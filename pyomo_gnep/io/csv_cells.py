@@ -16,9 +16,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.games.normal_form import size_problem
+from pyomo_gnep.games.normal_form import size_refusal_reason
 
-from .text import FilePath, error_at, number, quoted
+from .text import FilePath, error_at, parse_number, quoted
 
 # A cell with more characters is not a number. The longest valid fraction fits, and the patterns are slow on much more.
 MAX_NUMBER_LENGTH = 699
@@ -115,7 +115,7 @@ def read_rows(path: FilePath, text: str, separator: str | None = None) -> list[R
     # A tail has no empty cell, so every column up to its end is in use.
     used_columns = sorted(filled_columns.union(range(max(len(row) if row.tail else 0 for row in rows))))
     # A game that is too large is refused early. The rows may belong to two tables.
-    if (problem := size_problem([max(len(rows) // 2, 1), len(used_columns)])) is not None:
+    if (problem := size_refusal_reason([max(len(rows) // 2, 1), len(used_columns)])) is not None:
         raise error_at(path, rows[-1].line, problem)
     rows = [
         row if row.tail else replace(row, cells=[row.cells[j] for j in used_columns if j < len(row)]) for row in rows
@@ -193,8 +193,8 @@ def parse_cell(cell: str, decimal: str) -> float | None:
     if _GROUPED_THOUSANDS[decimal].fullmatch(cell.replace("−", "-")):
         cell = re.sub(r"[ '’,]" if decimal == "." else r"[ '’.]", "", cell)
     if decimal == ",":
-        return None if "." in cell else number(cell.replace(",", "."))
-    return number(cell)
+        return None if "." in cell else parse_number(cell.replace(",", "."))
+    return parse_number(cell)
 
 
 def infer_decimal_mark(path: FilePath, rows: list[Row]) -> str:

@@ -15,7 +15,14 @@ from pyomo_gnep.games.arrays import StandaloneGame
 from pyomo_gnep.games.normal_form import normal_form_game
 
 from .csv_cells import Row, infer_decimal_mark, read_rows
-from .csv_table import LABELS, LABELS_ADVICE, PayoffTable, match_labels, read_table, reason_to_suspect_labels
+from .csv_labels import (
+    CSV_LABEL_OPTIONS,
+    LABELS_ADVICE,
+    PayoffTable,
+    match_labels,
+    read_table,
+    reason_to_suspect_labels,
+)
 from .text import FilePath, error_at, quoted, read_text
 
 # This matches one payoff of a pair. A leading zero is excluded, so that 1,05 or 1,000 is not taken for a pair.
@@ -74,7 +81,7 @@ def read_csv(
     """
     if decimal not in (None, ".", ","):
         raise ModelError(f"decimal is {decimal!r}. Give '.' or ','.")
-    if labels not in (None, *LABELS):
+    if labels not in (None, *CSV_LABEL_OPTIONS):
         raise ModelError(f"labels is {labels!r}. {LABELS_ADVICE}.")
     if second is None:
         A, B = _read_both_tables(first, read_text(first, encoding), decimal, labels)

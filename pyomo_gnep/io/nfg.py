@@ -18,9 +18,9 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.arrays import StandaloneGame
-from pyomo_gnep.games.normal_form import normal_form_game, size_problem
+from pyomo_gnep.games.normal_form import normal_form_game, size_refusal_reason
 
-from .text import FilePath, error_at, number, quoted, read_text
+from .text import FilePath, error_at, parse_number, quoted, read_text
 
 # A token is a quoted string with backslash escapes, a brace, an unmatched quote, or a run of other visible characters.
 _NFG_TOKEN = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"|[{}"]|[^\s{}"]+', re.DOTALL)
@@ -140,7 +140,7 @@ class _Tokens:
     def payoffs(self, description: str) -> list[float]:
         """Consume one token, and return the numbers in it. Commas separate them."""
         token = self.take(description)
-        values = [number(part) for part in token.split(",") if part]
+        values = [parse_number(part) for part in token.split(",") if part]
         if None in values:
             raise self.error(f"expected {description}, and found {quoted(token)}. Write a finite decimal or a fraction")
         return [value for value in values if value is not None]
@@ -157,7 +157,7 @@ def _read_strategies(tokens: _Tokens, player_count: int) -> list[list[str]]:
     tokens.take("}")
     if len(counts) != player_count:
         raise tokens.error(f"there are {player_count} players, and strategies for {len(counts)}")
-    if (problem := size_problem(counts)) is not None:
+    if (problem := size_refusal_reason(counts)) is not None:
         raise tokens.error(problem)
     return labels if has_names else [[""] * count for count in counts]
 

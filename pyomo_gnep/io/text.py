@@ -89,7 +89,7 @@ def quoted(text: str) -> str:
     return f"'{printable(text)}'"
 
 
-def number(text: str) -> float | None:
+def parse_number(text: str) -> float | None:
     """Parse a finite decimal number or a fraction. Return None for anything else."""
     # Typeset text uses the Unicode minus sign or an en dash for a negative number.
     text = text.replace("\u2212", "-").replace("\u2013", "-")

@@ -18,7 +18,7 @@ from scipy import sparse
 from pyomo_gnep.algebra.matrices import Array, is_dense, max_norm, stack
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import ModelError
-from pyomo_gnep.games.as_pyomo import constraint_relations, new_variables, products
+from pyomo_gnep.games.as_pyomo import constraint_relations, linear_expressions, new_variables
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.subsolvers.daqp import DenseProgram
 from pyomo_gnep.subsolvers.piqp import solve_sparse
@@ -53,10 +53,10 @@ def build_model(game: Game, form: Quadratic, name: str, variable_name: str) -> p
     if auxiliaries:
         model.u = pyo.Var(range(auxiliaries), initialize=0.0)
         v = x + list(model.u.values())
-        links = dict(enumerate(body == 0 for body in products(form.links, v)))
+        links = dict(enumerate(body == 0 for body in linear_expressions(form.links, v)))
         model.links = pyo.Constraint(range(auxiliaries), rule=links)
     model.cost = pyo.Param(range(game.n), mutable=True, initialize=0.0, within=pyo.Reals)
-    quadratic = sum(v_i * row for v_i, row in zip(v, products(triangle, v)))
+    quadratic = sum(v_i * row for v_i, row in zip(v, linear_expressions(triangle, v)))
     model.objective = pyo.Objective(expr=quadratic + sum(c_i * x_i for c_i, x_i in zip(model.cost.values(), declared)))
     relations = constraint_relations(game.constraints, x)
     model.constraints = pyo.Constraint(range(len(relations)), rule=dict(enumerate(relations)))

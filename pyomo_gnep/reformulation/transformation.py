@@ -15,7 +15,7 @@ from pyomo_gnep.algebra.numerics import numerical_settings
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.scaling import starting_point
-from pyomo_gnep.modeling.components.inventory import GENERATED
+from pyomo_gnep.modeling.components.inventory import GENERATED_BLOCK_ATTRIBUTE
 from pyomo_gnep.modeling.reading.reader import read_model
 
 from .gap import Gap, GapPoint, checked_alpha, require_gap
@@ -34,7 +34,7 @@ class NikaidoIsodaBlock(ScalarBlock):
     def __init__(self, gap: Gap) -> None:
         super().__init__(concrete=True)
         # This mark keeps the block from being read as a player.
-        setattr(self, GENERATED, True)
+        setattr(self, GENERATED_BLOCK_ATTRIBUTE, True)
         self._gap = gap
         self.alpha = gap.alpha.tolist()
         self.inner = build_model(gap.game, gap.inner, "inner", "z")
@@ -79,7 +79,7 @@ def add_block(model: BlockData, alpha: float | Sequence[float] | None) -> None:
     with numerical_settings():
         game = read_model(model).game
         existing = getattr(model, NIKAIDO_ISODA_BLOCK_NAME, None)
-        if existing is not None and not hasattr(existing, GENERATED):
+        if existing is not None and not hasattr(existing, GENERATED_BLOCK_ATTRIBUTE):
             raise ModelError(f"The model already has a component named {NIKAIDO_ISODA_BLOCK_NAME}. Rename it.")
         require_gap(game)
         x = np.where(np.isnan(game.start), starting_point(game), game.start)

@@ -10,15 +10,15 @@ from collections import defaultdict
 import numpy as np
 
 from pyomo_gnep.certify.verdict import Verdict
-from pyomo_gnep.names import listing
+from pyomo_gnep.names import join_names
 from pyomo_gnep.results import Status, StopReason
-from pyomo_gnep.search.findings import Found
+from pyomo_gnep.search.findings import CheckedPoint
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.studies.mixed.mixtures import coupling_name
 from pyomo_gnep.thresholds import DEFAULT_TOL, INTERVAL_INFINITY
 
 
-def solve_message(search: Search, stop: StopReason, status: Status, best: Found | None) -> str:
+def solve_message(search: Search, stop: StopReason, status: Status, best: CheckedPoint | None) -> str:
     """Return the message of a search for one equilibrium. `best` is the point that is returned, if any."""
     found = search.found
     if status in (Status.equilibrium, Status.local_equilibrium) and best is not None:
@@ -32,13 +32,13 @@ def solve_message(search: Search, stop: StopReason, status: Status, best: Found 
     if status == Status.infeasible:
         return _infeasible_message(found.conflict or [])
     if status == Status.uncertified and best is not None:
-        advice = _local_advice(best.verdict, search.traits.is_local)
+        advice = _local_advice(best.verdict, search.traits.accepts_local_optima)
         return f"No gain was found. {reasons_uncertified(best.verdict)} {advice}".strip()
     if status == Status.not_found:
         claim = f"No {_kind_sought(search)}equilibrium was found."
         return f"{claim} {stop_message(stop)} {_point_note(search, best)}{_mixed_advice(search)}"
     if found.unbounded_ray is not None:
-        name = listing([search.game.labels.players[found.unbounded_ray.player]])
+        name = join_names([search.game.labels.players[found.unbounded_ray.player]])
         if found.unbounded_ray.is_unbounded:
             return f"The problem of {name} is unbounded whatever the others do, so there is no equilibrium."
         return f"Whatever the others do, {name} gains by going further for ever, so there is no equilibrium."
@@ -65,8 +65,8 @@ def _local_claim(verdict: Verdict) -> str:
     only_local = [
         names[k] for k in verdict.local_optima if k in verdict.deviators or verdict.bounds[k] > verdict.allowed[k]
     ]
-    claim = f"No player can gain by a small move. Only a strict local optimum is shown for {listing(only_local)}."
-    deviators = listing([names[k] for k in verdict.deviators])
+    claim = f"No player can gain by a small move. Only a strict local optimum is shown for {join_names(only_local)}."
+    deviators = join_names([names[k] for k in verdict.deviators])
     return f"{claim} A distant move would pay for {deviators}." if verdict.deviators else claim
 
 
@@ -74,7 +74,7 @@ def _local_advice(verdict: Verdict, accepts_local: bool) -> str:
     """Name the players of an uncertified point who are at strict local optima."""
     if not verdict.local_optima:
         return ""
-    names = listing([verdict.tolerance.game.labels.players[k] for k in verdict.local_optima])
+    names = join_names([verdict.tolerance.game.labels.players[k] for k in verdict.local_optima])
     return f"A strict local optimum is shown for {names}" + ("." if accepts_local else ', which proof="local" accepts.')
 
 
@@ -118,7 +118,7 @@ def reasons_uncertified(verdict: Verdict) -> str:
         by_reason[response.reason_unproved if response else ""].append(labels.players[k])
     for reason, names in by_reason.items():
         cause = reason or "no search could finish in the time that it had. Raise time_limit, or tighten the bounds"
-        sentences.append(f"No bound within the tolerance could be proved for {listing(names)}: {cause}.")
+        sentences.append(f"No bound within the tolerance could be proved for {join_names(names)}: {cause}.")
     return " ".join(filter(None, [*sentences, _rounding_note(verdict), _unknown_regret_note(verdict)]))
 
 
@@ -127,7 +127,7 @@ def no_derivative_message(verdict: Verdict) -> str:
     if not verdict.is_refuted:
         return f"The model's point cannot be certified as an equilibrium. {reasons_uncertified(verdict)}"
     names = [verdict.tolerance.game.labels.players[k] for k in verdict.deviators]
-    cause = listing(verdict.violations) or f"{listing(names)} would deviate"
+    cause = join_names(verdict.violations) or f"{join_names(names)} would deviate"
     return f"The model's point is not an equilibrium: {cause}. Solve the model first."
 
 
@@ -136,9 +136,8 @@ def _rounding_note(verdict: Verdict) -> str:
     names = [verdict.tolerance.game.labels.variables[i] for i in verdict.tolerance.below_resolution.tolist()]
     if not names:
         return ""
-    return (
-        f"Rounding error can hide a gain in {listing(names)}, whose values or effects are too large. Rescale the model."
-    )
+    cause = f"Rounding error can hide a gain in {join_names(names)}, whose values or effects are too large."
+    return f"{cause} Rescale the model."
 
 
 def _kind_sought(search: Search) -> str:
@@ -148,7 +147,7 @@ def _kind_sought(search: Search) -> str:
     return "variational " if search.traits.has_shared_constraints and not search.traits.allows_nonvariational else ""
 
 
-def _point_note(search: Search, best: Found | None) -> str:
+def _point_note(search: Search, best: CheckedPoint | None) -> str:
     """Describe the point that is returned in place of an equilibrium, or say that there is none."""
     if best is None and search.traits.has_markets:
         return "No point was seen at which every market clears."
@@ -165,11 +164,11 @@ def _unknown_regret_note(verdict: Verdict) -> str:
     names = [verdict.tolerance.game.labels.players[k] for k in np.flatnonzero(~verdict.is_known).tolist()]
     if not names:
         return ""
-    return f"The point is feasible, but the regret of {listing(names)} is unknown: no search for a gain succeeded."
+    return f"The point is feasible, but the regret of {join_names(names)} is unknown: no search for a gain succeeded."
 
 
 def _infeasible_message(conflict: list[str]) -> str:
-    return f"No point meets the constraints. These conflict: {listing(conflict, 12)}."
+    return f"No point meets the constraints. These conflict: {join_names(conflict, 12)}."
 
 
 def stop_message(stop: StopReason) -> str:

@@ -126,7 +126,9 @@ def _from_pure(search: Search, result: GameResult, is_too_large: bool) -> MixedR
     # In a model, the user's own variables are the strategies, even if they add up to one.
     vertices, units = search.traits.simplex_vertices, search.game.units.variables
     is_bimatrix = search.certifier.reading is None and vertices is not None and bool((vertices * units == 1).all())
-    players = MixedPlayers(_as_mixed(player, is_bimatrix or search.traits.has_tensors) for player in result.players)
+    players = MixedPlayers(
+        _as_mixed(player, is_bimatrix or search.traits.has_payoff_tensors) for player in result.players
+    )
     return MixedResult(
         status, message, result.regret, players, result.stop_reason, result.seconds, _origin=result._origin
     )

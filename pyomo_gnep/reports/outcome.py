@@ -20,7 +20,7 @@ from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import condition_units
 from pyomo_gnep.modeling.values.origin import origin
-from pyomo_gnep.names import listing
+from pyomo_gnep.names import join_names
 from pyomo_gnep.responses.routes.direct.kkt_point import KKTPoint
 from pyomo_gnep.results import (
     Certificate,
@@ -34,7 +34,7 @@ from pyomo_gnep.results import (
     StopReason,
 )
 from pyomo_gnep.search.driver import Driver
-from pyomo_gnep.search.findings import Findings, Found
+from pyomo_gnep.search.findings import CheckedPoint, Findings
 from pyomo_gnep.search.state import Search
 
 from .messages import equilibria_message, reasons_uncertified, solve_message, tolerance_note
@@ -58,7 +58,7 @@ def solve_result(game: Game, driver: Driver, stop: StopReason) -> GameResult:
     clock.allow(report_seconds(clock.remaining))
     driver.finalise()
     status = status_of(found)
-    if status == Status.uncertified and found.best is not None and not search.traits.is_local:
+    if status == Status.uncertified and found.best is not None and not search.traits.accepts_local_optima:
         clock.allow(report_seconds(clock.remaining))
         search.certifier.find_local_optima(found.best.verdict)
     return game_result(game, search, stop, status, found.best)
@@ -72,7 +72,7 @@ def equilibria_result(game: Game, driver: Driver, stop: StopReason) -> Equilibri
     results = [game_result(game, search, stop, _equilibrium_status(point), point) for point in ordered]
     complete = found.is_proved and found.uncertified is None and not found.has_continuum
     # No search lists all local equilibria, but in a convex game they are the global ones.
-    complete &= not search.traits.is_local or search.traits.is_convex
+    complete &= not search.traits.accepts_local_optima or search.traits.is_convex
     return Equilibria(results, complete, found.has_continuum, stop, equilibria_message(search, stop, complete))
 
 
@@ -87,7 +87,7 @@ def status_of(found: Findings) -> Status:
     return Status.not_found if found.uncertified is None else Status.uncertified
 
 
-def _equilibrium_status(point: Found) -> Status:
+def _equilibrium_status(point: CheckedPoint) -> Status:
     return Status.equilibrium if point.verdict.is_equilibrium else Status.local_equilibrium
 
 
@@ -104,7 +104,7 @@ def certificate(game: Game, certifier: Certifier, verdict: Verdict, weights: Arr
     x = point[game.labels.order]
     if verdict.overflows:
         overflows = [violation for violation in verdict.violations if violation.endswith("overflows")]
-        advice = f"An exponential is too large to work out: {listing(overflows)}. Use larger units in it."
+        advice = f"An exponential is too large to work out: {join_names(overflows)}. Use larger units in it."
         others = [violation for violation in verdict.violations if violation not in overflows]
         return Certificate(False, x, np.inf, players, others, False, advice, _market_results(verdict))
     notes = (
@@ -126,7 +126,7 @@ def certificate(game: Game, certifier: Certifier, verdict: Verdict, weights: Arr
     )
 
 
-def game_result(game: Game, search: Search, stop: StopReason, status: Status, best: Found | None) -> GameResult:
+def game_result(game: Game, search: Search, stop: StopReason, status: Status, best: CheckedPoint | None) -> GameResult:
     """Return a result with this status for the point `best`, or one without a point if that is None."""
     found, unbounded = search.found, None
     if status == Status.no_equilibrium and found.unbounded_ray is not None and found.unbounded_ray.is_unbounded:

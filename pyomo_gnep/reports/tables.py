@@ -12,7 +12,7 @@ from html import escape
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.names import MAX_LISTED_NAMES, listing, printable
+from pyomo_gnep.names import MAX_LISTED_NAMES, join_names, printable
 from pyomo_gnep.results import (
     BestResult,
     Certificate,
@@ -131,7 +131,7 @@ def certificate_report(certificate: Certificate) -> Report:
     if certificate.is_equilibrium:
         headline = "This point is an equilibrium."
     elif certificate.violations:
-        headline = f"This point is not feasible: {listing(certificate.violations)}."
+        headline = f"This point is not feasible: {join_names(certificate.violations)}."
     elif any(player.deviates for player in certificate.players):
         headline = "This point is not an equilibrium."
     elif np.isfinite(certificate.regret):
@@ -156,7 +156,9 @@ def equilibria_report(found: Equilibria) -> Report:
         if (hidden := len(result.players) - MAX_REPORT_ROWS) > 0:
             rows.append(["", f"... {hidden} more", "", ""])
         if prices := [f"{printable(market.variable)} = {_format_number(market.price)}" for market in result.markets]:
-            rows.append(["" if result.players else str(number), "markets", "", listing(prices, MAX_REPORT_VARIABLES)])
+            rows.append(
+                ["" if result.players else str(number), "markets", "", join_names(prices, MAX_REPORT_VARIABLES)]
+            )
     hidden = len(found) - MAX_REPORT_EQUILIBRIA
     notes = [f"... and {hidden} more."] if hidden > 0 else []
     if hidden > 0 or any(
@@ -229,7 +231,7 @@ def _nonzero_multipliers(answer: GameResult | Certificate) -> list[str]:
             if has_single_value:
                 text = _format_number(common.get(name, sum(by_player.values())))
             else:
-                text = listing(each, MAX_REPORT_DEVIATORS)
+                text = join_names(each, MAX_REPORT_DEVIATORS)
             items.append(f"{printable(name)} = {text}")
     return items
 

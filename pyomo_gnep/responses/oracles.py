@@ -20,7 +20,7 @@ from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.formulas import Formulas
 from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.expressions.tape import Tape
-from pyomo_gnep.expressions.terms import Node, Terms
+from pyomo_gnep.expressions.terms import GraphNode, TermFamilies
 from pyomo_gnep.games.game import CacheKey, Game
 from pyomo_gnep.games.nonlinear_costs import NonlinearCosts
 from pyomo_gnep.responses.players.base import Player
@@ -109,7 +109,7 @@ class Oracles:
         game = self.game
         lift = game.costs.lift if isinstance(game.costs, NonlinearCosts) else sparse.eye_array(game.n, format="csr")
         # The functions take z = lift @ x, which is x followed by any long linear sums that they contain.
-        z = [Node("input", index) for index in range(lift.shape[0])]
+        z = [GraphNode("input", index) for index in range(lift.shape[0])]
         try:
             # Quadratic costs are left out, since only convex ones are tested, and those stay above their tangents.
             costs = (
@@ -120,7 +120,7 @@ class Oracles:
             constraints = Tape(game.constraints.nonlinear.function).run([z])[0] if game.constraints.nonlinear else []
         except Unsupported:
             return None
-        terms, incidence = Terms([*costs, *constraints], len(z)), self._lagrangian_factors(game.incidence)
+        terms, incidence = TermFamilies([*costs, *constraints], len(z)), self._lagrangian_factors(game.incidence)
         return SeparableLagrangians(terms, incidence, lift, game.owner, game.lb < game.ub, self._clock)
 
     def constraints_of(self, k: int) -> Array:

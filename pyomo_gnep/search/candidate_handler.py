@@ -28,7 +28,7 @@ from pyomo_gnep.search.first_order.newton import newton_polish, with_per_player_
 from pyomo_gnep.thresholds import UNPOLISHED_COPY_DISTANCE
 
 from .candidates import Candidate
-from .findings import Found, are_close
+from .findings import CheckedPoint, are_close
 from .state import Search
 
 # Iterates of the local search are no longer recorded once the history has this many steps.
@@ -145,7 +145,7 @@ class CandidateHandler:
         )
         # A gain of the cutoff shows that the point cannot replace the incumbent, so the check may stop there.
         cutoff = 0.0 if candidate.stop_at_first_gain else found.least_regret
-        if search.traits.is_local:
+        if search.traits.accepts_local_optima:
             verdict = search.certifier.certify_locally(x, candidate.multipliers, cutoff)
         else:
             verdict = search.certifier.certify(x, candidate.multipliers, cutoff, prove=not has_failed_here)
@@ -174,13 +174,13 @@ class CandidateHandler:
     def list_if_equilibrium(self, verdict: Verdict, source: str, is_polished: bool) -> None:
         """List the point if it is an equilibrium of the kind sought, or keep it as uncertified if it may be one."""
         search, found = self._search, self._found
-        is_unrefuted = verdict.is_local_equilibrium or (verdict.is_measured and not verdict.is_refuted)
+        is_unrefuted = verdict.is_local_equilibrium or (verdict.are_gains_known and not verdict.is_refuted)
         if not is_unrefuted or search.certifier.tolerances.is_diverging(verdict.tolerance):
             return
         variational = is_variational(search.game, verdict, search.weights, search.clock)
         if not variational and search.traits.has_shared_constraints and not search.traits.allows_nonvariational:
             return
-        point = Found(verdict, source, search.clock.work, variational, is_polished)
+        point = CheckedPoint(verdict, source, search.clock.work, variational, is_polished)
         if not verdict.is_equilibrium and not verdict.is_local_equilibrium:
             found.uncertified = found.uncertified or point
             if search.ranking is not None:
@@ -205,7 +205,7 @@ class CandidateHandler:
         """
         search, found = self._search, self._found
         found.points_checked += 1
-        found.latest = verdict
+        found.latest_verdict = verdict
         if verdict.violations:
             return
         is_early = not search.game.is_linear_quadratic and verdict.deviators and self._ray_tests < MAX_EARLY_RAY_TESTS
@@ -213,7 +213,7 @@ class CandidateHandler:
             self._ray_tests += 1
             found.unbounded_ray = find_unbounded_ray(search.certifier, verdict)
             found.work_at_proof = np.inf if found.unbounded_ray is None else search.clock.work
-        if found.offer_incumbent(Found(verdict, source, search.clock.work)):
+        if found.offer_incumbent(CheckedPoint(verdict, source, search.clock.work)):
             self._add_to_history(source, verdict.x, regret=verdict.regret)
 
     def _add_to_history(self, source: str, x: Array, gap: float | None = None, regret: float | None = None) -> None:

@@ -40,7 +40,7 @@ class Exhausted:
     # The search covered only the variational equilibria, at which the players share their multipliers.
     variational_only: bool
     # Every equilibrium that it covers has been yielded: no region was dropped without a proof.
-    decided: bool
+    is_conclusive: bool
     # When the best equilibrium is sought, those with this objective value or a higher one may have been left out.
     objective_cutoff: float = math.inf
 

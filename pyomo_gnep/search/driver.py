@@ -22,7 +22,7 @@ from contextlib import suppress
 from typing import Protocol
 
 from pyomo_gnep.certify.feasibility import Infeasible
-from pyomo_gnep.clock import MS
+from pyomo_gnep.clock import WORK_PER_MILLISECOND
 from pyomo_gnep.errors import OutOfTime
 from pyomo_gnep.results import Step, StopReason
 from pyomo_gnep.search.dynamics.regret_descent import regret_descent
@@ -34,7 +34,7 @@ from .state import Search
 from .stopping import cause_of_end, reason_to_stop
 
 # After a proof that there is no equilibrium, this much effort goes into lowering the regret of the point returned.
-FINAL_DESCENT_WORK = 15 * MS
+FINAL_DESCENT_WORK = 15 * WORK_PER_MILLISECOND
 
 # A function that maps the usual rule's reason to stop to its own. None means that the search goes on.
 StoppingOverride = Callable[[StopReason | None], StopReason | None]
@@ -105,7 +105,7 @@ class Driver:
         found.has_exact_search_ended = True
         covers_every_kind = not (end.variational_only and search.traits.allows_nonvariational)
         is_contradicted = found.is_contradicted or (found.uncertified is not None and not found.equilibria)
-        if end.decided and covers_every_kind and not is_contradicted:
+        if end.is_conclusive and covers_every_kind and not is_contradicted:
             # The search may be empty because the feasible set is. This property then raises `Infeasible`.
             search.feasible_point  # noqa: B018
             if search.ranking is not None:

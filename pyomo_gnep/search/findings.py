@@ -17,7 +17,7 @@ from pyomo_gnep.thresholds import DISTINCT_TOL, EXACT_REGRET, UNPOLISHED_COPY_DI
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class CheckedPoint:
     """A point that has been checked, with the name of the source that proposed it."""
 
     verdict: Verdict
@@ -44,15 +44,15 @@ class Findings:
 
     def __init__(self, integer: Array, is_declared: Array) -> None:
         # The equilibria of the kind that was asked for.
-        self.equilibria: list[Found] = []
+        self.equilibria: list[CheckedPoint] = []
         # The first point at which no player was found to gain, but not every gain could be bounded.
-        self.uncertified: Found | None = None
+        self.uncertified: CheckedPoint | None = None
         # The feasible point of least regret.
-        self.incumbent: Found | None = None
+        self.incumbent: CheckedPoint | None = None
         # The iterate of the best-response dynamics, which can be returned if time runs out in the middle of a round.
         self.current_profile: Array | None = None
         # The verdict on the last point that was checked.
-        self.latest: Verdict | None = None
+        self.latest_verdict: Verdict | None = None
 
         # It is proved that there is no equilibrium but those listed.
         self.is_complete = False
@@ -85,31 +85,31 @@ class Findings:
         return np.inf if self.incumbent is None else self.incumbent.verdict.regret
 
     @property
-    def best(self) -> Found | None:
+    def best(self) -> CheckedPoint | None:
         """The point to report: the first equilibrium, or else the uncertified point, or else the incumbent."""
         return next(iter(self.equilibria), None) or self.uncertified or self.incumbent
 
-    def offer_incumbent(self, found: Found) -> bool:
+    def offer_incumbent(self, found: CheckedPoint) -> bool:
         """Make a feasible point the incumbent if it is better, and return whether it was.
 
         A known regret beats an unknown one. Of two that are unknown, the one with more players measured is better.
         """
 
         def rank(verdict: Verdict) -> tuple[bool, float]:
-            return (False, verdict.regret) if verdict.is_measured else (True, -verdict.is_known.mean())
+            return (False, verdict.regret) if verdict.are_gains_known else (True, -verdict.is_known.mean())
 
         is_better = self.incumbent is None or rank(found.verdict) < rank(self.incumbent.verdict)
         if is_better:
             self.incumbent = found
         return is_better
 
-    def keep_better(self, found: Found) -> None:
+    def keep_better(self, found: CheckedPoint) -> None:
         """Keep the better of this equilibrium and the one at hand. This serves a search that wants only one."""
         self.work_at_first_equilibrium = min(self.work_at_first_equilibrium, found.work)
         if not self.equilibria or found.merit > self.equilibria[0].merit:
             self._set_equilibria([found])
 
-    def add(self, found: Found) -> None:
+    def add(self, found: CheckedPoint) -> None:
         """Append an equilibrium to the list. A polished one replaces the unpolished approximations of itself."""
         is_copy = self.near(found.verdict.x, UNPOLISHED_COPY_DISTANCE) & found.is_polished
         if any(not self.equilibria[j].is_polished for j in np.flatnonzero(is_copy)):
@@ -118,7 +118,7 @@ class Findings:
         self.equilibria.append(found)
         self._points = np.vstack([self._points, found.verdict.x])
 
-    def _set_equilibria(self, equilibria: list[Found]) -> None:
+    def _set_equilibria(self, equilibria: list[CheckedPoint]) -> None:
         self.equilibria = equilibria
         self._points = np.array([found.verdict.x for found in equilibria]).reshape(len(equilibria), len(self._integer))
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.certify.multipliers import can_be_variational
-from pyomo_gnep.certify.tolerance import with_fixed_errors_allowed
+from pyomo_gnep.certify.tolerance import with_fixed_variable_errors_absorbed
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
@@ -19,7 +19,7 @@ from pyomo_gnep.games.normal_form import in_pure_strategies, with_constants_sepa
 from pyomo_gnep.games.scaling import in_previous_units, normalise
 from pyomo_gnep.games.upper_objective import UpperObjective
 from pyomo_gnep.modeling.reading.reader import Reading
-from pyomo_gnep.names import listing
+from pyomo_gnep.names import join_names
 from pyomo_gnep.options import Options
 from pyomo_gnep.reformulation.gap import checked_alpha, require_gap
 
@@ -34,7 +34,7 @@ def rescaled_game(game: Game, previous: Game | None = None) -> Game:
     `previous` is the rescaled game of an earlier solve of the same model. Its units are reused if they still fit.
     """
     game = with_constants_separated(game)
-    return with_fixed_errors_allowed((previous and in_previous_units(game, previous)) or normalise(game))
+    return with_fixed_variable_errors_absorbed((previous and in_previous_units(game, previous)) or normalise(game))
 
 
 @contextmanager
@@ -85,7 +85,9 @@ def rosen_weights(game: Game, options: Options) -> Array:
     weights, names = options.weights, list(game.labels.players[: game.optimising_players - game.has_leader])
     if isinstance(weights, Mapping):
         if unknown := [name for name in weights if name not in names]:
-            raise ModelError(f"weights names {unknown[0]!r}, which is not a player. The players are {listing(names)}.")
+            raise ModelError(
+                f"weights names {unknown[0]!r}, which is not a player. The players are {join_names(names)}."
+            )
         weights = [weights.get(name, 1.0) for name in names]
     if weights is not None and len(weights) != len(names):
         raise ModelError(f"weights has {len(weights)} entries. Give one for each of the {len(names)} players.")

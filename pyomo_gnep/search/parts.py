@@ -52,7 +52,7 @@ def by_parts(search: Search, choose: Callable[[Traits], list[Source]]) -> Points
                 raise Infeasible(found.conflict)
             if found.is_complete and not found.equilibria:
                 # This part is proved to have no equilibrium, so neither has the game.
-                yield Exhausted(variational_only=False, decided=True)
+                yield Exhausted(variational_only=False, is_conclusive=True)
                 return
     yield from _combinations(search, parts) if parts[0].search.ranking is None else _best_of_each(search, parts)
 
@@ -89,7 +89,7 @@ def _combinations(search: Search, parts: "list[_Part]") -> Points:
     search.found.has_continuum |= any(found.has_continuum for found in findings)
     is_complete = (found.is_complete and found.uncertified is None and not found.has_continuum for found in findings)
     if search.traits.wants_all and all(is_complete):
-        yield Exhausted(variational_only=False, decided=True)
+        yield Exhausted(variational_only=False, is_conclusive=True)
 
 
 class _Part:

@@ -23,7 +23,7 @@ from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 from pyomo_gnep.algebra.numerics import numerical_settings
-from pyomo_gnep.clock import MS, Clock
+from pyomo_gnep.clock import WORK_PER_MILLISECOND, Clock
 from pyomo_gnep.errors import OutOfTime
 
 # A task aims to end after this many seconds. It must be short, because it cannot be cancelled once it runs.
@@ -96,13 +96,13 @@ class Task:
 
 
 class Pool(Generic[State]):
-    """An executor whose workers each hold the state `make_state(clock)`. `width` is the number of workers."""
+    """An executor whose workers each hold the state `make_state(clock)`. `workers` is their number."""
 
     def __init__(self, executor: Executor, make_state: Callable[[Clock], State], clock: Clock) -> None:
         self._executor, self._make_state, self.clock = executor, make_state, clock
-        self.width = _worker_count(executor)
+        self.workers = _worker_count(executor)
         self._token = uuid.uuid4().hex
-        self._factories_to_send = self.width
+        self._factories_to_send = self.workers
         self._failures = 0
         self._futures: set[Future[Any]] = set()
 
@@ -155,7 +155,7 @@ class Pool(Generic[State]):
         The result of a lost task is None. A task whose worker lacked the state is submitted again, and stays listed.
         """
         wait([task.future for task in tasks], min(TASK_POLL_SECONDS, self.clock.remaining), FIRST_COMPLETED)
-        self.clock.work += MS
+        self.clock.work += WORK_PER_MILLISECOND
         ended = []
         for task in [task for task in tasks if task.future.done() or self.clock.elapsed > task.deadline]:
             tasks.remove(task)

@@ -13,7 +13,7 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.games.upper_objective import UpperObjective
 from pyomo_gnep.thresholds import PRUNING_GAP_SHARE, UNPOLISHED_HANDICAP
 
-from .findings import Found
+from .findings import CheckedPoint
 
 # An improvement in the objective of less than this share of the allowed gap is noise.
 MIN_IMPROVEMENT_GAP_SHARE = 1e-6
@@ -24,7 +24,7 @@ class Ranking:
 
     def __init__(self, upper_objective: UpperObjective) -> None:
         self.upper_objective = upper_objective
-        self.best: Found | None = None
+        self.best: CheckedPoint | None = None
         # The objective's value at the best equilibrium, and that point's score.
         self.value = np.inf
         self._best_score = np.inf
@@ -33,8 +33,8 @@ class Ranking:
         # A node whose lower bound is at least this is pruned.
         self.cutoff = np.inf
         # The last value that was an improvement by more than the gap, and the search's effort up to then.
-        self.record = np.inf
-        self.record_work = 0.0
+        self.last_improved_value = np.inf
+        self.work_at_last_improvement = 0.0
         self._lower_bound = -np.inf
         # The least value or bound among the nodes that were pruned, and the points left unchecked or uncertified.
         self._least_skipped = np.inf
@@ -42,7 +42,7 @@ class Ranking:
         self._least_listed = np.inf
         # An equilibrium has turned up below the lower bound, which is therefore wrong.
         self._is_contradicted = False
-        self._scores_and_values: dict[Found, tuple[float, float]] = {}
+        self._scores_and_values: dict[CheckedPoint, tuple[float, float]] = {}
 
     @property
     def bound(self) -> float:
@@ -77,7 +77,7 @@ class Ranking:
         """Raise the lower bound, given that each equilibrium below this value has been checked or noted as skipped."""
         self._lower_bound = max(self._lower_bound, min(covered_value, self._least_skipped, self._least_listed))
 
-    def update_best(self, equilibria: list[Found]) -> None:
+    def update_best(self, equilibria: list[CheckedPoint]) -> None:
         """Choose the best of the equilibria after their list has changed, and update the gap and the cutoff."""
         self._scores_and_values = {
             found: self._scores_and_values.get(found) or self._score_and_value(found) for found in equilibria
@@ -87,11 +87,11 @@ class Ranking:
         self._least_listed = min(value for _, value in self._scores_and_values.values())
         self.gap = self.upper_objective.optimality_gap(self.best.verdict.x)
         self.cutoff = self._best_score - PRUNING_GAP_SHARE * self.gap
-        if self.value < self.record - self.gap:
-            self.record, self.record_work = self.value, self.best.work
+        if self.value < self.last_improved_value - self.gap:
+            self.last_improved_value, self.work_at_last_improvement = self.value, self.best.work
         self._is_contradicted |= self._best_score < self._lower_bound - self.gap
 
-    def _score_and_value(self, found: Found) -> tuple[float, float]:
+    def _score_and_value(self, found: CheckedPoint) -> tuple[float, float]:
         """Return the score of an equilibrium, and the objective's value there.
 
         The penalty in the score is the first-order effect of a small adverse move in each continuous variable.

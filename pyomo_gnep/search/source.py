@@ -20,7 +20,7 @@ from .traits import Traits
 # A source with this share runs to its end once it has started, since its virtual time never grows.
 RUN_TO_END = math.inf
 # A source with this delay runs before all others.
-OPENING = -math.inf
+RUN_FIRST = -math.inf
 # Each turn is charged this much extra work, so that a source which counts none cannot starve the others.
 TURN_OVERHEAD_WORK = 10.0
 

@@ -9,17 +9,17 @@ An exact search is a source that enumerates the equilibria, and so can end with 
 which no player was found to gain by deviating, but that could not be proved.
 """
 
-from pyomo_gnep.clock import MS, Clock
+from pyomo_gnep.clock import WORK_PER_MILLISECOND, Clock
 from pyomo_gnep.results import StopReason
 
 from .state import Search
 
 # Once an equilibrium is known, this much work goes into finding a variational or a more precise one.
-BETTER_EQUILIBRIUM_WORK = 300 * MS
+BETTER_EQUILIBRIUM_WORK = 300 * WORK_PER_MILLISECOND
 # A convex game is likely to have a variational equilibrium, so the search for one gets this much work instead.
-CONVEX_VARIATIONAL_WORK = 3000 * MS
+CONVEX_VARIATIONAL_WORK = 3000 * WORK_PER_MILLISECOND
 # This much work goes into finding a certified equilibrium after an uncertified point, or a further equilibrium.
-FURTHER_SEARCH_WORK = 2000 * MS
+FURTHER_SEARCH_WORK = 2000 * WORK_PER_MILLISECOND
 # Without an exact search, the work may grow to this multiple of what it was at the last success, plus an allowance.
 STAGNATION_WORK_FACTOR = 3
 # A list that cannot be proved complete, as of a continuum, ends at this many equilibria.
@@ -43,13 +43,13 @@ def reason_to_stop(search: Search, is_exact_search_running: bool, has_ended: boo
             return StopReason.solved
         if has_ended:
             return cause_of_end(clock)
-        work_limit = STAGNATION_WORK_FACTOR * search.ranking.record_work + 2 * BETTER_EQUILIBRIUM_WORK
+        work_limit = STAGNATION_WORK_FACTOR * search.ranking.work_at_last_improvement + 2 * BETTER_EQUILIBRIUM_WORK
         has_stagnated = not is_exact_search_running and clock.work >= work_limit
         return StopReason.exhausted if has_stagnated else None
 
     # A proof that there is no further equilibrium says nothing of local ones, for which the search goes on a while.
     wants_one = not traits.wants_all or traits.has_upper_objective
-    seeks_local = traits.is_local and not traits.is_convex and found.conflict is None
+    seeks_local = traits.accepts_local_optima and not traits.is_convex and found.conflict is None
     has_sought_local = wants_one if found.equilibria else clock.work >= found.work_at_proof + FURTHER_SEARCH_WORK
     if found.is_proved and (not seeks_local or has_sought_local or has_ended):
         return StopReason.solved if wants_one and found.equilibria else StopReason.proved

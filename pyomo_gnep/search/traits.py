@@ -32,7 +32,7 @@ MAX_DECIDABLE_VARIABLES = 32
 # With more variables and constraints than this, one node of the tree costs too much.
 MAX_TREE_GAME_SIZE = 300
 # With more variables than this, the D.C. method runs only when it is asked for.
-GAP_LIMIT = 300
+MAX_AUTO_DC_VARIABLES = 300
 # The interval search takes this many variables that are neither fixed nor binary. Its boxes grow exponentially in them.
 MAX_INTERVAL_SEARCH_VARIABLES = 6
 # It takes this many binaries besides, each of which only doubles the number of boxes.
@@ -66,7 +66,7 @@ class Traits:
     # Parallel workers are available.
     has_executor: bool
     # A point at which each player is at a strict local optimum is accepted.
-    is_local: bool
+    accepts_local_optima: bool
 
     # ---- The game's size ----
 
@@ -80,7 +80,7 @@ class Traits:
     # Computing every player's best response takes long.
     is_large: bool
     # There are so few variables that the interval search applies.
-    is_tiny: bool
+    suits_interval_search: bool
 
     # ---- The game's kind ----
 
@@ -108,14 +108,14 @@ class Traits:
     # The game has a Nikaido-Isoda gap function, and is small enough for the D.C. method or names a subsolver for it.
     has_gap: bool
     # The tree applies.
-    has_tree: bool
+    suits_active_set_tree: bool
     has_shared_constraints: bool
     # All players have one feasible set: no constraint applies to one player alone and depends on its rivals.
     has_common_set: bool
     # No shared constraint depends on an integer variable, so that each has a multiplier.
     can_be_variational: bool
     # The game came from the payoff tables of three players or more.
-    has_tensors: bool
+    has_payoff_tensors: bool
     # In a bimatrix game, the value that each variable takes when its strategy is played alone. Otherwise None.
     simplex_vertices: Array | None
     # In a small finite game, a matrix for each player with its strategies as columns. Otherwise None.
@@ -136,10 +136,10 @@ class Traits:
     @property
     def is_normal_form(self) -> bool:
         """True for a game given by payoff tables, in pure or mixed strategies."""
-        return self.simplex_vertices is not None or self.has_tensors
+        return self.simplex_vertices is not None or self.has_payoff_tensors
 
     @property
-    def has_table(self) -> bool:
+    def is_small_finite_game(self) -> bool:
         """True for an integer game so small that its payoffs can be tabulated."""
         return self.strategy_sets is not None
 
@@ -149,10 +149,10 @@ class Traits:
         return self.variables <= MAX_DECIDABLE_VARIABLES
 
     @property
-    def favours_tree(self) -> bool:
+    def favours_active_set_tree(self) -> bool:
         """True if the tree is the best use of the time."""
         is_promising = self.wants_all or (self.is_decidable and not self.is_convex)
-        return self.is_auto and self.has_tree and is_promising and not self.is_binary
+        return self.is_auto and self.suits_active_set_tree and is_promising and not self.is_binary
 
 
 def traits_of(
@@ -180,13 +180,13 @@ def traits_of(
         has_quadratic_upper_objective=upper_objective is not None and upper_objective.costs.is_quadratic,
         allows_nonvariational=has_shared_constraints and options.equilibrium == "any",
         has_executor=options.executor is not None,
-        is_local=options.proof == "local",
+        accepts_local_optima=options.proof == "local",
         variables=game.n,
         size=size,
         largest_player=max(game.sizes),
         is_dense=game.is_dense,
         is_large=not game.is_dense,
-        is_tiny=is_tiny,
+        suits_interval_search=is_tiny,
         is_linear_quadratic=game.is_linear_quadratic,
         is_convex=_is_convex(game, oracles),
         is_continuous=not game.integer.any(),
@@ -199,12 +199,12 @@ def traits_of(
         has_optimising_players=game.optimising_players > 0,
         is_ill_conditioned=is_tiny and game.is_linear_quadratic and _is_ill_conditioned(game),
         has_start=not np.isnan(game.start).all(),
-        has_gap=(names_subsolver or game.n <= GAP_LIMIT) and reason_without_gap(game) is None,
-        has_tree=game.is_linear_quadratic and strategies is None and size <= MAX_TREE_GAME_SIZE,
+        has_gap=(names_subsolver or game.n <= MAX_AUTO_DC_VARIABLES) and reason_without_gap(game) is None,
+        suits_active_set_tree=game.is_linear_quadratic and strategies is None and size <= MAX_TREE_GAME_SIZE,
         has_shared_constraints=has_shared_constraints,
         has_common_set=game.has_common_set,
         can_be_variational=can_be_variational(game),
-        has_tensors=has_tensors,
+        has_payoff_tensors=has_tensors,
         simplex_vertices=vertices,
         strategy_sets=strategies,
         find_parts=partial(independent_parts, game),

@@ -29,7 +29,7 @@ def restarts_on_workers(search: Search, choose: SourceSelector) -> Points:
     tasks: list[Task] = []
     while not pool.has_failed:
         # If the enumeration of active sets can be expected to end, it gets the workers after one round of tasks.
-        wanted_tasks = 0 if search.traits.favours_tree and seed >= pool.width else pool.width
+        wanted_tasks = 0 if search.traits.favours_active_set_tree and seed >= pool.workers else pool.workers
         while len(tasks) < wanted_tasks:
             seed += 1
             task = pool.submit(_restart, (choose, seed))

@@ -11,12 +11,12 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.modeling.parameters.parametric import Parametric
+from pyomo_gnep.modeling.parameters.parametric import ParametricModel
 from pyomo_gnep.modeling.reading.reader import Reading
 from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.first_order.kkt import KKTSystem
-from pyomo_gnep.search.first_order.newton import MAX_ACTIVE_SETS, newton_polish
-from pyomo_gnep.search.source import OPENING, RUN_TO_END, Source
+from pyomo_gnep.search.first_order.newton import MAX_POLISH_ACTIVE_SETS, newton_polish
+from pyomo_gnep.search.source import RUN_FIRST, RUN_TO_END, Source
 from pyomo_gnep.search.state import Search
 
 
@@ -35,7 +35,7 @@ class Memory:
     """The state that a persistent solver keeps for one model."""
 
     def __init__(self, model: BlockData) -> None:
-        self.model, self._parametric = model, Parametric(model)
+        self.model, self._parametric = model, ParametricModel(model)
         self._last: _LastEquilibrium | None = None
         self.game: Game | None = None  # The last rescaled game with new units, which later solves may reuse.
 
@@ -55,7 +55,7 @@ class Memory:
             return []
         if not np.array_equal(_model_values(reading), last.model_values, equal_nan=True):
             return []
-        return [Source("last answer", self._warm_start, lambda _: True, RUN_TO_END, OPENING)]
+        return [Source("last answer", self._warm_start, lambda _: True, RUN_TO_END, RUN_FIRST)]
 
     def _warm_start(self, search: Search) -> Points:
         """Yield the point that Newton's method reaches from the last equilibrium.
@@ -68,7 +68,7 @@ class Memory:
         has_multipliers = last.multipliers is not None and last.constraint_names == game.labels.constraints
         multipliers = last.multipliers * _multiplier_scale(search) if has_multipliers else None
         kkt = KKTSystem(game, search.weights, search.clock)
-        polished = None if search.traits.is_integer else newton_polish(kkt, x, multipliers, 2 * MAX_ACTIVE_SETS)
+        polished = None if search.traits.is_integer else newton_polish(kkt, x, multipliers, 2 * MAX_POLISH_ACTIVE_SETS)
         if polished is not None or not search.traits.is_convex:
             yield polished or Candidate(x, stop_at_first_gain=True)
 

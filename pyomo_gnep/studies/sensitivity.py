@@ -25,9 +25,9 @@ from pyomo_gnep.certify.multipliers import is_variational
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Node
-from pyomo_gnep.games.scaling import scaled_as
+from pyomo_gnep.games.scaling import in_units_of
 from pyomo_gnep.modeling.parameters.kinks import Kinks
-from pyomo_gnep.modeling.parameters.parametric import Parametric, set_to
+from pyomo_gnep.modeling.parameters.parametric import ParametricModel, temporary_values
 from pyomo_gnep.modeling.reading.reader import Reading
 from pyomo_gnep.modeling.values.loading import defined_values
 from pyomo_gnep.responses.players.nonlinear import NonlinearPlayer
@@ -196,28 +196,28 @@ class SensitivitySystem:
             )
         return refined
 
-    def derivatives(self, parametric: Parametric, parameter: Node) -> tuple[Array, Array]:
+    def derivatives(self, parametric: ParametricModel, parameter: Node) -> tuple[Array, Array]:
         """Return the derivatives of the game's variables and of the defined variables, in the user's units.
 
         A defined variable is one that an equality determines, and that was eliminated when the model was read.
         """
         game, n, value = self._certifier.game, len(self._x), float(parameter.value)
-        solve, x, reading = self._solve, self._x * game.units.variables, parametric.first
+        solve, x, reading = self._solve, self._x * game.units.variables, parametric.base_reading
         kinks = Kinks(reading)
-        sides = kinks.sides(reading, x)
+        sides = kinks.active_pieces(reading, x)
 
         @cache
         def values_after(step: float) -> tuple[Array, Array]:
             """Return the KKT data and the defined variables at x, with the parameter moved by this step."""
-            with set_to([parameter], [value + step]):
+            with temporary_values([parameter], [value + step]):
                 moved = parametric.reading()
-                if not np.array_equal(kinks.sides(moved, x), sides):
+                if not np.array_equal(kinks.active_pieces(moved, x), sides):
                     raise Kink
                 return self._kkt_data(moved), np.array(defined_values(moved, x))
 
         try:
             partials = derivative(lambda step: values_after(step)[0], abs(value), self._kkt_term_sizes)
-            defined_term_sizes = reading.defined.errors(x) / ROUNDING_ERROR
+            defined_term_sizes = reading.defined.rounding_errors(x) / ROUNDING_ERROR
             d_defined = derivative(lambda step: values_after(step)[1], abs(value), defined_term_sizes)
         except Kink:
             cause = "or is undefined on one side of it, or its effect is lost in rounding error"
@@ -244,12 +244,12 @@ class SensitivitySystem:
             )
 
         dx = change[:n] * game.units.variables + 0.0  # Adding zero turns −0 into 0.
-        d_defined = d_defined + reading.defined.change(x, dx)
+        d_defined = d_defined + reading.defined.directional_derivative(x, dx)
         # A short step along dx, in either direction, must stay on one piece of each piecewise expression.
         probe = SENSITIVITY_KINK_DISTANCE * dx / (max_norm(change[:n]) or 1.0)
         if (
             not np.isfinite(d_defined).all()
-            or (kinks.sides(reading, x + probe) != kinks.sides(reading, x - probe)).any()
+            or (kinks.active_pieces(reading, x + probe) != kinks.active_pieces(reading, x - probe)).any()
         ):
             raise ModelError("The equilibrium lies at a kink of a defining equality or of a market's condition.")
         return dx, d_defined
@@ -273,7 +273,7 @@ class SensitivitySystem:
         game = self._certifier.game
         if reading.game.labels.constraints != game.labels.constraints or reading.game.n != game.n:
             raise Kink
-        kkt = kkt_system_of(scaled_as(reading.game, game), self._weights, self._certifier.clock)
+        kkt = kkt_system_of(in_units_of(reading.game, game), self._weights, self._certifier.clock)
         residuals, limits = kkt.at(self._x, self._multipliers), np.ravel(bounds_and_limits(kkt.game))
         is_active = np.r_[self._at_lower & ~self._is_integer, self._at_upper & ~self._is_integer]
         return np.r_[

@@ -55,7 +55,7 @@ class MixedIntegerProgram:
         lower, upper, lb, ub = limits
         square_count = squares.shape[0]
         # No tangent can close a smaller gap: HiGHS stops at a gap of its own, and each t_j may violate its tangents.
-        self.resolution = 2 * HIGHS_MIP_GAP + square_count * tolerance
+        self.min_gap = 2 * HIGHS_MIP_GAP + square_count * tolerance
         columns = np.arange(len(c) + square_count, dtype=np.int32)
         self._highs.addVars(len(columns), np.r_[lb, np.zeros(square_count)], np.r_[ub, np.full(square_count, np.inf)])
         self._highs.changeColsCost(len(columns), columns, np.r_[c, np.ones(square_count)])

@@ -48,7 +48,9 @@ class NonlinearProgram:
         self._problem, self._options = {"x": x, "p": p, "f": ca.densify(f), "g": ca.densify(g)}, options
         self._clock, self._longest_solve = clock, 0.0
         self._build_solver()
-        self.last = np.zeros(0)  # This is the point at which Ipopt last stopped, whether or not it had converged.
+        self.last_iterate = np.zeros(
+            0
+        )  # This is the point at which Ipopt last stopped, whether or not it had converged.
 
     def _build_solver(self) -> None:
         """Build the solver with the remaining time as its limit, which CasADi does not allow to change afterwards."""
@@ -67,8 +69,8 @@ class NonlinearProgram:
         self._longest_solve = max(self._longest_solve, self._clock.elapsed - started)
         statistics = self._solver.stats()
         self._clock.work += 1000 + statistics.get("iter_count", 0) * (400 + 10 * len(start))
-        self.last = np.clip(answer["x"].full().ravel(), lb, ub)
+        self.last_iterate = np.clip(answer["x"].full().ravel(), lb, ub)
         converged = statistics["return_status"] in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
-        if not converged or not np.isfinite(self.last).all():
+        if not converged or not np.isfinite(self.last_iterate).all():
             return None
-        return Solution(self.last, answer["lam_g"].full().ravel())
+        return Solution(self.last_iterate, answer["lam_g"].full().ravel())

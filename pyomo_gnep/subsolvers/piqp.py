@@ -61,5 +61,5 @@ def _iteration_limit(Q: Matrix, A: Matrix, default: int, clock: Clock) -> int:
     if default * sum(A.shape) ** 3 / 3 <= max(budget, PIQP_OPERATIONS_PER_SECOND / 2):
         return default
     kkt = sparse.block_array([[sparse.csr_array(Q), None], [A, sparse.csr_array((A.shape[0],) * 2)]], format="csr")
-    operations = EliminationOrder(kkt).operations(budget / MIN_PIQP_ITERATIONS)
+    operations = EliminationOrder(kkt).operation_count(budget / MIN_PIQP_ITERATIONS)
     return int(min(budget / (operations + 1), default))

@@ -71,14 +71,14 @@ class GlobalProgram:
         self.is_presolve_disabled = False
         self._has_violated_constant = False  # A constraint without variables is violated, so no point is feasible.
 
-    def products(self, matrix: Matrix, x: Sequence[Term]) -> list[Term]:
+    def linear_expressions(self, matrix: Matrix, x: Sequence[Term]) -> list[Term]:
         """Return `matrix @ x`, where x may mix numbers and expressions. A row of numbers alone gives a float."""
         terms: list[list[Term]] = [[] for _ in range(matrix.shape[0])]
         for row, column, value in zip(*(part.tolist() for part in entries(matrix))):
             terms[row].append(value * x[column])
         return [sum(row, 0.0) if all(isinstance(t, float) for t in row) else self.scip.quicksum(row) for row in terms]
 
-    def replay(self, tape: Tape, inputs: Sequence[Sequence[Term]]) -> list[list[Term]]:
+    def tape_expressions(self, tape: Tape, inputs: Sequence[Sequence[Term]]) -> list[list[Term]]:
         """Return the tape's outputs as SCIP expressions. Each input must be a number, or affine in `x`."""
         self._unchecked_tapes.append((tape, inputs))
         return tape.run(inputs, self._apply_function, self._power)
@@ -110,7 +110,7 @@ class GlobalProgram:
             raise Unsupported
         return rewritten[name]()
 
-    def require(self, bodies: Sequence[Term], lower: Iterable[float], upper: Iterable[float]) -> None:
+    def add_constraints(self, bodies: Sequence[Term], lower: Iterable[float], upper: Iterable[float]) -> None:
         """Add the constraints `lower <= bodies <= upper`. A body that is a number is tested at once."""
         for body, low, high in zip(bodies, map(float, lower), map(float, upper)):
             if isinstance(body, float):
@@ -123,15 +123,15 @@ class GlobalProgram:
                 if low > -math.inf:
                     self._add_relation(body >= low)
 
-    def require_linear(self, A: Matrix, lower: Array, upper: Array) -> None:
+    def add_linear_constraints(self, A: Matrix, lower: Array, upper: Array) -> None:
         """Add the constraints `lower <= Ax <= upper`, with big-M coefficients reduced to what the bounds need."""
         A, lower, upper = numerical_range.tighten_big_m(A, lower, upper, self.lb, self.ub, self._integer)
-        self.require(self.products(A, self.x), lower, upper)
+        self.add_constraints(self.linear_expressions(A, self.x), lower, upper)
 
-    def require_any(self, expressions: list[Term]) -> None:
+    def add_disjunction(self, expressions: list[Term]) -> None:
         """Add the disjunction that at least one expression is at most zero. An empty one is infeasible."""
         if len(expressions) <= 1:
-            self.require(expressions or [1.0], [-np.inf], [0.0])
+            self.add_constraints(expressions or [1.0], [-np.inf], [0.0])
             return
         # In SCIP 10 these heuristics can fail on a copy of an indicator constraint, which ends the solve.
         self.model.setParams({f"heuristics/{name}/freq": -1 for name in ("gins", "rins", "crossover")})

@@ -154,7 +154,7 @@ def test_a_kink_within_rounding_error_of_the_point():
 
 
 def test_players_past_the_size_of_one_batch(monkeypatch):
-    monkeypatch.setattr("pyomo_gnep.responses.proofs.separable.MOST_PAIRS", 900)
-    monkeypatch.setattr("pyomo_gnep.responses.proofs.separable.FIRST_PAIRS", 30)
+    monkeypatch.setattr("pyomo_gnep.responses.proofs.separable.MAX_INTERVAL_TERM_PAIRS", 900)
+    monkeypatch.setattr("pyomo_gnep.responses.proofs.separable.INITIAL_INTERVAL_TERM_PAIRS", 30)
     monkeypatch.setattr("pyomo_gnep.responses.oracle.ROUTES", ())  # so that only the batches can prove
     assert solve(applications.isoelastic_cournot(120, 0), time_limit=10).status == "equilibrium"

@@ -101,7 +101,7 @@ def test_highs_cannot_cause_a_proof(monkeypatch, fault):
 
 def test_a_wrong_tableau_cannot_drop_a_node(monkeypatch):
     """With every pivot taken for too small, each violated row passes for a certificate until it is checked."""
-    monkeypatch.setattr("pyomo_gnep.algebra.tableaux.PIVOT", 2.0)
+    monkeypatch.setattr("pyomo_gnep.algebra.tableaux.MIN_TABLEAU_PIVOT", 2.0)
     monkeypatch.setattr(schedule, "SCHEDULE", [source for source in schedule.SCHEDULE if source.is_exact])
     game = games.nonconvex(3, 3, 1)
     found = find_equilibria(game)

@@ -25,7 +25,7 @@ from .declared import Declaration, declarations, members
 logger = logging.getLogger("pyomo_gnep")
 
 # The transformation gnep.nikaido_isoda sets this attribute on the block that it adds, which is not part of the game.
-GENERATED = "_gnep_generated"
+GENERATED_BLOCK_ATTRIBUTE = "_gnep_generated"
 # Components of these types do not constrain the variables by themselves.
 NON_CONSTRAINING_TYPES = {
     "Param",
@@ -91,7 +91,7 @@ class Inventory:
                 target += [(member, block) for member in component.values() if is_active and member.active]
             elif is_block and (ctype is pyo.Block or not _has_active_member(component, is_active)):
                 if not component.is_reference():
-                    children += [child for child in component.values() if not hasattr(child, GENERATED)]
+                    children += [child for child in component.values() if not hasattr(child, GENERATED_BLOCK_ATTRIBUTE)]
             elif ctype in (pyo.Var, pyo.Constraint, pyo.Objective):
                 self._add_members(component, block, is_active)
             elif ctype is pyo.Suffix:

@@ -66,7 +66,7 @@ class Layout:
     # Each variable that one of Pyomo's mpec transformations added, with the expression that it equals.
     auxiliaries: list[tuple[VarData, Node]] = field(default_factory=list)
     # The fixed variables, which are data.
-    fixed: list[VarData] = field(default_factory=list)
+    fixed_variables: list[VarData] = field(default_factory=list)
     suffixes: list[pyo.Suffix] = field(default_factory=list)
 
 
@@ -99,7 +99,7 @@ def find_layout(model: BlockData) -> Layout:
         if block_owner[id(block)] != SHARED and block_owner[id(block)] not in referenced_by[id(member)]:
             referenced_by[id(member)].append(block_owner[id(block)])
 
-    layout = Layout(players, fixed=inventory.fixed_variables, suffixes=inventory.suffixes)
+    layout = Layout(players, fixed_variables=inventory.fixed_variables, suffixes=inventory.suffixes)
     for constraint, block in inventory.constraints:
         owners = _direct_owners(constraint, block, block_owner, listed_by)
         if not owners:

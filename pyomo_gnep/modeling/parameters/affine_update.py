@@ -26,7 +26,7 @@ from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.quadratic_costs import QuadraticCosts, Terms
 from pyomo_gnep.modeling.components.layout import Layout
 from pyomo_gnep.modeling.reading.constraints import body_and_limits, decimal_difference
-from pyomo_gnep.modeling.reading.reader import Reading, apply_price_limits, domains
+from pyomo_gnep.modeling.reading.reader import Reading, apply_price_limits, variable_domains
 
 from .recording import Recording
 
@@ -147,7 +147,7 @@ class AffineUpdate:
         constraints = Constraints(
             self._A, lower, upper, game.constraints.owner, game.constraints.nonlinear, fixed_term_size
         )
-        lb, ub, integer, start = domains(self._variables)
+        lb, ub, integer, start = variable_domains(self._variables)
         markets = apply_price_limits(lifted.layout.markets, lb, ub)
         updated = Game(costs.sizes, costs, lb, ub, integer, constraints, self._labels, start, markets=markets)
         objectives = lifted.objectives[: updated.optimising_players]

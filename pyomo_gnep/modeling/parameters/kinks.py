@@ -28,7 +28,7 @@ class Kinks:
         self._nodes = list(filter(_is_piecewise, nodes_in([*parsed_expressions(reading), *with_limits, *bounds])))
 
     @deep_recursion()
-    def sides(self, reading: Reading, x: Array) -> Array:
+    def active_pieces(self, reading: Reading, x: Array) -> Array:
         """Return a number for each function that identifies its active piece, at x and the current parameter values.
 
         An undefined piece gets infinity, which unlike NaN compares equal to itself.

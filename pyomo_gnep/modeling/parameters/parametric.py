@@ -32,7 +32,7 @@ from pyomo_gnep.modeling.reading.reader import Reading, read_model
 from .affine_update import AffineUpdate, has_constraints_built_from_bounds
 
 
-class Parametric:
+class ParametricModel:
     """A model whose game is requested repeatedly, while its parameters and bounds change.
 
     A `Reading` is a game with its links to the model. A new one is stored whenever the model's structure changes, and
@@ -47,7 +47,7 @@ class Parametric:
         """Read the model in full, and take a snapshot of its structure and of its parameters' values."""
         # The snapshot stays empty if reading fails, so that the next request reads the model again.
         self._structure: list[object] = []
-        reading = self.first = read_model(self.model)
+        reading = self.base_reading = read_model(self.model)
         all_nodes = list(nodes_in(parsed_expressions(reading)))
         self._named_expressions = [node for node in all_nodes if node.is_named_expression_type()]
         self._parameters = [node for node in all_nodes if is_parameter(node)]
@@ -63,13 +63,15 @@ class Parametric:
         structure = self._current_structure()
         if len(structure) != len(self._structure) or not all(map(is_, structure, self._structure)):
             self._reset()
-            return self.first
+            return self.base_reading
         values = self._current_values()
         has_changed = self._has_changed | (values != self._initial_values)
         if self._has_external_function or not np.isfinite(values[has_changed]).all():
             return read_model(self.model)
         if (has_changed != self._has_changed).any():
-            lifted = lift(self.model, self.first.layout, list(compress(self._parameters, has_changed)))
+            lifted = read_with_parameters(
+                self.model, self.base_reading.layout, list(compress(self._parameters, has_changed))
+            )
             self._update = AffineUpdate(lifted) if lifted is not None and lifted.game.is_linear_quadratic else None
             self._has_changed = has_changed
         updated = None if self._update is None else self._update.at(values[has_changed])
@@ -149,7 +151,7 @@ def parsed_expressions(reading: Reading) -> Iterator[Node]:
         yield from getattr(market.component, "_args", None) or [market.component.expr]
 
 
-def lift(model: BlockData, layout: Layout, parameters: Sequence[Node]) -> Reading | None:
+def read_with_parameters(model: BlockData, layout: Layout, parameters: Sequence[Node]) -> Reading | None:
     """Read the model with these parameters as the variables of an extra player, the leader, whose cost is zero.
 
     Return None if one of them cannot be treated as a variable.
@@ -166,7 +168,7 @@ def lift(model: BlockData, layout: Layout, parameters: Sequence[Node]) -> Readin
 
 
 @contextmanager
-def set_to(parameters: Sequence[Node], values: Sequence[float]) -> Iterator[None]:
+def temporary_values(parameters: Sequence[Node], values: Sequence[float]) -> Iterator[None]:
     """Give the parameters these values for the duration, without checking them against their domains."""
     saved_values = [parameter.value for parameter in parameters]
     try:

@@ -35,7 +35,7 @@ class DefinedVariables:
         c, A, W = self._affine_part
         return np.asarray(c + A @ np.concatenate([x, W @ x]))
 
-    def change(self, x: Array, dx: Array) -> Array:
+    def directional_derivative(self, x: Array, dx: Array) -> Array:
         """Return the directional derivative of each defined variable at x along dx."""
         _, A, W = self._affine_part
         if self._nonlinear_function is not None:
@@ -45,7 +45,7 @@ class DefinedVariables:
             return derivative(np.r_[x, W @ x], np.r_[dx, W @ dx])
         return np.asarray(A @ np.r_[dx, W @ dx])
 
-    def errors(self, x: Array) -> Array:
+    def rounding_errors(self, x: Array) -> Array:
         """Estimate the rounding error in each value from the sizes of its affine terms, as ε·(|c| + |A|·|z|).
 
         The terms can far exceed the value, as where the stock of one period is a long sum of inflows and outflows.

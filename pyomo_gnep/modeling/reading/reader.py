@@ -151,7 +151,7 @@ def _read_model(model: BlockData, parameters: Sequence[Node], keeps_products: bo
     defined = DefinedVariables(layout.unowned, reader)
 
     forms = _read_constraints(layout, definitions, reader)
-    lb, ub, integer, start = domains(variables)
+    lb, ub, integer, start = variable_domains(variables)
     markets = apply_price_limits(layout.markets, lb, ub)
     n, sizes = len(variables), [len(player.variables) for player in layout.players] + [1] * len(markets)
     for owned in layout.disjunctions:
@@ -235,7 +235,7 @@ def _foreign_variable_error(variable: VarData) -> ModelError:
     return ModelError(f"the variable {variable.name} has no owner in this model. Attach it to a player, or fix it")
 
 
-def domains(variables: list[VarData]) -> tuple[Array, Array, Array, Array]:
+def variable_domains(variables: list[VarData]) -> tuple[Array, Array, Array, Array]:
     """Return the lower bounds, the upper bounds, a mask of the integer variables, and the current values.
 
     A value that is missing or infinite is NaN. A Param counts as a continuous variable with no bounds and no value.

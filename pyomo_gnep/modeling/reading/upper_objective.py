@@ -20,7 +20,7 @@ from pyomo_gnep.modeling.components.inventory import lies_in
 
 from .coefficients import nonlinear_parts, quadratic_costs
 from .constraints import read_form
-from .reader import Reading, deep_recursion, domains
+from .reader import Reading, deep_recursion, variable_domains
 
 # The sense may be given as Pyomo's constant or as its name.
 _OBJECTIVE_SENSES = {
@@ -60,7 +60,7 @@ def as_decisions(model: BlockData, given: object) -> list[VarData]:
             raise ModelError(
                 f"The decision {variable.name} is not fixed. Fix it at any value, so that no player owns it."
             )
-    lb, ub, _, _ = domains(decisions)
+    lb, ub, _, _ = variable_domains(decisions)
     for variable, is_empty in zip(decisions, lb > ub):
         if is_empty:
             raise ModelError(f"No value lies within the bounds of the decision {variable.name}. Widen them.")

@@ -20,7 +20,7 @@ from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
 from pyomo_gnep.algebra.matrices import LONG_DOUBLE, Array
-from pyomo_gnep.expressions.forms import AGGREGATE_TERMS, FUNCTIONS, Node
+from pyomo_gnep.expressions.forms import MIN_AGGREGATE_TERMS, SUPPORTED_FUNCTIONS, Node
 from pyomo_gnep.expressions.rounded import Rounded, stacked
 from pyomo_gnep.modeling.reading.reader import Reading
 
@@ -93,7 +93,7 @@ class Evaluation:
 
     def _sum(self, node: Node) -> Value:
         total = sum(map(self._evaluate, node.args))
-        if node.nargs() >= AGGREGATE_TERMS:
+        if node.nargs() >= MIN_AGGREGATE_TERMS:
             self._values[id(node)] = total
         return total
 
@@ -118,13 +118,13 @@ class Evaluation:
         return smaller < larger if condition.strict else smaller <= larger
 
     def _function(self, node: Node) -> Value:
-        if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in FUNCTIONS:
+        if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in SUPPORTED_FUNCTIONS:
             return self._apply(node.getname(), self._evaluate(node.args[0]))
         # A model is accepted only if every other function has constant arguments, so Pyomo can evaluate it.
         return float(node())
 
     def _apply(self, name: str, operand: Value) -> Value:
-        return FUNCTIONS[name](operand)
+        return SUPPORTED_FUNCTIONS[name](operand)
 
     def _quotient(self, dividend: Value, divisor: Value) -> Value:
         return dividend / divisor
@@ -147,7 +147,7 @@ class RoundedEvaluation(Evaluation):
         """
         values_by_id = {id(variable): x.astype(LONG_DOUBLE)[i] for i, variable in enumerate(reading.variables)}
         values = defined_values(reading, x.value)
-        errors = reading.defined.errors(reading.with_parameters(x.value)).tolist()
+        errors = reading.defined.rounding_errors(reading.with_parameters(x.value)).tolist()
         for variable, value, error in zip(reading.defined.variables, values, errors):
             values_by_id[id(variable)] = Rounded(LONG_DOUBLE(value), defined_relative_error * abs(value) + error)
         return cls(values_by_id)

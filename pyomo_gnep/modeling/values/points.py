@@ -18,7 +18,7 @@ from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.modeling.components.component_names import full_names
 from pyomo_gnep.modeling.reading.reader import Reading
-from pyomo_gnep.names import is_by_name, listing
+from pyomo_gnep.names import is_keyed_by_name, join_names
 from pyomo_gnep.thresholds import DEFINITION_TOL
 
 from .evaluation import with_auxiliary_values
@@ -39,7 +39,7 @@ def given_point(game: Game, reading: Reading | None, given: GivenPoint) -> tuple
         defined = reading.defined.variables
         stated = {name: v.value for name, v in zip(full_names(defined), defined) if v.value is not None}
         x = _point_from_names(game, reading, {})
-    elif is_by_name(given):
+    elif is_keyed_by_name(given):
         stated = dict(_named_values(given))
         x = _point_from_names(game, reading, stated)
     else:
@@ -55,11 +55,11 @@ def _point_from_names(game: Game, reading: Reading | None, stated: dict[str, flo
     order = game.labels.order.tolist()
     free_names = [game.labels.variables[i] for i in order]
     current_values = [None if reading is None else reading.variables[i].value for i in order]
-    other_names = full_names(reading.defined.variables + reading.layout.fixed) if reading and stated else ()
+    other_names = full_names(reading.defined.variables + reading.layout.fixed_variables) if reading and stated else ()
     valid_names = set(free_names).union(other_names)
     for name in stated:
         if name not in valid_names:
-            raise ModelError(f"The point names {name!r}, which is not a variable. They are {listing(free_names)}.")
+            raise ModelError(f"The point names {name!r}, which is not a variable. They are {join_names(free_names)}.")
     values = list(map(stated.get, free_names, current_values))
     for name, value in zip(free_names, values):
         if value is None:
@@ -85,7 +85,7 @@ def _inconsistencies(reading: Reading, x: Array, stated: dict[str, float]) -> li
     """Describe each stated value that differs from its variable's fixed value, or from its definition at x."""
     if not stated:
         return []
-    defined, fixed = reading.defined.variables, reading.layout.fixed
+    defined, fixed = reading.defined.variables, reading.layout.fixed_variables
     computed = zip(full_names(defined), defined_values(reading, x))
     expected = [(name, "its equality gives", value) for name, value in computed]
     expected += [(name, "it is fixed at", variable.value) for name, variable in zip(full_names(fixed), fixed)]

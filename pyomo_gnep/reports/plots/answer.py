@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from pyomo_gnep.names import listing
+from pyomo_gnep.names import join_names
 from pyomo_gnep.reports.records import Answer, Entry, price_entries, strategy_entries, unwrap_result
 from pyomo_gnep.results import MixedResult
 
@@ -219,7 +219,7 @@ def _panels_by_component(entries: list[Entry], prefix: str) -> dict[str, Panel]:
 def _draw_panels(panels: dict[str, Panel], name: str | None, kind: str, ax: Axes | None) -> Figure:
     """Draw the named panel, or else the first few. Given axes take only one. `kind` is a word for the error message."""
     if not panels or (name is not None and name not in panels):
-        others = f"There are {listing(list(panels))}." if panels else "See its message."
+        others = f"There are {join_names(list(panels))}." if panels else "See its message."
         raise ValueError(f"The result has no {kind}{'' if name is None else ' ' + repr(name)} to plot. {others}")
     shown = list(panels.values()) if name is None else [panels[name]]
     if ax is None:

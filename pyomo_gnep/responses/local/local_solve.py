@@ -50,7 +50,7 @@ def ipopt_solve(player: NonlinearPlayer, problem: Problem, start: Array) -> tupl
         lower, upper = np.where(is_kept, problem.lower, -np.inf), np.where(is_kept, problem.upper, np.inf)
         limits = lower, upper, np.where(is_fixed, y, lb), np.where(is_fixed, y, ub)
         solution = program.minimise(y, parameters, limits)
-        y, gradient = program.last, player.formulas.gradient(program.last, problem.rivals.value)
+        y, gradient = program.last_iterate, player.formulas.gradient(program.last_iterate, problem.rivals.value)
         bound = np.where(gradient > 0, player.lb, player.ub)
         is_near = np.abs(y - bound) < IPOPT_ACTIVE_BOUND_DISTANCE
         is_penalised = is_near & (np.abs(gradient) > MIN_PENALTY_GRADIENT_RATIO * unit) & (y != bound) & ~is_fixed

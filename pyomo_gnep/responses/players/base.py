@@ -44,7 +44,7 @@ class Player(ABC):
         """Return the gain of y. It is NaN if the cost is undefined at y, and infinite if only at `problem.y`."""
 
     @abstractmethod
-    def measured_gain(self, problem: Problem, y: Array) -> Rounded:
+    def gain_with_error(self, problem: Problem, y: Array) -> Rounded:
         """Return the gain of y with a bound on its rounding error."""
 
     @abstractmethod
@@ -172,7 +172,9 @@ class Player(ABC):
         lower, upper = problem.lower[:count], problem.upper[:count]
         # An equality must not rule out integer values at which the continuous variables meet it to solver accuracy.
         slack = FEASIBILITY_TOL * self._continuous_part[1][:, 0] * (lower == upper) * self.integer.any()
-        return Boxes.from_bounds(self.lb, self.ub, self.integer).within(dense(self.A), lower - slack, upper + slack)
+        return Boxes.from_bounds(self.lb, self.ub, self.integer).feasible_parts(
+            dense(self.A), lower - slack, upper + slack
+        )
 
 
 def better(first: Response | None, second: Response | None) -> Response | None:

@@ -23,12 +23,10 @@ import numpy as np
 
 from pyomo_gnep.algebra.definiteness import spectrum
 from pyomo_gnep.algebra.matrices import LONG_DOUBLE, Array, null_space
-from pyomo_gnep.thresholds import FACE_MAX_CONDITION, FACE_RANK_TOL
+from pyomo_gnep.thresholds import FACE_MAX_CONDITION, FACE_RANK_TOL, MIN_FACE_SCALING_RATIO
 
 # If a face is ill-conditioned, the points get this many steps of iterative refinement to recover the lost digits.
 FACE_REFINEMENT_STEPS = 4
-# In scaling Q to a unit diagonal, no divisor is below this share of the largest, which would magnify rounding error.
-MIN_FACE_SCALING_RATIO = 1e-8
 
 
 class TooManyFaces(Exception):

@@ -48,7 +48,7 @@ class NonlinearPlayer(Player):
         return bool(self.formulas.constraint_count)
 
     def costs(self, problem: Problem, Y: Array) -> Array:
-        self.clock.work += self.formulas.tape.steps * (2 + Y.shape[1] / 200)
+        self.clock.work += self.formulas.tape.instruction_count * (2 + Y.shape[1] / 200)
         costs = self.formulas.values(Y, problem.rivals.value)[0].sum(axis=0)
         return np.where(np.isfinite(costs), costs, np.nan)
 
@@ -65,9 +65,9 @@ class NonlinearPlayer(Player):
             return np.nan
         return float((before - after).sum()) if np.isfinite(before.sum()) else np.inf
 
-    def measured_gain(self, problem: Problem, y: Array) -> Rounded:
+    def gain_with_error(self, problem: Problem, y: Array) -> Rounded:
         terms = self.formulas.rounded(Rounded(np.column_stack([problem.y, y])), problem.rivals)[0]
-        self.clock.work += 10 * self.formulas.tape.steps
+        self.clock.work += 10 * self.formulas.tape.instruction_count
         gain = decrease(terms[:, 0], terms[:, 1])
         return Rounded(float(gain.value), float(gain.error))
 
@@ -140,8 +140,8 @@ class NonlinearPlayer(Player):
         lb, ub = self.box(problem)
         key = problem.rivals.value.tobytes() + lb.tobytes() + ub.tobytes()
         if self._cached_forms is None or self._cached_forms[0] != key:
-            is_small = len(lb) * max(self.formulas.tape.steps, len(lb)) <= MAX_CURVATURE_FORM_ENTRIES
-            self.clock.work += 20 * self.formulas.tape.steps * is_small
+            is_small = len(lb) * max(self.formulas.tape.instruction_count, len(lb)) <= MAX_CURVATURE_FORM_ENTRIES
+            self.clock.work += 20 * self.formulas.tape.instruction_count * is_small
             try:
                 forms = self.formulas.curvature_forms(lb, ub, problem.rivals.value) if is_small else None
             except Unsupported:

@@ -80,7 +80,7 @@ class QuadraticPlayer(Player):
         step = y - problem.y
         return float(-step @ (problem.gradient + self.Q @ step / 2))
 
-    def measured_gain(self, problem: Problem, y: Array) -> Rounded:
+    def gain_with_error(self, problem: Problem, y: Array) -> Rounded:
         """Return the gain with the error |δ|'e, where e bounds the error in the gradient anywhere along the step."""
         step = np.abs(y - problem.y)
         own_terms = abs(self.Q) @ (np.abs(problem.y) + step)

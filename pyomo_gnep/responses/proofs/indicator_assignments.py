@@ -10,7 +10,7 @@ assignment is lost.
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
-from pyomo_gnep.expressions.terms import Node
+from pyomo_gnep.expressions.terms import GraphNode
 from pyomo_gnep.responses.players.nonlinear import NonlinearPlayer
 from pyomo_gnep.responses.problem import Problem
 from pyomo_gnep.subsolvers.highs import LinearProgram
@@ -56,12 +56,12 @@ def _conditional_constraints(player: NonlinearPlayer, problem: Problem) -> tuple
     `required`, which has the binaries' values and NaN for every other variable.
     """
     n, rows, limits, required = len(player.lb), [], [], []
-    inputs = [[Node("input", i) for i in range(n)], problem.rivals.value.tolist()]
+    inputs = [[GraphNode("input", i) for i in range(n)], problem.rivals.value.tolist()]
     for indicator in player.split_indicators[1]:
         index = player.linear_count + indicator.constraint
         for values, body in zip(indicator.assignments, indicator.tape.run(inputs)[0]):
             # Adding to an empty sum makes a node even of a body that is a plain number.
-            constant, coefficients, nonlinear_terms = (Node("sum", 0.0) + body).expanded()
+            constant, coefficients, nonlinear_terms = (GraphNode("sum", 0.0) + body).expanded()
             if not nonlinear_terms:
                 rows.append([coefficients.get(i, 0.0) for i in range(n)])
                 limits.append((problem.lower[index] - constant, problem.upper[index] - constant))

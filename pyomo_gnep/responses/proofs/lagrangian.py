@@ -23,8 +23,8 @@ from scipy import sparse
 from pyomo_gnep.algebra.duality import sign_feasible
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import Unsupported
-from pyomo_gnep.expressions.fractions import commonest_divisor, range_over_box, times_divisor
-from pyomo_gnep.expressions.terms import Node, Terms
+from pyomo_gnep.expressions.fractions import most_common_divisor, range_over_box, times_divisor
+from pyomo_gnep.expressions.terms import GraphNode, TermFamilies
 from pyomo_gnep.responses.players.nonlinear import NonlinearPlayer
 from pyomo_gnep.responses.problem import Problem, Response
 from pyomo_gnep.thresholds import MAX_DENOMINATOR_RATIO
@@ -63,16 +63,16 @@ def _separable_bound(player: NonlinearPlayer, problem: Problem, at: Response, mu
     """
     y, box, n, rivals = at.y, player.box(problem), len(at.y), problem.rivals.value
     is_free = box[0] < box[1]
-    inputs = [Node("input", i) if is_free[i] else value for i, value in enumerate(y.tolist())]
-    player.clock.work += 3000 + 10 * player.formulas.tape.steps
+    inputs = [GraphNode("input", i) if is_free[i] else value for i, value in enumerate(y.tolist())]
+    player.clock.work += 3000 + 10 * player.formulas.tape.instruction_count
     cost_terms, constraints = player.formulas.tape.run([inputs, rivals.tolist()])
-    cost = reduce(add, cost_terms, Node("sum", 0.0))
+    cost = reduce(add, cost_terms, GraphNode("sum", 0.0))
     gradient, G = player.derivatives(problem, y)
     factors, residual = np.r_[1.0, multipliers[player.linear_count :]][None], gradient + multipliers @ G
 
-    def is_above_tangent(objective: Node) -> bool:
+    def is_above_tangent(objective: GraphNode) -> bool:
         # The test takes a game. This one has a single player, who owns every variable and uses every function.
-        terms, incidence = Terms([objective, *constraints], n), np.ones(factors.shape)
+        terms, incidence = TermFamilies([objective, *constraints], n), np.ones(factors.shape)
         identity, owner = sparse.eye_array(n, format="csr"), np.zeros(n, int)
         lagrangian = SeparableLagrangians(terms, incidence, identity, owner, is_free, player.clock)
         tolerated = problem.tolerated_gradient(at)
@@ -80,7 +80,7 @@ def _separable_bound(player: NonlinearPlayer, problem: Problem, at: Response, mu
 
     if is_above_tangent(cost):
         return gap
-    denominator = commonest_divisor(cost)
+    denominator = most_common_divisor(cost)
     if denominator is None:
         return np.inf
     denominator_at_y = float(range_over_box(denominator, y, y, {}).high)

@@ -25,8 +25,8 @@ from pyomo_gnep.algebra.activity import activity_range
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries, owned_entries_of_product, rescale
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.expressions.intervals import Intervals
-from pyomo_gnep.expressions.jets import Jet, evaluate
-from pyomo_gnep.expressions.terms import Family, Terms
+from pyomo_gnep.expressions.jets import Jet, evaluate_pattern
+from pyomo_gnep.expressions.terms import Family, TermFamilies
 from pyomo_gnep.thresholds import (
     FAR_SAMPLE_DISTANCES,
     INTERVAL_INFINITY,
@@ -41,9 +41,9 @@ MAX_TANGENT_TEST_ROUNDS = 14
 # A form fails once it has more unsettled intervals than this, since such a search seldom ends.
 MAX_OPEN_INTERVALS_PER_FORM = 300
 # To bound the memory, at most this many pairs of an interval and a term are evaluated at once.
-MOST_PAIRS = 300_000
+MAX_INTERVAL_TERM_PAIRS = 300_000
 # A batch of forms starts with about this many such pairs, so that its intervals can still be split.
-FIRST_PAIRS = MOST_PAIRS // 30
+INITIAL_INTERVAL_TERM_PAIRS = MAX_INTERVAL_TERM_PAIRS // 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class SeparableLagrangians:
     """
 
     def __init__(
-        self, terms: Terms, incidence: Matrix, lift: Matrix, owner: Array, is_free: Array, clock: Clock
+        self, terms: TermFamilies, incidence: Matrix, lift: Matrix, owner: Array, is_free: Array, clock: Clock
     ) -> None:
         self._terms, self._lift, self._clock = terms, lift, clock
         self._free_lift = rescale(lift, None, 1.0 * is_free)
@@ -219,7 +219,7 @@ class _UnivariateTerms:
             # Rounding must not make a total less the player's own part negative, which could leave a term's domain.
             ends[np.abs(ends) <= error] = 0.0
             leaves.append(Jet(Intervals(ends.min(axis=0), ends.max(axis=0)), Intervals.of(coefficient)))
-        term = evaluate(self._pattern, iter(leaves), iter(self._numbers[rows].T))
+        term = evaluate_pattern(self._pattern, iter(leaves), iter(self._numbers[rows].T))
         return intervals, term * Jet(Intervals.of(self._weights[rows]))
 
 
@@ -271,7 +271,7 @@ class _TangentTest:
         if not len(forms):
             return forms
         self._set_tangents(np.unique(forms))
-        batch = np.cumsum(self._term_counts[forms]) // FIRST_PAIRS
+        batch = np.cumsum(self._term_counts[forms]) // INITIAL_INTERVAL_TERM_PAIRS
         return np.concatenate([self._search(forms[batch == j], far[batch == j], owner) for j in np.unique(batch)])
 
     def _search(self, forms: Array, far: Array, owner: Array) -> Array:
@@ -281,7 +281,7 @@ class _TangentTest:
             if not len(forms):
                 break
             forms, near, far = self._split(forms, near, far)
-            if self._term_counts[forms].sum() > MOST_PAIRS:
+            if self._term_counts[forms].sum() > MAX_INTERVAL_TERM_PAIRS:
                 break
             passes, falls = self._test_intervals(forms, near, far)
             has_too_many = np.bincount(forms[~passes], minlength=len(t0))[forms] > MAX_OPEN_INTERVALS_PER_FORM

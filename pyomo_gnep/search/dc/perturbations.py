@@ -22,7 +22,7 @@ from pyomo_gnep.reformulation.gap import GapPoint
 from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.state import Search
 
-from .local import ZERO_GAP, local_search
+from .local_search import ZERO_GAP, local_search
 
 # At most this many test points y are tried for each z. Each costs three QPs.
 MAX_LEVEL_SURFACE_POINTS = 12

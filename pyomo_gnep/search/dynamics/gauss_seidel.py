@@ -15,7 +15,7 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array, max_norm
 from pyomo_gnep.responses.problem import Problem, Response
 from pyomo_gnep.search.candidates import Candidate, Points
-from pyomo_gnep.search.first_order.interior import interior_run
+from pyomo_gnep.search.first_order.interior_point import interior_run
 from pyomo_gnep.search.state import Search
 
 from .sweep import DYNAMICS_DIVERGENCE_LIMIT, respond_at_point, sweep

@@ -49,9 +49,9 @@ def _path_from(search: Search, x: Array) -> Points:
     visits: Counter[bytes] = Counter()
     for _ in range(MAX_PATH_MOVES_PER_PLAYER * game.optimising_players):
         # The search checks each candidate before it resumes this generator, and leaves the result in `found.latest`.
-        found.latest = None
+        found.latest_verdict = None
         yield from _candidates_at(search, x)
-        verdict = found.latest
+        verdict = found.latest_verdict
         if verdict is None or not verdict.deviators:
             return
         k = verdict.deviators[0]
@@ -69,5 +69,5 @@ def _candidates_at(search: Search, x: Array) -> Points:
     solved = None if search.game.players == 1 or search.traits.is_integer else first_order_point(search, x)
     if solved is not None:
         yield Candidate(solved.x, solved.multipliers, is_polished=True, stop_at_first_gain=True)
-    if search.found.latest is None or search.found.latest.violations:
+    if search.found.latest_verdict is None or search.found.latest_verdict.violations:
         yield Candidate(x, is_polished=search.game.is_linear_quadratic, stop_at_first_gain=True)

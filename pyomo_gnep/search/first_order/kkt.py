@@ -206,7 +206,7 @@ class KKTSystem:
             blocks = [[*blocks[0], J.left], [*blocks[1], None], [J.right, None, None]]
         matrix = sparse.block_array(blocks, format="csr")
         elimination = _elimination_orders.get(self.game.cache_key)
-        if elimination is None or matrix.nnz > MAX_KKT_PATTERN_GROWTH * elimination.entries:
+        if elimination is None or matrix.nnz > MAX_KKT_PATTERN_GROWTH * elimination.nonzero_count:
             elimination = _elimination_orders[self.game.cache_key] = EliminationOrder(matrix)
         ordered = matrix[elimination.order].tocsc()[:, elimination.order], elimination
         if self.game.is_linear_quadratic:

@@ -13,7 +13,7 @@ from pyomo_gnep.search.candidates import Candidate
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.thresholds import MONOTONE_MIN_EIGENVALUE
 
-from .interior import CENTRAL_MARGIN, interior_run
+from .interior_point import CENTRAL_MARGIN, interior_run
 from .kkt import KKTSystem
 from .newton import newton_polish
 

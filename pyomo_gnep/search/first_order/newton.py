@@ -42,7 +42,7 @@ NEWTON_OVERDAMPED_STEP_RATIO = 0.8
 NEWTON_REDUCED_DAMPING = 1e-5
 
 # By default, this many active sets are tried. From a good point, the right one comes within a few.
-MAX_ACTIVE_SETS = 8
+MAX_POLISH_ACTIVE_SETS = 8
 # A linear-quadratic game gets one step for each active set, and this many more to remove the regularisation's error.
 EXTRA_LINEAR_NEWTON_STEPS = 3
 # A nonlinear game gets this many more. Either total is doubled while the residual is acceptable.
@@ -57,7 +57,7 @@ STATUS_INACTIVE = 0
 
 
 def newton_polish(
-    kkt: KKTSystem, x: Array, multipliers: Array | None = None, max_active_sets: int = MAX_ACTIVE_SETS
+    kkt: KKTSystem, x: Array, multipliers: Array | None = None, max_active_sets: int = MAX_POLISH_ACTIVE_SETS
 ) -> Candidate | None:
     """Return a solution of the KKT conditions near x, or None if none is found within `max_active_sets` guesses.
 

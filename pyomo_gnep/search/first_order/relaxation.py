@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.state import Search
 
-from .interior import CENTRAL_MARGIN, interior_path
+from .interior_point import CENTRAL_MARGIN, interior_path
 from .kkt import KKTSystem
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import Array, dense, max_norm
-from pyomo_gnep.clock import MS
+from pyomo_gnep.clock import WORK_PER_MILLISECOND
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.first_order.kkt import KKTSystem
@@ -66,7 +66,7 @@ def descents_from_best(search: Search) -> Points:
             yield from descend(search, best.verdict.x)
             new_best = search.ranking.best
             last_end = new_best if new_best and new_best.source == DESCENT_SOURCE_NAME else best
-        search.clock.work += MS / 10
+        search.clock.work += WORK_PER_MILLISECOND / 10
         yield None
 
 
@@ -209,7 +209,7 @@ class _LinearisedKKT:
         lower, upper, lb, ub = (
             np.where(np.abs(v) < MAX_PROJECTION_LIMIT * length, v / length, v * np.inf) for v in (*limits, *bounds)
         )
-        self._kkt.clock.work += 2 * MS
+        self._kkt.clock.work += 2 * WORK_PER_MILLISECOND
         solution = solve_sparse(
             Q, np.r_[direction, np.zeros(m), aggregates], A, (lower, upper, lb, ub), self._kkt.clock
         )

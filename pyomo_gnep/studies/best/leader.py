@@ -22,8 +22,8 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import nodes_in
 from pyomo_gnep.modeling.components.layout import find_layout
-from pyomo_gnep.modeling.parameters.parametric import lift, set_to
-from pyomo_gnep.modeling.reading.reader import Reading, domains, read_model
+from pyomo_gnep.modeling.parameters.parametric import read_with_parameters, temporary_values
+from pyomo_gnep.modeling.reading.reader import Reading, read_model, variable_domains
 from pyomo_gnep.results import StopReason
 from pyomo_gnep.search.stopping import cause_of_end
 
@@ -77,7 +77,11 @@ def _joint_reading(study: Study, decisions: list[VarData]) -> Reading | None:
     limits = nodes_in(
         limit for constraint, _ in layout.constraints for limit in constraint.to_bounded_expression()[::2]
     )
-    return lift(study.model, layout, decisions) if set(map(id, decisions)).isdisjoint(map(id, limits)) else None
+    return (
+        read_with_parameters(study.model, layout, decisions)
+        if set(map(id, decisions)).isdisjoint(map(id, limits))
+        else None
+    )
 
 
 def _solve_jointly(study: Study, decisions: list[VarData], joint_reading: Reading) -> BestEquilibrium:
@@ -86,7 +90,7 @@ def _solve_jointly(study: Study, decisions: list[VarData], joint_reading: Readin
     if (x := joint.x) is None:
         return BestEquilibrium(joint, np.zeros(0), joint.bound, 0.0, joint.reason)
     values, gap = x[is_decision] + 0.0, joint.ranking.gap
-    with set_to(decisions, values.tolist()):
+    with temporary_values(decisions, values.tolist()):
         seconds = max(study.clock.remaining, MIN_RECERTIFICATION_SECONDS)
         recertified = study.run_search(
             read_model(study.model),
@@ -119,7 +123,7 @@ class _DecisionSearch:
 
     def __init__(self, study: Study, decisions: list[VarData]) -> None:
         self._study, self._decisions = study, decisions
-        self._lb, self._ub, self._integer, self._start = domains(decisions)
+        self._lb, self._ub, self._integer, self._start = variable_domains(decisions)
         counts = np.where(self._integer | (self._lb == self._ub), self._ub - self._lb + 1, np.inf)
         self.is_enumerable = prod(counts.tolist()) <= MAX_ENUMERATED_DECISIONS
         # Each assignment maps to its best value and its lower bound. Only the best assignment's search is kept.
@@ -189,7 +193,7 @@ class _DecisionSearch:
             return outcome.x is not None and outcome.search.clock.work > 2 * outcome.search.found.equilibria[0].work
 
         try:
-            with set_to(self._decisions, assignment):
+            with temporary_values(self._decisions, assignment):
                 outcome = study.run_search(read_model(study.model), seconds, should_stop=should_stop)
         except ModelError as error:  # For example, the model divides by a decision that is zero.
             self._tried[assignment], self._error = (np.inf, -np.inf), error

@@ -11,18 +11,18 @@ from itertools import count
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.clock import MS
+from pyomo_gnep.clock import WORK_PER_MILLISECOND
 from pyomo_gnep.search.candidates import Points
 from pyomo_gnep.search.driver import Driver
 from pyomo_gnep.search.first_order.kkt import KKTSystem
-from pyomo_gnep.search.first_order.newton import MAX_ACTIVE_SETS, newton_polish
+from pyomo_gnep.search.first_order.newton import MAX_POLISH_ACTIVE_SETS, newton_polish
 from pyomo_gnep.search.schedule import sources
 from pyomo_gnep.search.state import Search
 
 from .descent import candidate_with_multipliers, descend, project_onto_leader_constraints
 
 # The followers' search at one sample gets this much work, which is a deterministic count of nominal time.
-FOLLOWER_SEARCH_WORK = 200 * MS
+FOLLOWER_SEARCH_WORK = 200 * WORK_PER_MILLISECOND
 # That budget grows by this factor after each failure, until a first equilibrium is found.
 FOLLOWER_SEARCH_WORK_GROWTH = 1.5
 # One restart in this many ends with a descent. Each new best equilibrium gets one in any case.
@@ -63,8 +63,8 @@ def decision_restarts(search: Search) -> Points:
     work_budget, tried, last_improvement, record = FOLLOWER_SEARCH_WORK, set(), 0, np.inf
     domain = (values[is_decision] for values in (game.lb, game.ub, game.integer, game.start))
     for index, values in enumerate(decision_samples(*domain)):
-        if ranking.record < record:
-            last_improvement, record = index, ranking.record
+        if ranking.last_improved_value < record:
+            last_improvement, record = index, ranking.last_improved_value
         if ranking.best is not None and index > last_improvement + MAX_RESTARTS_WITHOUT_IMPROVEMENT * len(values):
             return
         x = (search.start if ranking.best is None else ranking.best.verdict.x).copy()
@@ -75,7 +75,7 @@ def decision_restarts(search: Search) -> Points:
         )
         x[is_decision] += share * (values - x[is_decision])
         x = project_onto_leader_constraints(game, game.clip(x))
-        search.clock.work += MS
+        search.clock.work += WORK_PER_MILLISECOND
         yield None
         if x[is_decision].tobytes() in tried and ranking.best is not None:
             continue
@@ -95,7 +95,9 @@ def _followers_equilibrium(search: Search, x: Array, work_budget: float) -> Gene
     can run.
     """
     game, certifier = search.game, search.certifier
-    polished = newton_polish(KKTSystem(game, search.weights, search.clock), x, max_active_sets=2 * MAX_ACTIVE_SETS)
+    polished = newton_polish(
+        KKTSystem(game, search.weights, search.clock), x, max_active_sets=2 * MAX_POLISH_ACTIVE_SETS
+    )
     if (
         polished is not None
         and not certifier.certify(polished.x, polished.multipliers, cutoff=0.0, prove=False).is_refuted

@@ -26,7 +26,7 @@ from pyomo_gnep.search.driver import Driver, Observer
 from pyomo_gnep.search.launch import start_search
 from pyomo_gnep.search.ranking import Ranking
 from pyomo_gnep.search.schedule import sources
-from pyomo_gnep.search.source import OPENING, RUN_TO_END, Source
+from pyomo_gnep.search.source import RUN_FIRST, RUN_TO_END, Source
 from pyomo_gnep.search.state import Search
 
 from .descent import DESCENT_SOURCE_NAME, candidate_with_multipliers, descend, descents_from_best
@@ -118,7 +118,7 @@ def _sources(search: Search, start: tuple[str, Array] | None) -> list[Source]:
     """Return the usual sources of test points, with the start, the descent and the restarts where they apply."""
     game, chosen = search.game, sources(search.traits)
     if start is not None:
-        chosen.insert(0, Source(start[0], partial(_start_points, start[1]), lambda _: True, RUN_TO_END, OPENING))
+        chosen.insert(0, Source(start[0], partial(_start_points, start[1]), lambda _: True, RUN_TO_END, RUN_FIRST))
     if not game.integer.all():
         chosen.append(Source(DESCENT_SOURCE_NAME, descents_from_best, lambda _: True, 2))
     if game.has_leader:

@@ -16,7 +16,7 @@ from collections.abc import Generator
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, group_max
-from pyomo_gnep.clock import MS
+from pyomo_gnep.clock import WORK_PER_MILLISECOND
 from pyomo_gnep.games.costs import Costs
 from pyomo_gnep.games.game import Game, Labels
 from pyomo_gnep.games.normal_form import on_simplices
@@ -39,11 +39,11 @@ from .verdict import MixedVerdict, full_verdict, quick_verdict
 # A player's sample holds up to this many strategies, or twice its support. The least recently used are dropped.
 MAX_SAMPLED_STRATEGIES = 60
 # One finite game gets this much work.
-MAX_FINITE_GAME_WORK = 2000 * MS
+MAX_FINITE_GAME_WORK = 2000 * WORK_PER_MILLISECOND
 # Below this regret a finite game is nearly solved. Almost equal strategies can keep the regret from falling further.
 FINITE_GAME_SMALL_REGRET = 1e-8
 # A nearly solved game gets only this much more work.
-FINITE_GAME_FINAL_WORK = 10 * MS
+FINITE_GAME_FINAL_WORK = 10 * WORK_PER_MILLISECOND
 # After this many successive rounds without a new strategy, the samples are cut down to about the supports. One very
 # costly strategy can make the differences between the others too small to resolve.
 STALLS_BEFORE_SAMPLE_RESET = 3
@@ -55,7 +55,7 @@ MAX_UNCERTIFIED_PROFILES = 3
 # The finite game is solved by Lemke-Howson pivoting if it is a bimatrix game, and by a homotopy in any case.
 FINITE_GAME_SOURCES = [
     Source("pivoting", lemke_howson, lambda traits: traits.is_bimatrix, 16),
-    Source("homotopy", homotopy, lambda traits: True, 1, 2 * MS),
+    Source("homotopy", homotopy, lambda traits: True, 1, 2 * WORK_PER_MILLISECOND),
 ]
 
 

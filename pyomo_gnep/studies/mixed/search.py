@@ -4,7 +4,7 @@ A pure equilibrium is the simplest mixed one, so the usual sources (generators o
 of strategies. They share the time by *work*, a deterministic count of effort.
 """
 
-from pyomo_gnep.clock import MS
+from pyomo_gnep.clock import WORK_PER_MILLISECOND
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.options import Options
@@ -20,7 +20,7 @@ from .sampling import Sampling
 # The sampling gets this many times the work of all the sources of pure points together.
 SAMPLING_WORK_SHARE = 8
 # Those sources do this much work before the sampling starts.
-PURE_SEARCH_HEAD_START = 10 * MS
+PURE_SEARCH_HEAD_START = 10 * WORK_PER_MILLISECOND
 
 
 def require_mixable(game: Game, options: Options) -> None:
@@ -53,7 +53,7 @@ def mixed_sources(traits: Traits, sampling: Sampling) -> list[Source]:
     pure = [
         source
         for source in sources(traits)
-        if not source.is_exact or traits.has_table and source.name == "payoff table"
+        if not source.is_exact or traits.is_small_finite_game and source.name == "payoff table"
     ]
     pure_shares = sum(source.share for source in pure if source.share < RUN_TO_END) or 1.0
     return [

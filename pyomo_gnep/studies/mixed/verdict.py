@@ -58,7 +58,7 @@ class MixedVerdict:
     @property
     def is_measured(self) -> bool:
         """Whether the gain is known at every atom that was checked."""
-        return all(verdict.is_measured for verdict in self._verdicts)
+        return all(verdict.are_gains_known for verdict in self._verdicts)
 
     @property
     def is_equilibrium(self) -> bool:
@@ -89,7 +89,7 @@ def full_verdict(expectation: Expectation, mixtures: Sequence[Mixture], stop_at_
             assert certifier.only_player is not None
             # All of a player's atoms face the same rivals, so the first one's best response and proof serve the rest.
             if result.atoms[k] and not verdict.bounds[certifier.only_player] <= verdict.allowed[certifier.only_player]:
-                certifier.adopt(
+                certifier.reuse_proof(
                     verdict, certifier.only_player, result.atoms[k][0].verdict.responses.get(certifier.only_player)
                 )
             result.atoms[k].append(AtomVerdict(verdict, certifier.only_player))

@@ -35,7 +35,7 @@ class Enumeration(Route[NonlinearPlayer]):
         return isinstance(player, NonlinearPlayer) and is_finite and len(player.lb) <= MAX_ENUMERATION_VARIABLES
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
-        player, operations = self.player, self.player.formulas.tape.steps
+        player, operations = self.player, self.player.formulas.tape.instruction_count
         Y = player.bounding_box(problem).lattice(MAX_ENUMERATION_OPERATIONS // operations)
         if Y is None:
             return None

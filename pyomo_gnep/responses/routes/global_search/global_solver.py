@@ -31,14 +31,11 @@ from pyomo_gnep.thresholds import (
     ROUTE_GAP_SHARE,
     SOLVE_ERROR,
     UNREPAIRED_GAIN_MARGIN,
+    VANISHING_PAYOFF,
 )
 
-# A cost whose bound must be precise is multiplied by this, since a solver's tolerances are absolute.
-SOLVER_COST_MAGNIFICATION = 1e3
 # If rounding a solver's point violates a constraint by more than this, the point relied on a fractional integer.
 ROUNDED_POINT_TOL = 100 * MIP_FEASIBILITY_TOL
-# In the rescaled game, where costs are of order 1, a smaller payoff than this is a poor guide to what can be gained.
-VANISHING_PAYOFF = 1e-4
 # This is reported when a solver's gap could hide the gain of an integer move.
 COARSE_BOUND_MESSAGE = (
     "{}'s tolerances are too coarse for the gains of integer moves beside such a payoff. Use smaller coefficients"

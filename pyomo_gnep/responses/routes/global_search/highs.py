@@ -26,9 +26,9 @@ from pyomo_gnep.subsolvers import numerical_range
 from pyomo_gnep.subsolvers.highs_mixed import MixedIntegerProgram
 from pyomo_gnep.subsolvers.piqp import solve_sparse
 from pyomo_gnep.subsolvers.solution import GlobalOutcome
-from pyomo_gnep.thresholds import ROUTE_GAP_SHARE, SOLVER_MAX_VALUE
+from pyomo_gnep.thresholds import ROUTE_GAP_SHARE, SOLVER_COST_MAGNIFICATION, SOLVER_MAX_VALUE
 
-from .global_solver import SOLVER_COST_MAGNIFICATION, GlobalSolverRoute, linear_costs, objective_scale
+from .global_solver import GlobalSolverRoute, linear_costs, objective_scale
 
 # The first tangents are taken at these multiples of the continuous relaxation's optimum.
 INITIAL_TANGENT_MULTIPLES = (0.5, 0.7, 0.8, 0.9, 0.95, 1.0, 1.05, 1.1, 1.2, 1.3, 1.5)
@@ -121,7 +121,7 @@ class Highs(GlobalSolverRoute[QuadraticPlayer]):
             # Where only integers move, any decrease in cost refutes the point, so no absolute gap is allowed.
             absolute_gap = 0.0 if player.integer.all() else ROUTE_GAP_SHARE * accuracy.bound_tol
             relative_gap = accuracy.tol * ROUTE_GAP_SHARE * (best.gain if best else 0.0)
-            target_gap = max(absolute_gap, program.resolution * scale, relative_gap)
+            target_gap = max(absolute_gap, program.min_gap * scale, relative_gap)
             if (best is not None and -bound - best.gain <= target_gap) or player.clock.expired:
                 break
             program.add_tangents(points)

@@ -22,7 +22,7 @@ from pyomo_gnep.algebra.matrices import Array, dense
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.boxes import (
     Boxes,
-    domain_of,
+    combined_domain,
     free_directions,
     lower_bound_of_sum,
     may_be_feasible,
@@ -115,7 +115,7 @@ class IntervalBranchAndBound(Route[Player]):
         is_feasible = player.satisfies_constraints(problem, Y)
         is_cheaper = player.costs(problem, Y) < player.costs(problem, y[:, None])
         for far in Y.T[is_feasible & is_cheaper]:
-            gain = player.measured_gain(replace(problem, y=y), far)
+            gain = player.gain_with_error(replace(problem, y=y), far)
             if gain.value > FAR_GAIN_MARGIN * gain.error + problem.accuracy.bound_tol:
                 return self.player.deviation(problem, far)
         return None
@@ -155,8 +155,8 @@ class _BoxSearch:
         boxes = player.bounding_box(problem)
         closed_bound = np.inf  # The least lower bound of any box that was discarded.
         for level in range(1, MAX_RESPONSE_LEVELS):
-            boxes = boxes.refined(RESPONSE_BOX_PARTS, MIN_RESPONSE_BOXES)
-            boxes = boxes.within(dense(player.A), problem.lower[:linear], problem.upper[:linear])
+            boxes = boxes.split_until(RESPONSE_BOX_PARTS, MIN_RESPONSE_BOXES)
+            boxes = boxes.feasible_parts(dense(player.A), problem.lower[:linear], problem.upper[:linear])
             if not len(boxes):
                 break
             terms, constraints = self._evaluate(boxes)
@@ -184,12 +184,12 @@ class _BoxSearch:
     def _evaluate(self, boxes: Boxes) -> tuple[list[Enclosure], list[Enclosure]]:
         """Update the incumbent from the centres. Return enclosures of the cost's terms and of the constraints."""
         player, problem = self._player, self._problem
-        player.clock.work += player.formulas.tape.steps * (40 + len(boxes) * len(player.lb) / 10)
+        player.clock.work += player.formulas.tape.instruction_count * (40 + len(boxes) * len(player.lb) / 10)
         terms, nonlinear_constraints = player.formulas.enclosures(boxes.variables(), self._rivals)
         costs = sum((term.centre for term in terms), Intervals.of(np.zeros(len(boxes))))
         is_better = player.satisfies_constraints(problem, boxes.centre) & (costs.high < self._incumbent_cost.high)
         # If the cost is undefined in a part of a box, it may be undefined at the centre.
-        if (is_better & (domain_of(terms, boxes) > Domain.EDGE)).any():
+        if (is_better & (combined_domain(terms, boxes) > Domain.EDGE)).any():
             is_better &= ~np.isnan(player.costs(problem, boxes.centre))
         if is_better.any():
             j = int(np.where(is_better, costs.high, np.inf).argmin())
@@ -197,7 +197,7 @@ class _BoxSearch:
             if not np.isnan(gain):
                 self.incumbent, self._incumbent_cost = boxes.centre[:, j], costs[j]
                 self._incumbent_gain = gain if gain < np.inf else 0.0
-        return terms, boxes.images(dense(player.A)) + nonlinear_constraints
+        return terms, boxes.linear_enclosures(dense(player.A)) + nonlinear_constraints
 
     def _local_search(self, start: Array) -> None:
         """Run the player's heuristics from this point, and update the incumbent from their result."""
@@ -209,14 +209,14 @@ class _BoxSearch:
         """Return a lower bound on the cost over each box. It is infinite if the box holds no strategy."""
         violations = violation_terms(constraints, self._problem.lower, self._problem.upper)
         bounds = lower_bound_of_sum(terms, violations, boxes)
-        may_be_defined = domain_of(terms, boxes) < Domain.NOWHERE
+        may_be_defined = combined_domain(terms, boxes) < Domain.NOWHERE
         return np.where(may_be_feasible(constraints, *self._relaxed_limits, boxes) & may_be_defined, bounds, np.inf)
 
     def _downhill_faces(self, terms: list[Enclosure], constraints: list[Enclosure], boxes: Boxes) -> Boxes:
         """Fix each variable at its cheaper end, wherever the cost is monotone in it and nothing blocks it."""
         gradient = sum((term.gradient for term in terms), Intervals.of(0.0))
         can_fall, can_rise = free_directions(constraints, *self._relaxed_limits, boxes)
-        is_defined = domain_of(terms, boxes) <= Domain.EDGE
+        is_defined = combined_domain(terms, boxes) <= Domain.EDGE
         falls = is_defined & can_fall & (gradient.low >= 0)
         rises = is_defined & can_rise & (gradient.high <= 0) & ~falls
         return Boxes(np.where(rises, boxes.high, boxes.low), np.where(falls, boxes.low, boxes.high), boxes.integer)

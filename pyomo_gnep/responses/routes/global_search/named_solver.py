@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_gnep.games.as_pyomo import Term, apply, new_variables, products, relations
+from pyomo_gnep.games.as_pyomo import Term, apply_function, limit_relations, linear_expressions, new_variables
 from pyomo_gnep.responses.players.base import Player
 from pyomo_gnep.responses.players.nonlinear import NonlinearPlayer
 from pyomo_gnep.responses.players.quadratic import QuadraticPlayer
@@ -18,8 +18,9 @@ from pyomo_gnep.subsolvers.numerical_range import tighten_big_m
 from pyomo_gnep.subsolvers.pyomo_solvers import solve_globally
 from pyomo_gnep.subsolvers.scip import GlobalProgram
 from pyomo_gnep.subsolvers.solution import GlobalOutcome
+from pyomo_gnep.thresholds import SOLVER_COST_MAGNIFICATION
 
-from .global_solver import SOLVER_COST_MAGNIFICATION, GlobalSolverRoute, linear_costs, objective_scale
+from .global_solver import GlobalSolverRoute, linear_costs, objective_scale
 from .scip import global_program, needs_global_search
 
 # A response that need not be proved gets this many seconds, since time is the only limit that all solvers share.
@@ -68,7 +69,7 @@ class NamedSolver(GlobalSolverRoute[Player]):
         )
         change, nonlinear_bodies = self._expressions(problem, y)
         limits = np.r_[lower, problem.lower[linear:]], np.r_[upper, problem.upper[linear:]]
-        constraints = relations(products(A, y) + nonlinear_bodies, *limits)
+        constraints = limit_relations(linear_expressions(A, y) + nonlinear_bodies, *limits)
         if any(constraint is pyo.Constraint.Infeasible for constraint in constraints):
             return None
         model.constraints = pyo.Constraint(range(len(constraints)), rule=lambda _, r: constraints[r])
@@ -81,9 +82,11 @@ class NamedSolver(GlobalSolverRoute[Player]):
         if isinstance(player, QuadraticPlayer):
             c, constant = linear_costs(player, problem)
             # A zero row of Q gives a float, and is left out.
-            quadratic_terms = (v * row for v, row in zip(y, products(player.Q / 2, y)) if not isinstance(row, float))
-            return products(c[None], y)[0] + sum(quadratic_terms) - constant, []
+            quadratic_terms = (
+                v * row for v, row in zip(y, linear_expressions(player.Q / 2, y)) if not isinstance(row, float)
+            )
+            return linear_expressions(c[None], y)[0] + sum(quadratic_terms) - constant, []
         assert isinstance(player, NonlinearPlayer)
-        terms, nonlinear_bodies = player.formulas.tape.run([y, problem.rivals.value.tolist()], apply)
+        terms, nonlinear_bodies = player.formulas.tape.run([y, problem.rivals.value.tolist()], apply_function)
         current_cost = float(player.formulas.terms_at(problem.y, problem.rivals.value).sum())
         return sum(terms) - (current_cost if np.isfinite(current_cost) else 0.0), nonlinear_bodies

@@ -18,9 +18,9 @@ from pyomo_gnep.responses.problem import Problem, Response, merged
 from pyomo_gnep.responses.proofs.variable_bounds import best_response_bounds
 from pyomo_gnep.subsolvers.scip import GlobalProgram, Term
 from pyomo_gnep.subsolvers.solution import GlobalOutcome
-from pyomo_gnep.thresholds import FEASIBILITY_TOL, ROUTE_GAP_SHARE
+from pyomo_gnep.thresholds import FEASIBILITY_TOL, ROUTE_GAP_SHARE, SOLVER_COST_MAGNIFICATION
 
-from .global_solver import SOLVER_COST_MAGNIFICATION, GlobalSolverRoute, linear_costs, objective_scale
+from .global_solver import GlobalSolverRoute, linear_costs, objective_scale
 from .highs import Highs
 from .interval_branch_and_bound import IntervalBranchAndBound
 
@@ -80,7 +80,7 @@ class Scip(GlobalSolverRoute[Player]):
 def _term_count(player: Player) -> int:
     """Estimate the number of terms that must be written for SCIP."""
     count = (player.Q != 0).sum() // 2 if isinstance(player, QuadraticPlayer) else 0
-    count += player.formulas.tape.steps if isinstance(player, NonlinearPlayer) else 0
+    count += player.formulas.tape.instruction_count if isinstance(player, NonlinearPlayer) else 0
     return int(count + (player.A != 0).sum() + len(player.lb))
 
 
@@ -102,20 +102,20 @@ def global_program(
     linear = player.linear_count
     program = GlobalProgram(*best_response_bounds(player, problem), player.integer, tight_tolerance)
     lower, upper = constraint_factor * problem.lower, constraint_factor * problem.upper
-    program.require_linear(constraint_factor * player.A, lower[:linear], upper[:linear])
+    program.add_linear_constraints(constraint_factor * player.A, lower[:linear], upper[:linear])
     if isinstance(player, QuadraticPlayer):
         return program, _quadratic_objective(program, player, problem, scale)
     assert isinstance(player, NonlinearPlayer)
     formulas, indicators = player.split_indicators
     inputs = [program.x, problem.rivals.value.tolist()]
-    terms, nonlinear_bodies = program.replay(formulas.tape, inputs)
+    terms, nonlinear_bodies = program.tape_expressions(formulas.tape, inputs)
     for indicator in indicators:
         index = linear + indicator.constraint
         bodies = [constraint_factor * body for body in indicator.tape.run(inputs)[0]]
         _add_indicator_constraints(program, indicator, bodies, float(lower[index]), float(upper[index]))
         # Infinite limits keep the constraint from being added again below.
         lower[index], upper[index] = -np.inf, np.inf
-    program.require([constraint_factor * body for body in nonlinear_bodies], lower[linear:], upper[linear:])
+    program.add_constraints([constraint_factor * body for body in nonlinear_bodies], lower[linear:], upper[linear:])
     current_cost = player.formulas.terms_at(problem.y, problem.rivals.value).sum()
     change = (sum(terms, 0.0) - (float(current_cost) if np.isfinite(current_cost) else 0.0)) * (1 / scale)
     # If the current strategy is feasible, only points with change ≤ 0 matter, which may bound the variables.
@@ -137,16 +137,16 @@ def _add_indicator_constraints(
         # `require_any` makes one of its expressions at most zero: a binary differs, or the limit holds.
         for violation in [body - upper] * (upper < np.inf) + [lower - body] * (lower > -np.inf):
             if not isinstance(violation, float):
-                program.require_any([*matches, violation])
+                program.add_disjunction([*matches, violation])
             elif violation > FEASIBILITY_TOL:
-                program.require_any(matches)
+                program.add_disjunction(matches)
 
 
 def _quadratic_objective(program: GlobalProgram, player: QuadraticPlayer, problem: Problem, scale: float) -> Term:
     """Return the change in cost over `scale` as a linear expression, with epigraph variables for the quadratic part."""
     y, Q = program.x, player.Q
     c, constant = linear_costs(player, problem)
-    linear_part = program.products(c[None] / scale, y)[0] - constant / scale
+    linear_part = program.linear_expressions(c[None] / scale, y)[0] - constant / scale
     # An epigraph variable for each diagonal block of the Hessian gives far tighter cuts than one for their sum.
     block_of = connected_components(len(y), *entries(Q)[:2]).tolist()
     blocks = defaultdict(list)

@@ -26,7 +26,7 @@ def best_first(search: Search) -> Points:
     """Search the whole tree, and end by reporting the value below which every equilibrium was offered or pruned."""
     order = BestFirst(search, not search.traits.allows_nonvariational)
     yield from order.points(order.tree.root, is_root=True)
-    yield Exhausted(variational_only=False, decided=True, objective_cutoff=order.undecided_bound)
+    yield Exhausted(variational_only=False, is_conclusive=True, objective_cutoff=order.undecided_bound)
 
 
 @dataclass(order=True)

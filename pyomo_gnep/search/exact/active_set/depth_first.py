@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.algebra.tableaux import Outcome, Tableaux, solve_all
+from pyomo_gnep.algebra.tableaux import PivotingOutcome, Tableaux, solve_feasibility_batch
 from pyomo_gnep.search.candidates import Candidate
 from pyomo_gnep.search.first_order.monotone import first_order_point, is_strongly_monotone
 from pyomo_gnep.search.state import Search
@@ -86,10 +86,10 @@ class DepthFirst:
         if not is_consistent.all():
             nodes, low, high = nodes[is_consistent], low[is_consistent], high[is_consistent]
         assert nodes.tableaux is not None
-        outcomes, tableaux = solve_all(matrix, nodes.tableaux, nodes.parents, low, high, clock)
-        kept = [replace(nodes[outcomes == Outcome.OPEN], parents=np.arange(len(tableaux)), tableaux=tableaux)]
+        outcomes, tableaux = solve_feasibility_batch(matrix, nodes.tableaux, nodes.parents, low, high, clock)
+        kept = [replace(nodes[outcomes == PivotingOutcome.OPEN], parents=np.arange(len(tableaux)), tableaux=tableaux)]
         points = [tableaux.points]
-        for j in np.flatnonzero(outcomes == Outcome.FAILED)[:, None]:
+        for j in np.flatnonzero(outcomes == PivotingOutcome.FAILED)[:, None]:
             clock.check()
             if (point := self._solve_by_highs(nodes[j])) is not None:
                 kept.append(nodes[j].starting_from(self._initial_tableau))

@@ -18,16 +18,13 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.search.candidates import Candidate
 from pyomo_gnep.search.state import Search
 from pyomo_gnep.subsolvers.highs import LinearProgram
-from pyomo_gnep.thresholds import LEAF_CUT_SLACK, LP_ERROR
+from pyomo_gnep.thresholds import BEST_FIRST_CUT_SLACK, LEAF_CUT_SLACK
 
 from .branching import Branching
 from .gain_cuts import GainCuts
 from .nodes import STATE_OPEN, Nodes
 from .polyhedron import Polyhedron, ProofRecord
 from .relaxation import Relaxation
-
-# Where an objective is bounded, cuts are relaxed only by this share, since what they let through lowers the bound.
-BEST_FIRST_CUT_SLACK = 2 * LP_ERROR
 
 
 class NodeOrder(Enum):

@@ -30,7 +30,7 @@ def exact_search(search: Search, variational: bool) -> Points:
     """Offer every equilibrium or, if `variational`, those with common multipliers on the shared constraints."""
     order = search.shared(DepthFirst, variational)
     stack: Stack = [order.tree.root]
-    if search.pool is not None and search.traits.favours_tree:
+    if search.pool is not None and search.traits.favours_active_set_tree:
         yield from _search_on_workers(search, search.pool, order, stack)
     while stack:
         yield from order.visit(stack)
@@ -39,7 +39,7 @@ def exact_search(search: Search, variational: bool) -> Points:
     is_bounded = search.traits.has_quadratic_upper_objective
     yield Exhausted(
         variational_only=variational and search.traits.has_shared_constraints,
-        decided=not order.tree.record.has_undecided_part,
+        is_conclusive=not order.tree.record.has_undecided_part,
         objective_cutoff=search.shared(BestFirst, variational).undecided_bound if is_bounded else np.inf,
     )
 
@@ -59,8 +59,8 @@ def _search_on_workers(search: Search, pool: Pool[Search], order: DepthFirst, st
         yield from _bound_waiting_leaves(search, order)
         yield None
     while tasks or (stack and not pool.has_failed):
-        while stack and len(tasks) < TREE_TASKS_PER_WORKER * pool.width:
-            share, rest = _take_share(stack, TREE_TASKS_PER_WORKER * pool.width - len(tasks))
+        while stack and len(tasks) < TREE_TASKS_PER_WORKER * pool.workers:
+            share, rest = _take_share(stack, TREE_TASKS_PER_WORKER * pool.workers - len(tasks))
             task = pool.submit(_explore, (order.variational, share))
             if task is None:
                 break

@@ -8,7 +8,7 @@ interval arithmetic shows that F keeps one sign on a box, only the face at the m
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
-from pyomo_gnep.expressions.boxes import Boxes, domain_of, lower_bound_of_sum
+from pyomo_gnep.expressions.boxes import Boxes, combined_domain, lower_bound_of_sum
 from pyomo_gnep.expressions.enclosures import Domain
 from pyomo_gnep.expressions.formulas import Formulas
 from pyomo_gnep.search.state import Search
@@ -31,15 +31,15 @@ class MarketTest:
     def narrow(self, boxes: Boxes) -> tuple[Boxes, Array, Array]:
         """Return the narrowed boxes, an estimate of the imbalance in each, and a mask of those that survive."""
         game, i = self._game, self._price_index
-        self._clock.work += self._formulas.tape.steps * (60 + len(boxes) * game.n / 30)
-        terms, _ = self._formulas.enclosures([boxes.variables()[i]], boxes.images(self._parameter_matrix))
+        self._clock.work += self._formulas.tape.instruction_count * (60 + len(boxes) * game.n / 30)
+        terms, _ = self._formulas.enclosures([boxes.variables()[i]], boxes.linear_enclosures(self._parameter_matrix))
         smallest_double = np.array(np.finfo(float).tiny)
         margin = sum((INTERVAL_SEARCH_MARGIN * term.range.magnitude.low for term in terms), smallest_double)
         is_positive = lower_bound_of_sum(terms, [], boxes) > margin
         is_negative = lower_bound_of_sum([-term for term in terms], [], boxes) > margin
         may_be_positive = self._complements_lower & (boxes.low[i] <= game.lb[i])
         may_be_negative = self._complements_upper & (boxes.high[i] >= game.ub[i])
-        may_be_defined = domain_of(terms, boxes) < Domain.NOWHERE
+        may_be_defined = combined_domain(terms, boxes) < Domain.NOWHERE
         kept = may_be_defined & (~is_positive | may_be_positive) & (~is_negative | may_be_negative)
         low, high = boxes.low.copy(), boxes.high.copy()
         low[i] = np.where(is_negative, boxes.high[i], low[i])

@@ -7,7 +7,7 @@ interval arithmetic shows that no point of it which satisfies the linear constra
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
-from pyomo_gnep.clock import MS
+from pyomo_gnep.clock import WORK_PER_MILLISECOND
 from pyomo_gnep.expressions.boxes import Boxes, lower_bound_of_sum, violation_terms
 from pyomo_gnep.expressions.formulas import Formulas
 from pyomo_gnep.search.ranking import Ranking
@@ -15,7 +15,7 @@ from pyomo_gnep.search.state import Search
 
 # The interval search gives up after this much work (in nominal microseconds) with no better equilibrium. Along a
 # continuum of equilibria, its boxes may never get narrow enough to be pruned.
-MAX_INTERVAL_STALL_WORK = 2000 * MS
+MAX_INTERVAL_STALL_WORK = 2000 * WORK_PER_MILLISECOND
 
 
 class ObjectiveTest:
@@ -32,17 +32,24 @@ class ObjectiveTest:
     def has_stalled(self) -> bool:
         """Test whether an equilibrium is known, and no better one has been found for a long time."""
         ranking = self._ranking
-        return ranking.best is not None and self._search.clock.work > ranking.record_work + MAX_INTERVAL_STALL_WORK
+        return (
+            ranking.best is not None
+            and self._search.clock.work > ranking.work_at_last_improvement + MAX_INTERVAL_STALL_WORK
+        )
 
     def narrow(self, boxes: Boxes) -> tuple[Boxes, Array, Array]:
         """Return the boxes as they are, zeros in place of a player's gains, and a mask of the boxes that survive."""
         ranking, constraints, no_gains = self._ranking, self._game.constraints, np.zeros(len(boxes))
         if ranking.best is None:
             return boxes, no_gains, np.ones(len(boxes), bool)
-        self._search.clock.work += self._formulas.tape.steps * (150 + len(boxes) * (self._game.n / 20 + 0.5))
-        terms, _ = self._formulas.enclosures(boxes.variables(), boxes.images(self._parameter_matrix))
+        self._search.clock.work += self._formulas.tape.instruction_count * (
+            150 + len(boxes) * (self._game.n / 20 + 0.5)
+        )
+        terms, _ = self._formulas.enclosures(boxes.variables(), boxes.linear_enclosures(self._parameter_matrix))
         linear = len(self._A)
-        violations = violation_terms(boxes.images(self._A), constraints.lower[:linear], constraints.upper[:linear])
+        violations = violation_terms(
+            boxes.linear_enclosures(self._A), constraints.lower[:linear], constraints.upper[:linear]
+        )
         bounds = lower_bound_of_sum(terms, violations, boxes).astype(float)
         # The terms leave out the objective's constant, which is measured at a point where it is known to be defined.
         constant = ranking.upper_objective.constant(ranking.best.verdict.x)

@@ -19,7 +19,7 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array, dense
 from pyomo_gnep.expressions.boxes import (
     Boxes,
-    domain_of,
+    combined_domain,
     free_directions,
     lower_bound_of_sum,
     may_be_feasible,
@@ -70,7 +70,7 @@ class PlayerTest:
         self._nonlinear_deviation_limits = [limits[len(self._A) :] for limits in deviation_limits]
 
         # Strategies are stored as columns.
-        cells = Boxes.from_bounds(self._lb, self._ub, self._integer).refined(2, DEVIATION_GRID_SIZE)
+        cells = Boxes.from_bounds(self._lb, self._ub, self._integer).split_until(2, DEVIATION_GRID_SIZE)
         self._grid = np.hstack([cells.low, cells.high[:, -1:]])
         self._responses = np.zeros((len(self._lb), 0))
 
@@ -79,10 +79,10 @@ class PlayerTest:
 
     def narrow(self, boxes: Boxes) -> tuple[Boxes, Array, Array]:
         """Return the narrowed boxes, an estimate of the player's gain in each, and a mask of those that survive."""
-        self._clock.work += self._formulas.tape.steps * (150 + len(boxes) * (self._game.n / 20 + 0.5))
-        parameters = boxes.images(self._parameter_matrix)
+        self._clock.work += self._formulas.tape.instruction_count * (150 + len(boxes) * (self._game.n / 20 + 0.5))
+        parameters = boxes.linear_enclosures(self._parameter_matrix)
         terms, nonlinear = self._formulas.enclosures(boxes.variables()[self._own], parameters)
-        constraints, domain = boxes.images(self._A) + nonlinear, domain_of(terms, boxes)
+        constraints, domain = boxes.linear_enclosures(self._A) + nonlinear, combined_domain(terms, boxes)
         kept = (domain < Domain.NOWHERE) & may_be_feasible(constraints, *self._relaxed_limits, boxes)
         Y, gains = self._best_deviations(boxes)
         kept &= ~((gains > 0) & self._gains_throughout(boxes, Y, terms, constraints, parameters))
@@ -170,7 +170,7 @@ class PlayerTest:
     ) -> Array:
         """Test, for each box, whether its column of Y is feasible and lowers the cost at each feasible point of it."""
         new_terms, nonlinear = self._formulas.enclosures([Enclosure.constant(y, self._game.n) for y in Y], parameters)
-        is_feasible = domain_of(new_terms + nonlinear, boxes) <= Domain.EDGE
+        is_feasible = combined_domain(new_terms + nonlinear, boxes) <= Domain.EDGE
         for constraint, lower, upper in zip(nonlinear, *self._nonlinear_deviation_limits):
             is_feasible &= (constraint.range.low >= lower) & (constraint.range.high <= upper)
         # Subtracting term by term cancels the rivals' common effect. A penalty term stays apart from its new value,

@@ -69,7 +69,7 @@ class _IntervalSearch:
     def points(self) -> Points:
         """Work through a stack of open boxes. A search that gives up ends without yielding `Exhausted`."""
         game, found = self._game, self._search.found
-        stack, steps = Boxes.from_bounds(game.lb, game.ub, game.integer).refined(PIECES_PER_SIDE, BOXES_PER_STEP), 0
+        stack, steps = Boxes.from_bounds(game.lb, game.ub, game.integer).split_until(PIECES_PER_SIDE, BOXES_PER_STEP), 0
         while len(stack):
             will_not_end = found.has_continuum if self._objective is None else self._objective.has_stalled
             if len(stack) > MAX_OPEN_BOXES or self._undecided_count > MAX_UNDECIDED_BOXES or will_not_end:
@@ -81,7 +81,7 @@ class _IntervalSearch:
             boxes = yield from self._remove_points(boxes)
             stack, steps = stack.joined(boxes), steps + 1
             yield None
-        yield Exhausted(variational_only=False, decided=not self._undecided_count)
+        yield Exhausted(variational_only=False, is_conclusive=not self._undecided_count)
 
     def _split(self, boxes: Boxes) -> Boxes:
         """Try a split across each side of each box, and choose the one of which the fewest pieces survive the tests.
@@ -98,7 +98,7 @@ class _IntervalSearch:
         pieces_made = np.bincount(trial, minlength=len(sides))
 
         lower, upper = game.constraints.lower[:linear], game.constraints.upper[:linear]
-        pieces, regrets = pieces.narrowed(self._A, lower, upper), np.zeros(len(pieces))
+        pieces, regrets = pieces.tightened(self._A, lower, upper), np.zeros(len(pieces))
         kept = pieces.is_nonempty
         for narrow in (test.narrow for test in (self._objective, *self._markets, *self._players) if test is not None):
             pieces, trial, regrets = pieces[kept], trial[kept], regrets[kept]

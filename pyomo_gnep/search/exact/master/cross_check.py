@@ -35,4 +35,6 @@ def cross_check_and_end(
         known = [x for x in known if ranking.upper_objective.value(x) < objective_cutoff - ranking.gap]
     # Adding zero turns −0.0 into 0.0, which has other bytes.
     has_reached_all = reached.issuperset((x[search.game.integer] + 0.0).tobytes() for x in known)
-    yield Exhausted(variational_only=False, decided=is_rigorous and has_reached_all, objective_cutoff=objective_cutoff)
+    yield Exhausted(
+        variational_only=False, is_conclusive=is_rigorous and has_reached_all, objective_cutoff=objective_cutoff
+    )

@@ -22,7 +22,7 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array, dense
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.errors import Unsupported
-from pyomo_gnep.expressions.boxes import Boxes, domain_of
+from pyomo_gnep.expressions.boxes import Boxes, combined_domain
 from pyomo_gnep.expressions.enclosures import Domain, Enclosure
 from pyomo_gnep.expressions.tape import Tape
 from pyomo_gnep.search.candidates import Candidate, Points
@@ -70,12 +70,14 @@ class _CuttingPlaneMaster:
 
         self._program = program = GlobalProgram(game.lb, game.ub, game.integer)
         linear = game.constraints.A.shape[0]
-        program.require_linear(game.constraints.A, game.constraints.lower[:linear], game.constraints.upper[:linear])
+        program.add_linear_constraints(
+            game.constraints.A, game.constraints.lower[:linear], game.constraints.upper[:linear]
+        )
         if game.constraints.nonlinear is not None:
-            bodies = program.replay(Tape(game.constraints.nonlinear.function), [program.x])[0]
-            program.require(bodies, game.constraints.lower[linear:], game.constraints.upper[linear:])
+            bodies = program.tape_expressions(Tape(game.constraints.nonlinear.function), [program.x])[0]
+            program.add_constraints(bodies, game.constraints.lower[linear:], game.constraints.upper[linear:])
         # Each player sees its rivals through parameters that are linear in x.
-        self._parameters = [program.products(matrix, program.x) for _, matrix in self._formulas]
+        self._parameters = [program.linear_expressions(matrix, program.x) for _, matrix in self._formulas]
         self._cost_variables: dict[int, Term] = {}
 
     def points(self) -> Points:
@@ -134,8 +136,8 @@ class _CuttingPlaneMaster:
             return True
         box = Boxes.from_bounds(game.lb, game.ub, game.integer)
         strategy = [Enclosure.constant(value, game.n) for value in y[:, None]]
-        terms, constraints = formulas.enclosures(strategy, box.images(dense(parameter_matrix)))
-        return bool(domain_of(terms + constraints, box)[0] <= Domain.EDGE)
+        terms, constraints = formulas.enclosures(strategy, box.linear_enclosures(dense(parameter_matrix)))
+        return bool(combined_domain(terms + constraints, box)[0] <= Domain.EDGE)
 
     def _exclude_integers(self, verdict: Verdict) -> bool:
         """Exclude a choice of the integers, given the verdict on its only possible equilibrium.
@@ -153,7 +155,7 @@ class _CuttingPlaneMaster:
         for i, value in zip(np.flatnonzero(game.integer).tolist(), integers.tolist()):
             differences += [x[i] - value + 1] if value > game.lb[i] else []
             differences += [value + 1 - x[i]] if value < game.ub[i] else []
-        self._program.require_any(differences)
+        self._program.add_disjunction(differences)
         return True
 
     def _add_cut(self, k: int, y: Array, slack: float) -> None:
@@ -163,11 +165,11 @@ class _CuttingPlaneMaster:
         self._search.clock.work += 500 + 20 * self._game.n
         if k not in self._cost_variables:
             own = program.x[self._game.slices[k]]
-            cost = sum(program.replay(tape, [own, self._parameters[k]])[0])
+            cost = sum(program.tape_expressions(tape, [own, self._parameters[k]])[0])
             self._cost_variables[k] = program.epigraph_variable(cost)
-        terms, nonlinear = program.replay(tape, [y.tolist(), self._parameters[k]])
+        terms, nonlinear = program.tape_expressions(tape, [y.tolist(), self._parameters[k]])
         excess_gain = self._cost_variables[k] - sum(terms) - slack
-        program.require_any([excess_gain, *self._infeasibility_conditions(k, y, nonlinear)])
+        program.add_disjunction([excess_gain, *self._infeasibility_conditions(k, y, nonlinear)])
 
     def _infeasibility_conditions(self, k: int, y: Array, nonlinear: list[Term]) -> list[Term]:
         """Return expressions in x, one of which is at most zero where the rivals make y infeasible for player k.
@@ -180,7 +182,7 @@ class _CuttingPlaneMaster:
         deviation = list(program.x)
         deviation[game.slices[k]] = y.tolist()
         A = dense(game.constraints.A[constraints[constraints < game.constraints.A.shape[0]]])
-        bodies = program.products(A, deviation) + nonlinear
+        bodies = program.linear_expressions(A, deviation) + nonlinear
         conditions = []
         for position, (r, body) in enumerate(zip(constraints.tolist(), bodies)):
             if isinstance(body, float):

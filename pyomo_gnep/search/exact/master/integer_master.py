@@ -67,15 +67,15 @@ class IntegerMaster:
         self._is_well_scaled = np.ones(len(constraints), bool)
         self._is_well_scaled[rows[is_too_small]] = False
         kept = np.flatnonzero(self._is_well_scaled)
-        bodies = self.program.products(constraints.A[kept], self._x)
-        self.program.require(bodies, constraints.lower[kept], constraints.upper[kept])
+        bodies = self.program.linear_expressions(constraints.A[kept], self._x)
+        self.program.add_constraints(bodies, constraints.lower[kept], constraints.upper[kept])
 
         self._unary = [self._unary_encoding(i) for i in range(game.n)]
         self._lifted: dict[Monomial, Term] = {(): 1.0} | {(i,): x for i, x in enumerate(self._x)}
         self._slack_indicators = dict(self._add_slack_indicators())
 
     def _require_at_most(self, expression: Term, upper: float = 0.0) -> None:
-        self.program.require([expression], [-np.inf], [upper])
+        self.program.add_constraints([expression], [-np.inf], [upper])
 
     def _require_any(self, literals: list[Term]) -> None:
         self._require_at_most(-self._sum(literals), -1.0)
@@ -96,7 +96,7 @@ class IntegerMaster:
         if count <= 1:
             return [shifted] * count
         binaries = self._ordered_binaries(count)
-        self.program.require([shifted - self._sum(binaries)], [0.0], [0.0])
+        self.program.add_constraints([shifted - self._sum(binaries)], [0.0], [0.0])
         return binaries
 
     def _add_slack_indicators(self) -> Iterator[tuple[tuple[int, float], _SlackIndicators]]:
@@ -125,7 +125,7 @@ class IntegerMaster:
                 # With the first j binaries at 1, the increments add up to require sign·a'x ≥ limit − δ_j + margin.
                 binaries = self._ordered_binaries(len(amounts))
                 increments = np.diff(np.r_[min_value, np.maximum(limit - amounts + margin, min_value)])
-                body = self.program.products(sign * constraints.A[[r]], self._x)[0]
+                body = self.program.linear_expressions(sign * constraints.A[[r]], self._x)[0]
                 required = self._sum([increment * u for increment, u in zip(increments.tolist(), binaries)])
                 self._require_at_most(required - body, -min_value)
                 yield (r, sign), _SlackIndicators(amounts, binaries)

@@ -48,7 +48,7 @@ def finite_table(search: Search) -> Points:
         for x in table.points(profiles).T:
             yield Candidate(x, is_polished=True, is_claimed_unless_refuted=True)
         yield None
-    yield Exhausted(variational_only=False, decided=not table.has_overflowed)
+    yield Exhausted(variational_only=False, is_conclusive=not table.has_overflowed)
 
 
 class _PayoffTable:
@@ -126,7 +126,7 @@ class _PayoffTable:
             return Rounded(value, ROUNDING_ERROR * terms), Rounded(empty, empty)
         # A nonlinear player sees its rivals through parameters that are linear in their variables.
         formulas, matrix = oracles.formulas(k)
-        clock.work += formulas.tape.steps * (10 + entries / 100)
+        clock.work += formulas.tape.instruction_count * (10 + entries / 100)
         parameters = Rounded((matrix @ X)[:, None], ROUNDING_ERROR * (abs(matrix) @ np.abs(X))[:, None])
         cost_terms, nonlinear, has_overflowed = formulas.rounded(Rounded(Y[:, :, None]), parameters)
         self.has_overflowed |= has_overflowed

@@ -43,4 +43,4 @@ def pure_profiles(search: Search) -> Points:
     if is_pure_only:
         # The profile of least regret is the one to report, should there be no equilibrium.
         yield Candidate(point(np.array(np.unravel_index(regrets.argmin(), game.sizes))), is_polished=True)
-        yield Exhausted(variational_only=False, decided=True)
+        yield Exhausted(variational_only=False, is_conclusive=True)

@@ -14,13 +14,13 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import ModelError
-from pyomo_gnep.games.normal_form import size_problem
+from pyomo_gnep.games.normal_form import size_refusal_reason
 
 from .csv_cells import Row, looks_numeric
-from .text import FilePath, error_at, number, quoted
+from .text import FilePath, error_at, parse_number, quoted
 
 # Each value of the option `labels` says whether the rows have labels, and whether the columns have.
-LABELS = {"none": (False, False), "rows": (True, False), "columns": (False, True), "both": (True, True)}
+CSV_LABEL_OPTIONS = {"none": (False, False), "rows": (True, False), "columns": (False, True), "both": (True, True)}
 # Messages about ambiguous labels end with this advice.
 LABELS_ADVICE = "Set the option labels to 'rows', 'columns', 'both' or 'none'"
 # This many payoffs may count up by chance, as 1, 2 does. A longer run looks like labels.
@@ -55,7 +55,7 @@ def read_table(path: FilePath, rows: list[Row], decimal: str, labels: str | None
         raise error_at(
             path, rows[-1].line, "there is no row of payoffs. Check the separators, and that no first cell is empty"
         )
-    has_row_labels, has_column_labels = (None, None) if labels is None else LABELS[labels]
+    has_row_labels, has_column_labels = (None, None) if labels is None else CSV_LABEL_OPTIONS[labels]
     width = max(map(len, rows[body_start:]))
     if has_column_labels and not (body_start and len(rows[body_start - 1]) >= width - bool(has_row_labels)):
         body_start += 1  # No heading is wide enough to label the columns, so the first row of numbers does.
@@ -74,7 +74,7 @@ def read_table(path: FilePath, rows: list[Row], decimal: str, labels: str | None
             cause = f"this row has {len(row)} cells, and another has {width}. Fill in or remove the row"
             raise error_at(path, row.line, cause)
     values = np.array([row.payoffs(path, int(has_row_labels), decimal) for row in body])
-    if (problem := size_problem(list(values.shape))) is not None:
+    if (problem := size_refusal_reason(list(values.shape))) is not None:
         raise error_at(path, body[-1].line, problem)
     # Apart from the header, a heading with several numbers is a row of payoffs that lacks its first cell.
     for row in headings[: None if has_column_labels is False else -1]:
@@ -170,7 +170,7 @@ def match_labels(wanted: list[str], given: list[str]) -> list[int] | None:
 
 def _canonical_label(label: str) -> str:
     """Remove differences in letter case, in Unicode form, and in how a number is written."""
-    value = number(label)
+    value = parse_number(label)
     if value is not None:
         return str(value)
     return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", label).casefold())
