@@ -2,7 +2,14 @@
 
 Limits on effort and the settings of heuristics are not here. They stand beside their algorithms, and can only decide
 whether an answer is found. Unless a comment says otherwise, a value applies to the rescaled game, in which variables,
-costs and constraint coefficients are of order 1. docs/proofs.md says what the claims are.
+costs and constraint coefficients are of order 1. docs/proofs.md says what the claims are. The comments use these terms:
+
+    gain, regret     how much a player's cost falls if it alone deviates; the largest such gain
+    objective scale  the size of a player's payoff. A regret of `tol` times this is allowed
+    size             of a variable: its absolute value or, near zero, its unit
+    route            one method of finding a player's best response, and of bounding its gain
+    coupling term    a term such as P·(x − y)² with a large P, which users write as a penalty
+    polished         refined to full precision by Newton's method
 """
 
 import sys
@@ -74,7 +81,7 @@ CONSTRAINT_TOL = 1e-6
 FIXED_CONSTRAINT_TOL = 1e-7
 # A value within this relative distance of its bound is at the bound.
 BOUND_TOL = 10 * SOLVE_ERROR
-# A constraint that also has free variables, which could make up for an error, gets this share of its fixed terms.
+# A constraint in which unfixed variables could make up for an error gets only this share of its fixed terms.
 FIXED_TERM_TOL = BOUND_TOL
 # In a point that the user gives, an integer may be this far from an integral value.
 INTEGRALITY_TOL = 1e-6
@@ -83,23 +90,24 @@ DEFINITION_TOL = 1e-6
 
 # ---- The regret that is allowed ----
 
-# The default of the option `tol`. A looser one asks for ε-equilibria, and then excuses gains by integer moves too.
+# The default of the option `tol`. Up to it, any gain from changing an integer refutes a point.
 DEFAULT_TOL = 1e-6
 # The least `tol`. Below it, a regret cannot be told from the error in the point.
 MIN_TOL = 10 * SOLVE_ERROR
 # The relative error in a variable's stored value. A gain that a move of this length explains is rounding error.
 POSITION_ERROR = 4 * ROUNDING_ERROR
-# Where a payoff is zero, the allowance comes from the curvature, which explodes near a pole. It stops at this · tol².
+# Where a payoff is zero, the curvature sets the allowed regret. Near a pole it is capped at this · tol².
 MAX_ZERO_PAYOFF_ALLOWANCE = 1e3
-# Under equality constraints, a payoff counts up to this multiple of what a typical move changes. The rest is constant.
+# Under equality constraints, the objective scale is capped at this multiple of what a typical feasible move changes.
 MAX_PAYOFF_TO_VARIATION = 10.0
-# A substitute for a zero payoff that exceeds the smallest term's effect by this factor comes from a penalty.
+# For a zero payoff, a bound's accuracy is scaled by the least change that moving one variable makes in the cost. If
+# that exceeds the change in the cost's smallest term by this factor, a penalty has inflated it, and the latter is used.
 MAX_SUBSTITUTE_SCALE_RATIO = 100.0
 # In a bimatrix game, a constant of this many times the payoffs' differences is set apart, lest it widen the tolerance.
 PAYOFF_CONSTANT_RATIO = 100.0
 # A variable whose range is wider than this is treated as unbounded.
 UNBOUNDED_RANGE = 1e8
-# Beyond this value, an expanded quadratic can grow while the gains do not, so the payoff's scale is capped.
+# Where a variable is larger, an expanded quadratic can grow while the gains do not, so the objective scale is capped.
 LARGE_VALUE = 100.0
 # A point is diverging if a player would still move a variable with a wide range by this much.
 DIVERGENCE_STEP = 1e-6
@@ -110,9 +118,9 @@ EXACT_CLEARING = 1e-5
 
 # ---- Where rounding error can hide a gain, so that no claim is made ----
 
-# Beyond this value, a payoff that is small beside its terms is lost in their rounding error.
+# Where a variable is larger, a payoff that is small beside its terms is lost in their rounding error.
 CANCELLATION_DISTANCE = 1e9
-# Beyond this value, rounding error hides a short move whatever the payoff.
+# Where a variable is larger, rounding error hides a short move whatever the payoff.
 MAX_RESOLVED_VALUE = 1e13
 # The error in a gradient is harmless if it hides less than this share of a player's least curvature or largest term.
 HARMLESS_GRADIENT_ERROR = 1e-9
@@ -148,11 +156,11 @@ LP_RELAXATION_GAP = 100 * SOLVE_ERROR
 FACE_RANK_TOL = 1e-11
 # A face with this condition number loses half of its digits, so its stationary point is refined.
 FACE_MAX_CONDITION = 1e5
-# In branch and bound on a box, free variables need a Hessian whose eigenvalues exceed this share of the largest entry.
+# In branch and bound on a box, interior variables need eigenvalues above this share of the Hessian's largest entry.
 BOX_MIN_EIGENVALUE = 1e-13
 # A strategy of a finite game that violates a constraint by less than this share of its terms is kept for a closer look.
 STRATEGY_SET_TOL = 200 * ROUNDING_ERROR
-# In scaling Q to a unit diagonal, no divisor is below this share of the largest, which would magnify rounding error.
+# In scaling a Hessian to a unit diagonal, no divisor is below this share of the largest, lest errors grow.
 MIN_FACE_SCALING_RATIO = 1e-8
 
 # ---- The numerical range in which a global solver's bound counts ----
@@ -175,7 +183,7 @@ HIGHS_MIP_GAP = 1e-6
 SCIP_CONFIRMATION_TOL = 10 * MIP_FEASIBILITY_TOL
 # For a linear payoff in integers alone, a solver's bound may leave this share of the payoff open.
 INTEGER_SOLVER_GAP = 10 * FEASIBILITY_TOL
-# The cost of leaving a bound is lowered to this many times the payoff. That only relaxes the problem.
+# The linear cost of a variable at its bound is lowered to this many times the payoff. That relaxes the problem.
 MAX_PENALTY_COEFFICIENT = 1e4
 # A solver that reports a gain of this many times the tolerance, at a point that cannot be repaired, proves nothing.
 UNREPAIRED_GAIN_MARGIN = 100.0
@@ -238,18 +246,19 @@ UPPER_OBJECTIVE_ROUNDING = 16 * ROUNDING_ERROR
 PRUNING_GAP_SHARE = 0.5
 
 # ---- The active-set tree ----
+# It branches on which constraints are active. A leaf is the polyhedron of the KKT points with one active set.
 
 # A face is ruled out by an eigenvalue below minus this share of the Hessian's largest entry.
 TREE_NEGATIVE_CURVATURE = 1e-9
 # In that test, the constraints that may be active have a null vector where a singular value is below this.
 TREE_RANK_TOL = 1e-14
-# The conditions against a jump to the other bound, or a unit step, are relaxed by this, so that no tie is cut off.
+# The constraints that a move to the other bound, or by one unit, must not gain are relaxed by this, to keep ties.
 TREE_STEP_SLACK = 100 * LP_ERROR
 # In a leaf, a deviation that violates a constraint by less than this counts as feasible.
 LEAF_DEVIATION_TOL = LP_ERROR
 # In a leaf, a smaller gain may be the linear program's error, and so refutes nothing.
 LEAF_MIN_GAIN = 10 * LP_ERROR
-# A leaf's cuts are relaxed by this share of the player's scale: far above that error, and below the default `tol`.
+# A leaf's cuts are relaxed by this share of the objective scale: far above that error, and below the default `tol`.
 LEAF_CUT_SLACK = 3 * LEAF_MIN_GAIN
 # A leaf's equalities have a null vector where a singular value is below this, since they hold only so well.
 LEAF_RANK_TOL = FEASIBILITY_TOL
@@ -269,6 +278,7 @@ NODE_RESIDUAL_RADIUS = 1e3
 BEST_FIRST_CUT_SLACK = 2 * LP_ERROR
 
 # ---- The other exact searches ----
+# A master problem seeks a feasible point that meets every cut so far. A cut says that one deviation must not gain.
 
 # A table of payoffs rules a profile out only for a gain of this many times its rounding error.
 TABLE_GAIN_MARGIN = 100.0

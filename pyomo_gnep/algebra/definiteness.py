@@ -15,7 +15,7 @@ from pyomo_gnep.thresholds import CONVEXITY_ROUNDING, ROUNDING_ERROR, SEMIDEFINI
 from .matrices import MAX_DENSE_VARIABLES, Array, Matrix, dense, entries, is_dense
 from .sparse_systems import definite_solver
 
-# A larger sparse matrix is factored instead, which shows that it is semidefinite but gives no modulus.
+# A larger sparse matrix is factored instead, which shows that it is semidefinite but gives no bound on its curvature.
 MAX_EIGENVALUE_ORDER = MAX_DENSE_VARIABLES // 4
 
 

@@ -25,7 +25,7 @@ def _empty_mask() -> Array:
 class Markets(LoadsOldPickles):
     """The bounds of each price that are part of its complementarity condition.
 
-    A bound that the user's condition does not name is a plain constraint on the price, at which F must still be zero.
+    Any other bound is a plain constraint on the price, at which F must still be zero.
     """
 
     complements_lower: Array = field(default_factory=_empty_mask)  # F may be positive at the price's lower bound.

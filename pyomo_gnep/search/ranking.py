@@ -1,6 +1,6 @@
 """The bookkeeping of a search for the equilibrium that minimises an upper-level objective.
 
-As in branch and bound, the best equilibrium so far gives an upper bound on the optimum. The sources of test points that
+As in branch and bound, the best equilibrium so far gives an upper bound on the optimum. The search methods that
 enumerate equilibria supply a lower bound, and the search may stop once the two are within the allowed gap.
 
 Equilibria are compared by their score. That is the objective's value, plus a penalty if the point is not at full
@@ -32,13 +32,13 @@ class Ranking:
         self.gap = 0.0
         # A node whose lower bound is at least this is pruned.
         self.cutoff = np.inf
-        # The last value that was an improvement by more than the gap, and the search's effort up to then.
+        # The last value that was an improvement by more than the gap, and the effort by then, in microseconds.
         self.last_improved_value = np.inf
         self.work_at_last_improvement = 0.0
         self._lower_bound = -np.inf
         # The least value or bound among the nodes that were pruned, and the points left unchecked or uncertified.
         self._least_skipped = np.inf
-        # The least value among the listed equilibria. It is below `value` if a penalty has changed their order.
+        # The least value among the certified equilibria. It is below `value` if a penalty has changed their order.
         self._least_listed = np.inf
         # An equilibrium has turned up below the lower bound, which is therefore wrong.
         self._is_contradicted = False

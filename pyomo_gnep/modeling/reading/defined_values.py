@@ -21,11 +21,13 @@ from pyomo_gnep.thresholds import ROUNDING_ERROR
 class DefinedVariables:
     """The defined variables as functions of x.
 
-    Here x holds every variable that the reader knows, in the user's units, including any parameters read as variables.
+    Here x holds every variable that the `FormReader`, the parser of the model's expressions, knows. They are in the
+    user's units, and include any parameters that are read as variables.
     """
 
     def __init__(self, variables: list[VarData], reader: FormReader) -> None:
         self.variables, self._reader = variables, reader
+        # A form is a definition's constant, its linear and quadratic coefficients, and its nonlinear terms.
         self._forms = [reader.definitions[id(variable)] for variable in variables]
 
     def values(self, x: Array) -> Array:

@@ -30,7 +30,7 @@ FIXED_POINT_TOL = 1e-10
 INDIFFERENCE_GAIN = FIXED_POINT_TOL**2
 # A restart draws a new value for every variable that is larger than this.
 MAX_RESTART_VALUE = 1e6
-# In a game of one player, the proof of its response gets this share of the time. The rest is for a second solver.
+# In a game of one player, its global optimisation gets this share of the time. The rest is for a second attempt.
 SINGLE_PLAYER_TIME_SHARE = 0.7
 # A restart perturbs each player with one of these probabilities, so that it moves a few of them or all.
 RESTART_PERTURBATION_PROBABILITIES = (0.3, 1.0)
@@ -96,6 +96,7 @@ def gauss_seidel(search: Search, x: Array) -> Points:
         # In a game of integers alone a face is a single point, so a second visit is already a cycle.
         is_cycling = visits[face] > (1 if search.traits.is_integer else MAX_FACE_VISITS) and not is_converging
         is_new = visits[face] <= settings.candidates_per_face
+        # Yielding None offers no point, but lets the other methods run.
         yield Candidate(x.copy()) if is_fixed_point or is_cycling or is_new else None
         if is_fixed_point and search.traits.has_shared_constraints and not game.integer.all():
             # Whoever moved first has used up the shared constraints. Look nearby for a variational equilibrium, in
@@ -116,12 +117,15 @@ def first_sweep(search: Search, x: Array) -> Points:
 
 
 def _undamped_sweep(search: Search, x: Array, settings: _Settings, seconds: float = 0.0) -> Points:
-    """Let every player move to its best response once, and update x in place."""
+    """Let every player move to its best response once, and update x in place.
+
+    `seconds` is the time for a global optimisation. With none, only the quick methods run.
+    """
     game, certifier = search.game, search.certifier
     tolerance = certifier.tolerances.at(x, game.costs.gradient(x))
 
     def respond(k: int) -> Array:
-        search.clock.work += 60 + game.n / 10
+        search.clock.work += 60 + game.n / 10  # Effort is counted in nominal microseconds.
         gradient = np.nan_to_num(game.costs.gradient(x))
         problem, response = respond_at_point(certifier, k, x, gradient, tolerance, seconds)
         if response is None or not settings.accepts(problem, response):

@@ -17,7 +17,7 @@ from pyomo_gnep.thresholds import FEASIBILITY_TOL
 class SeparableQuadratic(Route[QuadraticPlayer]):
     """The closed form, for a player with a diagonal Hessian whose constraints each bound a single variable."""
 
-    proof = "closed form"
+    proof = "closed form"  # The result names this as the proof of the best response.
 
     @staticmethod
     def takes(player: Player) -> bool:
@@ -25,8 +25,9 @@ class SeparableQuadratic(Route[QuadraticPlayer]):
         return is_diagonal and player.is_on_box
 
     def respond(self, problem: Problem, best: Response | None) -> Response | None:
+        """Return the best response, or None to leave the problem to the next method. No earlier `best` is needed."""
         player = self.player
-        lb, ub = player.box(problem)
+        lb, ub = player.box(problem)  # These are the declared bounds, tightened by the constraints.
         if (lb > ub + FEASIBILITY_TOL * (1 + np.abs(ub)) * ~player.integer).any():
             return problem.infeasible(self.proof)
         curvature, current = player.Q.diagonal(), np.clip(problem.y, lb, ub)
@@ -46,4 +47,4 @@ class SeparableQuadratic(Route[QuadraticPlayer]):
         # A constraint in fixed variables alone is no part of the box, and may be violated.
         if (player.lb == player.ub).any() and not player.satisfies_constraints(problem, y[:, None])[0]:
             return None
-        return Response(y, player.gain(problem, y), 0.0, self.proof)
+        return Response(y, player.gain(problem, y), gap=0.0, proof=self.proof)
