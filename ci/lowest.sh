@@ -4,7 +4,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 venv=${LOWEST_VENV:-.venv-lowest}
 test -x "$venv/bin/python" || "${PYTHON:-python3}" -m venv "$venv"
-sed -n 's/^ \+\([a-z]\+\)>=\([0-9.]\+\)$/\1==\2/p' setup.cfg > "$venv/floors.txt"
+sed -n 's/^ \+\([a-z-]\+\)>=\([0-9.]\+\)$/\1==\2/p' setup.cfg > "$venv/floors.txt"
 # The oldest matplotlib warns under a newer pyparsing.
 "$venv/bin/python" -m pip install --quiet --constraint "$venv/floors.txt" --editable ".[plot,pandas,dask]" \
   "pyparsing<3.3" hypothesis pint pyomo-pounce pytest pytest-xdist

@@ -35,6 +35,7 @@ from .version import __version__
 if TYPE_CHECKING:
     from .api.solving import check_equilibrium, find_equilibria, solve
     from .api.studies import find_mixed_equilibrium, optimize_equilibrium, sensitivity
+    from .api.verifying import verify
     from .errors import ModelError
     from .games.arrays import QuadraticGame
     from .io.csv_tables import read_csv
@@ -57,6 +58,7 @@ if TYPE_CHECKING:
         Status,
         StopReason,
     )
+    from .verification.report import PlayerVerification, Verification
 
 _register_moved_modules()
 
@@ -68,6 +70,8 @@ _MODULES = (
     "games.arrays",
     "api.solving",
     "api.studies",
+    "verification.report",
+    "api.verifying",
     "io.csv_tables",
     "io.nfg",
     "io.python_model",
@@ -87,9 +91,11 @@ __all__ = [
     "MixedResult",
     "ModelError",
     "PlayerResult",
+    "PlayerVerification",
     "QuadraticGame",
     "Status",
     "StopReason",
+    "Verification",
     "__version__",
     "add_player",
     "check_equilibrium",
@@ -109,6 +115,7 @@ __all__ = [
     "read_python",
     "sensitivity",
     "solve",
+    "verify",
 ]
 
 

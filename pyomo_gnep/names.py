@@ -1,12 +1,50 @@
-"""Helpers for the names of players, variables and constraints: recognising values keyed by name, and printing names."""
+"""Helpers for the names of players, variables and constraints: looking values up by name, and printing names."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol, SupportsIndex, TypeVar, cast, overload
 
 # By default, a message lists this many names and counts the others.
 MAX_LISTED_NAMES = 8
 # A name with more characters is shortened when it is printed.
 MAX_PRINTED_NAME_LENGTH = 48
+
+
+class Named(Protocol):
+    """Anything with a player's name, such as its Block."""
+
+    @property
+    def name(self) -> str: ...
+
+
+Member = TypeVar("Member", bound=Named)
+
+
+class ByName(tuple[Member, ...]):
+    """A tuple whose members can also be looked up by name or by Pyomo component."""
+
+    @overload
+    def __getitem__(self, key: SupportsIndex | str | Named) -> Member: ...
+
+    @overload
+    def __getitem__(self, key: slice) -> tuple[Member, ...]: ...
+
+    def __getitem__(self, key: SupportsIndex | str | Named | slice) -> Member | tuple[Member, ...]:
+        name = getattr(key, "name", key)
+        if isinstance(name, str):
+            return dict(self.items())[name]
+        return super().__getitem__(cast("SupportsIndex | slice", key))
+
+    def __contains__(self, key: object) -> bool:
+        return getattr(key, "name", key) in self.keys()
+
+    def keys(self) -> list[str]:
+        return [member.name for member in self]
+
+    def values(self) -> list[Member]:
+        return list(self)
+
+    def items(self) -> list[tuple[str, Member]]:
+        return [(member.name, member) for member in self]
 
 
 def is_keyed_by_name(given: Any) -> bool:

@@ -1,4 +1,4 @@
-"""The command `pyomo-gnep`, with the subcommands `solve` and `check`.
+"""The command `pyomo-gnep`, with the subcommands `solve`, `check` and `verify`.
 
 It reads a game from a Pyomo model, a Gambit .nfg file or CSV payoff tables, calls the public function for the task, and
 prints the answer as a table or as JSON.
@@ -10,7 +10,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
 from dataclasses import fields
 from pathlib import Path
@@ -21,11 +21,12 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_gnep.api.solving import check_equilibrium, find_equilibria, solve
 from pyomo_gnep.api.studies import find_mixed_equilibrium
+from pyomo_gnep.api.verifying import verify
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.io.csv_labels import CSV_LABEL_OPTIONS
 from pyomo_gnep.io.csv_tables import read_csv
-from pyomo_gnep.io.json_results import read_point, to_json
+from pyomo_gnep.io.json_results import Answer, read_point, to_json
 from pyomo_gnep.io.nfg import read_nfg
 from pyomo_gnep.io.python_model import read_python
 from pyomo_gnep.io.text import parse_number, quoted
@@ -35,6 +36,7 @@ from pyomo_gnep.reports.outcome import EQUILIBRIUM_STATUSES
 from pyomo_gnep.reports.plots.figures import check_plot_path
 from pyomo_gnep.reports.plots.overview import plot_result
 from pyomo_gnep.results import Certificate, Equilibria, GameResult, MixedResult
+from pyomo_gnep.verification.report import Verification
 from pyomo_gnep.version import __version__
 
 # These are the exit statuses. The last is the one by which a shell reports Ctrl-C.
@@ -63,17 +65,18 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    """Return the parser of both subcommands, with a flag for each solver option."""
+    """Return the parser of the subcommands, with a flag for each solver option."""
     parser = _Parser(
         prog="pyomo-gnep",
         description="Certified generalized Nash equilibria.",
-        epilog="Exit status: 0 for a certified equilibrium, 1 if none was found, 2 for bad input.",
+        epilog="Exit status: 0 for a certified equilibrium or a verified answer, 1 otherwise, 2 for bad input.",
     )
     parser.add_argument("--version", action="version", version=f"pyomo-gnep {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     solving = commands.add_parser("solve", help="find an equilibrium")
     checking = commands.add_parser("check", help="check whether a point is an equilibrium")
-    for command in (solving, checking):
+    verifying = commands.add_parser("verify", help="check a stored answer, given last, with none of the solver's code")
+    for command in (solving, checking, verifying):
         command.add_argument("files", nargs="+", metavar="FILE", help="model.py [data.dat], game.nfg, or A.csv B.csv")
         command.add_argument("--json", action="store_true", help="print one JSON object")
         command.add_argument("--encoding", help="of an .nfg or CSV file that is not Unicode, such as cp1251")
@@ -87,6 +90,8 @@ def _parser() -> argparse.ArgumentParser:
         solving.add_argument(flag, action=action, help=option.metadata["help"])
         if option.name in _CHECK_OPTIONS:
             checking.add_argument(flag, action=action, help=option.metadata["help"])
+    verifying.add_argument("--tol", help="the largest gain allowed, as a share of the payoff")
+    verifying.add_argument("--time-limit", help="seconds for the checker's searches")
     solving.add_argument("--all", action="store_true", help="list all equilibria")
     solving.add_argument("--mixed", action="store_true", help="find an equilibrium in mixed strategies")
     solving.add_argument(
@@ -108,7 +113,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = _parser().parse_args(argv)
         with _output_to_stderr() if as_json else nullcontext(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            answer = _solve(arguments) if arguments.command == "solve" else _check(arguments)
+            answer = _COMMANDS[arguments.command](arguments)
         print(to_json(answer) if as_json else answer, flush=True)
     except BrokenPipeError:
         # The reader has closed the pipe. Python flushes stdout again at exit, which must not fail too.
@@ -179,6 +184,17 @@ def _check(arguments: argparse.Namespace) -> Certificate:
     return check_equilibrium(
         game, x, tol=arguments.tol, time_limit=arguments.time_limit, global_solver=arguments.global_solver
     )
+
+
+def _verify(arguments: argparse.Namespace) -> Verification:
+    """Run the subcommand `verify`, whose last file is the answer."""
+    *files, answer = arguments.files
+    if not files:
+        raise ModelError("Give the model, and then the output of `solve --json`: verify model.py answer.json.")
+    return verify(_load(files, arguments), answer, tol=arguments.tol, time_limit=arguments.time_limit)
+
+
+_COMMANDS: dict[str, Callable[[argparse.Namespace], Answer]] = {"solve": _solve, "check": _check, "verify": _verify}
 
 
 def _parse_point(given: str, game_or_model: Game | BlockData) -> ArrayLike:

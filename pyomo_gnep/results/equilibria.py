@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from enum import Enum
 from importlib import import_module
 from types import ModuleType
-from typing import TYPE_CHECKING, Protocol, SupportsIndex, TypeVar, cast, overload
+from typing import TYPE_CHECKING, Protocol, SupportsIndex, cast, overload
 
 from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.names import ByName
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -35,13 +36,7 @@ class Origin:
 
     paths: dict[str, Path] = field(default_factory=dict)  # By component name. Empty for a game without a model.
     defined: dict[str, float] = field(default_factory=dict)  # The values of the variables that equalities define.
-
-
-class Named(Protocol):
-    """Anything with a player's name, such as its Block."""
-
-    @property
-    def name(self) -> str: ...
+    reduced_costs: Array | None = None  # For each of the game's variables, at a point that no player would leave.
 
 
 class Reported:
@@ -158,7 +153,8 @@ class PlayerResult:
     regret : float
         The largest gain found by deviating. Infinite, without `deviates`, where it is unknown.
     regret_bound : float
-        A proved bound on any gain. Infinite without a proof.
+        A proved bound on any gain, up to rounding error. Infinite without a proof. Where a variable has no bound and
+        a tiny gradient, it covers moves of up to a hundred times that variable's size.
     tolerance : float
         The regret allowed.
     best_response : ndarray
@@ -225,37 +221,6 @@ class MarketResult:
     imbalance: float
     tolerance: float
     clears: bool
-
-
-Member = TypeVar("Member", bound=Named)
-
-
-class ByName(tuple[Member, ...]):
-    """A tuple whose members can also be looked up by name or by Pyomo component."""
-
-    @overload
-    def __getitem__(self, key: SupportsIndex | str | Named) -> Member: ...
-
-    @overload
-    def __getitem__(self, key: slice) -> tuple[Member, ...]: ...
-
-    def __getitem__(self, key: SupportsIndex | str | Named | slice) -> Member | tuple[Member, ...]:
-        name = getattr(key, "name", key)
-        if isinstance(name, str):
-            return dict(self.items())[name]
-        return super().__getitem__(cast("SupportsIndex | slice", key))
-
-    def __contains__(self, key: object) -> bool:
-        return getattr(key, "name", key) in self.keys()
-
-    def keys(self) -> list[str]:
-        return [member.name for member in self]
-
-    def values(self) -> list[Member]:
-        return list(self)
-
-    def items(self) -> list[tuple[str, Member]]:
-        return [(member.name, member) for member in self]
 
 
 class Players(ByName[PlayerResult]):

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass, field
 
 from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.names import ByName
 
-from .equilibria import ByName, GameResult, Origin, Reported, Status, StopReason
+from .equilibria import GameResult, Origin, Reported, Status, StopReason
 
 
 @dataclass(frozen=True, eq=False)
