@@ -9,9 +9,11 @@ from dataclasses import dataclass, field
 from multiprocessing.connection import wait
 
 from .claims import false_claims
+from .economies import generate_twins
 from .grammar import generate
 from .markets import generate_market, is_market, try_market
-from .trial import run_trial
+from .trial import DECIDED, run_trial
+from .twins import try_twins
 
 GRACE_SECONDS = 60  # beyond all of a trial's time limits
 
@@ -25,6 +27,18 @@ class Outcome:
     seconds: dict = field(default_factory=dict)
     mixed: str = ""  # the status of the search for mixtures, if there was one
     best: str = ""  # how the search for the best equilibrium ended, if there was one
+    verified: tuple = ()  # for each of the twins' equilibria, whether `verify` confirmed it
+
+
+def twin_outcome(seed, limits):
+    started = time.perf_counter()
+    both = try_twins(generate_twins(seed), limits)
+    worse = min(both, key=lambda found: found.solved.status in DECIDED)
+    faults, verified = both[0].faults | both[1].faults, tuple(found.is_verified for found in both if found.point)
+    seconds = {"twins": time.perf_counter() - started}
+    best = "" if worse.best is None else "optimal" if all(found.best.is_optimal for found in both) else "unproved"
+    message = f"({worse.form}) {worse.solved.message}"
+    return Outcome(seed, str(worse.solved.status), message, faults, seconds, best=best, verified=verified)
 
 
 def game_of(seed):
@@ -45,7 +59,7 @@ def outcome(seed, limits):
     return Outcome(seed, trial.status, message, faults, seconds, mixed, ending)
 
 
-def outcomes(seeds, limits, workers):
+def outcomes(seeds, limits, workers, trial=outcome):
     """Each seed's outcome, in the order in which they finish."""
     for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS":
         os.environ.setdefault(name, "1")
@@ -54,7 +68,7 @@ def outcomes(seeds, limits, workers):
     try:
         while waiting or busy:
             while waiting and len(busy) < workers:
-                pipe, process = idle.pop() if idle else _start(limits)
+                pipe, process = idle.pop() if idle else _start(limits, trial)
                 pipe.send(waiting[-1])
                 busy[pipe] = process, waiting.pop(), time.monotonic() + patience
             ready = wait(list(busy), timeout=1)
@@ -76,20 +90,20 @@ def outcomes(seeds, limits, workers):
             process.kill()
 
 
-def _start(limits):
+def _start(limits, trial):
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
-    process = context.Process(target=_serve, args=(theirs, limits), daemon=True)
+    process = context.Process(target=_serve, args=(theirs, limits, trial), daemon=True)
     process.start()
     theirs.close()
     return ours, process
 
 
-def _serve(pipe, limits):
+def _serve(pipe, limits, trial):
     logging.disable(logging.WARNING)
     while True:
         seed = pipe.recv()
         try:
-            pipe.send(outcome(seed, limits))
+            pipe.send(trial(seed, limits))
         except Exception:  # a result that the judge cannot read, or a fault of its own: the run must not pass
             pipe.send(Outcome(seed, "unjudged", faults={"unjudged": traceback.format_exc()}))
