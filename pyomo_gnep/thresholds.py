@@ -77,6 +77,9 @@ MAX_NEGLIGIBLE_EXPONENT = 50.0
 
 # A constraint may be violated by this share of its continuous terms.
 CONSTRAINT_TOL = 1e-6
+# Repairing a violation changes a cost by at most this many times Newton's estimate, which is too low by a factor of
+# k at a root of order k.
+REPAIR_MARGIN = 10.0
 # A constraint in fixed variables alone may be violated by this share of its terms, as another solver may leave it.
 FIXED_CONSTRAINT_TOL = 1e-7
 # A value within this relative distance of its bound is at the bound.
@@ -232,6 +235,8 @@ MAX_DIFFERENCE_ERROR = 1e-4
 
 # Two equilibria are one if each variable differs by less than this share of its size.
 DISTINCT_TOL = 1e-5
+# If a variable stays below this in every equilibrium found, but is not zero, the list is made again in a smaller unit.
+MIN_RESOLVED_VALUE = 1e-3
 # Regret grows so slowly that an unpolished point this far from an equilibrium can be a copy of it.
 UNPOLISHED_COPY_DISTANCE = 3e-2
 # An unpolished point is ranked as if each variable were worse by this share of its size.

@@ -7,6 +7,7 @@ model. A check runs the certifier alone.
 
 import logging
 
+import numpy as np
 from pyomo.core.base.block import BlockData
 
 from pyomo_gnep.algebra.matrices import Array
@@ -24,7 +25,7 @@ from pyomo_gnep.reports import outcome
 from pyomo_gnep.reports.log import Log
 from pyomo_gnep.results import Certificate, Equilibria, GameResult, StopReason
 from pyomo_gnep.search.driver import Driver
-from pyomo_gnep.search.launch import rescaled_game, rosen_weights, start_search
+from pyomo_gnep.search.launch import rescaled_game, rosen_weights, smaller_sizes, start_search
 from pyomo_gnep.search.schedule import sources
 from pyomo_gnep.studies.persistence import Memory
 
@@ -217,9 +218,20 @@ def _search(
     memory: Memory | None = None,
 ) -> tuple[Driver, StopReason]:
     """Search for one equilibrium or for all. Return the driver, which holds the findings, and why it stopped."""
-    with start_search(
-        game, reading, options, clock, log, wants_all, previous=memory.game if memory else None
-    ) as driver:
-        chosen = (memory.sources(reading) if memory and reading else []) + sources(driver.search.traits)
-        log.begin(game, [source.name for source in chosen])
-        return driver, driver.run(chosen)
+
+    def run(max_sizes: Array | float) -> tuple[Driver, StopReason]:
+        previous = memory.game if memory else None
+        with start_search(game, reading, options, clock, log, wants_all, None, previous, max_sizes) as driver:
+            chosen = (memory.sources(reading) if memory and reading else []) + sources(driver.search.traits)
+            log.begin(game, [source.name for source in chosen])
+            return driver, driver.run(chosen)
+
+    first, reason = run(np.inf)
+    found = first.search.found
+    if not (wants_all and found.is_complete) or (sizes := smaller_sizes(first.search)) is None:
+        return first, reason
+    second, reason = run(sizes)
+    if len(second.search.found.equilibria) >= len(found.equilibria):
+        return second, reason
+    found.is_complete = False
+    return first, reason if clock.expired else StopReason.exhausted

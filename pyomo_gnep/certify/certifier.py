@@ -9,7 +9,8 @@ bound on the gain. A player's oracle tries its routes in order. The steps run fr
 3. Run each other player's quick routes, which refute most points.
 4. Run the costly routes, which are global searches, for each player whose gain is still open. A bound that comes from
    an external solver counts only after a cross-check (cross_check.py).
-5. If every bound is within its tolerance, check the point on the user's original model (original_model.py).
+5. Try ball arithmetic on the user's expressions where a bound is too loose (high_precision.py).
+6. If every bound is within its tolerance, check the point on the user's original model (original_model.py).
 
 The game is rescaled: its variables, costs and constraints are of order 1, and every player minimises.
 """
@@ -34,11 +35,13 @@ from pyomo_gnep.responses.proofs.second_order import is_strict_local_optimum
 from pyomo_gnep.thresholds import CONSTRAINT_TOL, FEASIBILITY_TOL
 
 from .cross_check import cross_checked
-from .multipliers import MultiplierEstimator
+from .high_precision import HIGH_PRECISION_PROOF, high_precision_bounds
+from .multipliers import MultiplierEstimator, can_be_variational
 from .original_model import OriginalModelCheck
 from .point_tolerance import PointTolerance
 from .residual_bounds import MIN_JOINTLY_BOUNDED_PLAYERS, bound_gains_by_residuals
 from .resolution import players_with_cancellation
+from .tangent_cone import tangent_cone
 from .tolerance import Tolerances
 from .verdict import Multipliers, Verdict
 
@@ -89,13 +92,15 @@ class Certifier:
     def check_feasibility(
         self, point: Array, multipliers: Multipliers | None = None, check_markets: bool = True
     ) -> Verdict:
-        """Return a new verdict that covers feasibility alone, at the point moved onto its bounds and integer values."""
+        """Return a new verdict that covers feasibility alone, after the point is moved onto what it nearly meets."""
         game, labels = self.game, self.game.labels
         self.clock.work += 300 + game.n
         x, outside = self.tolerances.snapped(point)
         F, values = game.costs.gradient(x), game.constraints.values(x)
         tolerance = self.tolerances.at(x, F)
-        if len(game.markets) and ((moved := self.tolerances.with_prices_at_bounds(x, F, tolerance)) != x).any():
+        moved = self.tolerances.repaired(tolerance, values)
+        moved = self.tolerances.with_prices_at_bounds(moved, F, tolerance) if len(game.markets) else moved
+        if moved is not x and (moved != x).any():
             x, F, values = moved, game.costs.gradient(moved), game.constraints.values(moved)
             tolerance = self.tolerances.at(x, F)
         violations = [f"{labels.variables[i]} is outside its domain" for i in outside.tolist()]
@@ -115,6 +120,18 @@ class Certifier:
         if self.game.players >= MIN_JOINTLY_BOUNDED_PLAYERS and len(self.game.constraints) and not verdict.violations:
             multipliers = MultiplierEstimator(self.game, verdict, self.clock).common_multipliers(weights)
             verdict.multipliers = None if multipliers is None else Multipliers(multipliers, weights)
+
+    def model_multipliers(self, verdict: Verdict) -> MultiplierEstimator:
+        """Return an estimator of the multipliers of the user's model, which do not depend on its reformulation."""
+        return MultiplierEstimator(self.game, verdict, self.clock, tangent_cone(self.reading, self.tolerances, verdict))
+
+    def is_variational(self, verdict: Verdict, weights: Array) -> bool:
+        """Test whether the players have a common multiplier, up to these weights, on each active shared constraint."""
+        is_shared = self.game.is_shared
+        if not is_shared.any() or not can_be_variational(self.game):
+            return not is_shared.any()
+        estimator = self.model_multipliers(verdict)
+        return not (is_shared & estimator.active).any() or estimator.common_multipliers(weights) is not None
 
     def run_quick_routes(self, verdict: Verdict, cutoff: float = np.inf) -> None:
         """Seek each player's best response by the quick routes, until time runs out or a deviation gains `cutoff`."""
@@ -151,6 +168,7 @@ class Certifier:
                 self._run_oracle(verdict, k, self._costly_problem(verdict, k))
             if stop_at_deviation and verdict.deviators:
                 break
+        self._raise_precision(verdict)
         if verdict.is_proved and not verdict.deviators:
             self._try_exact_equalities(verdict)
             self._check_original_model(verdict)
@@ -208,6 +226,14 @@ class Certifier:
             ):
                 verdict.local_optima.append(k)
 
+    def _raise_precision(self, verdict: Verdict) -> None:
+        """At a point that nothing refutes, redo in ball arithmetic each proof whose bound is finite but too loose."""
+        if self.reading is None or verdict.is_refuted or not np.isfinite(verdict.bounds).all():
+            return
+        if players := np.flatnonzero(verdict.bounds > verdict.allowed).tolist():
+            for k, bound in high_precision_bounds(self.reading, verdict, players, self.clock).items():
+                verdict.record_bound(k, bound, HIGH_PRECISION_PROOF)
+
     def _try_exact_equalities(self, verdict: Verdict) -> None:
         """Look for a gain from meeting exactly those equalities that the point meets only within their tolerances.
 
@@ -227,7 +253,7 @@ class Certifier:
                 response = self.oracles.respond(k, problem)
                 if response is not None and response.gain > verdict.allowed[k]:
                     verdict.responses[k] = response.unproved("")
-                    verdict.record_gain(k, response, self._gain_with_error(verdict, k, problem, response))
+                    self._record_gain(verdict, k, problem, response, self._gain_with_error(k, problem, response))
 
     def _check_original_model(self, verdict: Verdict) -> None:
         """Evaluate the user's model, which may find the point infeasible or show a gain that expanding it has lost."""
@@ -242,7 +268,7 @@ class Certifier:
             may_refute = response.gain + verdict.rounding[k] > tolerance.allowance(k, response.y)
             has_moved = (response.y != verdict.x[self.game.slices[k]]).any()
             if may_refute and has_moved and k not in verdict.deviators and not verdict.violations:
-                verdict.record_gain(k, response, model.gain(k, response.y))
+                self._record_gain(verdict, k, self._quick_problem(verdict, k), response, model.gain(k, response.y))
 
     def _certify_on_unexpanded_costs(self, verdict: Verdict) -> None:
         """Repeat, on the costs as the user wrote them, each proof that cancellation in the expanded ones may spoil."""
@@ -251,7 +277,8 @@ class Certifier:
         players = players_with_cancellation(
             verdict.tolerance, self.tolerances.span, self.oracles.cost_modulus, self.payoffs(verdict)
         )
-        players = [k for k in players if self.only_player in (None, k)]
+        is_rigorous = {k for k, response in verdict.responses.items() if response.proof == HIGH_PRECISION_PROOF}
+        players = [k for k in players if self.only_player in (None, k) and k not in is_rigorous]
         if not players or self._unexpanded_certifier is None:
             return
         second = self._unexpanded_certifier.check_feasibility(verdict.x, verdict.multipliers, check_markets=False)
@@ -345,30 +372,24 @@ class Certifier:
             response = cross_checked(self.oracles[k], problem, response)
         response = merged(verdict.responses.get(k), response, problem.contradiction_margin(response))
         assert response is not None
-        gain = self._gain_with_error(verdict, k, problem, response)
+        gain = self._gain_with_error(k, problem, response)
         is_worse_than_staying = gain.value < -problem.contradiction_margin(None) - gain.error and not response.proof
         if np.isnan(gain.value) or is_worse_than_staying:
             return  # The search has failed, so it says nothing about the gain.
         verdict.responses[k], verdict.is_known[k] = response, True
         verdict.bounds[k] = max(response.bound, 0.0) if response.proof and not response.is_unverified else np.inf
-        verdict.record_gain(k, response, gain)
-        # If the gain that was found is acceptable, so is a bound that exceeds it by no more than the required accuracy.
-        is_tight = np.isfinite(verdict.bounds[k]) and response.gap <= problem.accuracy.bound_tol
-        if is_tight and k not in verdict.deviators:
-            verdict.allowed[k] = max(verdict.allowed[k], verdict.bounds[k])
+        self._record_gain(verdict, k, problem, response, gain)
 
-    def _gain_with_error(self, verdict: Verdict, k: int, problem: Problem, response: Response) -> Rounded:
-        """Return the response's gain with a bound on its error. The value is NaN if the cost is undefined there.
-
-        A solver's strategy may violate a constraint slightly. What that can gain is added to the rounding error: the
-        sum of FEASIBILITY_TOL · |gradient_i| · size_i over the variables that moved, up to the accuracy of a bound.
-        """
+    def _gain_with_error(self, k: int, problem: Problem, response: Response) -> Rounded:
+        """Return the response's gain with a bound on its error. The value is NaN if the cost is undefined there."""
         if not 0 < abs(response.gain) < np.inf:
             return Rounded(response.gain)
-        player, accuracy = self.oracles[k].player, problem.accuracy
-        measured = player.gain_with_error(problem, response.y)
-        error = measured.error
-        if response.gain > 0 and not player.satisfies_constraints(problem, response.y[:, None], share=0.0)[0]:
-            gradient = np.where(response.y != problem.y, verdict.tolerance.gradient[self.game.slices[k]], 0.0)
-            error += min(FEASIBILITY_TOL * np.abs(gradient) @ accuracy.size, accuracy.bound_tol)
-        return Rounded(np.nan if np.isnan(measured.value) else response.gain, error)
+        measured = self.oracles[k].player.gain_with_error(problem, response.y)
+        return Rounded(np.nan if np.isnan(measured.value) else response.gain, measured.error)
+
+    def _record_gain(self, verdict: Verdict, k: int, problem: Problem, response: Response, gain: Rounded) -> None:
+        """Enter a gain in the verdict, less what can come from violating the constraints."""
+        if 0 < gain.value < np.inf:
+            deduction = self.oracles[k].player.gain_from_violations(problem, response.y)
+            gain = Rounded(max(gain.value - deduction, 0.0), gain.error)
+        verdict.record_gain(k, response, gain, problem.accuracy.bound_tol)

@@ -15,13 +15,16 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries, rescale, row_max
+from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries, rescale, row_max, stack
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.subsolvers.highs import LinearProgram
 from pyomo_gnep.thresholds import ACTIVE_TOL, FEASIBILITY_TOL, INFINITE_GRADIENT, SOLVE_ERROR, STATIONARITY_TOL
 
+from .tangent_cone import TangentCone
 from .verdict import Verdict
+
+Range = tuple[Array, Array]  # The lower and the upper ends.
 
 # A search's multipliers are fitted again if their terms in a condition exceed its other terms by this factor.
 MAX_MULTIPLIER_TERM_RATIO = 1e6
@@ -31,11 +34,11 @@ class MultiplierEstimator:
     """Solves the stationarity conditions for λ at the point of a verdict, the certifier's record of that point.
 
     Each variable's residual is compared with the terms of its own condition, so that a large term elsewhere cannot
-    hide a wrong multiplier.
+    hide a wrong multiplier. Given a `cone`, the multipliers are those of the user's model, as tangent_cone.py explains.
     """
 
-    def __init__(self, game: Game, verdict: Verdict, clock: Clock) -> None:
-        self._game, self._verdict, self._clock = game, verdict, clock
+    def __init__(self, game: Game, verdict: Verdict, clock: Clock, cone: TangentCone | None = None) -> None:
+        self._game, self._verdict, self._clock, self._cone = game, verdict, clock, cone
         x, tolerance, constraints = verdict.x, verdict.tolerance, game.constraints
         is_infinite = np.isinf(verdict.gradient)
         self._F = np.where(is_infinite, np.sign(verdict.gradient) * INFINITE_GRADIENT, tolerance.gradient)
@@ -59,13 +62,13 @@ class MultiplierEstimator:
         """Return one multiplier for each constraint, common to its players up to these weights, or None if none fit."""
         E, proposed = self._game.multiplier_matrix(self._jacobian, weights), self._verdict.multipliers
         guess = np.clip(0.0 if proposed is None else proposed.values, *self._multiplier_range)
-        if not self._is_stationary(E, guess, FEASIBILITY_TOL):
-            return self._fit(E, *self._multiplier_range)
+        if self._cone is not None or not self._is_stationary(E, guess, FEASIBILITY_TOL):
+            return self._fit(E, np.arange(len(guess)))
         # Where a constraint and a bound both fix a variable, as 0 ≤ q ≤ M·z does at z = 0, the multipliers are
         # unbounded, and a search may return huge ones.
         limit = MAX_MULTIPLIER_TERM_RATIO * np.maximum(self._term_sizes, self._typical_term_sizes)
         is_huge = (np.abs(guess) @ abs(E) > limit).any()
-        fitted = self._fit(E, *self._multiplier_range) if is_huge else None
+        fitted = self._fit(E, np.arange(len(guess))) if is_huge else None
         return guess if fitted is None else fitted
 
     @property
@@ -76,7 +79,7 @@ class MultiplierEstimator:
     def player_multipliers(self) -> Matrix | None:
         """Return a matrix with player k's own multiplier on constraint j at (k, j), or None if none fit."""
         players, constraints, E = per_player_multiplier_matrix(self._game, self._jacobian)
-        multipliers = self._fit(E, *(end[constraints] for end in self._multiplier_range))
+        multipliers = self._fit(E, constraints)
         if multipliers is None:
             return None
         return assemble(players, constraints, multipliers, self._game.incidence.shape, self._game.is_dense)
@@ -102,21 +105,43 @@ class MultiplierEstimator:
         logarithms = np.bincount(game.owner[is_positive], np.log(self._term_sizes[is_positive]), game.players)
         return np.exp(logarithms / count)[game.owner]
 
-    def _is_stationary(self, E: Matrix, multipliers: Array, share: float) -> bool:
+    def _is_stationary(self, E: Matrix, multipliers: Array, share: float, residuals: Range | None = None) -> bool:
         """Test whether each condition is violated by at most share · (its terms + |E|'|λ|), plus the error in F."""
         residual = self._F + multipliers @ E
-        violation = np.abs(residual - np.clip(residual, *self._residual_range))
+        violation = np.abs(residual - np.clip(residual, *(residuals or self._residual_range)))
         allowed = share * (self._term_sizes + np.abs(multipliers) @ abs(E)) + self._verdict.tolerance.gradient_error
         allowed += SOLVE_ERROR * self._typical_term_sizes * (self._term_sizes == 0)
         return not self._is_undefined and bool((violation <= allowed).all())
 
-    def _fit(self, E: Matrix, lower: Array, upper: Array) -> Array | None:
+    def _fit(self, E: Matrix, constraints: Array) -> Array | None:
+        """Return a multiplier for each row of E, which belongs to the constraint of this index, or None if none fit."""
+        lower, upper = (end[constraints] for end in self._multiplier_range)
+        if self._cone is None:
+            return self._least_violation(E, (lower, upper), self._residual_range)
+        is_replaced, is_fixed, normals = self._cone.is_replaced[constraints], self._cone.is_fixed, self._cone.normals
+        count, kept = normals.shape[0], np.flatnonzero(~is_replaced)
+        model_E = stack([E[kept], normals])
+        signs = np.r_[lower[kept], np.zeros(count)], np.r_[upper[kept], np.full(count, np.inf)]
+        low, high = self._residual_range
+        fitted = self._least_violation(
+            model_E, signs, (np.where(is_fixed, -np.inf, low), np.where(is_fixed, np.inf, high))
+        )
+        if fitted is None:
+            return None
+        # The replaced constraints then get multipliers that leave the same residuals, which are the reduced costs.
+        lower[kept] = upper[kept] = fitted[: len(kept)]
+        residual, is_free = self._F + fitted @ model_E, is_fixed | (np.isinf(low) & np.isinf(high))
+        return self._least_violation(
+            E, (lower, upper), (np.where(is_free, low, residual), np.where(is_free, high, residual))
+        )
+
+    def _least_violation(self, E: Matrix, multiplier_range: Range, residual_range: Range) -> Array | None:
         """Return the multipliers that violate the conditions least, or None if some violation remains too large.
 
         With W as the diagonal matrix that divides each condition by the size of its terms, the linear program is
 
-            minimise Σ_i (p_i + q_i)   over λ between `lower` and `upper`, and p, q ≥ 0,
-            such that W (F + E'λ) + p − q has the signs that the active bounds allow.
+            minimise Σ_i (p_i + q_i)   over λ within its range, and p, q ≥ 0,
+            such that F + E'λ + W⁻¹(p − q) is within the range of the residuals.
         """
         is_positive, typical = self._term_sizes > 0, self._typical_term_sizes
         weight = 1 / np.maximum(self._term_sizes, np.where(is_positive, STATIONARITY_TOL * typical, typical))
@@ -134,13 +159,14 @@ class MultiplierEstimator:
             (n, m + 2 * n),
             as_dense=False,
         )
-        limits = self._residual_range[0] - F, self._residual_range[1] - F
-        bounds = np.r_[lower, np.zeros(2 * n)], np.r_[upper, np.full(2 * n, np.inf)]
+        limits = residual_range[0] * weight - F, residual_range[1] * weight - F
+        lower, upper = multiplier_range
+        bounds = np.r_[lower * scale, np.zeros(2 * n)], np.r_[upper * scale, np.full(2 * n, np.inf)]
         solution = LinearProgram(A, *limits, *bounds, self._clock).minimise(np.r_[np.zeros(m), np.ones(2 * n)])
         if solution is None:
             return None
         multipliers = solution.x[:m] / scale
-        return multipliers if self._is_stationary(E, multipliers, STATIONARITY_TOL) else None
+        return multipliers if self._is_stationary(E, multipliers, STATIONARITY_TOL, residual_range) else None
 
 
 def multiplier_weights(game: Game, rosen_weights: Array) -> Array:
@@ -162,14 +188,6 @@ def can_be_variational(game: Game) -> bool:
         return True
     rows, columns = game.constraints.sparsity
     return not (game.is_shared[rows] & game.integer[columns]).any()
-
-
-def is_variational(game: Game, verdict: Verdict, weights: Array, clock: Clock) -> bool:
-    """Test whether the players have a common multiplier, up to these weights, on each active shared constraint."""
-    if not game.is_shared.any() or not can_be_variational(game):
-        return not game.is_shared.any()
-    estimator = MultiplierEstimator(game, verdict, clock)
-    return not (game.is_shared & estimator.active).any() or estimator.common_multipliers(weights) is not None
 
 
 def _multiplier_range(

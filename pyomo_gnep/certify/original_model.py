@@ -110,7 +110,9 @@ class OriginalModelCheck:
 
         With T as the sum of the absolute values of a condition's terms, its residual may be at most
 
-            min(clearing_tol + ROUNDING_ERROR · T,  tol · max(T, 1)).
+            min(clearing_tol + ROUNDING_ERROR · T,  max(tol · T, floor)).
+
+        The floor is for terms that vanish. It is what a solver leaves: FEASIBILITY_TOL · |J| s, but at most `tol`.
         """
         if not (markets := self._reading.layout.markets):
             return []
@@ -124,12 +126,13 @@ class OriginalModelCheck:
 
         imbalances = np.array([value(market.imbalance[0]) - value(market.imbalance[1]) for market in markets])
         # T is computed only for the markets that fail with T = 0.
-        allowed = np.minimum(clearing_tol, self._tolerance.tol)
+        tol = self._tolerance.tol
+        allowed = np.minimum(clearing_tol * min(FEASIBILITY_TOL / tol, 1.0), tol)
         for j in np.flatnonzero(~(residuals(imbalances) <= allowed)).tolist():
             first, second = (self._with_errors.terms(side) for side in markets[j].imbalance)
             term_size = np.abs(first.value).sum() + np.abs(second.value).sum()
             imbalances[j] = first.value.sum() - second.value.sum()
-            allowed[j] = min(clearing_tol[j] + ROUNDING_ERROR * term_size, self._tolerance.tol * max(term_size, 1.0))
+            allowed[j] = min(clearing_tol[j] + ROUNDING_ERROR * term_size, max(tol * term_size, allowed[j]))
         return np.flatnonzero(~(residuals(imbalances) <= allowed)).tolist()
 
     @deep_recursion()

@@ -41,6 +41,7 @@ class PointTolerance:
             part that the player can change or, if that is zero, a substitute: the least effect of any of its variables.
         zero_payoff_allowance: For each player whose payoff vanishes, the cost of missing the best response by 2·tol of
             each variable's size. It is zero for the other players.
+        hidden_gains: For each player, the gain that the error in its gradient can hide.
         feasibility_tol: For each constraint, the violation that is allowed.
         clearing_tol: For each market, the residual that is allowed in its condition.
         below_resolution: The variables in which rounding error can hide a gain. If there are any, no claim is made.
@@ -56,6 +57,7 @@ class PointTolerance:
     objective_scale: Array
     bound_scale: Array
     zero_payoff_allowance: Array
+    hidden_gains: Array
     feasibility_tol: Array
     clearing_tol: Array
     below_resolution: Array
@@ -104,7 +106,7 @@ class PointTolerance:
         """
         own = self.game.slices[k]
         step = np.abs(y - self.x.value[own])
-        if step[(self.game.integer & self.game.labels.is_declared)[own]].any() and self.tol <= DEFAULT_TOL:
+        if step[(self.game.integer & self.game.labels.is_essential)[own]].any() and self.tol <= DEFAULT_TOL:
             return 0.0
         is_short = (step <= 2 * self.tol * self.size[own]).all()
         return float(max(self.tol * self.objective_scale[k], self.zero_payoff_allowance[k] if is_short else 0.0))

@@ -18,7 +18,7 @@ import numpy as np
 
 from pyomo_gnep.algebra.duality import active_limits, dual_bound, feasible_changes, feasible_steps, sign_feasible
 from pyomo_gnep.errors import OutOfTime
-from pyomo_gnep.responses.kkt_residual import zero_residual_tol
+from pyomo_gnep.responses.kkt_residual import zero_residual_tols
 from pyomo_gnep.responses.oracles import Oracles
 from pyomo_gnep.thresholds import ZERO_RESIDUAL_SHARE
 
@@ -60,11 +60,11 @@ def bound_gains_by_residuals(oracles: Oracles, verdict: Verdict) -> None:
     # A gradient of this size would gain all that is allowed over a move of its variable's size. Where a payoff is
     # zero, `zero_payoff_allowance` is the allowed gain.
     tolerated = np.maximum(verdict.allowed, tolerance.zero_payoff_allowance)[game.owner] / tolerance.size
-    zero_tol = zero_residual_tol(F, tolerance.gradient_error, tolerance.curvature, multiplier_terms, tolerated)
+    zero_tols = zero_residual_tols(F, tolerance.gradient_error, tolerance.curvature, multiplier_terms, tolerated)
     # Without multipliers, the constraints are left out, and the bound holds over the variables' bounds alone.
     used = E.shape[0]
     steps, changes = feasible_steps(x, game.lb, game.ub), (changes[0][:used], changes[1][:used])
-    bound = dual_bound(F, E, multipliers[:used], steps, changes, modulus, zero_tol)
+    bound = dual_bound(F, E, multipliers[:used], steps, changes, modulus, *zero_tols)
     bounds = np.bincount(game.owner, bound.variable_terms, game.players)
     if used:
         bounds = bounds + game.player_multipliers(bound.constraint_terms, weights).sum(axis=1)

@@ -22,10 +22,10 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, entries
+from pyomo_gnep.algebra.projection import projection_step
 from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.games.scaling import range_widths
-from pyomo_gnep.responses.players.singleton_constraints import SingletonConstraints
+from pyomo_gnep.games.scaling import MAX_ESTIMATED_UNIT, range_widths
 from pyomo_gnep.thresholds import (
     BOUND_TOL,
     CANCELLATION_DISTANCE,
@@ -39,8 +39,10 @@ from pyomo_gnep.thresholds import (
     LARGE_VALUE,
     MAX_ZERO_PAYOFF_ALLOWANCE,
     POSITION_ERROR,
+    REPAIR_MARGIN,
     ROUNDING_ERROR,
     SOLVE_ERROR,
+    ZERO_RESIDUAL_SHARE,
 )
 
 from .objective_scale import ObjectiveScales, least_positive, sum_by_player
@@ -49,6 +51,8 @@ from .resolution import is_lost_in_gradient_error, is_too_large
 
 # The test for divergence moves at most this many variables, since each costs an evaluation of the gradient.
 MAX_DIVERGENCE_PROBES = 50
+# A point is repaired by at most this many projections. At a double root, each only halves the distance.
+MAX_REPAIR_STEPS = 40
 
 
 class Tolerances:
@@ -57,29 +61,46 @@ class Tolerances:
     def __init__(self, game: Game, tol: float) -> None:
         self.game, self.tol = game, tol
         self.span = range_widths(game)  # This is the width of each variable's feasible range.
-        # These constraints are bounds once the integers are fixed, as q ≤ M·z is.
-        self._variable_bounds = SingletonConstraints(game.constraints.A, ~game.integer) if game.integer.any() else None
-        self._unit = np.minimum(1.0, 1 / game.units.variables)
+        self._unit = np.clip(1 / game.units.variables, 1 / MAX_ESTIMATED_UNIT, 1.0)
         self._objective_scales = ObjectiveScales(game, tol, self.span)
 
     def snapped(self, point: Array) -> tuple[Array, Array]:
         """Return the nearest point that meets the bounds and integrality, and the variables that were too far from it.
 
-        A value within a solver's error of a bound is put exactly on that bound.
+        A value within a solver's error of zero or of a bound is put exactly there.
         """
         game = self.game
         x = game.clip(point)
-        for bound in (game.lb, game.ub):
+        for bound in (game.clip(np.zeros(game.n)), game.lb, game.ub):
             x = np.where(np.abs(x - bound) <= SOLVE_ERROR * self._unit, bound, x)
         rounds_into_bounds = game.integer & (game.lb <= np.round(point)) & (np.round(point) <= game.ub)
         allowed = np.where(rounds_into_bounds, INTEGRALITY_TOL, BOUND_TOL * np.where(game.integer, 0.0, 1 + np.abs(x)))
         outside = np.flatnonzero(~(np.abs(x - point) <= allowed) | (game.lb > game.ub))
-        if self._variable_bounds:
-            # If a cost contains √q, even a tiny violation of q ≤ M·z at z = 0 would change it noticeably.
-            lb, ub = self._variable_bounds.bounds(x, game.constraints.lower, game.constraints.upper, game.lb, game.ub)
-            projected = game.clip(np.clip(x, lb, ub))
-            x = np.where(np.abs(projected - x) <= FEASIBILITY_TOL * self._unit, projected, x)
         return x, outside
+
+    def repaired(self, tolerance: PointTolerance, values: Array) -> Array:
+        """Return the point, moved onto the constraints if a player profits from their tolerated violations.
+
+        It does if Newton's step δ towards the constraints has REPAIR_MARGIN · F'δ above that player's tolerance. For
+        example, q = 1e-6 nearly meets q ≤ M·z at z = 0, but a payoff of q^0.1 is then 0.25.
+        """
+        game, constraints, x = self.game, self.game.constraints, tolerance.x.value
+        for _ in range(MAX_REPAIR_STEPS if len(constraints) else 0):
+            shortfall = np.clip(values, constraints.lower, constraints.upper) - values
+            if not shortfall.any() or len(tolerance.violated_constraints(values)):
+                break
+            is_interior = ~game.integer & ~game.is_price & ~game.is_decision & (game.lb < x) & (x < game.ub)
+            step = projection_step(constraints.jacobian(x), shortfall, is_interior)
+            step *= np.abs(step) > SOLVE_ERROR * np.abs(x)  # A shorter move is within the variable's own error.
+            change = REPAIR_MARGIN * sum_by_player(game, tolerance.gradient * step)
+            if (change <= self.tol * tolerance.objective_scale).all():
+                break
+            moved = self.snapped(x + step)[0]
+            moved_values = constraints.values(moved)
+            if len(tolerance.violated_constraints(moved_values)):
+                break
+            x, values = moved, moved_values
+        return x
 
     def with_prices_at_bounds(self, x: Array, gradient: Array, tolerance: PointTolerance) -> Array:
         """Return x, with the price of each uncleared market moved to a nearby bound if the market clears there.
@@ -146,6 +167,10 @@ class Tolerances:
         is_below_resolution |= is_lost_in_gradient_error(
             game, self.tol, second_order, x, F, gradient_error, size, self.tol * objective_scale
         )
+        # An error in the gradient acts over the range, or over a bound's radius, until the curvature outweighs it.
+        reach = np.fmin(
+            np.where(np.isinf(self.span), size / ZERO_RESIDUAL_SHARE, self.span), gradient_error / np.abs(diagonal)
+        )
         return PointTolerance(
             game=game,
             tol=self.tol,
@@ -157,6 +182,7 @@ class Tolerances:
             objective_scale=objective_scale,
             bound_scale=self._bound_scale(scales.adjusted(changeable_payoffs, x, F, second_order), effects),
             zero_payoff_allowance=zero_payoff_allowance,
+            hidden_gains=sum_by_player(game, gradient_error * reach),
             feasibility_tol=self._feasibility_tol(x, size, is_interior),
             clearing_tol=self._clearing_tol(abs_J, x, size * is_interior),
             below_resolution=np.flatnonzero(is_below_resolution),

@@ -77,8 +77,11 @@ class Verdict:
         markets = slice(self.tolerance.game.optimising_players, None)
         self.bounds[markets], self.is_known[markets] = 0.0, True
 
-    def record_gain(self, k: int, response: Response, gain: Rounded) -> None:
-        """Enter the gain of player k's response. It refutes the point if it exceeds its allowance plus its error."""
+    def record_gain(self, k: int, response: Response, gain: Rounded, bound_tol: float) -> None:
+        """Enter the gain of player k's response. It refutes the point if it exceeds its allowance plus its error.
+
+        Otherwise the player's bound must be within `bound_tol`, which the point alone determines, plus that error.
+        """
         if np.isnan(gain.value):
             return
         self.gains[k] = max(gain.value, 0.0)
@@ -91,8 +94,8 @@ class Verdict:
             self.bounds[k] += self.rounding[k]
             if k not in self.deviators:
                 self.deviators.append(k)
-        else:
-            self.allowed[k] = max(self.allowed[k], self.gains[k])
+        elif k not in self.deviators:
+            self.allowed[k] = max(self.allowed[k], allowed, bound_tol + self.rounding[k])
 
     def restrict_to(self, players: list[int]) -> None:
         """Treat every player but these as proved to have no gain."""
@@ -120,6 +123,18 @@ class Verdict:
         self.violations += dict.fromkeys(
             f"{game.labels.players[game.optimising_players + market]} does not clear" for market in added
         )
+
+    def record_bound(self, k: int, bound: float, proof: str) -> None:
+        """Replace what is known about player k by a rigorous bound that is within its tolerance."""
+        self.responses[k] = Response(self.x[self.tolerance.game.slices[k]], 0.0, bound, proof)
+        self.gains[k], self.bounds[k], self.allowed[k] = 0.0, bound, self.tolerances[k]
+
+    @property
+    def tolerances(self) -> Array:
+        """The regret that each player is allowed, with what the error in its gradient can hide unless it deviates."""
+        tolerances = np.maximum(self.allowed, self.tolerance.hidden_gains)
+        tolerances[self.deviators] = self.allowed[self.deviators]
+        return tolerances
 
     @property
     def is_proved(self) -> bool:

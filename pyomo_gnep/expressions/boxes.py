@@ -255,15 +255,22 @@ def violation_terms(constraints: Sequence[Enclosure], lower: Array, upper: Array
     return above + [limit - body for body, limit in zip(constraints, lower.tolist()) if limit > -np.inf]
 
 
-def free_directions(constraints: Sequence[Enclosure], lower: Array, upper: Array, boxes: Boxes) -> tuple[Array, Array]:
+def free_directions(
+    constraints: Sequence[Enclosure], lower: Array, upper: Array, boxes: Boxes, is_nonlinear_in: Array | None = None
+) -> tuple[Array, Array]:
     """Return two masks by variable and box: whether the variable can fall, and whether it can rise.
 
     A direction is free if moving along it, anywhere in the box, can neither violate a constraint nor leave its domain.
+    For a move out of the box, give `is_nonlinear_in`, a mask by constraint and variable. A gradient that reaches zero
+    there may change its sign just outside, as that of y² does at 0.
     """
     can_fall, can_rise = np.ones((2, *boxes.low.shape), bool)
-    for body, low, high in zip(constraints, lower, upper):
+    for r, (body, low, high) in enumerate(zip(constraints, lower, upper)):
         may_be_below, may_be_above = body.range.low < low, body.range.high > high
         may_increase, may_decrease = body.gradient.high > 0, body.gradient.low < 0
+        if is_nonlinear_in is not None:
+            may_turn = is_nonlinear_in[r, :, None] & (body.gradient.low <= 0) & (body.gradient.high >= 0)
+            may_increase, may_decrease = may_increase | may_turn, may_decrease | may_turn
         may_leave_domain = (body.domain > Domain.INSIDE) & (may_increase | may_decrease)
         can_fall &= ~((may_be_below & may_increase) | (may_be_above & may_decrease) | may_leave_domain)
         can_rise &= ~((may_be_below & may_decrease) | (may_be_above & may_increase) | may_leave_domain)

@@ -51,11 +51,20 @@ class Labels(LoadsOldPickles):
     signs: Array
     # `x[order]` lists the variables as the user declared them. It leaves out the auxiliary ones that were added.
     order: Array
+    # The variables that a `Piecewise` has added to the model. They are declared, but depend on its representation.
+    internal: tuple[int, ...] = ()
 
     @cached_property
     def is_declared(self) -> Array:
         """A mask of the variables that the user declared."""
         return np.bincount(self.order, minlength=len(self.variables)) > 0
+
+    @cached_property
+    def is_essential(self) -> Array:
+        """A mask of the variables that the user wrote. Points that agree in these are the same strategy."""
+        is_essential = self.is_declared.copy()
+        is_essential[list(self.internal)] = False
+        return is_essential
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,6 +181,7 @@ class Game(LoadsOldPickles):
                 labels.constraints,
                 labels.signs[players],
                 np.arange(len(columns)),
+                internal=tuple(np.flatnonzero(~labels.is_essential[columns]).tolist()),
             ),
             self.start[columns],
             Units(units.variables[columns], units.costs[players], units.constraints),

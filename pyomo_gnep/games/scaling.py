@@ -22,6 +22,7 @@ from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
 from .constraints import Constraints
 from .game import Game, Units
+from .magnitudes import balanced_sizes
 from .quadratic_costs import QuadraticCosts
 
 # A wider range may only stand for "no bound", so other evidence is sought for the variable's unit.
@@ -40,12 +41,12 @@ MAX_DATA_CHANGE_FOR_SAME_UNITS = 8.0
 PENALTY_EFFECT_RATIO = 1e5
 
 
-def normalise(game: Game) -> Game:
-    """Return the rescaled game. Its `units` lead back to the user's."""
-    unit, x, gradient_size = _units_and_gradient(game)
+def normalise(game: Game, max_sizes: Array | float = np.inf) -> Game:
+    """Return the rescaled game, in which no variable's unit exceeds its `max_sizes`. Its `units` lead to the user's."""
+    unit, x, gradient_size = _units_and_gradient(game, max_sizes)
     if len(game.markets) and not game.costs.is_quadratic and (np.abs(game.start) > 1).any():
         # The user's start sets the units of wide variables, unless the market conditions explode there.
-        without_start = _units_and_gradient(replace(game, start=np.full(game.n, np.nan)))
+        without_start = _units_and_gradient(replace(game, start=np.full(game.n, np.nan)), max_sizes)
         if np.median(gradient_size) > MAX_START_GRADIENT_RATIO * np.median(without_start[2]) > 0:
             unit, x, gradient_size = without_start
     cost_unit = _power_of_two(_cost_sizes(game, unit * gradient_size))
@@ -105,9 +106,9 @@ def _in_units(game: Game, units: Units) -> Game:
     )
 
 
-def _units_and_gradient(game: Game) -> tuple[Array, Array, Array]:
+def _units_and_gradient(game: Game, max_sizes: Array | float) -> tuple[Array, Array, Array]:
     """Return the variables' units, an interior point at that scale, and the gradient's typical magnitude near it."""
-    unit = _power_of_two(np.where(game.integer, 1.0, _variable_sizes(game)))
+    unit = _power_of_two(np.where(game.integer, 1.0, np.minimum(_variable_sizes(game), max_sizes)))
     x = interior_point(game, unit)
     return unit, x, game.costs.typical_gradient(x, np.minimum((game.ub - game.lb) / 2, unit), unit)
 
@@ -218,7 +219,15 @@ def _variable_sizes(game: Game) -> Array:
         estimate = np.where(np.abs(game.start) > 1, np.abs(game.start), by_width)
         estimate = np.where(np.isnan(estimate), _sizes_from_equalities(game), estimate)
     estimate = np.clip(np.nan_to_num(estimate, nan=1.0), MIN_ESTIMATED_UNIT, MAX_ESTIMATED_UNIT)
-    return np.where(is_narrow, width, np.minimum(np.maximum(estimate, least_magnitude), width))
+    sizes = np.where(is_narrow, width, np.minimum(np.maximum(estimate, least_magnitude), width))
+    # A larger size is believed only if it follows from the equations, or is the user's start for a price.
+    balanced = balanced_sizes(game, np.where(is_narrow | game.integer, sizes, np.nan), interior_point(game, sizes))
+    if not game.costs.is_quadratic:
+        balanced = np.where(game.is_price & (np.abs(game.start) > 1), np.abs(game.start), balanced)
+    balanced = np.minimum(
+        balanced, np.fmin(width, MAX_NARROW_RANGE * _sizes_from_constraints(game, np.nan_to_num(balanced)))
+    )
+    return np.where(balanced > MAX_ESTIMATED_UNIT, np.maximum(balanced, sizes), sizes)
 
 
 def _sizes_from_constraints(game: Game, known_sizes: Array) -> Array:

@@ -38,7 +38,7 @@ def build_model(game: Game, form: Quadratic, name: str, variable_name: str) -> p
     Its Var `variable_name` holds x, in the order in which the user declared the variables. The mutable Param `cost`
     holds c in that order, and the Var `u` holds any auxiliary variables.
     """
-    order, auxiliaries = game.labels.order, form.links.shape[0]
+    order, auxiliaries = _model_order(game), form.links.shape[0]
     # With this triangular matrix, ½v'Qv is v'(triangle)v, in which each product appears only once.
     triangle = sparse.csr_array(sparse.triu(form.Q, 1) + sparse.diags_array(form.Q.diagonal() / 2))
     if (terms := triangle.count_nonzero() + sparse.csr_array(form.links).count_nonzero()) > MAX_GENERATED_MODEL_TERMS:
@@ -63,9 +63,14 @@ def build_model(game: Game, form: Quadratic, name: str, variable_name: str) -> p
     return model
 
 
+def _model_order(game: Game) -> Array:
+    """Return the indices of the variables as the user declared them, followed by those of any others."""
+    return np.r_[game.labels.order, np.flatnonzero(~game.labels.is_declared)]
+
+
 def set_cost(model: BlockData, game: Game, c: Array) -> None:
     """Store c, which is in the game's order of variables, in a model from `build_model`."""
-    model.cost.store_values(dict(enumerate(c[game.labels.order].tolist())))
+    model.cost.store_values(dict(enumerate(c[_model_order(game)].tolist())))
 
 
 def make_program(game: Game, form: Quadratic, subsolver: str, clock: Clock) -> Program:
@@ -129,7 +134,7 @@ class ModelProgram:
         set_cost(self._model, game, c / self._objective_scale)
         if self._solver.solve():
             x = np.empty(game.n)
-            x[game.labels.order] = np.array([variable.value for variable in self._model.x.values()], float)
+            x[_model_order(game)] = np.array([variable.value for variable in self._model.x.values()], float)
             values = game.constraints.values(x)
             bound_violations = x - game.clip(x)
             constraint_violations = values - np.clip(values, game.constraints.lower, game.constraints.upper)

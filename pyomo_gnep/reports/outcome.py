@@ -15,7 +15,6 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, entries, rescale
 from pyomo_gnep.certify.certifier import Certifier
-from pyomo_gnep.certify.multipliers import MultiplierEstimator, is_variational
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import condition_units
@@ -36,6 +35,7 @@ from pyomo_gnep.results import (
 from pyomo_gnep.search.driver import Driver
 from pyomo_gnep.search.findings import CheckedPoint, Findings
 from pyomo_gnep.search.state import Search
+from pyomo_gnep.thresholds import ACTIVE_TOL
 
 from .messages import equilibria_message, reasons_uncertified, solve_message, tolerance_note
 
@@ -98,7 +98,7 @@ def certificate(game: Game, certifier: Certifier, verdict: Verdict, weights: Arr
     """
     multipliers, variational = None, False
     if verdict.is_equilibrium:
-        variational = is_variational(certifier.game, verdict, weights, certifier.clock)
+        variational = certifier.is_variational(verdict, weights)
         multipliers = _player_multipliers(certifier, verdict, weights, variational)
     players = _player_results(certifier, verdict, multipliers)
     x = point[game.labels.order]
@@ -156,6 +156,9 @@ def game_result(game: Game, search: Search, stop: StopReason, status: Status, be
             search.game, multipliers, search.request.rosen_weights, best.variational
         )
     markets = _market_results(verdict)
+    model_origin = origin(search.certifier.reading, verdict.x * search.game.units.variables)
+    if search.certifier.reading is not None and status in (*EQUILIBRIUM_STATUSES, Status.uncertified):
+        model_origin = replace(model_origin, reduced_costs=_reduced_costs(search.game, verdict, multipliers))
     return replace(
         without_point,
         x=(verdict.x * search.game.units.variables)[game.labels.order] + 0.0,
@@ -165,7 +168,7 @@ def game_result(game: Game, search: Search, stop: StopReason, status: Status, be
         source=best.source,
         prices=by_constraint | {market.name: market.price for market in markets},
         markets=markets,
-        _origin=origin(search.certifier.reading, verdict.x * search.game.units.variables),
+        _origin=model_origin,
         seconds=search.clock.elapsed,
     )
 
@@ -179,12 +182,32 @@ def _player_multipliers(certifier: Certifier, verdict: Verdict, weights: Array, 
     game = certifier.game
     if not game.incidence.sum() or game.integer.all() or certifier.clock.expired:
         return None
-    estimator = MultiplierEstimator(game, verdict, certifier.clock)
+    estimator = certifier.model_multipliers(verdict)
     common = estimator.common_multipliers(weights) if variational else None
     scaled = estimator.player_multipliers() if common is None else game.player_multipliers(common, weights)
     return (
         None if scaled is None else rescale(scaled, -game.labels.signs * game.units.costs, 1 / game.units.constraints)
     )
+
+
+def _reduced_costs(game: Game, verdict: Verdict, multipliers: Matrix | None) -> Array:
+    """Return each variable's reduced cost in the user's units and senses, or NaN where a multiplier is unknown.
+
+    It is the derivative of the owner's objective f_k in the bound at which the variable x_i lies, and is
+    ∂f_k/∂x_i − Σ_j λ_kj·∂g_j/∂x_i. It is zero for a continuous variable that is not at a bound.
+    """
+    x, units = verdict.x, game.units
+    reduced = (game.labels.signs * units.costs)[game.owner] * verdict.gradient
+    near = ACTIVE_TOL * verdict.tolerance.size
+    is_at_bound = game.integer | (x <= game.lb + near) | (x >= game.ub - near)
+    if len(game.constraints) and is_at_bound.any():
+        rows, columns, derivatives = entries(game.constraints.jacobian(x))
+        by_entry = (
+            (game.incidence if multipliers is None else multipliers)[game.owner[columns], rows] if len(rows) else rows
+        )
+        terms = np.where(by_entry != 0, np.nan if multipliers is None else by_entry * derivatives, 0.0)
+        reduced -= np.bincount(columns, terms * units.constraints[rows], game.n)
+    return np.where(is_at_bound, reduced / units.variables, 0.0) + 0.0
 
 
 def _constraint_multipliers(game: Game, multipliers: Matrix, weights: Array, variational: bool) -> dict[str, float]:
@@ -213,7 +236,14 @@ def _multipliers_by_name(game: Game, multipliers: Matrix) -> list[dict[str, floa
     names = np.array(game.labels.constraints, object)[constraints].tolist()
     values = (multipliers[players, constraints] + 0.0).tolist()
     ends = np.searchsorted(players, np.arange(game.players + 1)).tolist()
-    return [dict(zip(names[start:end], values[start:end])) for start, end in pairwise(ends)]
+    by_player = []
+    for start, end in pairwise(ends):
+        by_name = dict(zip(names[start:end], values[start:end]))
+        if len(by_name) < end - start:
+            # The several constraints that stand for one set or complementarity condition are not the user's.
+            by_name = {name: by_name[name] for name, count in Counter(names[start:end]).items() if count == 1}
+        by_player.append(by_name)
+    return by_player
 
 
 def _market_results(verdict: Verdict) -> MarketResults:
@@ -248,7 +278,7 @@ def _player_results(certifier: Certifier, verdict: Verdict, multipliers: Matrix 
     # Regrets are not computed at an infeasible point, but a check does compute them where a market does not clear.
     has_regrets = not verdict.violations or bool(verdict.uncleared)
     regrets = np.where(verdict.is_known & has_regrets, verdict.gains * units.costs, np.inf).tolist()
-    bounds, tolerances = (verdict.bounds * units.costs).tolist(), (verdict.allowed * units.costs).tolist()
+    bounds, tolerances = (verdict.bounds * units.costs).tolist(), (verdict.tolerances * units.costs).tolist()
     by_player = [{} for _ in game.slices] if multipliers is None else _multipliers_by_name(game, multipliers)
     players, deviators = [], set(verdict.deviators)
     for k, own in enumerate(game.slices[: game.optimising_players]):

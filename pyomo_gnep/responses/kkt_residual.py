@@ -23,28 +23,29 @@ from .problem import Problem, Response
 MAX_STACKED_HESSIAN_ORDER = 64
 
 
-def zero_residual_tol(
+def zero_residual_tols(
     gradient: Array, gradient_error: Array, curvature: Array, multiplier_terms: Array, tolerated_gradient: Array
-) -> Array:
-    """Return, for each variable, the largest residual that counts as zero.
+) -> tuple[Array, Array]:
+    """Return, for each variable, the largest residual that counts as zero: anywhere, and where it has no bound.
 
-    Without such a tolerance, any residual in an unbounded variable with μ_i = 0 would make the bound infinite. It is
+    The first is rounding error, gradient_error + SOLVE_ERROR · |gradient|. It is NaN where the multipliers are so
+    large that their own rounding error hides the residual.
 
-        gradient_error + SOLVE_ERROR · |gradient|
-            + min(FEASIBILITY_TOL · (curvature + multiplier_terms), ZERO_RESIDUAL_SHARE · tolerated_gradient).
+    Any larger residual is charged over the variable's whole range. Where that is infinite, the bound would be too. So
+    the second tolerance adds what a solver leaves, as far as that is too small to matter:
 
-    The last term is the residual that a solver leaves, as far as that is too small to matter. `curvature` is the change
-    in the gradient when the variables move by their typical sizes, and `multiplier_terms` is |A|'|λ|. A gradient of
-    `tolerated_gradient` would gain the entire tolerance over such a move.
+        min(FEASIBILITY_TOL · (curvature + multiplier_terms), ZERO_RESIDUAL_SHARE · tolerated_gradient).
 
-    An entry is NaN where the multipliers are so large that their rounding error hides the residual.
+    `curvature` is the change in the gradient when the variables move by their typical sizes, and `multiplier_terms` is
+    |A|'|λ|. A gradient of `tolerated_gradient` would gain the entire tolerance over such a move. So the bound then
+    holds within a radius of 1 / ZERO_RESIDUAL_SHARE times the variable's size.
     """
+    rounding = gradient_error + SOLVE_ERROR * np.abs(gradient)
     solver_residual = np.fmin(
         FEASIBILITY_TOL * (curvature + multiplier_terms), ZERO_RESIDUAL_SHARE * tolerated_gradient
     )
-    zero_tol = gradient_error + SOLVE_ERROR * np.abs(gradient) + solver_residual
-    is_hidden = ROUNDING_ERROR * multiplier_terms > zero_tol + SOLVE_ERROR * np.abs(gradient).max(initial=0.0)
-    return np.where(is_hidden, np.nan, zero_tol)
+    visible = rounding + solver_residual + SOLVE_ERROR * np.abs(gradient).max(initial=0.0)
+    return np.where(ROUNDING_ERROR * multiplier_terms > visible, np.nan, rounding), rounding + solver_residual
 
 
 def residual_bound(
@@ -61,15 +62,15 @@ def residual_bound(
     """Return the bound above on what a convex player can still gain from the strategy `at.y`, within the bounds `box`.
 
     There the cost has this gradient, and the constraints have these values and the Jacobian A. `constraint_curvature`
-    is what nonlinear constraints add to the curvature in `zero_residual_tol`.
+    is what nonlinear constraints add to the curvature in `zero_residual_tols`.
     """
     accuracy = problem.accuracy
     multipliers = sign_feasible(multipliers, problem.lower, problem.upper)
     tolerated = problem.tolerated_gradient(at)
     curvature, multiplier_terms = accuracy.curvature + constraint_curvature, np.abs(multipliers) @ abs(A)
-    zero_tol = zero_residual_tol(gradient, accuracy.gradient_error, curvature, multiplier_terms, tolerated)
+    zero_tols = zero_residual_tols(gradient, accuracy.gradient_error, curvature, multiplier_terms, tolerated)
     steps, changes = feasible_steps(at.y, *box), feasible_changes(values, problem.lower, problem.upper)
-    return float(dual_bound(gradient, A, multipliers, steps, changes, modulus, zero_tol).total)
+    return float(dual_bound(gradient, A, multipliers, steps, changes, modulus, *zero_tols).total)
 
 
 def hidden_gains(Q: Matrix, error: Array, size: Array, tol: float) -> Array:

@@ -17,7 +17,6 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import MAX_DENSE_VARIABLES, Array
-from pyomo_gnep.certify.multipliers import is_variational
 from pyomo_gnep.certify.unbounded import find_unbounded_ray
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.errors import OutOfTime
@@ -177,7 +176,7 @@ class CandidateHandler:
         is_unrefuted = verdict.is_local_equilibrium or (verdict.are_gains_known and not verdict.is_refuted)
         if not is_unrefuted or search.certifier.tolerances.is_diverging(verdict.tolerance):
             return
-        variational = is_variational(search.game, verdict, search.weights, search.clock)
+        variational = search.certifier.is_variational(verdict, search.weights)
         if not variational and search.traits.has_shared_constraints and not search.traits.allows_nonvariational:
             return
         point = CheckedPoint(verdict, source, search.clock.work, variational, is_polished)

@@ -40,9 +40,9 @@ class CheckedPoint:
 
 
 class Findings:
-    """The points and proofs of one search. The masks mark the integer variables, and those that the user declared."""
+    """The points and proofs of one search. The masks mark the integers, and the variables that identify a point."""
 
-    def __init__(self, integer: Array, is_declared: Array) -> None:
+    def __init__(self, integer: Array, is_compared: Array) -> None:
         # The equilibria of the kind that was asked for.
         self.equilibria: list[CheckedPoint] = []
         # The first point at which no player was found to gain, but not every gain could be bounded.
@@ -71,7 +71,7 @@ class Findings:
         self.points_checked = 0
         self.work_at_proof = np.inf
         self.work_at_first_equilibrium = np.inf
-        self._integer, self._is_declared = integer, is_declared
+        self._integer, self._is_compared = integer, is_compared
         # The points of `equilibria`, as the rows of one matrix.
         self._points = np.zeros((0, len(integer)))
 
@@ -123,9 +123,9 @@ class Findings:
         self._points = np.array([found.verdict.x for found in equilibria]).reshape(len(equilibria), len(self._integer))
 
     def near(self, x: Array, tol: float = DISTINCT_TOL) -> Array:
-        """Return a mask of the listed equilibria that are close to x, in the variables that the user declared."""
-        declared = self._is_declared
-        return are_close(self._points[:, declared], x[declared], self._integer[declared], tol)
+        """Return a mask of the listed equilibria that are close to x, in the variables that the user wrote."""
+        compared = self._is_compared
+        return are_close(self._points[:, compared], x[compared], self._integer[compared], tol)
 
 
 def are_close(points: Array, x: Array, integer: Array, tol: float = DISTINCT_TOL) -> Array:

@@ -22,19 +22,23 @@ from pyomo_gnep.modeling.reading.reader import Reading
 from pyomo_gnep.names import join_names
 from pyomo_gnep.options import Options
 from pyomo_gnep.reformulation.gap import checked_alpha, require_gap
+from pyomo_gnep.thresholds import MIN_RESOLVED_VALUE, SOLVE_ERROR
 
 from .driver import Driver, Observer
 from .pool import Pool
 from .state import Request, Search
 
 
-def rescaled_game(game: Game, previous: Game | None = None) -> Game:
+def rescaled_game(game: Game, previous: Game | None = None, max_sizes: Array | float = np.inf) -> Game:
     """Return the game as the search and the certifier see it.
 
     `previous` is the rescaled game of an earlier solve of the same model. Its units are reused if they still fit.
+    Otherwise no unit exceeds its entry of `max_sizes`.
     """
     game = with_constants_separated(game)
-    return with_fixed_variable_errors_absorbed((previous and in_previous_units(game, previous)) or normalise(game))
+    return with_fixed_variable_errors_absorbed(
+        (previous and in_previous_units(game, previous)) or normalise(game, max_sizes)
+    )
 
 
 @contextmanager
@@ -47,18 +51,19 @@ def start_search(
     wants_all: bool = False,
     upper_objective: UpperObjective | None = None,
     previous: Game | None = None,
+    max_sizes: Array | float = np.inf,
 ) -> Iterator[Driver]:
     """Provide a driver that is ready to search the game, and cancel its workers' tasks on exit.
 
     `reading` links the game to the Pyomo model that it was read from, if any. `wants_all` asks for every equilibrium,
-    and `upper_objective` for the one that minimises it. `previous` is as in `rescaled_game`. Within the context,
-    Ctrl-C ends the search as the time limit would.
+    and `upper_objective` for the one that minimises it. The last two are as in `rescaled_game`. Within the
+    context, Ctrl-C ends the search as the time limit would.
     """
     game = in_pure_strategies(game) if options.pure else game
     if options.method == "dc":
         require_gap(game)
     alpha = None if options.alpha is None else checked_alpha(game, options.alpha)
-    scaled = rescaled_game(game, previous)
+    scaled = rescaled_game(game, previous, max_sizes)
     upper_objective = upper_objective and upper_objective.rescaled(scaled.units.variables)
     request = Request(scaled, options, rosen_weights(game, options), alpha, wants_all, upper_objective)
     if options.equilibrium == "variational" and not can_be_variational(scaled):
@@ -74,6 +79,18 @@ def start_search(
         driver = Driver(Search(request, clock, reading, pool), observer)
         stack.enter_context(clock.stopped_by_ctrl_c())
         yield driver
+
+
+def smaller_sizes(search: Search) -> Array | None:
+    """Return each variable's largest value in the equilibria found, where that is far below its unit, or else infinity.
+
+    The result is None if there is no such variable. Otherwise a bound that is never reached has set a unit, and the
+    search's tolerances were too coarse for it. The search should then be repeated in units of these sizes.
+    """
+    game, points = search.game, [point.verdict.x for point in search.found.equilibria if point.is_polished]
+    largest = np.abs(points).max(axis=0) if points else np.zeros(game.n)
+    is_small = (largest > SOLVE_ERROR) & (largest < MIN_RESOLVED_VALUE) & game.labels.is_essential
+    return np.where(is_small, largest * game.units.variables, np.inf) if is_small.any() else None
 
 
 def rosen_weights(game: Game, options: Options) -> Array:

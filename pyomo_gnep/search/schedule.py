@@ -22,6 +22,7 @@ from pyomo_gnep.search.dynamics.batched_multistart import batched_multistart
 from pyomo_gnep.search.dynamics.gauss_seidel import best_responses
 from pyomo_gnep.search.dynamics.improvement_path import improvement_path, market_paths
 from pyomo_gnep.search.dynamics.regret_descent import regret_descent
+from pyomo_gnep.search.dynamics.relaxation import rounded_relaxation
 from pyomo_gnep.search.exact.active_set.best_first import best_first
 from pyomo_gnep.search.exact.active_set.tree_search import exact_search
 from pyomo_gnep.search.exact.intervals.search import interval_search
@@ -33,7 +34,6 @@ from pyomo_gnep.search.first_order.homotopy import homotopy
 from pyomo_gnep.search.first_order.interior_point import interior_points, interior_restarts
 from pyomo_gnep.search.first_order.lemke import lemke
 from pyomo_gnep.search.first_order.lemke_howson import lemke_howson
-from pyomo_gnep.search.first_order.relaxation import relaxed_markets
 from pyomo_gnep.search.first_order.splitting import splitting
 
 from .candidates import Points
@@ -94,8 +94,9 @@ def _suits_splitting(t: Traits) -> bool:
     return _suits_first_order(t) and t.is_linear_quadratic and t.has_common_set and is_large_and_dense
 
 
-def _suits_relaxed_markets(t: Traits) -> bool:
-    return t.is_auto and t.has_markets and not t.is_continuous
+def _suits_relaxation(t: Traits) -> bool:
+    needs_common_multipliers = t.has_shared_constraints and not t.has_essential_integers
+    return t.is_auto and not t.is_continuous and (t.has_markets or needs_common_multipliers)
 
 
 def _suits_quadratic_restarts(t: Traits) -> bool:
@@ -240,7 +241,7 @@ SCHEDULE = [
     _opening("splitting", splitting, _suits_splitting),
     _opening("interior point", interior_points, _suits_first_order),
     _opening("best responses", improvement_path, lambda t: t.is_auto and t.is_single_player),
-    _opening("relaxation", relaxed_markets, _suits_relaxed_markets),
+    _opening("relaxation", rounded_relaxation, _suits_relaxation),
     # In a bimatrix game, pivoting gets a head start. Zero-sum games have long pivoting paths, but they are monotone,
     # so the interior-point method follows.
     Source("pivoting", lemke_howson, lambda t: t.is_auto and t.is_bimatrix, 16, -5 * WORK_PER_MILLISECOND),

@@ -94,6 +94,8 @@ class Traits:
     is_binary: bool
     # Every variable is an integer with a short range, and the constraints are linear.
     has_few_values: bool
+    # Some integer variable is the user's own, and not part of a reformulation.
+    has_essential_integers: bool
     # Some player has too many integers to enumerate, and the game has continuous variables too or only that player.
     has_costly_responses: bool
     # There is one player and no market, so that the game is an optimisation problem.
@@ -191,6 +193,7 @@ def traits_of(
         is_convex=_is_convex(game, oracles),
         is_continuous=not game.integer.any(),
         is_integer=is_integer,
+        has_essential_integers=bool((game.integer & game.labels.is_essential).any()),
         is_binary=is_integer and bool((value_counts <= 2).all()),
         has_few_values=is_integer and has_short_ranges and game.constraints.nonlinear is None,
         has_costly_responses=has_many_integers and (game.players == 1 or not is_integer),

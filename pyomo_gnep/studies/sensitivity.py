@@ -21,7 +21,6 @@ import numpy as np
 from pyomo_gnep.algebra.differences import Kink, derivative
 from pyomo_gnep.algebra.matrices import Array, assemble, entries, max_norm, row_max, stack
 from pyomo_gnep.certify.certifier import Certifier
-from pyomo_gnep.certify.multipliers import is_variational
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Node
@@ -57,7 +56,7 @@ class SensitivitySystem:
     def __init__(self, certifier: Certifier, verdict: Verdict, weights: Array) -> None:
         """`verdict` is the certifier's record of the point. `weights` apply if it is a variational equilibrium."""
         self._certifier, self._verdict = certifier, verdict
-        self._weights = weights if is_variational(certifier.game, verdict, weights, certifier.clock) else None
+        self._weights = weights if certifier.is_variational(verdict, weights) else None
         self._kkt = kkt = kkt_system_of(certifier.game, self._weights, certifier.clock)
         self._require_smooth()
         self._x, self._multipliers = self._polished_point()

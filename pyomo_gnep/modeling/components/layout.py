@@ -18,6 +18,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.piecewise import PiecewiseData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.visitor import identify_variables
 
@@ -68,6 +69,8 @@ class Layout:
     # The fixed variables, which are data.
     fixed_variables: list[VarData] = field(default_factory=list)
     suffixes: list[pyo.Suffix] = field(default_factory=list)
+    # The players' variables that each `Piecewise` has added to the model.
+    piecewise_variables: dict[PiecewiseData, list[VarData]] = field(default_factory=dict)
 
 
 def find_layout(model: BlockData) -> Layout:
@@ -279,5 +282,7 @@ def _assign_variables(
         if owners:
             layout.players[owners[0]].variables.append(variable)
             layout.variables.append(variable)
+            if isinstance(block, PiecewiseData):
+                layout.piecewise_variables.setdefault(block, []).append(variable)
         else:
             layout.unowned.append(variable)

@@ -72,6 +72,7 @@ class AffineUpdate:
             variables=[labels.variables[i] for i in self._x_columns.tolist()],
             signs=labels.signs[self._players],
             order=position_in_x[labels.order],
+            internal=tuple(position_in_x[list(labels.internal)].tolist()),
         )
         self._limits = np.array([(c.lower, c.upper) for c in lifted.constraint_forms]).reshape(-1, 2)
         self._constants = np.array([c.form.constant for c in lifted.constraint_forms])

@@ -18,6 +18,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
@@ -31,6 +32,7 @@ from pyomo_gnep.algebra.matrices import null_space
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Form, FormReader
 from pyomo_gnep.games.constraints import SHARED
+from pyomo_gnep.modeling.components.inventory import lies_in
 from pyomo_gnep.modeling.components.layout import Layout
 from pyomo_gnep.thresholds import DEFINITION_ZERO_WEIGHT
 
@@ -74,6 +76,11 @@ def define_unowned(layout: Layout, reader: FormReader) -> Definitions:
     for equality in equalities:
         for key in unknowns_in[id(equality)]:
             equalities_of[key].append(equality)
+    for block, variables in _by_absent_player(layout.unowned):
+        # A decision of a player who has been switched off is no price, unless that player's own equalities define it.
+        for variable in variables:
+            if not any(lies_in(equality, block) for equality in equalities_of[id(variable)]):
+                raise _no_owner_error(variable, layout)
 
     queue = deque(equality for equality in equalities if len(unknowns_in[id(equality)]) == 1)
     while queue:
@@ -97,6 +104,20 @@ def define_unowned(layout: Layout, reader: FormReader) -> Definitions:
         unsolved = [c for c in equalities if unknowns_in[id(c)]]
         definitions.equality_ids |= _solve_linear_system(unsolved, list(unknowns.values()), layout, reader)
     return definitions
+
+
+def _by_absent_player(variables: list[VarData]) -> Iterator[tuple[BlockData, list[VarData]]]:
+    """Yield each block below the model that has an Objective but no active one, with these variables in it."""
+    by_block = defaultdict(list)
+    for variable in variables:
+        block = variable.parent_block()
+        while block is not None and block.parent_block() is not None:
+            by_block[block].append(variable)
+            block = block.parent_block()
+    for block, members in by_block.items():
+        objectives = list(block.component_data_objects(pyo.Objective, descend_into=False))
+        if objectives and not (block.active and any(objective.active for objective in objectives)):
+            yield block, members
 
 
 def _split_linear(

@@ -271,4 +271,5 @@ def _labels(
         constraints=full_names([constraint.component for constraint in constraints]),
         signs=signs,
         order=np.array([reader.columns[id(variable)] for variable in layout.variables], int),
+        internal=tuple(reader.columns[id(v)] for group in layout.piecewise_variables.values() for v in group),
     )

@@ -11,11 +11,10 @@ import pyomo.environ as pyo
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
-from pyomo_gnep.algebra.matrices import Array, assemble, entries
-from pyomo_gnep.algebra.numerics import numerical_settings
+from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.modeling.components.inventory import lies_in
 from pyomo_gnep.modeling.reading.reader import Reading
-from pyomo_gnep.results import GameResult, Status
+from pyomo_gnep.results import GameResult
 
 
 def variable_values(reading: Reading, point: Array) -> list[tuple[VarData, float]]:
@@ -43,31 +42,10 @@ def dual_values(reading: Reading, result: GameResult) -> list[tuple[ConstraintDa
 
 
 def reduced_costs(reading: Reading, result: GameResult) -> list[tuple[VarData, float]]:
-    """Pair each variable with its reduced cost, where that is known.
-
-    The reduced cost is the derivative of the owner's objective f_k in the bound at which the variable x_i lies. It is
-    ∂f_k/∂x_i − Σ_j λ_kj·∂g_j/∂x_i, where λ_kj is that player's multiplier of the constraint g_j. It is zero for a
-    continuous variable strictly between its bounds.
-    """
-    game = reading.game
-    if result.x is None or result.status in (Status.not_found, Status.no_equilibrium):
+    """Pair each variable with its reduced cost, where that is known."""
+    game, reduced = reading.game, result._origin.reduced_costs
+    if reduced is None:
         return []
-    x = game.from_user_order(result.x)
-    # The incidence matrix has an entry (k, j) if constraint j applies to player k.
-    players, constraints, _ = entries(game.incidence)
-    multiplier_values = [
-        result.players[k].multipliers.get(game.labels.constraints[j], np.nan)
-        for k, j in zip(players.tolist(), constraints.tolist())
-    ]
-    with numerical_settings():
-        multipliers = assemble(players, constraints, multiplier_values, game.incidence.shape, as_dense=False)
-        rows, columns, derivatives = entries(game.constraints.jacobian(x))
-        constraint_terms = (
-            np.bincount(columns, multipliers[game.owner[columns], rows] * derivatives, game.n) if len(rows) else 0
-        )
-        reduced = game.labels.signs[game.owner] * game.costs.gradient(x) - constraint_terms
-    # Adding zero turns -0.0 into 0.0.
-    reduced = np.where(game.integer | (x == game.lb) | (x == game.ub), reduced, 0.0) + 0.0
     is_known = game.labels.is_declared & ~game.is_price & np.isfinite(reduced)
     # The bounds of a defined variable are a constraint of the game, so its reduced cost is the multiplier of that.
     bounded = (c.component for c in reading.constraint_forms if c.component.ctype is pyo.Var)

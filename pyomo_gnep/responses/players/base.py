@@ -15,12 +15,13 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, dense, rescale
+from pyomo_gnep.algebra.projection import projection_step
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.expressions.boxes import Boxes
 from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.responses.problem import Problem, Response
 from pyomo_gnep.subsolvers.highs import LinearProgram
-from pyomo_gnep.thresholds import FEASIBILITY_TOL, ROUNDING_ERROR
+from pyomo_gnep.thresholds import FEASIBILITY_TOL, REPAIR_MARGIN, ROUNDING_ERROR
 
 from .singleton_constraints import SingletonConstraints
 
@@ -113,6 +114,19 @@ class Player(ABC):
         allowed = np.where(np.isfinite(allowed), allowed, 0.0)  # An overflow excuses no violation.
         is_met = (values >= problem.lower[:, None] - allowed) & (values <= problem.upper[:, None] + allowed)
         return np.asarray(is_met.all(axis=0))
+
+    def gain_from_violations(self, problem: Problem, y: Array) -> float:
+        """Return how much of y's gain can come from violating the constraints, as a solver's strategy slightly does.
+
+        That is REPAIR_MARGIN · |∇f|'|δ|, where δ is Newton's step from y towards the constraints.
+        """
+        values = self.constraint_values(problem, y[:, None])[:, 0]
+        shortfall = np.nan_to_num(np.clip(values, problem.lower, problem.upper) - values)
+        if not shortfall.any():
+            return 0.0
+        gradient, jacobian = self.derivatives(problem, y)
+        step = projection_step(jacobian, shortfall, ~self.integer & (self.lb < y) & (y < self.ub))
+        return REPAIR_MARGIN * float(np.abs(np.nan_to_num(gradient, posinf=0.0, neginf=0.0)) @ np.abs(step))
 
     def clip(self, Y: Array) -> Array:
         """Return the nearest strategies that meet the bounds and integrality."""

@@ -10,7 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, Matrix, rescale, stack
+from pyomo_gnep.algebra.matrices import Array, Matrix, stack
+from pyomo_gnep.algebra.projection import projection_step
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.curvature import CurvatureForm
@@ -19,7 +20,7 @@ from pyomo_gnep.expressions.rounded import Rounded, decrease
 from pyomo_gnep.responses.kkt_residual import residual_bound
 from pyomo_gnep.responses.problem import Problem, Response
 from pyomo_gnep.subsolvers.ipopt import NonlinearProgram
-from pyomo_gnep.thresholds import PROJECTION_TOL, ROUNDING_ERROR
+from pyomo_gnep.thresholds import PROJECTION_TOL, REPAIR_MARGIN, ROUNDING_ERROR
 
 from .base import Player
 
@@ -94,7 +95,9 @@ class NonlinearPlayer(Player):
         if not self.has_nonlinear_constraints or not problem.accuracy.bound_tol < found.gain < np.inf:
             return False
         step = self._projection_step(problem, found.y, 0.0)
-        return bool(np.nan_to_num(self.formulas.gradient(found.y, problem.rivals.value)) @ step > found.gain / 10)
+        return bool(
+            np.nan_to_num(self.formulas.gradient(found.y, problem.rivals.value)) @ step > found.gain / REPAIR_MARGIN
+        )
 
     def _projection_step(self, problem: Problem, y: Array, share: float) -> Array:
         """Return the step Σ_j (limit_j − c_j) ∇c_j / ‖∇c_j‖² in the continuous variables.
@@ -106,10 +109,8 @@ class NonlinearPlayer(Player):
         is_violated = np.abs(shortfall) > share * (1 + np.abs(values))
         if not is_violated.any():
             return np.zeros(len(y))
-        G = rescale(self.formulas.constraint_jacobian(y, problem.rivals.value)[is_violated], None, 1.0 * ~self.integer)
-        squared_norms = (G * G).sum(axis=1)
-        has_direction = np.isfinite(squared_norms) & (squared_norms > 0)
-        return shortfall[is_violated][has_direction] / squared_norms[has_direction] @ G[has_direction]
+        jacobian = self.formulas.constraint_jacobian(y, problem.rivals.value)
+        return projection_step(jacobian, np.where(is_violated, shortfall, 0.0), ~self.integer)
 
     def smallest_term_effect(self, problem: Problem, unit: float) -> float:
         """Measure each written term by random moves. Their sum counts too, since z + |z| cancels on one side."""

@@ -6,18 +6,19 @@ equilibrium of the followers. Some restarts go on with a local descent of the up
 
 from collections.abc import Generator, Iterator
 from dataclasses import replace
-from itertools import count
+from itertools import count, product
 
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.clock import WORK_PER_MILLISECOND
-from pyomo_gnep.search.candidates import Points
+from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.driver import Driver
 from pyomo_gnep.search.first_order.kkt import KKTSystem
 from pyomo_gnep.search.first_order.newton import MAX_POLISH_ACTIVE_SETS, newton_polish
 from pyomo_gnep.search.schedule import sources
 from pyomo_gnep.search.state import Search
+from pyomo_gnep.studies.primal_dual import multipliers_at
 
 from .descent import candidate_with_multipliers, descend, project_onto_leader_constraints
 
@@ -35,6 +36,8 @@ MAX_RESTARTS_WITHOUT_IMPROVEMENT = 24
 UNBOUNDED_DECISION_RADIUS = 100.0
 # A sample is contracted towards zero by up to this many powers of ten, and towards the best one by half as many.
 DECISION_CONTRACTION_DECADES = 4
+# The search without derivatives ends at this step in the rescaled decisions.
+MIN_DECISION_STEP = 1e-6
 
 
 def decision_samples(lb: Array, ub: Array, integer: Array, start: Array) -> Iterator[Array]:
@@ -64,6 +67,7 @@ def decision_restarts(search: Search) -> Points:
     domain = (values[is_decision] for values in (game.lb, game.ub, game.integer, game.start))
     for index, values in enumerate(decision_samples(*domain)):
         if ranking.last_improved_value < record:
+            yield from _compass_search(search, work_budget)
             last_improvement, record = index, ranking.last_improved_value
         if ranking.best is not None and index > last_improvement + MAX_RESTARTS_WITHOUT_IMPROVEMENT * len(values):
             return
@@ -87,22 +91,42 @@ def decision_restarts(search: Search) -> Points:
             yield from descend(search, equilibrium) if index % RESTART_DESCENT_INTERVAL == 0 else ()
 
 
+def _compass_search(search: Search, work_budget: float) -> Points:
+    """Improve the best decisions without derivatives, if the followers have no multipliers there.
+
+    A constraint such as y² ≤ 0 has none, and the descent needs them. Each decision is moved up and down in turn, and
+    the step is halved when no move helps.
+    """
+    game, ranking, step = search.game, search.ranking, 1.0
+    assert ranking is not None and ranking.best is not None
+    x, value = ranking.best.verdict.x, ranking.upper_objective.value
+    if multipliers_at(game, ranking.best.verdict, None, search.clock) is not None:
+        return
+    while step > MIN_DECISION_STEP:
+        before = x
+        for i, sign in product(np.flatnonzero(game.is_decision & ~game.integer), (1, -1)):
+            trial = project_onto_leader_constraints(game, game.clip(x + sign * step * (np.arange(game.n) == i)))
+            equilibrium = yield from _followers_equilibrium(search, trial, work_budget)
+            if equilibrium is not None and value(equilibrium) < value(x):
+                x = equilibrium
+                yield candidate_with_multipliers(search, x)
+        step = step / 2 if x is before else step
+
+
 def _followers_equilibrium(search: Search, x: Array, work_budget: float) -> Generator[None, None, Array | None]:
     """Return an equilibrium of the followers at the decisions in x, or None if none is found within the budget.
 
-    Newton's method from x is tried first, and its point is returned if no quick check refutes it. Otherwise a full
-    search runs on the game with the decisions fixed. The generator yields None between its steps, so that other sources
-    can run.
+    Newton's method from x is tried first. Its point, or x if it fails, is returned if no quick check refutes it.
+    Otherwise a full search runs on the game with the decisions fixed. The generator yields None between its steps, so
+    that other sources can run.
     """
     game, certifier = search.game, search.certifier
     polished = newton_polish(
         KKTSystem(game, search.weights, search.clock), x, max_active_sets=2 * MAX_POLISH_ACTIVE_SETS
     )
-    if (
-        polished is not None
-        and not certifier.certify(polished.x, polished.multipliers, cutoff=0.0, prove=False).is_refuted
-    ):
-        return polished.x
+    point = polished or Candidate(x)
+    if not certifier.certify(point.x, point.multipliers, cutoff=0.0, prove=False).is_refuted:
+        return point.x
     lb, ub = np.where(game.is_decision, x, [game.lb, game.ub])
     fixed_game = replace(game, lb=lb, ub=ub, start=x if search.found.equilibria else np.clip(game.start, lb, ub))
     inner = Search(

@@ -59,6 +59,9 @@ class PlayerTest:
         # The player's linear constraints come first, and its nonlinear ones follow.
         constraints = game.constraints_of(k)
         self._A = dense(game.constraints.A[constraints[constraints < game.constraints.A.shape[0]]])
+        is_nonlinear_in = np.zeros((len(game.constraints), game.n), bool)
+        is_nonlinear_in[game.constraints.sparsity] = game.constraints.sparsity[0] >= game.constraints.A.shape[0]
+        self._is_nonlinear_in = is_nonlinear_in[constraints]
         lower, upper = game.constraints.lower[constraints], game.constraints.upper[constraints]
         tol = _feasibility_tolerances(self._A, lower, upper)
         self._limits = lower, upper
@@ -68,6 +71,9 @@ class PlayerTest:
         # would allow a long step.
         deviation_limits = self._relaxed_limits if self._integer.all() else self._limits
         self._nonlinear_deviation_limits = [limits[len(self._A) :] for limits in deviation_limits]
+        lowest, highest = (limits[: len(self._A)] for limits in self._relaxed_limits)
+        nonlinear_lower, nonlinear_upper = self._nonlinear_deviation_limits
+        self._deviation_limits = np.r_[lowest, nonlinear_lower], np.r_[highest, nonlinear_upper]
 
         # Strategies are stored as columns.
         cells = Boxes.from_bounds(self._lb, self._ub, self._integer).split_until(2, DEVIATION_GRID_SIZE)
@@ -100,12 +106,12 @@ class PlayerTest:
         is_tested = (game.owner == self.k)[:, None] & (domain <= Domain.EDGE)
         prefers_lower, prefers_higher = is_tested & (gradient.low > margin), is_tested & (gradient.high < -margin)
 
-        can_fall, can_rise = free_directions(constraints, *self._relaxed_limits, boxes)
+        can_fall, can_rise = free_directions(constraints, *self._deviation_limits, boxes)
         low = np.where(prefers_higher & can_rise, boxes.high, boxes.low)
         high = np.where(prefers_lower & can_fall, boxes.low, boxes.high)
 
         # A step out of the box needs strictly inactive constraints, and a cost that is defined around the box.
-        can_fall, can_rise = free_directions(constraints, *self._tightened_limits, boxes)
+        can_fall, can_rise = free_directions(constraints, *self._tightened_limits, boxes, self._is_nonlinear_in)
         leaves_below = prefers_lower & can_fall & (boxes.low > game.lb[:, None])
         leaves_above = prefers_higher & can_rise & (boxes.high < game.ub[:, None])
         leaves_box = ((leaves_below | leaves_above) & ~game.integer[:, None]).any(axis=0) & (domain == Domain.INSIDE)
