@@ -71,7 +71,7 @@ def verify(
         return Verification(False, unchecked={"mixed": "the checker takes a point, and not mixed strategies"})
     deadline = time.monotonic() + options.time_limit
     check_one = _check_game if isinstance(model, StandaloneGame) else check
-    answers = stored.get("equilibria") or [stored]
+    answers = [_with_comparable_tolerances(answer) for answer in stored.get("equilibria") or [stored]]
     found = _combine([check_one(model, answer, options.tol, deadline) for answer in answers])
     further_claims = {
         "variational": any(answer.get("variational") and _shares_multipliers(answer) for answer in answers),
@@ -80,6 +80,13 @@ def verify(
     }
     unchecked = {name: "it rests on the solver alone" for name, is_made in further_claims.items() if is_made}
     return replace(found, unchecked=found.unchecked | unchecked)
+
+
+def _with_comparable_tolerances(answer: dict[str, Any]) -> dict[str, Any]:
+    """Drop the tolerances of an answer from before the key `defined`, since they left rounding error out."""
+    if "defined" in answer or answer.get("x") is None:
+        return answer
+    return answer | {"players": {name: player | {"tolerance": None} for name, player in answer["players"].items()}}
 
 
 def _shares_multipliers(answer: dict[str, Any]) -> bool:

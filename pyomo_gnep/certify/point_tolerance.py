@@ -15,10 +15,11 @@ condition, and it "clears" if the condition holds.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.matrices import Array, group_max
 from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.responses.problem import Accuracy
@@ -35,13 +36,14 @@ class PointTolerance:
         gradient: F(x), with zero in place of any entry that is not finite.
         size: For each variable, the typical magnitude s_i against which its moves are measured.
         gradient_error: For each variable, the error that the data and the rivals' values leave in F_i.
+        reach: For each variable, how far that error could move it: over its range, or the radius of a bound if it has
+            none, or until the curvature outweighs the error.
         curvature: For each variable, (|H| s)_i: how much F_i changes when its owner's variables move by their sizes.
         objective_scale: For each player, the size of its payoff, or of the part that it can change if that is less.
         bound_scale: For each player, the scale to which a bound on its gain must be accurate. It is the size of the
             part that the player can change or, if that is zero, a substitute: the least effect of any of its variables.
         zero_payoff_allowance: For each player whose payoff vanishes, the cost of missing the best response by 2·tol of
             each variable's size. It is zero for the other players.
-        hidden_gains: For each player, the gain that the error in its gradient can hide.
         feasibility_tol: For each constraint, the violation that is allowed.
         clearing_tol: For each market, the residual that is allowed in its condition.
         below_resolution: The variables in which rounding error can hide a gain. If there are any, no claim is made.
@@ -53,11 +55,11 @@ class PointTolerance:
     gradient: Array
     size: Array
     gradient_error: Array
+    reach: Array
     curvature: Array
     objective_scale: Array
     bound_scale: Array
     zero_payoff_allowance: Array
-    hidden_gains: Array
     feasibility_tol: Array
     clearing_tol: Array
     below_resolution: Array
@@ -89,14 +91,39 @@ class PointTolerance:
         """Return how much of player k's gain from deviating to y can be rounding error.
 
         That is the error in evaluating the gain, plus what the error in x is worth to first order:
-        Σ_i |F_i| · min(|y_i − x_i|, POSITION_ERROR · s_i).
+        Σ_i |F_i| · min(|y_i − x_i|, e_i), with e as in `position_errors`.
         """
-        game, own = self.game, self.game.slices[k]
-        x, gradient = self.x.value[own], self.gradient[own]
+        own = self.game.slices[k]
+        moves = np.abs(y - self.x.value[own])
+        errors = np.minimum(moves, self.position_errors[own]) if moves.any() else moves
+        return float(gain.error + np.abs(self.gradient[own]) @ errors)
+
+    @cached_property
+    def position_errors(self) -> Array:
+        """How far rounding error may have left each variable from its best place.
+
+        That is POSITION_ERROR times its size or, if that is more, times the continuous terms of an active linear
+        constraint over its coefficient there. For example, a rival's last digit can leave a sliver of a shared cap.
+        """
+        game, constraints, x, size = self.game, self.game.constraints, self.x.value, self.size
+        if count := constraints.A.shape[0]:
+            values, (rows, columns, coefficients) = constraints.A @ x, constraints.linear_entries
+            slack = np.minimum(values - constraints.lower[:count], constraints.upper[:count] - values)
+            terms = np.bincount(rows, np.abs(coefficients * (x * ~game.integer)[columns]), count)
+            by_entry = (terms * (slack <= self.feasibility_tol[:count]))[rows] / np.abs(coefficients)
+            size = np.maximum(size, group_max(columns, by_entry, game.n))
         # An integer has no error. Nor could a variable at its downhill bound be better placed, however steep the cost.
-        is_exact = game.integer[own] | is_at_downhill_bound(x, gradient, game.lb[own], game.ub[own])
-        position_error = np.minimum(np.abs(y - x), POSITION_ERROR * self.size[own] * ~is_exact)
-        return float(gain.error + np.abs(gradient) @ position_error)
+        is_exact = game.integer | is_at_downhill_bound(x, self.gradient, game.lb, game.ub)
+        return POSITION_ERROR * size * ~is_exact
+
+    @cached_property
+    def hidden_gains(self) -> Array:
+        """For each player, what rounding error in its gradient and in the point can be worth.
+
+        An error in F_i acts over the variable's `reach`, and an error in x_i is worth F_i.
+        """
+        by_variable = self.gradient_error * self.reach + np.abs(self.gradient) * self.position_errors
+        return np.bincount(self.game.owner, by_variable, self.game.players)
 
     def allowance(self, k: int, y: Array) -> float:
         """Return what player k may gain by deviating to y, besides rounding error, without refuting the point.

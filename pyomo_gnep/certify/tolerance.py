@@ -167,10 +167,7 @@ class Tolerances:
         is_below_resolution |= is_lost_in_gradient_error(
             game, self.tol, second_order, x, F, gradient_error, size, self.tol * objective_scale
         )
-        # An error in the gradient acts over the range, or over a bound's radius, until the curvature outweighs it.
-        reach = np.fmin(
-            np.where(np.isinf(self.span), size / ZERO_RESIDUAL_SHARE, self.span), gradient_error / np.abs(diagonal)
-        )
+        radius = np.where(np.isinf(self.span), size / ZERO_RESIDUAL_SHARE, self.span)
         return PointTolerance(
             game=game,
             tol=self.tol,
@@ -178,11 +175,11 @@ class Tolerances:
             gradient=F,
             size=size,
             gradient_error=gradient_error,
+            reach=np.fmin(radius, gradient_error / np.abs(diagonal)),
             curvature=curvature,
             objective_scale=objective_scale,
             bound_scale=self._bound_scale(scales.adjusted(changeable_payoffs, x, F, second_order), effects),
             zero_payoff_allowance=zero_payoff_allowance,
-            hidden_gains=sum_by_player(game, gradient_error * reach),
             feasibility_tol=self._feasibility_tol(x, size, is_interior),
             clearing_tol=self._clearing_tol(abs_J, x, size * is_interior),
             below_resolution=np.flatnonzero(is_below_resolution),

@@ -131,7 +131,7 @@ class Verdict:
 
     @property
     def tolerances(self) -> Array:
-        """The regret that each player is allowed, with what the error in its gradient can hide unless it deviates."""
+        """The regret that each player is allowed, which covers rounding error too unless it deviates."""
         tolerances = np.maximum(self.allowed, self.tolerance.hidden_gains)
         tolerances[self.deviators] = self.allowed[self.deviators]
         return tolerances

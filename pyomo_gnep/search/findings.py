@@ -71,7 +71,7 @@ class Findings:
         self.points_checked = 0
         self.work_at_proof = np.inf
         self.work_at_first_equilibrium = np.inf
-        self._integer, self._is_compared = integer, is_compared
+        self._integer, self.is_compared = integer, is_compared
         # The points of `equilibria`, as the rows of one matrix.
         self._points = np.zeros((0, len(integer)))
 
@@ -124,7 +124,7 @@ class Findings:
 
     def near(self, x: Array, tol: float = DISTINCT_TOL) -> Array:
         """Return a mask of the listed equilibria that are close to x, in the variables that the user wrote."""
-        compared = self._is_compared
+        compared = self.is_compared
         return are_close(self._points[:, compared], x[compared], self._integer[compared], tol)
 
 

@@ -95,8 +95,9 @@ def _suits_splitting(t: Traits) -> bool:
 
 
 def _suits_relaxation(t: Traits) -> bool:
-    needs_common_multipliers = t.has_shared_constraints and not t.has_essential_integers
-    return t.is_auto and not t.is_continuous and (t.has_markets or needs_common_multipliers)
+    is_reformulated = not t.has_essential_integers and t.is_linear_quadratic and not t.is_single_player
+    needs_common_multipliers = not t.has_essential_integers and t.has_shared_constraints
+    return t.is_auto and not t.is_continuous and (t.has_markets or is_reformulated or needs_common_multipliers)
 
 
 def _suits_quadratic_restarts(t: Traits) -> bool:

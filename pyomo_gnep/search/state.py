@@ -76,7 +76,9 @@ class Search:
         self.rng = np.random.default_rng(self.options.seed)
         # At a variational equilibrium of the rescaled game, player k's multiplier is weights[k] · λ.
         self.weights = multiplier_weights(self.game, request.rosen_weights)
-        self.found = Findings(self.game.integer, self.game.labels.is_essential | self.game.is_decision)
+        self.found = Findings(
+            self.game.integer, self.game.labels.is_essential | self.game.is_decision | self.game.is_price
+        )
         self.ranking = None if request.upper_objective is None else Ranking(request.upper_objective)
         self._shared_objects: dict[Hashable, object] = {}
 

@@ -88,9 +88,8 @@ def check_player(point: Point, name: str, stored: dict[str, Any], tol: float, de
     floor = min([ROUNDING_SHARE * sum(term_sizes), *(tol * size for size in term_sizes)])
     tolerance = max(0.0 if is_discrete else tol * payoff, floor)
     # The answer's own tolerance can only tighten the check.
-    tolerance = (
-        tolerance if stored.get("tolerance") is None else min(tolerance, max(stored["tolerance"], BALL_ERROR * floor))
-    )
+    if stored.get("tolerance") is not None:
+        tolerance = min(tolerance, max(stored["tolerance"], BALL_ERROR * floor))
 
     # A stored multiplier is the payoff's derivative with respect to the limit.
     duals = stored.get("multipliers") or {}

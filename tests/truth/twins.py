@@ -83,7 +83,8 @@ def answers(economy, form, limits):
         _judge_multipliers(found, model)
         verification = pyomo_gnep.verify(model, solved, time_limit=limits.check)
         found.is_verified = verification.is_verified
-        if verification.violations or any("better" in reason for reason in verification.unchecked.values()):
+        refuted = [p for p in verification.players if "better" in p.reason]
+        if verification.violations or any(p.regret_bound > solved.players[p.name].tolerance for p in refuted):
             found.fault("verify", f"solve says equilibrium, but verify says {verification}")
         _judge_refutation(found, pyomo_gnep.check_equilibrium(model, time_limit=limits.check), found.point)
     found.listed = pyomo_gnep.find_equilibria(build_economy(economy, form), time_limit=limits.find)

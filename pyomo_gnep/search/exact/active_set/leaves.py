@@ -49,7 +49,8 @@ class LeafSolver:
         if (z := polyhedron.find_point(cuts)) is None:
             return [], []
         x, axes = z[: self._game.n], polyhedron.axes(polyhedron.null_space_basis())
-        ends = polyhedron.end_points(x, axes @ self._search.rng.normal(size=axes.shape[1])) if axes.size else [x, x]
+        direction = axes @ self._search.rng.normal(size=axes.shape[1]) * self._search.found.is_compared
+        ends = polyhedron.end_points(x, direction) if direction.any() else [x, x]
         if ends is None:
             return self._give_up(x)
         centre = (ends[0] + ends[1]) / 2
@@ -85,7 +86,7 @@ class LeafSolver:
         """
         if not centre.is_equilibrium and not centre.is_refuted:
             self._record.has_undecided_part = True
-        width = max_norm(ends[0] - ends[1])
+        width = max_norm((ends[0] - ends[1]) * self._search.found.is_compared)
         if not width:
             return None, [centre.x]
         shares = (0.0, 1.0) if width <= DISTINCT_TOL else (0.0, 1.0, *SEGMENT_PROBES)
