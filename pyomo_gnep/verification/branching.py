@@ -10,8 +10,8 @@ from itertools import count
 from flint import arb
 
 from . import hints
-from .functions import Box, Evaluation, Function, NotSmooth, independent_parts
-from .intervals import INFINITY, ZERO, Interval, Undefined
+from .functions import Box, Evaluation, Function, NotSmooth, as_ratio, combination, independent_parts
+from .intervals import INFINITY, ONE, ZERO, Interval, Undefined
 from .lower_bounds import Radius, lagrangian, lower_bound
 from .problem import Constraint, Disjunction, Problem
 
@@ -53,7 +53,11 @@ class Search:
             inherited, _, node = heapq.heappop(heap)
             bound = max(inherited, self._bound(node))
             if node is root and bound < self.target and self.may_decompose:
-                bound = max(bound, self._bound_by_parts(root))
+                given = replace(root, centre=problem.start, multipliers=multipliers)
+                if self._is_proved_as_ratio(given):
+                    return self.target, ""
+                bound = max(bound, self._bound_by_parts(given))
+                bound = bound if bound >= self.target else max(bound, self._bound_by_parts(root))
             children = [] if bound >= self.target else self._children(node)
             if not children:
                 closed = min(closed, bound)
@@ -83,6 +87,15 @@ class Search:
             return INFINITY if self._dual_bound(Function(), node, INFINITY) > 0 else bound
         except Undefined:
             return INFINITY
+
+    def _is_proved_as_ratio(self, node: Node) -> bool:
+        """A cost N/D with D > 0 is at least the target t wherever N − t·D ≥ 0, which may be separable (Dinkelbach)."""
+        ratio = as_ratio(self.problem.cost)
+        if ratio is None or not Evaluation(node.box()).value(ratio[1]).low > 0:
+            return False
+        difference = combination([(ONE, ratio[0]), (Interval(-self.target), ratio[1])])
+        search = replace(self, problem=replace(self.problem, cost=difference), target=arb(0), may_decompose=False)
+        return bool(search._bound_by_parts(node) >= 0)
 
     def _bound_by_parts(self, node: Node) -> arb:
         """If the Lagrangian is a sum of functions of different variables, search each one's minimum separately."""

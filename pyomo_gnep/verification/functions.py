@@ -122,6 +122,26 @@ def independent_parts(function: Function) -> list[Function]:
     return parts
 
 
+def as_ratio(function: Function) -> tuple[Function, Function] | None:
+    """Return the numerator and the denominator, if every term is a quotient by one and the same function."""
+    numerators, denominators = [], set()
+    for term, weight in function.terms.items():
+        if not isinstance(term, Operation) or term.elementary is not None:
+            return None
+        numerator, factor = term.arguments
+        (reciprocal, scale), *others = factor.terms.items()
+        if others or not factor.constant.is_zero():
+            return None
+        if not isinstance(reciprocal, Operation) or reciprocal.elementary is not RECIPROCAL:
+            return None
+        numerators.append((weight * scale, numerator))
+        denominators.add(reciprocal.arguments[0])
+    if len(denominators) != 1:
+        return None
+    (denominator,) = denominators
+    return combination([*numerators, (function.constant, denominator)]), denominator
+
+
 Derivatives = tuple[dict[int, Interval], dict[tuple[int, int], Interval]]  # the gradient and the whole Hessian
 
 

@@ -95,6 +95,7 @@ LARGE = {
     "charging": lambda: applications.ev_charging(40, seed=0),
     "isoelastic": lambda: applications.isoelastic_cournot(30, seed=0),
     "power control": lambda: applications.power_control(8, 16, seed=0),
+    "logit": lambda: applications.logit_pricing(4, 5, seed=0),
     "traffic": lambda: applications.traffic_routing(4, seed=0),
 }
 
@@ -170,6 +171,8 @@ def test_a_changed_x_alone_is_refused():
         (alone(lambda x: pyo.log(x) + 5 * (x - 1) ** 2 - x, (0, 2)), [1], 100),
         (alone(lambda x: 1 / x + x, (-1, 2)), [1], 100),
         (alone(lambda x, y: -1e9 * x - y, (0, 1), (0, 1), within=pyo.Integers), [1, 0], 1),
+        (alone(lambda x, y: x * y / (1 + x**2 + y**2), (-1, 1), (-1, 1)), [0, 0], 1 / 3),
+        (alone(lambda x, y: (x**2 + y**2 - y**3) / (2 + x + y), (0, 2), (0, 2)), [0, 0], 1),
         (alone(lambda x, y: x * y, (-1, 1), (-1, 1)), [0, 0], 1),
     ],
 )
