@@ -10,6 +10,7 @@ the multipliers are computed from the convex hull of the user's own tangent cone
 - A `Piecewise` lets (x, y) move along each segment through the point, and away from the graph if it is an inequality.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -72,13 +73,16 @@ def tangent_cone(reading: Reading | None, tolerances: Tolerances, verdict: Verdi
 
     normals = [sparse.csr_array((0, game.n))]
     reader_columns = np.array([reading.reader.columns[id(variable)] for variable in reading.variables])
+    constraints_in = defaultdict(list)
+    for r, constraint in enumerate(reading.constraints):
+        constraints_in[None if constraint is None else constraint.parent_block()].append(r)
     for block, internal in layout.piecewise_variables.items():
         player = game.owner[column_of[id(internal[0])]]
         gradients = [_gradient(reading, variable, reader_columns) for variable in block.referenced_variables()]
         if gradients[0] is None or gradients[1] is None:
             continue
         is_fixed[[column_of[id(variable)] for variable in internal]] = True
-        is_replaced[constraints_with(internal)] = True
+        is_replaced[constraints_in[block]] = True
         for normal in _piecewise_normals(block, *map(value, block.referenced_variables())):
             row = normal @ np.array(gradients) * game.units.variables * (game.owner == player)
             normals.append(sparse.csr_array(row[None]))

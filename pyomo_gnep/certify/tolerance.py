@@ -82,7 +82,8 @@ class Tolerances:
         """Return the point, moved onto the constraints if a player profits from their tolerated violations.
 
         It does if Newton's step δ towards the constraints has REPAIR_MARGIN · F'δ above that player's tolerance. For
-        example, q = 1e-6 nearly meets q ≤ M·z at z = 0, but a payoff of q^0.1 is then 0.25.
+        example, q = 1e-6 nearly meets q ≤ M·z at z = 0, but a payoff of q^0.1 is then 0.25. The point is also moved
+        if a constraint's terms are all so small that it holds only by the least tolerance.
         """
         game, constraints, x = self.game, self.game.constraints, tolerance.x.value
         for _ in range(MAX_REPAIR_STEPS if len(constraints) else 0):
@@ -90,10 +91,12 @@ class Tolerances:
             if not shortfall.any() or len(tolerance.violated_constraints(values)):
                 break
             is_interior = ~game.integer & ~game.is_price & ~game.is_decision & (game.lb < x) & (x < game.ub)
-            step = projection_step(constraints.jacobian(x), shortfall, is_interior)
+            G = constraints.jacobian(x)
+            step = projection_step(G, shortfall, is_interior)
             step *= np.abs(step) > SOLVE_ERROR * np.abs(x)  # A shorter move is within the variable's own error.
             change = REPAIR_MARGIN * sum_by_player(game, tolerance.gradient * step)
-            if (change <= self.tol * tolerance.objective_scale).all():
+            is_slight = (np.abs(shortfall) <= CONSTRAINT_TOL * (abs(G) @ np.abs(x))).all()
+            if not step.any() or (is_slight and (change <= self.tol * tolerance.objective_scale).all()):
                 break
             moved = self.snapped(x + step)[0]
             moved_values = constraints.values(moved)

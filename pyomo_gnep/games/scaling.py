@@ -220,13 +220,16 @@ def _variable_sizes(game: Game) -> Array:
         estimate = np.where(np.isnan(estimate), _sizes_from_equalities(game), estimate)
     estimate = np.clip(np.nan_to_num(estimate, nan=1.0), MIN_ESTIMATED_UNIT, MAX_ESTIMATED_UNIT)
     sizes = np.where(is_narrow, width, np.minimum(np.maximum(estimate, least_magnitude), width))
-    # A larger size is believed only if it follows from the equations, or is the user's start for a price.
     balanced = balanced_sizes(game, np.where(is_narrow | game.integer, sizes, np.nan), interior_point(game, sizes))
     if not game.costs.is_quadratic:
+        # With no start, a price would get the unit 1, however small the sums of money are.
+        is_small_price = game.is_price & ~is_narrow & (balanced < 1 / MAX_NARROW_RANGE) & ~(np.abs(game.start) > 0)
+        sizes = np.where(is_small_price, np.maximum(balanced, MIN_ESTIMATED_UNIT), sizes)
         balanced = np.where(game.is_price & (np.abs(game.start) > 1), np.abs(game.start), balanced)
     balanced = np.minimum(
         balanced, np.fmin(width, MAX_NARROW_RANGE * _sizes_from_constraints(game, np.nan_to_num(balanced)))
     )
+    # A larger size is believed only if it follows from the equations, or is the user's start for a price.
     return np.where(balanced > MAX_ESTIMATED_UNIT, np.maximum(balanced, sizes), sizes)
 
 

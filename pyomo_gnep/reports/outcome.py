@@ -15,6 +15,7 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, entries, rescale
 from pyomo_gnep.certify.certifier import Certifier
+from pyomo_gnep.certify.multipliers import MultiplierEstimator
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import condition_units
@@ -185,6 +186,9 @@ def _player_multipliers(certifier: Certifier, verdict: Verdict, weights: Array, 
     estimator = certifier.model_multipliers(verdict)
     common = estimator.common_multipliers(weights) if variational else None
     scaled = estimator.player_multipliers() if common is None else game.player_multipliers(common, weights)
+    if scaled is None and game.integer.any():
+        # At a nonconvex kink no multiplier fits both sides, so those of the side that the point is on are reported.
+        scaled = MultiplierEstimator(game, verdict, certifier.clock).player_multipliers()
     return (
         None if scaled is None else rescale(scaled, -game.labels.signs * game.units.costs, 1 / game.units.constraints)
     )

@@ -77,7 +77,8 @@ class Search:
         try:
             if not self._tighten(node) or (self.excludes and self.excludes(node)):
                 return INFINITY
-            bound = self._dual_bound(self.problem.cost, node, self.target)
+            bound = Evaluation(node.box()).value(self.problem.cost).low
+            bound = max(bound, self._dual_bound(self.problem.cost, node, self.target))
             if bound >= self.target:
                 return bound
             node.centre, node.multipliers, is_feasible = hints.step(self.problem, node)

@@ -27,6 +27,8 @@ PRECISION = 512
 BALL_ERROR = 1e-30
 # A small gradient in a variable without a bound is counted out to this multiple of the point's largest value.
 RADIUS_MULTIPLE = 100.0
+# It is small if it gains no more there than this share of the objective's terms.
+RADIUS_GAIN_SHARE = 1e-11
 # Up to this `tol`, a player with integers alone may gain only by rounding error.
 STRICT_TOL = 1e-6
 
@@ -94,7 +96,7 @@ def check_player(point: Point, name: str, stored: dict[str, Any], tol: float, de
     # A stored multiplier is the payoff's derivative with respect to the limit.
     duals = stored.get("multipliers") or {}
     multipliers = {c: -objective.sense * (duals.get(c.name) or 0.0) for c in problem.constraints}
-    radius = Radius(RADIUS_MULTIPLE * point.largest, tolerance)
+    radius = Radius(RADIUS_MULTIPLE * point.largest, min(tolerance, RADIUS_GAIN_SHARE * sum(term_sizes)))
     least, reason = Search(problem, (cost - Interval(tolerance)).high, radius, deadline).run(multipliers)
     bound = max(Interval(cost.high - min(least, cost.high)).floats()[1], 0.0)
     if reason and "dual bound" in stored.get("proof", ""):

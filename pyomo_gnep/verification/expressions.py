@@ -44,13 +44,19 @@ class Reader:
         return self._read[id(node)][1]
 
     def _operation(self, node: Node) -> Function:
+        if isinstance(node, nodes.Expr_ifExpression) and is_fixed(node.arg(0)):
+            return self(node.arg(1 if value(node.arg(0)) else 2))  # A condition on data means what Pyomo makes of it.
         if isinstance(node, nodes.Expr_ifExpression) and isinstance(node.arg(0), InequalityExpression):
             smaller, larger = map(self, node.arg(0).args)
             margin = difference(larger, smaller)
-            if not margin.terms:
-                holds = margin.constant.low > 0 if node.arg(0).strict else margin.constant.low >= 0
-                return self(node.arg(1 if holds else 2))
-            return self._branches(margin, self(node.arg(1)), self(node.arg(2)))
+            if margin.terms:
+                return self._branches(margin, self(node.arg(1)), self(node.arg(2)))
+            if not margin.constant.has_zero():
+                return self(node.arg(1 if margin.constant.low > 0 else 2))
+            first, second = self(node.arg(1)), self(node.arg(2))
+            if first.terms or second.terms or not (first.constant - second.constant).has_zero():
+                raise Unsupported("an Expr_if jumps at the point")
+            return Function(Interval(first.constant.ball().union(second.constant.ball())))
         if node.is_named_expression_type():
             return self(node.expr)
         if isinstance(node, nodes.SumExpression):

@@ -77,12 +77,26 @@ class Model:
                 if self.objectives.setdefault(name, objective) is not objective:
                     raise Unsupported(f"{name} has two objectives")
         for requirement in self.requirements:
-            referrers = self._referrers[id(requirement.component)]
-            requirement.owners = self.owners(requirement.component) or {n for b in referrers for n in self._home(b)}
+            requirement.owners = self._direct_owners(requirement.component) or self._referring(requirement.component)
+        shared = [r for r in self.requirements if not r.owners]
+        self.in_shared_equalities = {
+            key for r in shared if getattr(r.component, "equality", False) for key in r.variables
+        }
+        self._may_be_prices = self.in_shared_equalities.union(*(r.variables for r in shared if r.is_market))
+        self._declaring = {name for v in self.variables if not v.fixed for name in self._home(v.parent_block())}
 
-    def owners(self, component: Node) -> set[str]:
+    def owners(self, variable: Node) -> set[str]:
+        """A Reference gives ownership too, but not of a price to a player who has variables of its own."""
+        referring = self._referring(variable)
+        is_price = len(referring) > 1 or (id(variable) in self._may_be_prices and referring <= self._declaring)
+        return self._direct_owners(variable) or (set() if is_price else referring)
+
+    def _direct_owners(self, component: Node) -> set[str]:
         """The player in whose block a component lies, and those who list it in `add_player`."""
         return self._home(component.parent_block()) | self._listed.get(id(component), set())
+
+    def _referring(self, component: Node) -> set[str]:
+        return {name for block in self._referrers.get(id(component), ()) for name in self._home(block)}
 
     def _home(self, block: BlockData | None) -> set[str]:
         while block is not None and id(block) not in self._players:
@@ -109,6 +123,8 @@ class Model:
                     self._referrers[id(member)].append(block)
             elif kind == "Var":
                 self.variables += members
+                if not all(member.fixed or member.is_continuous() or member.is_integer() for member in members):
+                    raise Unsupported(f"the domain of {component.name} is neither an interval nor a range of integers")
             elif kind == "Objective":
                 self._held += [(member, block) for member in active]
             elif kind in _READERS:

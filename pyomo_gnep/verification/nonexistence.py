@@ -1,7 +1,8 @@
 """Proves that a model has no feasible point, or no equilibrium, by a search over all of its variables."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice, product
 from typing import Any
 
@@ -11,8 +12,8 @@ from .branching import Node, Search
 from .functions import Evaluation, Function, combination
 from .intervals import Interval
 from .lower_bounds import Radius
-from .point import Point
-from .problem import Constraint, Problem
+from .point import ROUNDING_SHARE, Point
+from .problem import ABSENT_BOUND, Constraint, Problem
 
 # At most this many deviations of a player are tried on each box.
 MAX_TRIED_DEVIATIONS = 64
@@ -25,7 +26,7 @@ class Player:
     constraints: list[Constraint]
 
     def gains_throughout(self, node: Node, problem: Problem) -> bool:
-        """Whether one deviation is feasible, and strictly better, against every point of the box."""
+        """Whether one deviation is feasible, and gains more than rounding error, at every point of the box."""
         box = node.box()
         cost = Evaluation(box).value(self.cost)
         for strategy in islice(product(*(_trials(node, problem, j) for j in self.columns)), MAX_TRIED_DEVIATIONS):
@@ -36,7 +37,10 @@ class Player:
         return False
 
     def _is_better(self, deviated: Evaluation, cost: Interval) -> bool:
-        if not deviated.is_defined(self.cost) or deviated.value(self.cost).high >= cost.low:
+        if not deviated.is_defined(self.cost):
+            return False
+        terms = [self.cost.constant, *(weight * deviated.term(term) for term, weight in self.cost.terms.items())]
+        if not deviated.value(self.cost).high + ROUNDING_SHARE * sum(term.magnitude() for term in terms) < cost.low:
             return False
         for constraint in self.constraints:
             if not deviated.is_defined(constraint.function):
@@ -56,6 +60,16 @@ def _trials(node: Node, problem: Problem, j: int) -> Iterator[float]:
     yield from dict.fromkeys(value for value in values if low <= value <= high)
 
 
+def _widened(constraint: Constraint, problem: Problem) -> Constraint:
+    """Allow for the rounding of decimal data, by which capacities of 0.1 and 0.7 fall short of a demand of 0.8."""
+    sizes = [abs(float(end)) for end in (constraint.limits.low, constraint.limits.high, constraint.function.constant)]
+    for j, weight in constraint.function.terms.items():
+        if isinstance(j, int):
+            sizes += [abs(float(weight) * end) for end in problem.bounds[j] if abs(end) < ABSENT_BOUND]
+    margin = ROUNDING_SHARE * sum(filter(math.isfinite, sizes))
+    return replace(constraint, limits=constraint.limits + Interval(-margin, margin))
+
+
 def why_unproved(point: Point, answer: dict[str, Any], deadline: float) -> str:
     """Return the reason why the status could not be proved, which is empty if it was."""
     problem, model = Problem(), point.model
@@ -72,6 +86,10 @@ def why_unproved(point: Point, answer: dict[str, Any], deadline: float) -> str:
             return "the checker's search takes no kink, set or player's complementarity, nor a function of a sum"
     problem.constraints = []
     point.add_requirements(point.bounds(point.definitions) + model.requirements, read, include_point=False)
+    problem.constraints = [_widened(constraint, problem) for constraint in problem.constraints]
+    problem.disjunctions = [
+        [[_widened(c, problem) for c in chosen] for chosen in each] for each in problem.disjunctions
+    ]
 
     def excludes(node: Node) -> bool:
         return any(player.gains_throughout(node, problem) for player in players)

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from .expressions import Reader, Unsupported
 from .functions import Function, combination
 from .intervals import ONE, ZERO, Interval
@@ -34,7 +36,7 @@ class Point:
             raise Unsupported("it uses a variable of another model")
         self.defined = used - self.values.keys()
         for key in self.defined if self.values else ():
-            if model.owners(self.variables[key]):
+            if model.owners(self.variables[key]) or key not in model.in_shared_equalities:
                 raise Mismatch(f"it gives no value to {self.variables[key].name}")
         self.definitions = self._explicit_definitions() if self.values else {}
         stored = answer.get("defined") or {}
@@ -62,17 +64,19 @@ class Point:
             raise Mismatch(f"its players are {list(answer['players'])}, and not {list(self.model.objectives)}")
         for name, player in answer["players"].items():
             for variable, value in zip(player["variables"], player["x"]):
-                if id(by_name.get(variable)) not in self.variables or self.model.owners(by_name[variable]) - {name}:
+                if id(by_name.get(variable)) not in self.variables or self.model.owners(by_name[variable]) != {name}:
                     raise Mismatch(f"{variable} is not a free variable of {name}")
                 self.values[id(by_name[variable])] = value
             self.owned[name] = {id(by_name[variable]) for variable in player["variables"][: len(player["x"])]}
-        markets = {r.component.name for r in self.model.requirements if r.is_market or not self.owned}
+        conditions = {r.component.name: r.component for r in self.model.requirements if r.is_market}
         for name, market in (answer.get("markets") or {}).items():
             key = id(by_name.get(market["variable"]))
-            if name not in markets or (key in self.variables and self.model.owners(self.variables[key])):
-                raise Mismatch(f"{name} is not a market for {market['variable']}")
             if key in self.variables:
                 self.values[key] = market["price"]
+                # Players take a price as given, so the answer may not name any other variable as one.
+                sides = map(free_variables, conditions[name]._args) if name in conditions else []
+                if self.owned and ({key} not in sides or self.model.owners(self.variables[key])):
+                    raise Mismatch(f"{name} is not a market for {market['variable']}")
         if [self.values[key] for key in self.variables if key in self.values] != list(answer["x"]):
             raise Mismatch("its `x` is not what its players and markets hold, in declaration order")
 
@@ -98,6 +102,11 @@ class Point:
         for key in moving:
             variable, value = self.variables[key], self.values[key]
             low, high = limit(variable.lb, -math.inf), limit(variable.ub, math.inf)
+            if not variable.is_continuous():
+                low, high = (
+                    float(np.ceil(low - ROUNDING_SHARE * abs(low))),
+                    float(np.floor(high + ROUNDING_SHARE * abs(high))),
+                )
             j = problem.add_variable(low, high, value)
             read.known[key] = Function(ZERO, {j: ONE})
             if not variable.is_continuous():
@@ -133,7 +142,7 @@ class Point:
         for weight, node in read.terms(relation.body):
             if any(map(self._can_adjust, free_variables(node))):
                 continuous += abs(float(weight)) * read.size(node, {})
-        return miss <= share * continuous + ROUNDING_SHARE * read.size(relation.body, self.sizes, self._sizes_of_nodes)
+        return miss <= share * continuous + ROUNDING_SHARE * read.size(relation.body, {})
 
     def _can_adjust(self, key: int) -> bool:
         variable = self.variables[key]

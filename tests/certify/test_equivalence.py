@@ -37,7 +37,7 @@ def with_steps(m, representation="SOS2", kind="EQ"):
     return m
 
 
-@pytest.mark.parametrize("representation", ["SOS2", "CC", "DCC", "INC", "MC"])
+@pytest.mark.parametrize("representation", ["SOS2", "CC", "DCC", "INC", "MC", "BIGM_BIN"])
 @pytest.mark.parametrize("count, cap", [(2, 5), (2, 3), (6, 9)])
 def test_equal_firms_with_stepped_costs_share_a_cap_equally(representation, count, cap):
     m = with_steps(cournot(count, upper=6, choke=20), representation)
@@ -181,3 +181,9 @@ def test_the_output_of_an_absent_firm_is_no_price(switch_off):
     switch_off(m.firm[2])
     with pytest.raises(ModelError, match=r"firm\[2\].q has no owner"):
         solve(m)
+
+
+def test_a_rivals_last_digit_in_a_shared_cap_refutes_nothing():
+    m, x, y = two_players(lambda x, y: 11.4 * x, lambda x, y: 9.4 * y, [(0, 4000)] * 2, pyo.maximize)
+    m.cap = pyo.Constraint(expr=x + y <= 3600)
+    assert check_equilibrium(m, [np.nextafter(3600, 0), 0]) and not check_equilibrium(m, [3600 - 1e-6, 0])

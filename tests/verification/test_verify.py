@@ -257,3 +257,47 @@ def test_the_command_verifies_a_stored_answer(tmp_path, capsys):
     assert main(["verify", str(MODELS / "river_basin.py"), str(stored)]) == 1
     assert "does not fit the model" in capsys.readouterr().out
     assert main(["verify", model]) == 2
+
+
+def test_the_model_and_not_the_answer_says_who_owns_a_variable():
+    m = with_price(lambda price, total: price + total == 13)
+    answer = json_object(solve(m))
+    answer["players"]["firm[0]"] |= {"variables": ["price", "firm[0].q"], "x": [6.5, 5.5]}
+    answer["players"]["firm[1]"]["x"] = [1.0]
+    assert "price is not a free variable of firm[0]" in str(verify(m, answer | {"x": [6.5, 5.5, 1.0]}))
+
+    def by_reference(shift):
+        m = pyo.ConcreteModel()
+        m.q, m.firm = pyo.Var([0, 1], bounds=(0, 12)), pyo.Block([0, 1])
+        for k, firm in m.firm.items():
+            firm.own = pyo.Reference(m.q[(k + shift) % 2])
+            firm.profit = pyo.Objective(expr=(12 - sum(m.q[:])) * m.q[k], sense=pyo.maximize)
+        return m
+
+    result = solve(by_reference(0))
+    assert verify(by_reference(0), result) and not verify(by_reference(1), result)
+
+
+def test_data_mean_what_pyomo_makes_of_them():
+    m = alone(lambda x: x, (0, 9))
+    m.load = pyo.Param(initialize=3, mutable=True)
+    m.cost.expr = (m.x[0] - pyo.Expr_if(m.load / 3 >= 1, 8, 2)) ** 2 + 1
+    assert verify(m, claiming(m, 8)) and not verify(m, claiming(m, 2))
+    m = alone(lambda x, y: x + y, (0, 0.1), (0, 0.7))
+    m.demand = pyo.Constraint(expr=m.x[0] + m.x[1] >= 0.8)
+    assert verify(m, claiming(m, 0.1, 0.7)) and not verify(m, {"status": "infeasible"}, time_limit=0.5)
+
+
+def test_domains_are_respected():
+    m = alone(lambda x: -x, (0, 3.7), within=pyo.Integers)
+    assert verify(m, claiming(m, 3))
+    m.x[0].domain = pyo.RangeSet(0, 12, 2)
+    assert "neither an interval" in verify(m, claiming(m, 3)).unchecked["model"]
+
+
+def test_a_large_variable_excuses_nothing_elsewhere():
+    m = alone(lambda x, y: 1e9 * y - x, (0, 2e9), (0, None))
+    m.need = pyo.Constraint(expr=m.x[1] >= 1e-3)
+    assert verify(m, claiming(m, 2e9, 0)).violations == ["need is violated"]
+    m = alone(lambda x, y: -1e7 * x + y - 1e-4 * y**2, (0, 1), (0, None))
+    assert not verify(m, claiming(m, 1, 0), time_limit=0.5)
