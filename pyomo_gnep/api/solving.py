@@ -192,15 +192,24 @@ def certify_point(
     scaled = rescaled_game(game)
     certifier = Certifier(scaled, options, clock, reading)
     weights = multiplier_weights(scaled, rosen_weights(game, options))
-    # The markets are checked last, since the regrets are of use even where a market does not clear.
-    verdict = certifier.check_feasibility(point / scaled.units.variables, check_markets=False)
-    verdict.violations += disagreements
-    certifier.estimate_multipliers(verdict, weights)
-    with clock.stopped_by_ctrl_c():
+
+    def judge(repair: bool) -> Verdict:
+        # The markets are checked last, since the regrets are of use even where a market does not clear.
+        verdict = certifier.check_feasibility(point / scaled.units.variables, check_markets=False, repair=repair)
+        verdict.violations += disagreements
+        certifier.estimate_multipliers(verdict, weights)
         certifier.run_quick_routes(verdict)
         # Once a point is refuted, a global solver only makes the regrets more precise.
         with clock.at_most(outcome.MAX_REPORT_SECONDS if verdict.deviators else options.time_limit):
             certifier.run_costly_routes(verdict)
+        return verdict
+
+    with clock.stopped_by_ctrl_c():
+        # The point must stand as it was given and, if it profits from missing a constraint, once it is repaired.
+        verdict = judge(repair=False)
+        repaired = certifier.tolerances.repaired(verdict.tolerance, verdict.constraint_values)
+        if not verdict.is_refuted and (repaired != verdict.x).any():
+            verdict = judge(repair=True)
     if clock.interrupted:
         raise KeyboardInterrupt  # An incomplete check would read as "not an equilibrium".
     verdict.add_uncleared(verdict.tolerance.uncleared_markets(verdict.gradient).tolist())

@@ -100,12 +100,13 @@ def _check_game(game: StandaloneGame, answer: dict[str, Any], tol: float, deadli
     model = game.to_pyomo()
     if answer.get("x") is None:
         return check(model, answer, tol, deadline)
-    if [len(player["x"]) for player in answer["players"].values()] != list(game.sizes):
-        return Verification(False, violations=["the answer does not fit the game: its players have other sizes"])
-    names = {block.name: name for block, name in zip(model.player.values(), answer["players"])}
+    names = {block.name: name for block, name in zip(model.player.values(), game.labels.players)}
+    sizes = {name: len(player["x"]) for name, player in answer["players"].items()}
+    if sizes != dict(zip(game.labels.players, game.sizes)):
+        return Verification(False, violations=["the answer does not fit the game: it has other players or sizes"])
     players = {
-        block.name: player | {"variables": [variable.name for variable in block.x.values()]}
-        for block, player in zip(model.player.values(), answer["players"].values())
+        block.name: answer["players"][names[block.name]] | {"variables": [v.name for v in block.x.values()]}
+        for block in model.player.values()
     }
     found = check(model, answer | {"players": players}, tol, deadline)
     return replace(

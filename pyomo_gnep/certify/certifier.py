@@ -90,7 +90,7 @@ class Certifier:
         return verdict
 
     def check_feasibility(
-        self, point: Array, multipliers: Multipliers | None = None, check_markets: bool = True
+        self, point: Array, multipliers: Multipliers | None = None, check_markets: bool = True, repair: bool = True
     ) -> Verdict:
         """Return a new verdict that covers feasibility alone, after the point is moved onto what it nearly meets."""
         game, labels = self.game, self.game.labels
@@ -98,7 +98,7 @@ class Certifier:
         x, outside = self.tolerances.snapped(point)
         F, values = game.costs.gradient(x), game.constraints.values(x)
         tolerance = self.tolerances.at(x, F)
-        moved = self.tolerances.repaired(tolerance, values)
+        moved = self.tolerances.repaired(tolerance, values) if repair else x
         moved = self.tolerances.with_prices_at_bounds(moved, F, tolerance) if len(game.markets) else moved
         if moved is not x and (moved != x).any():
             x, F, values = moved, game.costs.gradient(moved), game.constraints.values(moved)

@@ -127,7 +127,7 @@ def _read_json(path: FilePath) -> Any:
 
 def _require_known_version(source: object, stored: dict[str, Any]) -> None:
     if stored.get("format_version", JSON_FORMAT_VERSION) not in range(1, JSON_FORMAT_VERSION + 1):
-        raise ModelError(f"{source} has format version {stored['format_version']}. Upgrade pyomo-gnep to read it.")
+        raise ModelError(f"{source} has format version {stored['format_version']!r}. Upgrade pyomo-gnep to read it.")
 
 
 def stored_answer(given: Answer | FilePath | dict[str, Any]) -> dict[str, Any]:

@@ -161,7 +161,9 @@ class Quadratic:
         if least < -radius.allowed and side.magnitude() >= ABSENT_BOUND:
             low = side.low if side.low > -ABSENT_BOUND else min(self.centre[j].low, arb(-radius.size))
             high = side.high if side.high < ABSENT_BOUND else max(self.centre[j].low, arb(radius.size))
-            nearby = _least_of_parabola(g, h, Interval(low, high) - self.centre[j])
+            steps = Interval(low, high) - self.centre[j]
+            # Negative curvature is charged by itself, since no gradient outweighs it for ever.
+            nearby = Interval(_least_of_parabola(g, max(h, arb(0)), steps) + _least_of_parabola(ZERO, h, steps)).low
             if nearby >= -radius.allowed:
                 radius.is_used = True
                 return nearby

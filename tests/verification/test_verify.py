@@ -280,8 +280,8 @@ def test_the_model_and_not_the_answer_says_who_owns_a_variable():
 
 def test_data_mean_what_pyomo_makes_of_them():
     m = alone(lambda x: x, (0, 9))
-    m.load = pyo.Param(initialize=3, mutable=True)
-    m.cost.expr = (m.x[0] - pyo.Expr_if(m.load / 3 >= 1, 8, 2)) ** 2 + 1
+    m.peak = pyo.Param(initialize=3, mutable=True)
+    m.cost.expr = (m.x[0] - pyo.Expr_if(m.peak / 3 >= 1, 8, 2)) ** 2 + 1
     assert verify(m, claiming(m, 8)) and not verify(m, claiming(m, 2))
     m = alone(lambda x, y: x + y, (0, 0.1), (0, 0.7))
     m.demand = pyo.Constraint(expr=m.x[0] + m.x[1] >= 0.8)
