@@ -10,6 +10,7 @@ tried and then longer ones, and each entry keeps the estimate that has the least
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -21,6 +22,8 @@ from .matrices import Array, max_norm
 
 # The first step is this share of the argument's size.
 FIRST_DIFFERENCE_STEP = 1e-4
+# A smaller argument may be a rounded zero, as in a sweep from −0.3 by 0.1, so it is first given the steps of zero.
+NEGLIGIBLE_ARGUMENT = 1e-10
 # Successive steps differ by this factor, which is r in the formula.
 DIFFERENCE_STEP_RATIO = 8.0
 # At most this many steps are tried going down, counting the first.
@@ -44,6 +47,9 @@ def derivative(function: Callable[[float], Array], argument_size: float, term_si
     The function takes a change in some quantity, whose magnitude is `argument_size`. `term_sizes` are the magnitudes of
     the terms that each entry sums, which set its rounding error. An entry within its error of zero is returned as zero.
     """
+    if 0 < argument_size < NEGLIGIBLE_ARGUMENT:
+        with suppress(Kink):
+            return derivative(function, 0.0, term_sizes)
     at_zero = function(0.0)
     value_error = 4 * ROUNDING_ERROR * (term_sizes + np.abs(at_zero))
 

@@ -26,9 +26,10 @@ from pyomo_gnep.reports.log import Log
 from pyomo_gnep.reports.messages import no_derivative_message
 from pyomo_gnep.reports.mixed_outcome import mixed_result
 from pyomo_gnep.results import BestResult, MixedResult
-from pyomo_gnep.search.launch import start_search
+from pyomo_gnep.search.launch import rosen_weights, start_search
 from pyomo_gnep.studies.best.leader import find_best_equilibrium
 from pyomo_gnep.studies.best.search import Study
+from pyomo_gnep.studies.derivatives import Quantities, flattened
 from pyomo_gnep.studies.mixed.sampling import Sampling
 from pyomo_gnep.studies.mixed.search import mixed_sources, require_mixable, run_mixed
 from pyomo_gnep.studies.sensitivity import SensitivitySystem
@@ -160,7 +161,8 @@ def optimize_equilibrium(
 
 def sensitivity(
     model: BlockData,
-    parameter: Node,
+    parameter: Node | Iterable[Node],
+    of: Node | Iterable[Node] | None = None,
     *,
     weights: Mapping[str, float] | Sequence[float] | None = None,
     tol: float | None = None,
@@ -175,20 +177,23 @@ def sensitivity(
     ----------
     model : Pyomo model
         It is left as it is.
-    parameter : mutable Param or fixed Var
-        A scalar one, or one member of an indexed one.
+    parameter : mutable Param or fixed Var, or a list of these
+        It may be indexed.
+    of : list of Vars, expressions, Objectives and Constraints, optional
+        What to differentiate. A Constraint stands for its dual. The default is every free variable, defined variables
+        and markets' prices included.
     weights, tol, time_limit, global_solver : optional
         Those that the model was solved with.
 
     Returns
     -------
     ComponentMap
-        The derivative of each free variable, defined variables and markets' prices included.
+        The derivative of each. For a list or an indexed parameter, it maps each parameter to such a ComponentMap.
 
     Raises
     ------
     ModelError
-        If the point is no equilibrium, lies at a kink or is not isolated. The message says which.
+        If the point is no equilibrium, or lies at a kink, or if a derivative is not unique. The message says which.
 
     Examples
     --------
@@ -202,21 +207,35 @@ def sensitivity(
     >>> derivatives = pyomo_gnep.sensitivity(m, m.cost)
     >>> round(derivatives[m.a.q], 6), round(derivatives[m.b.q], 6)
     (-0.666667, 0.333333)
+    >>> round(pyomo_gnep.sensitivity(m, m.cost, of=[m.b.profit])[m.b.profit], 6)
+    3.333333
     """
     options = Options.parse({"weights": weights, "tol": tol, "time_limit": time_limit, "global_solver": global_solver})
     _require_model(model)
-    require_parameter(model, parameter)
+    parameters = list(flattened(parameter))
+    for member in parameters:
+        require_parameter(model, member)
     with numerical_settings():
         parametric = ParametricModel(model)
         reading = parametric.base_reading
-        certifier, verdict, scaled_weights, _ = certify_point(reading.game, reading, None, options)
+        certifier, verdict, _, _ = certify_point(reading.game, reading, None, options)
         if not verdict.is_equilibrium:
             raise ModelError(no_derivative_message(verdict))
         certifier.clock.allow(np.inf)  # The time limit applies only to the certificate.
-        free, defined = SensitivitySystem(certifier, verdict, scaled_weights).derivatives(parametric, parameter)
-    derivatives = ComponentMap((reading.variables[i], float(free[i])) for i in reading.game.labels.order.tolist())
-    derivatives.update(zip(reading.defined.variables, (defined + 0.0).tolist()))
-    return derivatives
+        system = SensitivitySystem(certifier, verdict, rosen_weights(reading.game, options))
+        quantities = None if of is None else Quantities(system, reading, list(flattened(of)))
+        if quantities is None:
+            system.require_isolated()
+        by_parameter = ComponentMap()
+        for member in parameters:
+            change = system.change(parametric, member)
+            if quantities is None:
+                pairs = [(reading.variables[i], float(change.variables[i])) for i in reading.game.labels.order.tolist()]
+                pairs += zip(reading.defined.variables, (change.defined + 0.0).tolist())
+            else:
+                pairs = list(zip(quantities.quantities, quantities.derivatives(change, member).tolist()))
+            by_parameter[member] = ComponentMap(pairs)
+    return by_parameter[parameter] if len(parameters) == 1 and parameters[0] is parameter else by_parameter
 
 
 def _require_model(model: BlockData) -> None:

@@ -13,8 +13,9 @@ from itertools import compress, pairwise
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, Matrix, entries, rescale
+from pyomo_gnep.algebra.matrices import Array, Matrix, entries
 from pyomo_gnep.certify.certifier import Certifier
+from pyomo_gnep.certify.duals import constraint_duals, in_user_units
 from pyomo_gnep.certify.multipliers import MultiplierEstimator
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.games.game import Game
@@ -153,9 +154,7 @@ def game_result(game: Game, search: Search, stop: StopReason, status: Status, be
     if status in (*EQUILIBRIUM_STATUSES, Status.uncertified):
         multipliers = _player_multipliers(search.certifier, verdict, search.weights, best.variational)
     if multipliers is not None:
-        by_constraint = _constraint_multipliers(
-            search.game, multipliers, search.request.rosen_weights, best.variational
-        )
+        by_constraint = constraint_duals(search.game, multipliers, search.request.rosen_weights, best.variational)
     markets = _market_results(verdict)
     model_origin = origin(search.certifier.reading, verdict.x * search.game.units.variables)
     if search.certifier.reading is not None and status in (*EQUILIBRIUM_STATUSES, Status.uncertified):
@@ -189,9 +188,7 @@ def _player_multipliers(certifier: Certifier, verdict: Verdict, weights: Array, 
     if scaled is None and game.integer.any():
         # At a nonconvex kink no multiplier fits both sides, so those of the side that the point is on are reported.
         scaled = MultiplierEstimator(game, verdict, certifier.clock).player_multipliers()
-    return (
-        None if scaled is None else rescale(scaled, -game.labels.signs * game.units.costs, 1 / game.units.constraints)
-    )
+    return None if scaled is None else in_user_units(game, scaled)
 
 
 def _reduced_costs(game: Game, verdict: Verdict, multipliers: Matrix | None) -> Array:
@@ -212,26 +209,6 @@ def _reduced_costs(game: Game, verdict: Verdict, multipliers: Matrix | None) -> 
         terms = np.where(by_entry != 0, np.nan if multipliers is None else by_entry * derivatives, 0.0)
         reduced -= np.bincount(columns, terms * units.constraints[rows], game.n)
     return np.where(is_at_bound, reduced / units.variables, 0.0) + 0.0
-
-
-def _constraint_multipliers(game: Game, multipliers: Matrix, weights: Array, variational: bool) -> dict[str, float]:
-    """Return one multiplier for each constraint that has a single one, by name.
-
-    A shared constraint has one at a variational equilibrium, or where all its multipliers are zero. Its sign is that
-    for a player who minimises, unless all of its players maximise.
-    """
-    n_players = game.incidence.sum(axis=0)
-    signs = np.where(-game.labels.signs @ game.incidence == n_players, -1.0, 1.0)
-    common = signs * ((game.labels.signs * weights) @ multipliers) / np.maximum(n_players, 1)
-    values = np.where(game.is_shared, common, multipliers.sum(axis=0)) + 0.0
-    # A constraint that is given to several players separately appears once for each, with unrelated multipliers.
-    name_counts = Counter(game.labels.constraints)
-    has_single_value = ~game.is_shared | variational | (abs(multipliers).sum(axis=0) == 0)
-    return {
-        name: value
-        for name, value, kept in zip(game.labels.constraints, values.tolist(), has_single_value)
-        if kept and name_counts[name] == 1
-    }
 
 
 def _multipliers_by_name(game: Game, multipliers: Matrix) -> list[dict[str, float]]:

@@ -9,11 +9,13 @@ active bounds and constraints stay active, the other multipliers stay zero, and 
     G dx = ∂limit/∂p − ∂g/∂p           for each strongly active constraint.
 
 The partial derivatives in p are finite differences between readings of the model at nearby values of p. The solution is
-a derivative only if dx is unique, and if each weakly active constraint (one with a zero multiplier) stays at its limit.
-Otherwise a `ModelError` says why there is none. The system is solved in the rescaled game, whose data are of order 1.
+a derivative only if it keeps each weakly active constraint (one with a zero multiplier) satisfied on both sides of p.
+Otherwise a `ModelError` says why there is none. If the equilibrium is not isolated, the system is singular, and
+derivatives.py finds what all of its solutions agree on. It is solved in the rescaled game, whose data are of order 1.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
@@ -21,6 +23,8 @@ import numpy as np
 from pyomo_gnep.algebra.differences import Kink, derivative
 from pyomo_gnep.algebra.matrices import Array, assemble, entries, max_norm, row_max, stack
 from pyomo_gnep.certify.certifier import Certifier
+from pyomo_gnep.certify.duals import constraint_duals, in_user_units
+from pyomo_gnep.certify.multipliers import multiplier_weights
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Node
@@ -45,6 +49,28 @@ from .primal_dual import bounds_and_limits, kkt_system_of, multipliers_at
 
 # Each step of iterative refinement removes most of the error that the regularised factorisation has left.
 SENSITIVITY_REFINEMENT_STEPS = 8
+# At most this many null vectors are combined to keep the weakly active constraints satisfied.
+MAX_NULL_VECTORS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """A change in the game's variables, in the defined variables and in the duals by name, all in the user's units.
+
+    A defined variable is one that an equality determines, and that was eliminated when the model was read.
+    """
+
+    variables: Array
+    defined: Array
+    duals: dict[str, float]
+
+
+def not_isolated_error(name: str) -> ModelError:
+    return ModelError(
+        f"The equilibrium is not isolated: {name} can move without changing the first-order conditions. "
+        "Name only what you need in `of`, or break the tie, as by a small quadratic cost. Under shared constraints, "
+        "solve with equilibrium='variational', and pass the same weights here."
+    )
 
 
 class SensitivitySystem:
@@ -53,9 +79,10 @@ class SensitivitySystem:
     Masks such as `_at_lower` have an entry for each variable, and then one for each constraint of the KKT system.
     """
 
-    def __init__(self, certifier: Certifier, verdict: Verdict, weights: Array) -> None:
-        """`verdict` is the certifier's record of the point. `weights` apply if it is a variational equilibrium."""
-        self._certifier, self._verdict = certifier, verdict
+    def __init__(self, certifier: Certifier, verdict: Verdict, rosen_weights: Array) -> None:
+        """`verdict` is the certifier's record of the point. The weights apply if it is a variational equilibrium."""
+        self._certifier, self._verdict, self._rosen_weights = certifier, verdict, rosen_weights
+        weights = multiplier_weights(certifier.game, rosen_weights)
         self._weights = weights if certifier.is_variational(verdict, weights) else None
         self._kkt = kkt = kkt_system_of(certifier.game, self._weights, certifier.clock)
         self._require_smooth()
@@ -68,6 +95,31 @@ class SensitivitySystem:
         self._at_lower, self._at_upper = values - lower <= active_tol, upper - values <= active_tol
         # A constraint counts as integer if its gradient in the continuous variables is zero.
         self._is_integer = np.r_[game.integer, abs_G @ (1.0 * ~game.integer) == 0]
+
+    @property
+    def point(self) -> Array:
+        """The game's variables at full precision, in the user's units."""
+        return self._x * self._certifier.game.units.variables
+
+    @cached_property
+    def duals(self) -> dict[str, float]:
+        """The dual of each constraint that has a single one."""
+        return self._as_duals(self._multipliers)
+
+    def _as_duals(self, multipliers: Array) -> dict[str, float]:
+        """Convert the KKT system's multipliers, or a change in them, to the user's duals."""
+        game = self._certifier.game
+        if not game.incidence.sum():
+            return {}
+        if self._weights is None:
+            players, constraints = game.player_constraint_pairs
+            kept = players < game.players
+            by_player = assemble(
+                players[kept], constraints[kept], multipliers[kept], game.incidence.shape, game.is_dense
+            )
+        else:
+            by_player = game.player_multipliers(multipliers, self._weights)
+        return constraint_duals(game, in_user_units(game, by_player), self._rosen_weights, self._weights is not None)
 
     def _polished_point(self) -> tuple[Array, Array]:
         """Return x and λ at full precision, by Newton's method from the certified point."""
@@ -168,40 +220,56 @@ class SensitivitySystem:
         """A function that solves the linear system for (dx, dλ), given a first guess and the right-hand side.
 
         It keeps the guess's entries for the variables that stay at their bounds and for the multipliers that stay zero.
-        Building it raises `ModelError` if dx is not unique.
+        If the system has no solution, or cannot be factored, the result is NaN.
         """
         n, residuals = len(self._x), self._residuals
         free, active = np.flatnonzero(~self._stays_active[:n]), np.flatnonzero(self._stays_active[n:])
         solver = self._kkt.solver(self._J, residuals, free, active, np.zeros(len(free)), np.zeros(len(active)))
         unknown = np.r_[free, n + active]
 
-        def refined(change: Array, rhs: Array) -> Array:
-            for _ in range(SENSITIVITY_REFINEMENT_STEPS):
-                lhs = np.r_[self._J @ change[:n] + change[n:] @ residuals.E, residuals.G @ change[:n]]
-                change[unknown] += np.nan if solver is None else solver((rhs - lhs)[unknown])
-            return change
+        def residual(change: Array, rhs: Array) -> Array:
+            return (rhs - np.r_[self._J @ change[:n] + change[n:] @ residuals.E, residuals.G @ change[:n]])[unknown]
 
-        # With a zero right-hand side, refinement reduces a random guess to its component in the null space.
-        guess = np.zeros(len(self._stays_active))
-        guess[unknown] = np.random.default_rng(0).normal(size=len(unknown))
-        null_vector = refined(guess, np.zeros(len(guess)))[:n]
-        labels = self._certifier.game.labels
-        if not max_norm(null_vector * labels.is_declared) <= SENSITIVITY_ZERO_CHANGE:
-            name = labels.variables[int(np.nan_to_num(np.abs(null_vector) * labels.is_declared, nan=np.inf).argmax())]
-            raise ModelError(
-                f"The equilibrium is not isolated: {name} can move without changing the first-order conditions. "
-                "Break the tie, as by a small quadratic cost, or fix that variable. Under shared constraints, "
-                "solve with equilibrium='variational', and pass the same weights here."
-            )
+        def refined(change: Array, rhs: Array) -> Array:
+            first_residual = max_norm(residual(change, rhs))
+            for _ in range(SENSITIVITY_REFINEMENT_STEPS):
+                change[unknown] += np.nan if solver is None else solver(residual(change, rhs))
+            is_solved = max_norm(residual(change, rhs)) <= SENSITIVITY_ZERO_CHANGE * first_residual
+            return change if is_solved else np.full(len(change), np.nan)
+
         return refined
 
-    def derivatives(self, parametric: ParametricModel, parameter: Node) -> tuple[Array, Array]:
-        """Return the derivatives of the game's variables and of the defined variables, in the user's units.
+    def _null_vectors(self, count: int) -> Array:
+        """Return random solutions (dx, dλ) of the system with a zero right-hand side, as rows.
 
-        A defined variable is one that an equality determines, and that was eliminated when the model was read.
+        Refinement reduces a random guess to its component in the null space.
         """
+        n = len(self._x)
+        is_unknown = np.r_[~self._stays_active[:n], self._stays_active[n:]]
+        guesses = np.random.default_rng(0).normal(size=(count, len(is_unknown))) * is_unknown
+        vectors = np.array([self._solve(guess, np.zeros(len(guess))) for guess in guesses])
+        return np.where(np.abs(vectors) <= SENSITIVITY_ZERO_CHANGE, 0.0, vectors)
+
+    @cached_property
+    def null_change(self) -> Change:
+        """A random change that keeps the linearised conditions. Its variables are zero at an isolated equilibrium."""
+        reading, (vector,), n = self._certifier.reading, self._null_vectors(1), len(self._x)
+        assert reading is not None
+        dx = vector[:n] * self._certifier.game.units.variables
+        return Change(dx, reading.defined.directional_derivative(self.point, dx), self._as_duals(vector[n:]))
+
+    def require_isolated(self) -> None:
+        """Raise `ModelError` if one of the user's variables can move without changing the conditions."""
+        labels = self._certifier.game.labels
+        moves = np.nan_to_num(np.abs(self._null_vectors(1)[0, : len(self._x)]), nan=1.0) * labels.is_declared
+        if moves.any():
+            raise not_isolated_error(labels.variables[int(moves.argmax())])
+
+    def change(self, parametric: ParametricModel, parameter: Node) -> Change:
+        """Return the derivative of the equilibrium or, if it is not isolated, one solution of the system."""
         game, n, value = self._certifier.game, len(self._x), float(parameter.value)
-        solve, x, reading = self._solve, self._x * game.units.variables, parametric.base_reading
+        solve, x, reading = self._solve, self.point, self._certifier.reading
+        assert reading is not None
         kinks = Kinks(reading)
         sides = kinks.active_pieces(reading, x)
 
@@ -226,17 +294,21 @@ class SensitivitySystem:
         guess = np.r_[d_limit[:n] * self._stays_active[:n], np.zeros(len(self._stays_active) - n)]
         change = solve(guess, np.r_[-d_conditions[:n], (d_limit - d_conditions)[n:]])
 
+        if not np.isfinite(change).all():
+            raise ModelError(f"The equilibrium lies at a kink: any change in {parameter.name} breaks a tie.")
+
         # Each active bound and constraint must move with its limit, or the derivative holds on one side only.
         d_values = np.r_[change[:n], self._residuals.G @ change[:n] + d_conditions[n:]]
         zero_tol = SENSITIVITY_ZERO_CHANGE * max(
             max_norm(d_values),
             max_norm(d_limit * (self._at_lower | self._at_upper)),
             max_norm(d_conditions[n:] * self._stays_active[n:]),
+            SENSITIVITY_ZERO_CHANGE * max_norm(change),  # Where only multipliers move, dx is their rounding error.
         )
         leaves_lower = self._at_lower & (np.abs(d_values - d_lower) > zero_tol)
         leaves_upper = self._at_upper & (np.abs(d_values - d_upper) > zero_tol)
         leaves = (leaves_lower | leaves_upper) & ~self._is_integer
-        if leaves.any() or not np.isfinite(change[:n]).all():
+        if leaves.any() and ((leaves & self._stays_active).any() or not self._can_stay_feasible(d_values - d_limit)):
             raise ModelError(
                 f"The equilibrium lies at a kink: {self._name(int(leaves.argmax()))} is just active, and binds "
                 f"on one side of {parameter.name} = {value:g} only. Take the derivative a little to either side."
@@ -251,7 +323,27 @@ class SensitivitySystem:
             or (kinks.active_pieces(reading, x + probe) != kinks.active_pieces(reading, x - probe)).any()
         ):
             raise ModelError("The equilibrium lies at a kink of a defining equality or of a market's condition.")
-        return dx, d_defined
+        return Change(dx, d_defined, self._as_duals(change[n:]))
+
+    def _can_stay_feasible(self, excesses: Array) -> bool:
+        """Test whether null vectors can keep the weakly active constraints satisfied, on each side of the parameter.
+
+        `excesses` are the rates at which the solution at hand moves the values above their limits. Between two plants
+        of one cost, for example, the change can go to the one that is not at a bound.
+        """
+        n, is_weakly_active = len(self._x), (self._at_lower | self._at_upper) & ~self._stays_active & ~self._is_integer
+        directions = self._null_vectors(min(is_weakly_active.sum() + 1, MAX_NULL_VECTORS))[:, :n].T
+        effects = np.vstack([directions, self._residuals.G @ directions])[is_weakly_active]
+        # The rounding error in the null vectors must not be scaled up into a direction of its own.
+        basis, lengths, _ = np.linalg.svd(np.nan_to_num(effects), full_matrices=False)
+        basis = basis[:, lengths > SENSITIVITY_ZERO_CHANGE]
+        at_lower, free = self._at_lower[is_weakly_active], np.full(basis.shape[1], np.inf)
+        excesses = excesses[is_weakly_active] / max_norm(excesses[is_weakly_active])
+        for rate in (excesses, -excesses):
+            limits = np.where(at_lower, -rate, -np.inf), np.where(at_lower, np.inf, -rate)
+            if not basis.size or LinearProgram(basis, *limits, -free, free, self._certifier.clock).minimise() is None:
+                return False
+        return True
 
     @property
     def _kkt_term_sizes(self) -> Array:
@@ -272,8 +364,16 @@ class SensitivitySystem:
         game = self._certifier.game
         if reading.game.labels.constraints != game.labels.constraints or reading.game.n != game.n:
             raise Kink
-        kkt = kkt_system_of(in_units_of(reading.game, game), self._weights, self._certifier.clock)
-        residuals, limits = kkt.at(self._x, self._multipliers), np.ravel(bounds_and_limits(kkt.game))
+        moved, multipliers, weights = in_units_of(reading.game, game), self._multipliers, self._weights
+        if weights is not None:
+            # A coefficient that leaves zero can make a constraint shared, and its one player must keep its multiplier.
+            weights = multiplier_weights(moved, self._rosen_weights)
+            is_newly_shared = moved.is_shared & ~game.is_shared & (game.incidence.sum(axis=0) > 0)
+            multipliers = multipliers / np.where(is_newly_shared, weights @ game.incidence, 1.0)
+        elif not np.array_equal(moved.player_constraint_pairs, game.player_constraint_pairs):
+            raise Kink
+        kkt = kkt_system_of(moved, weights, self._certifier.clock)
+        residuals, limits = kkt.at(self._x, multipliers), np.ravel(bounds_and_limits(kkt.game))
         is_active = np.r_[self._at_lower & ~self._is_integer, self._at_upper & ~self._is_integer]
         return np.r_[
             np.where(self._stays_active[: game.n], 0.0, residuals.stationarity),

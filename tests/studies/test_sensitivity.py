@@ -2,6 +2,7 @@
 
 import pyomo.environ as pyo
 import pytest
+from pyomo.mpec import Complementarity, complements
 from pytest import approx
 
 from models import cournot, electricity, literature, permits, river_basin
@@ -148,3 +149,81 @@ def test_only_a_mutable_param_or_a_fixed_var_is_a_parameter(parameter):
     m = cournot.build()
     with pytest.raises(ModelError, match="The parameter"):
         sensitivity(m, parameter(m))
+
+
+def taxed_duopoly():
+    """Price 12 − x − y. Each firm pays its own tax, which is zero."""
+    m, x, y = two_players(lambda x, y: 0, lambda x, y: 0, [(0, None)] * 2, pyo.maximize)
+    m.tax = pyo.Param([0, 1], initialize=0.0, mutable=True)
+    for k, q in enumerate((x, y)):
+        m.player[k].goal.expr = (12 - x - y - m.tax[k]) * q
+    return m, x, y
+
+
+def test_profits_expressions_and_duals_in_several_parameters():
+    """Under a cap of 6, x = 3 + (t1 − t0)/2, and the cap's dual is 3 − (t0 + t1)/2."""
+    m, x, y = taxed_duopoly()
+    m.cap, emissions = pyo.Constraint(expr=x + y <= 6), 2 * x + y**2
+    solve(m)
+    before, slopes = values(m), sensitivity(m, m.tax, of=[m.player[:].goal, emissions, m.cap])
+    assert list(slopes[m.tax[0]].values()) == approx([-6, 3, 2, -0.5])
+    assert slopes[m.tax[1]][emissions] == approx(-2) and values(m) == before
+    assert list(sensitivity(m, [m.tax[1]])[m.tax[1]].values()) == approx([0.5, -0.5])
+
+
+@pytest.mark.parametrize("bounds", [(None, None), (10, 100)])
+def test_a_zero_coefficient_of_a_shared_cap(bounds):
+    """With x + e·y ≤ 2 at e = 0, the dual is 3. Then y = (12 − x − 3e)/2 and x = 2 − e·y."""
+    m, x, y = taxed_duopoly()
+    x.setub(bounds[0]), y.setub(bounds[1])
+    m.cap = pyo.Constraint(expr=x + with_parameter(m, 0.0) * y <= 2)
+    solve(m)
+    assert list(sensitivity(m, m.theta).values()) == approx([-5, 1])
+
+
+def test_firms_at_capacity_do_not_move():
+    m, x, y = taxed_duopoly()
+    m.player[1].goal.expr -= 2 * y + y**2
+    for player in m.player.values():
+        player.capacity = pyo.Constraint(expr=player.x <= 1)
+    solve(m)
+    slopes = sensitivity(m, m.tax[1], of=[x, y, m.player[1].capacity])
+    assert list(slopes.values()) == approx([0, 0, -1], abs=1e-9)
+
+
+def test_a_parameter_that_is_zero_but_for_rounding_error():
+    m, x, _ = taxed_duopoly()
+    m.tax[0] = 0.1 * 3 - 0.3
+    solve(m)
+    assert sensitivity(m, m.tax[0])[x] == approx(-2 / 3)
+
+
+@pytest.mark.parametrize("dispatch", [(40, 35), (60, 15), (15, 60)])
+def test_a_price_has_a_derivative_where_the_dispatch_is_tied(dispatch):
+    m = pyo.ConcreteModel()
+    m.price, m.plant = pyo.Var(initialize=25), pyo.Block([0, 1])
+    m.tax, m.levy = pyo.Param(initialize=5, mutable=True), pyo.Param(initialize=0, mutable=True)
+    for k, plant in m.plant.items():
+        plant.q = pyo.Var(bounds=(0, 60), initialize=dispatch[k])
+        plant.profit = pyo.Objective(expr=(m.price - 20 - m.tax - k * m.levy) * plant.q, sense=pyo.maximize)
+    total = sum(m.plant[:].q)
+    m.power = Complementarity(expr=complements(m.price >= 0, total >= 100 - m.price))
+    assert list(sensitivity(m, m.tax, of=[m.price, total]).values()) == approx([1, -1])
+    with pytest.raises(ModelError, match=r"not isolated: plant\[0\].q"):
+        sensitivity(m, m.tax, of=[m.price, m.plant[0].q])
+    with pytest.raises(ModelError, match="levy breaks a tie"):
+        sensitivity(m, m.levy, of=[m.price])
+
+
+def test_what_has_no_derivative_is_named():
+    m, x, y = taxed_duopoly()
+    m.cap, m.same = pyo.Constraint(expr=x + y <= 6), pyo.Constraint(expr=2 * x + 2 * y <= 12)
+    solve(m)
+    for quantity, message in (
+        (m.cap, "the dual of cap"),
+        (abs(x - 3), "kink"),
+        (m.player, "`of` holds"),
+        ("x", "holds x"),
+    ):
+        with pytest.raises(ModelError, match=message):
+            sensitivity(m, m.tax[0], of=[quantity])
