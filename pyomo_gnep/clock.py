@@ -30,6 +30,8 @@ class Clock:
         self.deadline = self.started + seconds
         self.interrupted = False
         self.work = 0.0
+        self.seconds_by_stage: dict[str, float] = {}
+        self._is_timing = False
         # This identifies the thread that has installed this clock's handler for Ctrl-C, if one has.
         self._ctrl_c_thread: int | None = None
 
@@ -64,6 +66,17 @@ class Clock:
     def allow(self, seconds: float) -> None:
         """Set the deadline to this many seconds from now."""
         self.deadline = time.monotonic() + seconds
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        """Add the time of a `with` block to this stage's. A block inside another counts only for the outer one."""
+        was_timing, self._is_timing, start = self._is_timing, True, time.monotonic()
+        try:
+            yield
+        finally:
+            self._is_timing = was_timing
+            if not was_timing:
+                self.seconds_by_stage[stage] = self.seconds_by_stage.get(stage, 0.0) + time.monotonic() - start
 
     @contextmanager
     def at_most(self, seconds: float) -> Iterator[None]:

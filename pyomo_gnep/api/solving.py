@@ -78,7 +78,8 @@ def solve_and_read(
     """
     clock = Clock(options.time_limit)
     with numerical_settings(), Log(options) as log:
-        game, reading = read(game_or_model) if memory is None else memory.read()
+        with clock.timing("reading"):
+            game, reading = read(game_or_model) if memory is None else memory.read()
         driver, reason = _search(game, reading, options, clock, log, wants_all=False, memory=memory)
         result = outcome.solve_result(game, driver, reason)
         log.write(f"{result.status}: {result.message}")
@@ -128,7 +129,8 @@ def find_equilibria(game_or_model: Game | BlockData, **options: object) -> Equil
     parsed = Options.parse(options)
     clock = Clock(parsed.time_limit)
     with numerical_settings(), Log(parsed) as log:
-        game, reading = read(game_or_model)
+        with clock.timing("reading"):
+            game, reading = read(game_or_model)
         driver, reason = _search(game, reading, parsed, clock, log, wants_all=True)
         found = outcome.equilibria_result(game, driver, reason)
         log.write(found.message)

@@ -18,7 +18,8 @@ The game is rescaled: its variables, costs and constraints are of order 1, and e
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -52,6 +53,20 @@ LOCAL_EQUILIBRIUM_PROOF_SHARE = 0.2
 
 # A function that takes pairs of a player and its problem, and returns the responses of some or all of those players.
 ParallelSolver = Callable[[list[tuple[int, Problem]]], dict[int, Response | None]]
+
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _timed(method: Method) -> Method:
+    """Count the time of one of the certifier's methods towards the result's `timings`."""
+
+    @wraps(method)
+    def timed(certifier: "Certifier", *arguments: Any, **keywords: Any) -> Any:
+        with certifier.clock.timing("certifying"):
+            return method(certifier, *arguments, **keywords)
+
+    return cast(Method, timed)
 
 
 class Certifier:
@@ -89,6 +104,7 @@ class Certifier:
             self.run_costly_routes(verdict, stop_at_deviation=True)
         return verdict
 
+    @_timed
     def check_feasibility(
         self, point: Array, multipliers: Multipliers | None = None, check_markets: bool = True, repair: bool = True
     ) -> Verdict:
@@ -133,6 +149,7 @@ class Certifier:
         estimator = self.model_multipliers(verdict)
         return not (is_shared & estimator.active).any() or estimator.common_multipliers(weights) is not None
 
+    @_timed
     def run_quick_routes(self, verdict: Verdict, cutoff: float = np.inf) -> None:
         """Seek each player's best response by the quick routes, until time runs out or a deviation gains `cutoff`."""
         if verdict.violations:
@@ -147,6 +164,7 @@ class Certifier:
                 self.first_player = k
                 return
 
+    @_timed
     def run_costly_routes(self, verdict: Verdict, stop_at_deviation: bool = False) -> None:
         """Run the costly routes for each player whose gain is still open, and decide `verdict.is_equilibrium`."""
         if verdict.violations:
@@ -211,6 +229,7 @@ class Certifier:
             verdict.is_local_equilibrium = not verdict.violations and verdict.are_deviators_locally_optimal
         return verdict
 
+    @_timed
     def find_local_optima(self, verdict: Verdict) -> None:
         """Add to the verdict each player without a global proof who meets the second-order sufficient condition."""
         if verdict.violations:

@@ -23,11 +23,13 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.compare import compare_expressions
 from pyomo.core.expr.numvalue import NumericValue
-from pyomo.core.expr.relational_expr import InequalityExpression
+from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.thresholds import SOLVE_ERROR
+
+from . import comparisons
 
 Node: TypeAlias = NumericValue  # A node of a Pyomo expression. A leaf may also be a plain number.
 Key = TypeVar("Key")
@@ -276,7 +278,7 @@ class FormReader:
         form = Form()
         for term in terms:
             self._add(form, term, 1.0)
-        _drop_cancelled(form)  # A term that is zero already must not be mistaken for one that a hinge cancels.
+        merge_terms(form)  # A term that is zero already must not be mistaken for one that a hinge cancels.
         for weight, node in [term for term in form.nonlinear if isinstance(term[1], nodes.AbsExpression)]:
             argument = self.read(node.args[0])
             for sign in (1.0, -1.0):
@@ -286,7 +288,7 @@ class FormReader:
                 trial.add(argument, -sign * weight)
                 trial.nonlinear += [(-weight, node), (2 * weight, Hinge(sign, node.args))]
                 # The term |z| always cancels. A second cancellation shows that the sum contained a term of z.
-                if _drop_cancelled(trial) > 1:
+                if merge_terms(trial) > 1:
                     form = trial
                     break
         return form
@@ -374,7 +376,7 @@ class FormReader:
         return is_fixed and (not self.parameters or self.parameters.isdisjoint(map(id, nodes_in([node]))))
 
     def _add_conditional(self, form: Form, node: Node, weight: float) -> None:
-        """Add `Expr_if(a <= b, then, otherwise)`, or raise `ModelError` if it may be discontinuous.
+        """Add `Expr_if(a <= b, then, otherwise)`, or raise `ModelError` if it may jump in a continuous variable.
 
         If then − otherwise = factor·(b − a), the branches meet at a kink, and the node equals otherwise + factor·max(b
         − a, 0).
@@ -389,12 +391,30 @@ class FormReader:
                 factor = -1.0
             else:
                 factor = self._ratio(self.read(then - otherwise), self.read(larger - smaller))
-        if factor is None:
+        if factor is not None:
+            self._add_kink(form, otherwise, larger - smaller, factor, weight)
+            return
+        indicator = self._integer_indicator(condition)
+        # Both branches are evaluated everywhere, so neither may have a restricted domain.
+        if indicator is None or not all(map(comparisons.is_defined_everywhere, nodes_in([then, otherwise]))):
             raise ModelError(
-                "it has an Expr_if on a variable that is not a maximum or a minimum, and so may jump. "
-                "Write it with binary variables, or as a Piecewise"
+                "it has an Expr_if on a variable that is neither a maximum nor a minimum, nor a comparison of integers "
+                "between polynomials, and so may jump. Write it with binary variables, or as a Piecewise"
             )
-        self._add_kink(form, otherwise, larger - smaller, factor, weight)
+        self._add(form, otherwise + (then - otherwise) * indicator, weight)
+
+    def _integer_indicator(self, condition: Node) -> Node | None:
+        """Return an expression that is 1 where the condition holds and 0 elsewhere, if it compares integers."""
+        if not isinstance(condition, InequalityExpression | EqualityExpression):
+            return None
+        margin = condition.args[1] - condition.args[0]
+        form, leaves = self.read(margin), [leaf for leaf in nodes_in([margin]) if not leaf.is_expression_type()]
+        variables = [leaf for leaf in leaves if id(leaf) in self.columns or not leaf.is_fixed()]
+        if not form.is_affine or not all(v.is_variable_type() and v.is_integer() for v in variables):
+            return None
+        if not all(float(value).is_integer() for value in self.expanded(form.linear).values()):
+            return None
+        return comparisons.indicator(condition, form.constant)
 
     def _add_kink(self, form: Form, base: Node, argument: Node, factor: float, weight: float) -> None:
         """Add weight·(base + factor·max(argument, 0))."""
@@ -435,7 +455,7 @@ def _is_absolute_value(term: Node) -> bool:
     return term.__class__ is nodes.AbsExpression
 
 
-def _drop_cancelled(form: Form) -> int:
+def merge_terms(form: Form) -> int:
     """Merge the nonlinear terms that share a node, remove all terms that are zero, and return how many were zero."""
     weights: dict[int, tuple[float, Node]] = {}
     for weight, node in form.nonlinear:

@@ -75,7 +75,7 @@ def _fields(answer: Answer | Exception) -> dict[str, object]:
     details = _attributes(
         answer, "message", "stop_reason", "source", "seconds", "equilibrium", "prices", "unbounded_player", "conflict"
     )
-    return {"status": answer.status} | point | details
+    return {"status": answer.status} | point | details | {"timings": answer.timings}
 
 
 def _equilibria_fields(found: Equilibria) -> dict[str, object]:

@@ -147,6 +147,8 @@ def game_result(game: Game, search: Search, stop: StopReason, status: Status, be
         equilibrium=search.options.equilibrium,
         unbounded_player=unbounded,
         conflict=list(found.conflict or ()) if status == Status.infeasible else [],
+        _reading_seconds=search.clock.seconds_by_stage.get("reading", 0.0),
+        _certifying_seconds=search.clock.seconds_by_stage.get("certifying", 0.0),
     )
     if best is None:
         return without_point

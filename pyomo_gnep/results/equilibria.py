@@ -307,6 +307,14 @@ class GameResult(Reported):
     conflict: list[str] = field(default_factory=list)
     markets: MarketResults = MarketResults()
     _origin: Origin = field(default=Origin(), kw_only=True)
+    _reading_seconds: float = field(default=0.0, kw_only=True)
+    _certifying_seconds: float = field(default=0.0, kw_only=True)
+
+    @property
+    def timings(self) -> dict[str, float]:
+        """The seconds spent in "reading", "searching" and "certifying". Searching is all that the others leave."""
+        searching = max(self.seconds - self._reading_seconds - self._certifying_seconds, 0.0)
+        return {"reading": self._reading_seconds, "searching": searching, "certifying": self._certifying_seconds}
 
     def __repr__(self) -> str:
         return f"<GameResult: {self.status}, regret {self.regret:.3g}, {len(self.players)} players>"

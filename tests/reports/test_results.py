@@ -101,3 +101,9 @@ def test_mixtures_are_plotted():
     result = find_mixed_equilibrium(games.nonconvex(3, 5, 4))
     bars = pyomo_gnep.plot_result(result).axes[0].collections
     assert [len(row.get_paths()) for row in bars] == [len(player.support) for player in result.players]
+
+
+def test_the_timings_add_up_to_the_time_taken():
+    result = solve(literature.oligopoly())
+    assert list(result.timings) == ["reading", "searching", "certifying"] and min(result.timings.values()) > 0
+    assert sum(result.timings.values()) == pytest.approx(result.seconds)

@@ -30,7 +30,7 @@ from scipy import linalg
 
 from pyomo_gnep.algebra.matrices import null_space
 from pyomo_gnep.errors import ModelError
-from pyomo_gnep.expressions.forms import Form, FormReader
+from pyomo_gnep.expressions.forms import Form, FormReader, merge_terms
 from pyomo_gnep.games.constraints import SHARED
 from pyomo_gnep.modeling.components.inventory import lies_in
 from pyomo_gnep.modeling.components.layout import Layout
@@ -92,6 +92,8 @@ def define_unowned(layout: Layout, reader: FormReader) -> Definitions:
         with naming_in_errors(equality):
             definition = _solve_for(equality, unknowns[key], reader, nonnegative)
         if definition is not None:
+            # A state that is defined by recursion would otherwise list each earlier term exponentially often.
+            merge_terms(definition)
             reader.definitions[key] = reader.compressed(definition)
             definitions.equality_ids.add(id(equality))
             definitions.sign_conditions += [(equality, expression) for expression in nonnegative]

@@ -111,7 +111,9 @@ class Evaluation:
         return min(first, second)
 
     def holds(self, condition: Node) -> bool:
-        """Evaluate the condition of an `Expr_if`. Only an inequality can contain free variables there."""
+        """Evaluate the condition of an `Expr_if`. Only a comparison of two sides can contain free variables."""
+        if isinstance(condition, EqualityExpression):
+            return _as_float(self._evaluate(condition.args[0])) == _as_float(self._evaluate(condition.args[1]))
         if not isinstance(condition, InequalityExpression):
             return bool(np.asarray(condition() if callable(condition) else condition))
         smaller, larger = (_as_float(self._evaluate(side)) for side in condition.args)

@@ -23,7 +23,7 @@ from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import nodes_in
 from pyomo_gnep.modeling.components.layout import find_layout
 from pyomo_gnep.modeling.parameters.parametric import read_with_parameters, temporary_values
-from pyomo_gnep.modeling.reading.reader import Reading, read_model, variable_domains
+from pyomo_gnep.modeling.reading.reader import Reading, variable_domains
 from pyomo_gnep.results import StopReason
 from pyomo_gnep.search.stopping import cause_of_end
 
@@ -60,9 +60,11 @@ class BestEquilibrium:
 def find_best_equilibrium(study: Study, decisions: list[VarData]) -> BestEquilibrium:
     """Optimise over the decisions, if there are any, and the equilibria, by the method that suits the model."""
     if not decisions:
-        outcome = study.run_search(read_model(study.model), study.clock.remaining)
+        outcome = study.run_search(study.read(), study.clock.remaining)
         return BestEquilibrium(outcome, np.zeros(0), outcome.bound, outcome.ranking.gap, outcome.reason)
-    joint_reading, outer = _joint_reading(study, decisions), _DecisionSearch(study, decisions)
+    with study.clock.timing("reading"):
+        joint_reading = _joint_reading(study, decisions)
+    outer = _DecisionSearch(study, decisions)
     if joint_reading is not None and (joint_reading.game.is_linear_quadratic or not outer.is_enumerable):
         return _solve_jointly(study, decisions, joint_reading)
     return outer.enumerate_all() if outer.is_enumerable else outer.compass_search()
@@ -93,7 +95,7 @@ def _solve_jointly(study: Study, decisions: list[VarData], joint_reading: Readin
     with temporary_values(decisions, values.tolist()):
         seconds = max(study.clock.remaining, MIN_RECERTIFICATION_SECONDS)
         recertified = study.run_search(
-            read_model(study.model),
+            study.read(),
             seconds,
             (joint.source, x[~is_decision]),
             lambda found: found.value <= joint.value + gap,
@@ -194,7 +196,7 @@ class _DecisionSearch:
 
         try:
             with temporary_values(self._decisions, assignment):
-                outcome = study.run_search(read_model(study.model), seconds, should_stop=should_stop)
+                outcome = study.run_search(study.read(), seconds, should_stop=should_stop)
         except ModelError as error:  # For example, the model divides by a decision that is zero.
             self._tried[assignment], self._error = (np.inf, -np.inf), error
             return

@@ -17,7 +17,7 @@ from pyomo.core.base.objective import ObjectiveData
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.modeling.reading.reader import Reading
+from pyomo_gnep.modeling.reading.reader import Reading, read_model
 from pyomo_gnep.modeling.reading.upper_objective import read_upper_objective
 from pyomo_gnep.options import Options
 from pyomo_gnep.results import StopReason
@@ -83,6 +83,11 @@ class Study:
     clock: Clock
     log: StudyLog
 
+    def read(self) -> Reading:
+        """Read the model as it now is."""
+        with self.clock.timing("reading"):
+            return read_model(self.model)
+
     def run_search(
         self,
         reading: Reading,
@@ -97,6 +102,7 @@ class Study:
         stopping rules count from its own start.
         """
         clock, objective = Clock(seconds), read_upper_objective(reading, self.objective, self.options.tol)
+        clock.seconds_by_stage = self.clock.seconds_by_stage
         with start_search(
             reading.game, reading, self.options, clock, self.log, wants_all=True, upper_objective=objective
         ) as driver:
