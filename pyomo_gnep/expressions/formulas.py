@@ -241,7 +241,8 @@ class Formulas:
                 continue
             assignments = list(product((0.0, 1.0), repeat=len(binaries)))
             cases = [ca.substitute(bodies[j], self._y[binaries], ca.SX(ca.DM(values))) for values in assignments]
-            if all(ca.is_linear(case, self._y) for case in cases):
+            # The test's cost grows with the number of symbols, so it gets only this constraint's.
+            if ca.is_linear(column(cases), self._y[variables[constraints == j].tolist()]):
                 tape = Tape(ca.Function("indicator_cases", [self._y, self._p], [column(cases)]))
                 indicators.append(IndicatorConstraint(j, binaries, assignments, tape))
                 bodies[j] = ca.SX(0.0)

@@ -30,6 +30,8 @@ SCIP_CONSTRAINT_MAGNIFICATION = 256.0
 SCIP_BUILD_SECONDS_PER_TERM = 4e-5
 # A program is not written if that would pass the deadline by more than this many seconds.
 MAX_SCIP_BUILD_OVERRUN = 0.5
+# Splitting a nonlinear constraint by the values of its binaries takes as long as writing this many terms.
+TERMS_PER_INDICATOR_CONSTRAINT = 100
 
 
 class Scip(GlobalSolverRoute[Player]):
@@ -80,7 +82,9 @@ class Scip(GlobalSolverRoute[Player]):
 def _term_count(player: Player) -> int:
     """Estimate the number of terms that must be written for SCIP."""
     count = (player.Q != 0).sum() // 2 if isinstance(player, QuadraticPlayer) else 0
-    count += player.formulas.tape.instruction_count if isinstance(player, NonlinearPlayer) else 0
+    if isinstance(player, NonlinearPlayer):
+        count += player.formulas.tape.instruction_count
+        count += TERMS_PER_INDICATOR_CONSTRAINT * player.formulas.constraint_count * player.integer.any()
     return int(count + (player.A != 0).sum() + len(player.lb))
 
 
