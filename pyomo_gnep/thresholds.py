@@ -108,6 +108,8 @@ MAX_PAYOFF_TO_VARIATION = 10.0
 MAX_SUBSTITUTE_SCALE_RATIO = 100.0
 # In a bimatrix game, a constant of this many times the payoffs' differences is set apart, lest it widen the tolerance.
 PAYOFF_CONSTANT_RATIO = 100.0
+# A larger unit for a variable must follow from equations, since a huge bound or limit may stand for none.
+MAX_ESTIMATED_UNIT = 2e4
 # A variable whose range is wider than this is treated as unbounded.
 UNBOUNDED_RANGE = 1e8
 # Where a variable is larger, an expanded quadratic can grow while the gains do not, so the objective scale is capped.

@@ -9,7 +9,7 @@ bound on the gain. A player's oracle tries its routes in order. The steps run fr
 3. Run each other player's quick routes, which refute most points.
 4. Run the costly routes, which are global searches, for each player whose gain is still open. A bound that comes from
    an external solver counts only after a cross-check (cross_check.py).
-5. Try ball arithmetic on the user's expressions where a bound is too loose (high_precision.py).
+5. Try ball arithmetic on the user's expressions where a proof is in doubt (high_precision.py).
 6. If every bound is within its tolerance, check the point on the user's original model (original_model.py).
 
 The game is rescaled: its variables, costs and constraints are of order 1, and every player minimises.
@@ -33,7 +33,7 @@ from pyomo_gnep.options import Options
 from pyomo_gnep.responses.oracles import Oracles
 from pyomo_gnep.responses.problem import Problem, Response, merged
 from pyomo_gnep.responses.proofs.second_order import is_strict_local_optimum
-from pyomo_gnep.thresholds import CONSTRAINT_TOL, FEASIBILITY_TOL
+from pyomo_gnep.thresholds import CONSTRAINT_TOL, FEASIBILITY_TOL, UNBOUNDED_RANGE
 
 from .cross_check import cross_checked
 from .high_precision import HIGH_PRECISION_PROOF, high_precision_bounds
@@ -246,10 +246,19 @@ class Certifier:
                 verdict.local_optima.append(k)
 
     def _raise_precision(self, verdict: Verdict) -> None:
-        """At a point that nothing refutes, redo in ball arithmetic each proof whose bound is finite but too loose."""
+        """At a point that nothing refutes, redo in ball arithmetic each proof that floating point leaves in doubt.
+
+        Such a proof's bound is finite but too loose, or rounding error could hide a gain from it. A practically
+        unbounded variable stays in doubt, since far enough out every point is within a relative tolerance.
+        """
+        unresolved = verdict.tolerance.below_resolution
         if self.reading is None or verdict.is_refuted or not np.isfinite(verdict.bounds).all():
             return
-        if players := np.flatnonzero(verdict.bounds > verdict.allowed).tolist():
+        if (self.tolerances.span[unresolved] > UNBOUNDED_RANGE).any():
+            return
+        if players := np.union1d(
+            np.flatnonzero(verdict.bounds > verdict.allowed), self.game.owner[unresolved]
+        ).tolist():
             for k, bound in high_precision_bounds(self.reading, verdict, players, self.clock).items():
                 verdict.record_bound(k, bound, HIGH_PRECISION_PROOF)
 

@@ -1,8 +1,9 @@
 """Settles in ball arithmetic what floating point has left in doubt, on the expressions as the user wrote them.
 
 A route allows for its own errors, and that allowance can exceed the tolerance: under a root at zero, a constraint that
-is missed by 1e-22 is worth 0.1. The checker behind `verify` then bounds that player's gain again. It is rigorous but
-slow, so it takes only small players and gets little time.
+is missed by 1e-22 is worth 0.1. Beside a large penalty, rounding error can hide a gain from the route altogether.
+The checker behind `verify` then bounds that player's gain again. It is rigorous but slow, so it takes only small
+players and gets little time.
 """
 
 import time

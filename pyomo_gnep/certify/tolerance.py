@@ -10,7 +10,7 @@ complementarity condition, and is held as a last player whose gradient is that c
     F     each player's gradient in its own variables, stacked
     J, H  the Jacobian of F, and its diagonal blocks, which are the players' own Hessians
     G     the Jacobian of the constraints
-    u_i   the unit of variable i: the user's, or that of the rescaled game if it is smaller
+    u_i   the unit of variable i: the user's, but between the rescaled game's and 1 / MAX_ESTIMATED_UNIT of that
     s_i   the size of variable i: max(|x_i|, u_i), but at most the width of its feasible range
 
 A variable is called interior if it is continuous and strictly between its bounds.
@@ -25,7 +25,7 @@ from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, entries
 from pyomo_gnep.algebra.projection import projection_step
 from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.games.game import Game
-from pyomo_gnep.games.scaling import MAX_ESTIMATED_UNIT, range_widths
+from pyomo_gnep.games.scaling import range_widths
 from pyomo_gnep.thresholds import (
     BOUND_TOL,
     CANCELLATION_DISTANCE,
@@ -37,6 +37,7 @@ from pyomo_gnep.thresholds import (
     FIXED_TERM_TOL,
     INTEGRALITY_TOL,
     LARGE_VALUE,
+    MAX_ESTIMATED_UNIT,
     MAX_ZERO_PAYOFF_ALLOWANCE,
     POSITION_ERROR,
     REPAIR_MARGIN,

@@ -126,8 +126,10 @@ class Verdict:
 
     def record_bound(self, k: int, bound: float, proof: str) -> None:
         """Replace what is known about player k by a rigorous bound that is within its tolerance."""
-        self.responses[k] = Response(self.x[self.tolerance.game.slices[k]], 0.0, bound, proof)
+        game, unresolved = self.tolerance.game, self.tolerance.below_resolution
+        self.responses[k] = Response(self.x[game.slices[k]], 0.0, bound, proof)
         self.gains[k], self.bounds[k], self.allowed[k] = 0.0, bound, self.tolerances[k]
+        self.tolerance = replace(self.tolerance, below_resolution=unresolved[game.owner[unresolved] != k])
 
     @property
     def tolerances(self) -> Array:

@@ -4,7 +4,7 @@ Each variable, cost and constraint is divided by its *unit*. Every unit is a pow
 and the rescaled game is exactly the same game. The units are chosen in this order:
 
 1. A variable's unit is the width of its range, if that is narrow. For a wide range it is estimated from the costs, the
-   constraints and the starting point. An integer variable keeps the unit 1.
+   constraints and the starting point, and magnitudes.py can show it to be large. An integer keeps the unit 1.
 2. A cost's unit is the largest *effect* of its player's variables, leaving out penalty terms. A variable's effect is
    its unit times the typical magnitude of the cost's derivative in it.
 3. A constraint's unit is its largest coefficient in the rescaled variables.
@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, are_equal, entries, group_max, rescale, row_max
-from pyomo_gnep.thresholds import FEASIBILITY_TOL
+from pyomo_gnep.thresholds import FEASIBILITY_TOL, MAX_ESTIMATED_UNIT
 
 from .constraints import Constraints
 from .game import Game, Units
@@ -29,8 +29,6 @@ from .quadratic_costs import QuadraticCosts
 MAX_NARROW_RANGE = 1e2
 # An estimate of a variable's unit below this is more likely to come from noise in the data.
 MIN_ESTIMATED_UNIT = 1e-6
-# An estimate above this is more likely to come from a number that stands for infinity.
-MAX_ESTIMATED_UNIT = 2e4
 # A variable's magnitude is propagated along a chain of at most this many equality constraints.
 MAX_SIZE_PROPAGATION_ROUNDS = 100
 # A start that multiplies the gradient by more than this lies far up an exponential, and is no guide to the units.

@@ -68,7 +68,12 @@ class Reader:
         if isinstance(node, nodes.DivisionExpression):
             return product(self(node.arg(0)), composition(RECIPROCAL, self(node.arg(1))))
         if isinstance(node, nodes.PowExpression):
-            base, exponent = map(self, node.args)
+            # Whether an exponent such as 6/3 is an integer decides the domain, so data mean what Pyomo makes of them.
+            base, exponent = self(node.arg(0)), self(value(node.arg(1)) if is_fixed(node.arg(1)) else node.arg(1))
+            if not exponent.terms and exponent.constant.low == exponent.constant.high:
+                return self._power(base, exponent.constant)
+            if Evaluation([Interval(*ends) for ends in self.problem.bounds]).value(base).low < 0:
+                raise Unsupported("a power with a variable exponent may have a negative base")
             if exponent.terms:
                 return self._apply("exp", product(exponent, self._apply("log", base)))
             return self._power(base, exponent.constant)

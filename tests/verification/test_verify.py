@@ -301,3 +301,12 @@ def test_a_large_variable_excuses_nothing_elsewhere():
     assert verify(m, claiming(m, 2e9, 0)).violations == ["need is violated"]
     m = alone(lambda x, y: -1e7 * x + y - 1e-4 * y**2, (0, 1), (0, None))
     assert not verify(m, claiming(m, 1, 0), time_limit=0.5)
+
+
+def test_a_power_keeps_its_negative_bases():
+    m = alone(lambda x: x, (-3, 2))
+    m.six = pyo.Param(initialize=6, mutable=True)
+    m.cost.expr = -(m.x[0] ** (m.six / 3))
+    assert verify(m, claiming(m, -3)) and not verify(m, claiming(m, 2))
+    m = alone(lambda x, n: -(x**n), (-3, 2), (1, 2), within=pyo.Integers)
+    assert "negative base" in verify(m, claiming(m, 2, 2)).unchecked["model"]
