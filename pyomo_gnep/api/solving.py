@@ -10,7 +10,7 @@ import logging
 import numpy as np
 from pyomo.core.base.block import BlockData
 
-from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.matrices import Array, max_norm
 from pyomo_gnep.algebra.numerics import numerical_settings
 from pyomo_gnep.certify.certifier import Certifier
 from pyomo_gnep.certify.multipliers import multiplier_weights
@@ -211,7 +211,10 @@ def certify_point(
         verdict = judge(repair=False)
         repaired = certifier.tolerances.repaired(verdict.tolerance, verdict.constraint_values)
         if not verdict.is_refuted and (repaired != verdict.x).any():
-            verdict = judge(repair=True)
+            second, values = judge(repair=True), scaled.costs.values
+            # The figures stay those of the given point, unless its payoffs are far from any that is feasible.
+            if not second.is_equilibrium or max_norm(values(second.x) - values(verdict.x)) > options.tol:
+                verdict = second
     if clock.interrupted:
         raise KeyboardInterrupt  # An incomplete check would read as "not an equilibrium".
     verdict.add_uncleared(verdict.tolerance.uncleared_markets(verdict.gradient).tolist())

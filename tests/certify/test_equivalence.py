@@ -139,6 +139,7 @@ def test_a_closed_plant_produces_nothing(plants):
     )
     result = solve(m)
     assert result.status == "equilibrium" and result.players[0].payoff == 0
+    assert check_equilibrium(m, [2e-7] * plants + [0]).players[0].payoff == 0
 
 
 def test_a_deviation_just_off_a_circle_refutes_nothing():
