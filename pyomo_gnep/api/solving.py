@@ -195,7 +195,7 @@ def certify_point(
     certifier = Certifier(scaled, options, clock, reading)
     weights = multiplier_weights(scaled, rosen_weights(game, options))
 
-    def judge(repair: bool) -> Verdict:
+    def check(repair: bool) -> Verdict:
         # The markets are checked last, since the regrets are of use even where a market does not clear.
         verdict = certifier.check_feasibility(point / scaled.units.variables, check_markets=False, repair=repair)
         verdict.violations += disagreements
@@ -206,12 +206,14 @@ def certify_point(
             certifier.run_costly_routes(verdict)
         return verdict
 
+    def needs_repair(verdict: Verdict) -> bool:
+        return bool((certifier.tolerances.repaired(verdict.tolerance, verdict.constraint_values) != verdict.x).any())
+
     with clock.stopped_by_ctrl_c():
         # The point must stand as it was given and, if it profits from missing a constraint, once it is repaired.
-        verdict = judge(repair=False)
-        repaired = certifier.tolerances.repaired(verdict.tolerance, verdict.constraint_values)
-        if not verdict.is_refuted and (repaired != verdict.x).any():
-            second, values = judge(repair=True), scaled.costs.values
+        verdict = check(repair=False)
+        if not verdict.is_refuted and needs_repair(verdict):
+            second, values = check(repair=True), scaled.costs.values
             # The figures stay those of the given point, unless its payoffs are far from any that is feasible.
             if not second.is_equilibrium or max_norm(values(second.x) - values(verdict.x)) > options.tol:
                 verdict = second
@@ -235,7 +237,9 @@ def _search(
 
     def run(max_sizes: Array | float) -> tuple[Driver, StopReason]:
         previous = memory.game if memory else None
-        with start_search(game, reading, options, clock, log, wants_all, None, previous, max_sizes) as driver:
+        with start_search(
+            game, reading, options, clock, log, wants_all, previous=previous, max_sizes=max_sizes
+        ) as driver:
             chosen = (memory.sources(reading) if memory and reading else []) + sources(driver.search.traits)
             log.begin(game, [source.name for source in chosen])
             return driver, driver.run(chosen)

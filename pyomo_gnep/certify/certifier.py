@@ -252,9 +252,9 @@ class Certifier:
         unbounded variable stays in doubt, since far enough out every point is within a relative tolerance.
         """
         unresolved = verdict.tolerance.below_resolution
-        if self.reading is None or verdict.is_refuted or not np.isfinite(verdict.bounds).all():
+        if self.reading is None or verdict.is_refuted or verdict.is_proved:
             return
-        if (self.tolerances.span[unresolved] > UNBOUNDED_RANGE).any():
+        if not np.isfinite(verdict.bounds).all() or (self.tolerances.span[unresolved] > UNBOUNDED_RANGE).any():
             return
         if players := np.union1d(
             np.flatnonzero(verdict.bounds > verdict.allowed), self.game.owner[unresolved]

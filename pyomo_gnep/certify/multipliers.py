@@ -15,6 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_gnep.algebra.duality import Range
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries, rescale, row_max, stack
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.games.game import Game
@@ -23,8 +24,6 @@ from pyomo_gnep.thresholds import ACTIVE_TOL, FEASIBILITY_TOL, INFINITE_GRADIENT
 
 from .tangent_cone import TangentCone
 from .verdict import Verdict
-
-Range = tuple[Array, Array]  # The lower and the upper ends.
 
 # A search's multipliers are fitted again if their terms in a condition exceed its other terms by this factor.
 MAX_MULTIPLIER_TERM_RATIO = 1e6

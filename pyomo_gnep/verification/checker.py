@@ -1,8 +1,7 @@
 """Checks an answer, in the form of its JSON, against a Pyomo model."""
 
 import math
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from typing import Any
 
 from flint import ctx
@@ -33,16 +32,7 @@ RADIUS_GAIN_SHARE = 1e-11
 STRICT_TOL = 1e-6
 
 
-@contextmanager
-def high_precision() -> Iterator[None]:
-    before, ctx.prec = ctx.prec, PRECISION
-    try:
-        yield
-    finally:
-        ctx.prec = before
-
-
-@high_precision()
+@ctx.workprec(PRECISION)
 def check(
     model: BlockData, answer: dict[str, Any], tol: float, deadline: float, only: Collection[str] = ()
 ) -> Verification:
