@@ -6,7 +6,7 @@ costs and constraint coefficients are of order 1. docs/proofs.md says what the c
 
     gain, regret     how much a player's cost falls if it alone deviates; the largest such gain
     objective scale  the size of a player's payoff. A regret of `tol` times this is allowed
-    size             of a variable: its absolute value or, near zero, its unit
+    size             of a variable: its absolute value or, near zero, the value at which its terms match the others
     route            one method of finding a player's best response, and of bounding its gain
     coupling term    a term such as P·(x − y)² with a large P, which users write as a penalty
     polished         refined to full precision by Newton's method
@@ -99,8 +99,10 @@ DEFAULT_TOL = 1e-6
 MIN_TOL = 10 * SOLVE_ERROR
 # The relative error in a variable's stored value. A gain that a move of this length explains is rounding error.
 POSITION_ERROR = 4 * ROUNDING_ERROR
-# Where a payoff is zero, the curvature sets the allowed regret. Near a pole it is capped at this · tol².
-MAX_ZERO_PAYOFF_ALLOWANCE = 1e3
+# Near zero, a variable's size is at least this share of its unit, so that a move of `tol` of it exceeds SOLVE_ERROR.
+MIN_SIZE = SOLVE_ERROR / DEFAULT_TOL
+# Below this share of its unit, a value says nothing of its variable's size.
+MIN_RESOLVED_VALUE = 1e-3
 # Under equality constraints, the objective scale is capped at this multiple of what a typical feasible move changes.
 MAX_PAYOFF_TO_VARIATION = 10.0
 # For a zero payoff, a bound's accuracy is scaled by the least change that moving one variable makes in the cost. If
@@ -127,19 +129,10 @@ EXACT_CLEARING = 1e-5
 CANCELLATION_DISTANCE = 1e9
 # Where a variable is larger, rounding error hides a short move whatever the payoff.
 MAX_RESOLVED_VALUE = 1e13
-# The error in a gradient is harmless if it hides less than this share of a player's least curvature or largest term.
-HARMLESS_GRADIENT_ERROR = 1e-9
 # In the test for cancellation, a variable is taken to move by at most this multiple of its size.
 CANCELLATION_MOVE = 10.0
-# A curvature of this many times its rounding error is resolved by every route.
-RESOLVED_CURVATURE_MARGIN = 100.0
-# A squared coupling term of this many times the other terms leaves them too few digits once it is expanded.
-CANCELLATION_RATIO = 1e8
-# In a proof of convexity, such a term counts for at most this many times the others.
+# In a proof of convexity, a squared coupling term counts for at most this many times the others.
 MAX_COUPLING_RATIO = 1e5
-# A convex quadratic may be expanded until its rounding error is this many times the tolerance, since its minimum
-# changes only by the square of that error.
-CONVEX_CANCELLATION_MARGIN = 1e3
 
 # ---- Bounds on a player's gain ----
 
@@ -237,8 +230,6 @@ MAX_DIFFERENCE_ERROR = 1e-4
 
 # Two equilibria are one if each variable differs by less than this share of its size.
 DISTINCT_TOL = 1e-5
-# If a variable stays below this in every equilibrium found, but is not zero, the list is made again in a smaller unit.
-MIN_RESOLVED_VALUE = 1e-3
 # Regret grows so slowly that an unpolished point this far from an equilibrium can be a copy of it.
 UNPOLISHED_COPY_DISTANCE = 3e-2
 # An unpolished point is ranked as if each variable were worse by this share of its size.

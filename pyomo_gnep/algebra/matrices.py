@@ -36,6 +36,11 @@ def dense(matrix: Matrix) -> Array:
     return matrix if is_dense(matrix) else matrix.toarray()
 
 
+def reciprocal(values: Array) -> Array:
+    """Return 1/v where v is positive, and otherwise zero."""
+    return np.where(values > 0, 1 / values, 0.0)
+
+
 def assemble(rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[int, int], as_dense: bool) -> Matrix:
     """Return the matrix with the given entries. Values at a repeated position are summed."""
     rows, columns, values = np.asarray(rows, int), np.asarray(columns, int), np.asarray(values, float)

@@ -33,7 +33,7 @@ from pyomo_gnep.options import Options
 from pyomo_gnep.responses.oracles import Oracles
 from pyomo_gnep.responses.problem import Problem, Response, merged
 from pyomo_gnep.responses.proofs.second_order import is_strict_local_optimum
-from pyomo_gnep.thresholds import CONSTRAINT_TOL, FEASIBILITY_TOL, UNBOUNDED_RANGE
+from pyomo_gnep.thresholds import CONSTRAINT_TOL, FEASIBILITY_TOL, LARGE_VALUE, UNBOUNDED_RANGE
 
 from .cross_check import cross_checked
 from .high_precision import HIGH_PRECISION_PROOF, high_precision_bounds
@@ -41,7 +41,7 @@ from .multipliers import MultiplierEstimator, can_be_variational
 from .original_model import OriginalModelCheck
 from .point_tolerance import PointTolerance
 from .residual_bounds import MIN_JOINTLY_BOUNDED_PLAYERS, bound_gains_by_residuals
-from .resolution import players_with_cancellation
+from .resolution import doubtful_variables
 from .tangent_cone import tangent_cone
 from .tolerance import Tolerances
 from .verdict import Multipliers, Verdict
@@ -190,9 +190,8 @@ class Certifier:
         if verdict.is_proved and not verdict.deviators:
             self._try_exact_equalities(verdict)
             self._check_original_model(verdict)
-            self._certify_on_unexpanded_costs(verdict)
         elif not stop_at_deviation:
-            self._refine_gains(verdict)
+            self._measure_on_original_model(verdict)
         verdict.is_equilibrium = verdict.is_proved and not verdict.is_refuted
 
     def reuse_proof(self, verdict: Verdict, k: int, response: Response | None) -> None:
@@ -224,7 +223,10 @@ class Certifier:
                 self.run_costly_routes(verdict)
         is_optimal = (verdict.bounds <= verdict.allowed) & ~np.isin(np.arange(self.game.players), verdict.deviators)
         is_optimal[verdict.local_optima] = True
-        if is_optimal.all() and not verdict.is_equilibrium and not len(verdict.tolerance.below_resolution):
+        if not is_optimal.all() or verdict.is_equilibrium:
+            return verdict
+        verdict.add_unresolved(self._doubtful_variables(verdict))
+        if not len(verdict.tolerance.below_resolution):
             self._check_original_model(verdict)
             verdict.is_local_equilibrium = not verdict.violations and verdict.are_deviators_locally_optimal
         return verdict
@@ -246,15 +248,57 @@ class Certifier:
                 verdict.local_optima.append(k)
 
     def _raise_precision(self, verdict: Verdict) -> None:
-        """At a point that nothing refutes, redo in ball arithmetic each proof that floating point leaves in doubt.
+        """At a point that nothing refutes, repeat each proof that rounding error leaves in doubt.
 
-        Such a proof's bound is finite but too loose, or rounding error could hide a gain from it. A practically
-        unbounded variable stays in doubt, since far enough out every point is within a relative tolerance.
+        It is made first on the costs as the user wrote them, with no products expanded, and then in ball arithmetic.
+        """
+        if verdict.is_refuted:
+            return
+        # An expanded penalty inflates every scale but the payoff itself, so the user's unit limits those here.
+        scale = np.maximum(verdict.tolerance.objective_scale, 1 / self.game.units.costs)
+        if len(doubtful := self._doubtful_variables(verdict, self.tolerances.tol * scale)):
+            if self._unexpanded_certifier is None:
+                verdict.add_unresolved(self._doubtful_variables(verdict))
+            else:
+                players = np.unique(self.game.owner[doubtful]).tolist()
+                verdict.copy_players_from(self._unexpanded_certifier.certify_players(verdict, players), players)
+        if not verdict.is_refuted and not verdict.is_proved:
+            self._prove_in_ball_arithmetic(verdict)
+
+    def _doubtful_variables(self, verdict: Verdict, max_allowed: Array | float = np.inf) -> Array:
+        """Return the variables in which rounding error could hide a gain from a route that has bounded it."""
+        is_bounded = np.isfinite(verdict.bounds)
+        is_bounded[verdict.local_optima] = True
+        tolerance = verdict.tolerance
+        # Only a player who needed a solve, and does not deviate, has had the substitute for a zero payoff entered.
+        allowed = np.maximum(verdict.allowed, tolerance.tol * tolerance.bound_scale)
+        solved = [k for k in verdict.responses if k not in verdict.deviators]
+        allowed[solved] = verdict.allowed[solved]
+        allowed = np.where(is_bounded & verdict.is_examined, np.minimum(allowed, max_allowed), np.inf)
+        return doubtful_variables(tolerance, self.tolerances.span, allowed)
+
+    def certify_players(self, other: Verdict, players: list[int]) -> Verdict:
+        """Return a verdict on these players alone, at the point of another certifier's verdict."""
+        verdict = self.check_feasibility(other.x, other.multipliers, check_markets=False, repair=False)
+        verdict.restrict_to(players)
+        self.run_quick_routes(verdict)
+        self.run_costly_routes(verdict)
+        return verdict
+
+    def _prove_in_ball_arithmetic(self, verdict: Verdict) -> None:
+        """Bound the gains of the players whose bounds are finite but too loose, or in doubt.
+
+        A practically unbounded variable that is far out stays in doubt, since there every point is within a relative
+        tolerance.
         """
         unresolved = verdict.tolerance.below_resolution
-        if self.reading is None or verdict.is_refuted or verdict.is_proved:
+        if self.reading is None:
             return
-        if not np.isfinite(verdict.bounds).all() or (self.tolerances.span[unresolved] > UNBOUNDED_RANGE).any():
+        is_far = np.abs(verdict.x[unresolved]) > LARGE_VALUE
+        if (
+            not np.isfinite(verdict.bounds).all()
+            or (is_far & (self.tolerances.span[unresolved] > UNBOUNDED_RANGE)).any()
+        ):
             return
         if players := np.union1d(
             np.flatnonzero(verdict.bounds > verdict.allowed), self.game.owner[unresolved]
@@ -279,7 +323,7 @@ class Certifier:
             problem = self.problem(k, verdict.x, verdict.gradient, verdict.constraint_values, strict)
             with suppress(OutOfTime):
                 response = self.oracles.respond(k, problem)
-                if response is not None and response.gain > verdict.allowed[k]:
+                if response is not None and response.gain > tolerance.allowance(k, response.y, problem.accuracy):
                     verdict.responses[k] = response.unproved("")
                     self._record_gain(verdict, k, problem, response, self._gain_with_error(k, problem, response))
 
@@ -287,54 +331,40 @@ class Certifier:
         """Evaluate the user's model, which may find the point infeasible or show a gain that expanding it has lost."""
         if self.reading is None:
             return
-        model, tolerance = OriginalModelCheck(self.reading, verdict.tolerance), verdict.tolerance
         if self.only_player is None:
+            model = OriginalModelCheck(self.reading, verdict.tolerance)
             verdict.violations += model.violations()
             verdict.add_uncleared(model.uncleared())
             verdict.payoffs = model.payoffs
-        for k, response in verdict.responses.items():
-            may_refute = response.gain + verdict.rounding[k] > tolerance.allowance(k, response.y)
-            has_moved = (response.y != verdict.x[self.game.slices[k]]).any()
-            if may_refute and has_moved and k not in verdict.deviators and not verdict.violations:
-                self._record_gain(verdict, k, self._quick_problem(verdict, k), response, model.gain(k, response.y))
+        self._measure_on_original_model(verdict)
 
-    def _certify_on_unexpanded_costs(self, verdict: Verdict) -> None:
-        """Repeat, on the costs as the user wrote them, each proof that cancellation in the expanded ones may spoil."""
-        if self.reading is None or verdict.is_refuted or not self.game.costs.is_quadratic:
+    def _measure_on_original_model(self, verdict: Verdict) -> None:
+        """Measure on the user's expressions each gain whose rounding error, as beside an expanded penalty, matters."""
+        if self.reading is None or verdict.violations:
             return
-        players = players_with_cancellation(
-            verdict.tolerance, self.tolerances.span, self.oracles.cost_modulus, self.payoffs(verdict)
-        )
-        is_rigorous = {k for k, response in verdict.responses.items() if response.proof == HIGH_PRECISION_PROOF}
-        players = [k for k in players if self.only_player in (None, k) and k not in is_rigorous]
-        if not players or self._unexpanded_certifier is None:
-            return
-        second = self._unexpanded_certifier.check_feasibility(verdict.x, verdict.multipliers, check_markets=False)
-        second.restrict_to(players)
-        self._unexpanded_certifier.run_quick_routes(second)
-        self._unexpanded_certifier.run_costly_routes(second)
-        verdict.copy_players_from(second, players)
+        model, tolerance = OriginalModelCheck(self.reading, verdict.tolerance), verdict.tolerance
+        for k, response in verdict.responses.items():
+            if (response.y == verdict.x[self.game.slices[k]]).all():
+                continue
+            if k not in verdict.deviators:
+                problem = self._quick_problem(verdict, k)
+                if response.gain + verdict.rounding[k] > tolerance.allowance(k, response.y, problem.accuracy):
+                    self._record_gain(verdict, k, problem, response, model.gain(k, response.y))
+            elif verdict.rounding[k] > tolerance.tol * verdict.gains[k]:
+                gain = model.gain(k, response.y)
+                if gain.error < abs(gain.value - verdict.gains[k]) <= verdict.rounding[k]:
+                    verdict.gains[k] = gain.value
 
     @cached_property
     def _unexpanded_certifier(self) -> "Certifier | None":
         """A certifier for the game with products such as (x − y)² left unexpanded, or None if it has none."""
-        assert self.reading is not None
+        if self.reading is None or not self.game.costs.is_quadratic:
+            return None
         costs, units = unexpanded_costs(self.reading), self.game.units
         if costs.is_quadratic:
             return None
         game = replace(self.game, costs=costs.rescaled(units.variables, units.costs))
         return Certifier(game, self._options, self.clock)
-
-    def _refine_gains(self, verdict: Verdict) -> None:
-        """Replace each gain that has a large rounding error, as beside an expanded penalty, by the original model's."""
-        inaccurate = [k for k in verdict.deviators if verdict.rounding[k] > self.tolerances.tol * verdict.gains[k]]
-        if self.reading is None or not inaccurate:
-            return
-        model = OriginalModelCheck(self.reading, verdict.tolerance)
-        for k in inaccurate:
-            gain = model.gain(k, verdict.responses[k].y)
-            if gain.error < abs(gain.value - verdict.gains[k]) <= verdict.rounding[k]:
-                verdict.gains[k] = gain.value
 
     def payoffs(self, verdict: Verdict) -> Array:
         return self.payoffs_at(verdict.x) if verdict.payoffs is None else verdict.payoffs
@@ -420,4 +450,4 @@ class Certifier:
         if 0 < gain.value < np.inf:
             deduction = self.oracles[k].player.gain_from_violations(problem, response.y)
             gain = Rounded(max(gain.value - deduction, 0.0), gain.error)
-        verdict.record_gain(k, response, gain, problem.accuracy.bound_tol)
+        verdict.record_gain(k, response, gain, problem.accuracy)

@@ -125,7 +125,7 @@ class PointTolerance:
         by_variable = self.gradient_error * self.reach + np.abs(self.gradient) * self.position_errors
         return np.bincount(self.game.owner, by_variable, self.game.players)
 
-    def allowance(self, k: int, y: Array) -> float:
+    def allowance(self, k: int, y: Array, accuracy: Accuracy) -> float:
         """Return what player k may gain by deviating to y, besides rounding error, without refuting the point.
 
         That is tol · objective_scale, or the zero-payoff allowance if that is more and |y − x| ≤ 2·tol·s. A move of
@@ -136,7 +136,7 @@ class PointTolerance:
         if step[(self.game.integer & self.game.labels.is_essential)[own]].any() and self.tol <= DEFAULT_TOL:
             return 0.0
         is_short = (step <= 2 * self.tol * self.size[own]).all()
-        return float(max(self.tol * self.objective_scale[k], self.zero_payoff_allowance[k] if is_short else 0.0))
+        return max(accuracy.allowance, accuracy.zero_payoff_allowance if is_short else 0.0)
 
     def largest_relative_gain(self, gains: Array) -> float:
         """Return the largest of the players' gains, each divided by its player's scale to be comparable with `tol`."""

@@ -57,9 +57,8 @@ def bound_gains_by_residuals(oracles: Oracles, verdict: Verdict) -> None:
             curvature = game.constraint_curvature(x, multipliers, weights, game.is_dense)
             multiplier_terms = multiplier_terms + abs(curvature) @ tolerance.size
 
-    # A gradient of this size would gain all that is allowed over a move of its variable's size. Where a payoff is
-    # zero, `zero_payoff_allowance` is the allowed gain.
-    tolerated = np.maximum(verdict.allowed, tolerance.zero_payoff_allowance)[game.owner] / tolerance.size
+    # A gradient of this size would gain all that is allowed over a move of its variable's size.
+    tolerated = verdict.allowed[game.owner] / tolerance.size
     zero_tols = zero_residual_tols(F, tolerance.gradient_error, tolerance.curvature, multiplier_terms, tolerated)
     # Without multipliers, the constraints are left out, and the bound holds over the variables' bounds alone.
     used = E.shape[0]

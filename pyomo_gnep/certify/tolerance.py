@@ -11,17 +11,16 @@ complementarity condition, and is held as a last player whose gradient is that c
     J, H  the Jacobian of F, and its diagonal blocks, which are the players' own Hessians
     G     the Jacobian of the constraints
     u_i   the unit of variable i: the user's, but between the rescaled game's and 1 / MAX_ESTIMATED_UNIT of that
-    s_i   the size of variable i: max(|x_i|, u_i), but at most the width of its feasible range
+    s_i   the size of variable i, as in sizes.py, but at most the width of its feasible range
 
 A variable is called interior if it is continuous and strictly between its bounds.
 """
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, entries
+from pyomo_gnep.algebra.matrices import Array, Jacobian, entries
 from pyomo_gnep.algebra.projection import projection_step
 from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.games.game import Game
@@ -38,7 +37,6 @@ from pyomo_gnep.thresholds import (
     INTEGRALITY_TOL,
     LARGE_VALUE,
     MAX_ESTIMATED_UNIT,
-    MAX_ZERO_PAYOFF_ALLOWANCE,
     POSITION_ERROR,
     REPAIR_MARGIN,
     ROUNDING_ERROR,
@@ -48,7 +46,8 @@ from pyomo_gnep.thresholds import (
 
 from .objective_scale import ObjectiveScales, least_positive, sum_by_player
 from .point_tolerance import PointTolerance
-from .resolution import is_lost_in_gradient_error, is_too_large
+from .resolution import is_too_large
+from .sizes import variable_sizes
 
 # The test for divergence moves at most this many variables, since each costs an evaluation of the gradient.
 MAX_DIVERGENCE_PROBES = 50
@@ -128,13 +127,13 @@ class Tolerances:
         error in F comes from the rivals' variables and from F's constant terms d: (|J| − |H|) e + ROUNDING_ERROR · |d|.
         """
         game, F = self.game, np.where(np.isfinite(gradient), gradient, 0.0)
-        size = np.minimum(self.span, np.maximum(np.abs(x), self._unit))
+        second_order = game.costs.curvature(x)
+        diagonal, abs_H, abs_J = second_order.diagonal, second_order.abs_own_hessian, second_order.abs_jacobian
+        size = np.minimum(self.span, variable_sizes(game, x, F, abs_J, self._unit))
         is_interior = ~game.integer & (game.lb < x) & (x < game.ub)
         solve_error = SOLVE_ERROR * np.minimum(np.maximum(np.abs(x), size), CANCELLATION_DISTANCE * self._unit)
         x_error = np.maximum(solve_error * is_interior, ROUNDING_ERROR * np.abs(x))
 
-        second_order = game.costs.curvature(x)
-        diagonal, abs_H, abs_J = second_order.diagonal, second_order.abs_own_hessian, second_order.abs_jacobian
         gradient_error = np.maximum(abs_J @ x_error - abs_H @ x_error, 0.0)
         gradient_error += ROUNDING_ERROR * game.costs.gradient_constant_size
         curvature = abs_H @ size
@@ -143,34 +142,23 @@ class Tolerances:
         changeable_payoffs, entire_payoffs = scales.payoff_sizes(x, F, size)
         objective_scale = scales.adjusted(np.fmin(changeable_payoffs, entire_payoffs), x, F, second_order)
 
-        # A penalty on x_i − x_j adds to H_ii, but no curvature along x_i = x_j. So only the margin of diagonal
-        # dominance counts: H_ii s_i − Σ_{j≠i} |H_ij| s_j.
-        margin = np.where(diagonal > 0, np.maximum(2 * diagonal * size - curvature, 0.0), curvature)
-        zero_payoff_allowance = self._short_move_cost(diagonal, margin, size)
-        if (objective_scale < zero_payoff_allowance).any():
-            # Between variables of unequal sizes, such a coupling term shows only once H is scaled to a unit diagonal.
-            root = np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
-            scaled_margin = np.maximum(2 - abs_H @ (1 / root) / root, 0.0) * diagonal * size
-            zero_payoff_allowance = self._short_move_cost(diagonal, np.minimum(margin, scaled_margin), size)
-        zero_payoff_allowance = np.where(objective_scale <= zero_payoff_allowance, zero_payoff_allowance, 0.0)
-
-        # A short move, or an error in the gradient, is harmless only if the curvature persists and so limits the gain.
-        error_matters = sum_by_player(game, gradient_error * size) > self.tol * objective_scale
-        relies_on_curvature = (zero_payoff_allowance > 0) | error_matters
-        relies_on_curvature[game.optimising_players :] = False
-        loses_curvature = self._loses_curvature(relies_on_curvature, x, diagonal, size)
-        zero_payoff_allowance[loses_curvature] = 0.0
-        gradient_error[loses_curvature[game.owner]] = 0.0
-
         # A variable's effect is how much the cost changes, to first or to second order, when it moves by its size.
         significant_gradient = np.where(np.abs(F) > gradient_error + SOLVE_ERROR * curvature, np.abs(F), 0.0)
-        effects = np.maximum(significant_gradient, margin) * size
+        effects = np.maximum(significant_gradient, curvature) * size
+        least_effect = np.minimum(least_positive(game.owner, effects, game.players), 1.0)
+        # No solver proves a bound of exactly zero, as for a firm that stays out of the market.
+        bound_scale = scales.adjusted(changeable_payoffs, x, F, second_order)
+        bound_scale = np.where(bound_scale <= DEFAULT_TOL * least_effect, least_effect, bound_scale)
+        short_move_cost = np.minimum(self._short_move_cost(diagonal, size), self.tol * least_effect)
+        if not game.costs.is_quadratic:
+            # At a pole or a kink, the local curvature overstates the error, which must then excuse no gain.
+            excusable = ZERO_RESIDUAL_SHARE * self.tol * bound_scale[game.owner] / size
+            gradient_error = np.where(
+                (diagonal != 0) & ~game.is_price, np.fmin(gradient_error, excusable), gradient_error
+            )
 
         gradient_size = np.abs(F) * is_interior + curvature
         is_below_resolution = is_too_large(game, x, self._unit, self.span, changeable_payoffs, gradient_size)
-        is_below_resolution |= is_lost_in_gradient_error(
-            game, self.tol, second_order, x, F, gradient_error, size, self.tol * objective_scale
-        )
         radius = np.where(np.isinf(self.span), size / ZERO_RESIDUAL_SHARE, self.span)
         return PointTolerance(
             game=game,
@@ -182,47 +170,22 @@ class Tolerances:
             reach=np.fmin(radius, gradient_error / np.abs(diagonal)),
             curvature=curvature,
             objective_scale=objective_scale,
-            bound_scale=self._bound_scale(scales.adjusted(changeable_payoffs, x, F, second_order), effects),
-            zero_payoff_allowance=zero_payoff_allowance,
-            feasibility_tol=self._feasibility_tol(x, size, is_interior),
+            bound_scale=bound_scale,
+            zero_payoff_allowance=np.where(objective_scale <= short_move_cost, short_move_cost, 0.0),
+            feasibility_tol=self._feasibility_tol(x, is_interior),
             clearing_tol=self._clearing_tol(abs_J, x, size * is_interior),
             below_resolution=np.flatnonzero(is_below_resolution),
         )
 
-    def _short_move_cost(self, diagonal: Array, margin: Array, size: Array) -> Array:
+    def _short_move_cost(self, diagonal: Array, size: Array) -> Array:
         """Return what it costs each player to be 2·tol·s away from a minimum, as of (x − target)².
 
-        With m_i as the margin of diagonal dominance, that is Σ_i (2·tol²·m_i + ROUNDING_ERROR · H_ii s_i) s_i over the
-        continuous variables with H_ii > 0. The second term is the rounding error of an expanded square. The sum is
-        capped, because the curvature is unbounded near a pole.
+        That is 2·tol² Σ_i H_ii s_i², over the continuous variables with H_ii > 0.
         """
-        tol, is_convex = max(self.tol, DEFAULT_TOL), (diagonal > 0) & ~self.game.integer
-        costs = (2 * tol**2 * margin + ROUNDING_ERROR * diagonal * size) * size * is_convex
-        return np.minimum(sum_by_player(self.game, costs), MAX_ZERO_PAYOFF_ALLOWANCE * tol**2)
+        costs = np.where((diagonal > 0) & ~self.game.integer, diagonal * size**2, 0.0)
+        return 2 * max(self.tol, DEFAULT_TOL) ** 2 * sum_by_player(self.game, costs)
 
-    def _loses_curvature(self, is_tested: Array, x: Array, diagonal: Array, size: Array) -> Array:
-        """Test for which of the marked players a positive H_ii falls below a quarter of itself within a short move.
-
-        That happens near a pole. One random move of 2 to 4 times tol·s is tried, in both directions.
-        """
-        game = self.game
-        if game.costs.is_quadratic or not is_tested.any():
-            return np.zeros(game.players, bool)
-        step = 2 * max(self.tol, DEFAULT_TOL) * size * ~game.integer * is_tested[game.owner]
-        nearby = (game.clip(x + sign * step * np.random.default_rng(0).uniform(1, 2, game.n)) for sign in (1, -1))
-        least = np.minimum(*(game.costs.jacobian(point).diagonal() for point in nearby))
-        return is_tested & (sum_by_player(game, (diagonal > 0) & ~(least >= diagonal / 4)) > 0)
-
-    def _bound_scale(self, payoffs: Array, effects: Array) -> Array:
-        """Return the payoffs' sizes, with a substitute for those that are practically zero.
-
-        A firm that stays out of the market earns nothing, and no solver proves a bound of exactly zero. The substitute
-        is the least effect of any of the player's variables, up to 1, so that an inactive penalty never sets it.
-        """
-        substitute = np.minimum(least_positive(self.game.owner, effects, self.game.players), 1.0)
-        return np.where(payoffs <= DEFAULT_TOL * substitute, np.maximum(substitute, payoffs), payoffs)
-
-    def _feasibility_tol(self, x: Array, size: Array, is_interior: Array) -> Array:
+    def _feasibility_tol(self, x: Array, is_interior: Array) -> Array:
         """Return the violation that is allowed in each constraint.
 
         With z as x with all but the interior variables set to zero, that is the sum of
@@ -237,17 +200,19 @@ class Tolerances:
         if not count:
             return np.zeros(0)
         G = game.constraints.jacobian(x)
-        abs_G = self._abs_linear_coefficients if linear_count == count else abs(G)
+        abs_G = game.constraints.abs_A if linear_count == count else abs(G)
         z = x * is_interior
         scale = np.maximum(np.abs(G @ z), FEASIBILITY_TOL / CONSTRAINT_TOL * (abs_G @ np.abs(z)))
-        # Where the terms vanish, the scale is the least |G_ji| s_i of an interior variable, up to the user's unit.
+        # Where the terms vanish, the scale is the least |G_ji| u_i of an interior variable, up to the user's unit.
+        # `repaired` then moves the point onto the constraint.
+        size = np.minimum(self.span, np.maximum(np.abs(x), self._unit))
         if len(small := np.flatnonzero(scale < 1 / game.units.constraints)):
             rows, columns, coefficients = entries(abs_G[small])
             least = least_positive(rows, coefficients * (size * is_interior)[columns], len(small))
             scale[small] = np.maximum(scale[small], np.minimum(least, 1 / game.units.constraints[small]))
         # Near a singularity, a nonlinear constraint's gradient says nothing of its size, so its limit caps the scale.
-        scale[linear_count:] = np.minimum(scale, np.maximum(self._limit_sizes, 1.0))[linear_count:]
-        rounding = 2 * ROUNDING_ERROR * (abs_G @ np.abs(x) + self._limit_sizes)
+        scale[linear_count:] = np.minimum(scale, np.maximum(game.constraints.limit_sizes, 1.0))[linear_count:]
+        rounding = 2 * ROUNDING_ERROR * (abs_G @ np.abs(x) + game.constraints.limit_sizes)
         return CONSTRAINT_TOL * scale + rounding + FIXED_TERM_TOL * game.constraints.fixed_term_size
 
     def _clearing_tol(self, abs_J: Jacobian, x: Array, interior_size: Array) -> Array:
@@ -261,16 +226,6 @@ class Tolerances:
             return np.zeros(0)
         rounding = 2 * ROUNDING_ERROR * (abs_J @ np.abs(x) + game.costs.gradient_constant_size)
         return (self.tol * (abs_J @ interior_size) + rounding)[game.prices]
-
-    @cached_property
-    def _abs_linear_coefficients(self) -> Matrix:
-        return abs(self.game.constraints.A)
-
-    @cached_property
-    def _limit_sizes(self) -> Array:
-        """The largest absolute value among each constraint's finite limits."""
-        limits = np.abs([self.game.constraints.lower, self.game.constraints.upper])
-        return np.where(np.isfinite(limits), limits, 0.0).max(axis=0)
 
     def is_diverging(self, tolerance: PointTolerance, only_player: int | None = None) -> bool:
         """Test whether any player, or the given one, would still move a continuous variable that has a wide range.

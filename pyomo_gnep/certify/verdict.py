@@ -13,7 +13,7 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.expressions.rounded import Rounded
-from pyomo_gnep.responses.problem import Response
+from pyomo_gnep.responses.problem import Accuracy, Response
 from pyomo_gnep.thresholds import CONSTRAINT_TOL, EXACT_CLEARING, EXACT_REGRET, FEASIBILITY_TOL
 
 from .point_tolerance import PointTolerance
@@ -49,6 +49,7 @@ class Verdict:
         bounds: For each player, a proved upper bound on every gain, or infinity.
         allowed: For each player, the value that its bound must not exceed.
         is_known: For each player, whether a search for a gain succeeded or a bound made it unnecessary.
+        is_examined: For each player, whether the verdict is about it, and does not only take it as a rival.
     """
 
     x: Array
@@ -73,21 +74,22 @@ class Verdict:
         self.bounds = np.full(players, np.inf)
         self.allowed = self.tolerance.tol * self.tolerance.objective_scale
         self.is_known = np.zeros(players, bool)
+        self.is_examined = np.ones(players, bool)
         # Markets are held as the last players. They have no gain: one that does not clear makes the point infeasible.
         markets = slice(self.tolerance.game.optimising_players, None)
         self.bounds[markets], self.is_known[markets] = 0.0, True
 
-    def record_gain(self, k: int, response: Response, gain: Rounded, bound_tol: float) -> None:
+    def record_gain(self, k: int, response: Response, gain: Rounded, accuracy: Accuracy) -> None:
         """Enter the gain of player k's response. It refutes the point if it exceeds its allowance plus its error.
 
-        Otherwise the player's bound must be within `bound_tol`, which the point alone determines, plus that error.
+        Otherwise the player's bound must be within `accuracy.bound_tol`, which the point determines, plus that error.
         """
         if np.isnan(gain.value):
             return
         self.gains[k] = max(gain.value, 0.0)
         self.rounding[k] = self.tolerance.gain_rounding_error(k, response.y, gain)
         self.bounds[k] = max(self.bounds[k], self.gains[k])
-        allowed = self.tolerance.allowance(k, response.y) + self.rounding[k]
+        allowed = self.tolerance.allowance(k, response.y, accuracy) + self.rounding[k]
         if gain.value > allowed:
             self.allowed[k] = allowed
             # The bound must cover the gain's error, which beside a large penalty can show in the fourth digit.
@@ -95,13 +97,13 @@ class Verdict:
             if k not in self.deviators:
                 self.deviators.append(k)
         elif k not in self.deviators:
-            self.allowed[k] = max(self.allowed[k], allowed, bound_tol + self.rounding[k])
+            self.allowed[k] = max(self.allowed[k], allowed, accuracy.bound_tol + self.rounding[k])
 
     def restrict_to(self, players: list[int]) -> None:
         """Treat every player but these as proved to have no gain."""
         game, unresolved = self.tolerance.game, self.tolerance.below_resolution
         is_other = ~np.isin(np.arange(game.players), players)
-        self.bounds[is_other], self.is_known[is_other] = 0.0, True
+        self.bounds[is_other], self.is_known[is_other], self.is_examined = 0.0, True, ~is_other
         self.tolerance = replace(self.tolerance, below_resolution=unresolved[~is_other[game.owner[unresolved]]])
 
     def copy_players_from(self, other: "Verdict", players: list[int]) -> None:
@@ -110,10 +112,12 @@ class Verdict:
         self.bounds[players], self.allowed[players] = other.bounds[players], other.allowed[players]
         self.responses.update(other.responses)
         self.deviators += other.deviators
-        self.tolerance = replace(
-            self.tolerance,
-            below_resolution=np.union1d(self.tolerance.below_resolution, other.tolerance.below_resolution),
-        )
+        self.add_unresolved(other.tolerance.below_resolution)
+
+    def add_unresolved(self, variables: Array) -> None:
+        """Record that rounding error can hide a gain in these variables."""
+        unresolved = np.union1d(self.tolerance.below_resolution, variables)
+        self.tolerance = replace(self.tolerance, below_resolution=unresolved)
 
     def add_uncleared(self, markets: Iterable[int]) -> None:
         """Record that these markets do not clear, which makes the point infeasible."""

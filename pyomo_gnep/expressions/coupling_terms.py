@@ -9,7 +9,7 @@ works from the separate products.
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array
-from pyomo_gnep.thresholds import CANCELLATION_RATIO, MAX_COUPLING_RATIO, ROUNDING_ERROR
+from pyomo_gnep.thresholds import MAX_COUPLING_RATIO, ROUNDING_ERROR
 
 # Each pair holds two affine functions of the variables y, as their coefficients followed by their constant.
 Products = tuple[tuple[Array, Array], ...]
@@ -28,11 +28,6 @@ def hessian_lower_bound(products: Products) -> Array:
     reduction = np.maximum(_coupling_ratios(left, right) / MAX_COUPLING_RATIO, 1.0)
     half = (left / reduction[:, None]).T @ right
     return half + half.T
-
-
-def has_dominant_coupling(products: Products) -> bool:
-    """Test whether a coupling term is so large that multiplying it out would leave the other terms too few digits."""
-    return bool(products) and bool(_coupling_ratios(*_factor_matrices(products)).max() > CANCELLATION_RATIO)
 
 
 def _factor_matrices(products: Products) -> tuple[Array, Array]:

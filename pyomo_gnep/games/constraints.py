@@ -87,6 +87,16 @@ class Constraints(LoadsOldPickles):
         return entries(self.A)
 
     @cached_property
+    def abs_A(self) -> Matrix:
+        return abs(self.A)
+
+    @cached_property
+    def limit_sizes(self) -> Array:
+        """The largest absolute value among each constraint's finite limits."""
+        limits = np.abs([self.lower, self.upper])
+        return np.where(np.isfinite(limits), limits, 0.0).max(axis=0)
+
+    @cached_property
     def sparsity(self) -> tuple[Array, Array]:
         """The rows and columns of the Jacobian's nonzeros, which pair each constraint with the variables in it."""
         rows, columns, _ = self.linear_entries

@@ -8,7 +8,7 @@ gives a magnitude to its other balances. Bounds and inequalities are left out, s
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, group_max, is_dense, row_max
+from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, group_max, is_dense, reciprocal, row_max
 
 from .game import Game
 
@@ -37,17 +37,17 @@ def balanced_sizes(game: Game, known: Array, x: Array) -> Array:
     transposed_A = _transposed(A)
     for _ in range(MAX_BALANCE_ROUNDS):
         current = np.nan_to_num(sizes)
-        by_costs = transposed.row_max(_reciprocal(np.maximum(constants, J.row_max(current))))
-        by_equalities = row_max(transposed_A, _reciprocal(np.maximum(limits, row_max(A, current))))
-        estimates = _reciprocal(np.maximum(by_costs, by_equalities))
+        by_costs = transposed.row_max(reciprocal(np.maximum(constants, J.row_max(current))))
+        by_equalities = row_max(transposed_A, reciprocal(np.maximum(limits, row_max(A, current))))
+        estimates = reciprocal(np.maximum(by_costs, by_equalities))
         is_new = np.isnan(sizes) & (estimates > 0)
         if not is_new.any():
             break
         sizes[is_new] = estimates[is_new]
     # A variable in no balance, such as a cost that inequalities bound, matches the least effect of its owner's others.
     gradient = np.maximum(constants, J.row_max(np.nan_to_num(sizes)))
-    least_effect = _reciprocal(group_max(game.owner, _reciprocal(gradient * sizes), game.players))
-    estimates = least_effect[game.owner] * _reciprocal(gradient)
+    least_effect = reciprocal(group_max(game.owner, reciprocal(gradient * sizes), game.players))
+    estimates = least_effect[game.owner] * reciprocal(gradient)
     return np.where(np.isnan(sizes) & (estimates > 0), estimates, sizes)
 
 
@@ -70,8 +70,3 @@ def _constant_part(first: Jacobian, second: Jacobian) -> Jacobian:
 
 def _transposed(matrix: Matrix) -> Matrix:
     return matrix.T if is_dense(matrix) else matrix.T.tocsr()
-
-
-def _reciprocal(values: Array) -> Array:
-    """Return 1/v where v is positive, and otherwise zero."""
-    return np.where(values > 0, 1 / values, 0.0)

@@ -237,7 +237,7 @@ def _sizes_from_constraints(game: Game, known_sizes: Array) -> Array:
     That magnitude is the largest of the constraint's finite limits and of its terms at `known_sizes`. The result is
     NaN for a variable that is in no constraint of positive magnitude.
     """
-    limits = np.abs(np.nan_to_num([game.constraints.lower, game.constraints.upper], posinf=0.0, neginf=0.0)).max(axis=0)
+    limits = game.constraints.limit_sizes
     magnitudes = np.maximum(limits[: game.constraints.A.shape[0]], row_max(game.constraints.A, known_sizes))
     rows, columns, values = game.constraints.linear_entries
     sizes = np.full(game.n, np.nan)

@@ -6,14 +6,14 @@ If the Hessian of the Lagrangian is at least diag(μ), then by weak duality ever
     f(y) − f(y + δ)  ≤  Σ_i (−r_i δ_i − ½ μ_i δ_i²)  +  Σ_j |λ_j| · slack_j.
 
 algebra/duality.py maximises the first sum over the bounds, one variable at a time. This file decides which residuals
-count as zero, estimates what an error in the gradient can hide, and finds the convexity moduli μ of a quadratic game.
+count as zero, and finds the convexity moduli μ of a quadratic game.
 """
 
 import numpy as np
 
-from pyomo_gnep.algebra.definiteness import MAX_EIGENVALUE_ORDER, convexity_moduli, matrix_modulus
+from pyomo_gnep.algebra.definiteness import convexity_moduli, matrix_modulus
 from pyomo_gnep.algebra.duality import dual_bound, feasible_changes, feasible_steps, sign_feasible
-from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, dense
+from pyomo_gnep.algebra.matrices import Array, Matrix, assemble
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.thresholds import FEASIBILITY_TOL, ROUNDING_ERROR, SOLVE_ERROR, ZERO_RESIDUAL_SHARE
 
@@ -71,32 +71,6 @@ def residual_bound(
     zero_tols = zero_residual_tols(gradient, accuracy.gradient_error, curvature, multiplier_terms, tolerated)
     steps, changes = feasible_steps(at.y, *box), feasible_changes(values, problem.lower, problem.upper)
     return float(dual_bound(gradient, A, multipliers, steps, changes, modulus, *zero_tols).total)
-
-
-def hidden_gains(Q: Matrix, error: Array, size: Array, tol: float) -> Array:
-    """Estimate, by variable, the gain that is missed if a seemingly zero gradient is in fact as large as `error`.
-
-    The Hessian Q has a positive diagonal, and each variable moves by at most its `size`. Take an eigenvector of Q after
-    scaling to a unit diagonal, with the eigenvalue κ and with v as its direction in the variables. A move t·v gains up
-    to σt − ½κt², where σ = error'|v|. That is largest at t = min(σ/κ, T), where T is the longest move within the sizes.
-    These gains are summed, leaving out moves shorter than tol·T, and are split among the variables as σ is.
-
-    For a large Q, the estimate is error_i · min(size_i, error_i / μ_i), where Q ⪰ diag(μ).
-    """
-    if len(size) > MAX_EIGENVALUE_ORDER:
-        modulus = matrix_modulus(Q)
-        move = size if modulus is None else np.fmin(size, error / modulus)
-        return error * move * (move > tol * size)
-    root = np.sqrt(Q.diagonal())
-    eigenvalues, eigenvectors = np.linalg.eigh(dense(Q) / root / root[:, None])
-    directions = np.abs(eigenvectors) / root[:, None]
-    max_lengths = (size[:, None] / directions).min(axis=0)
-    derivatives = error @ directions
-    eigenvalues = np.maximum(eigenvalues - ROUNDING_ERROR * len(size), 0.0)
-    lengths = np.fmin(max_lengths, derivatives / eigenvalues)
-    # This is the share of the first-order gain σt that the curvature leaves.
-    shares = (1 - eigenvalues * lengths / derivatives / 2) * (lengths > tol * max_lengths)
-    return error * (directions @ (lengths * shares))
 
 
 def player_convexity_moduli(game: Game) -> tuple[Array, Array]:

@@ -63,11 +63,6 @@ class Oracles:
             is_convex = is_convex & (game.incidence[:, game.constraints.A.shape[0] :].sum(axis=1) == 0)
         return is_convex | is_market, modulus * is_convex[game.owner]
 
-    @property
-    def cost_modulus(self) -> Array:
-        """The convexity modulus μ of the quadratic costs alone, whatever the players' constraints and integers."""
-        return self._convex_costs[1]
-
     @cached_property
     def _convex_costs(self) -> tuple[Array, Array]:
         """A mask of the continuous players whose quadratic costs are convex, and the modulus μ of all the costs."""

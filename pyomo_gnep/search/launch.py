@@ -22,7 +22,7 @@ from pyomo_gnep.modeling.reading.reader import Reading
 from pyomo_gnep.names import join_names
 from pyomo_gnep.options import Options
 from pyomo_gnep.reformulation.gap import checked_alpha, require_gap
-from pyomo_gnep.thresholds import MIN_RESOLVED_VALUE, SOLVE_ERROR
+from pyomo_gnep.thresholds import MIN_RESOLVED_VALUE
 
 from .driver import Driver, Observer
 from .pool import Pool
@@ -82,14 +82,14 @@ def start_search(
 
 
 def smaller_sizes(search: Search) -> Array | None:
-    """Return each variable's largest value in the equilibria found, where that is far below its unit, or else infinity.
+    """Return each variable's largest size in the equilibria found, where that is far below its unit, or else infinity.
 
     The result is None if there is no such variable. Otherwise a bound that is never reached has set a unit, and the
     search's tolerances were too coarse for it. The search should then be repeated in units of these sizes.
     """
-    game, points = search.game, [point.verdict.x for point in search.found.equilibria if point.is_polished]
-    largest = np.abs(points).max(axis=0) if points else np.zeros(game.n)
-    is_small = (largest > SOLVE_ERROR) & (largest < MIN_RESOLVED_VALUE) & game.labels.is_essential
+    game, sizes = search.game, [point.verdict.tolerance.size for point in search.found.equilibria if point.is_polished]
+    largest = np.max(sizes, axis=0) if sizes else np.ones(game.n)
+    is_small = (largest > 0) & (largest < MIN_RESOLVED_VALUE) & game.labels.is_essential & ~game.integer
     return np.where(is_small, largest * game.units.variables, np.inf) if is_small.any() else None
 
 

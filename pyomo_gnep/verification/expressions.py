@@ -1,7 +1,7 @@
 """Reads Pyomo's expressions as they are written. Each number in them counts as exact."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from flint import arb
@@ -150,7 +150,7 @@ class Reader:
         else:
             yield weight, node
 
-    def size(self, node: Node, sizes: dict[int, float], known: dict[int, float] | None = None) -> float:
+    def size(self, node: Node, sizes: Mapping[int, float], known: dict[int, float] | None = None) -> float:
         """The size that an expression would have if nothing in it cancelled. `sizes` are those of the Vars, by id."""
         known = {} if known is None else known
         if node.__class__ in native_types or not node.is_expression_type():

@@ -1,6 +1,7 @@
 """A stored point, matched with the model: whether it is feasible, and the problem that it leaves to each player."""
 
 import math
+from collections import ChainMap
 from collections.abc import Iterable
 from typing import Any
 
@@ -189,9 +190,22 @@ class Point:
         ]
 
     def objective_sizes(self, name: str, read: Reader) -> tuple[float, list[float]]:
-        """The size of the payoff or, if less, of the terms that the player can change; and each such term's size."""
+        """The size of the payoff or, if less, of the terms that the player can change; and each such term's size.
+
+        The player's variables that are zero have no size of their own. They shrink until the terms grow no faster than
+        they do, so that a size follows from the objective, as a/b does from (a − b·q)·q, and not from units or bounds.
+        """
         objective, at_point = self.model.objectives[name].expr, self.at_point
         terms = [(weight, node) for weight, node in at_point.terms(objective) if read(node).terms]
         own_part = sum((weight * at_point(node).constant for weight, node in terms), ZERO)
-        sizes = [abs(float(weight)) * at_point.size(node, self.sizes, self._sizes_of_nodes) for weight, node in terms]
+        zeros = {key: self.sizes[key] for key in self.owned[name] if self.sizes[key] > abs(self.values[key])}
+
+        def term_sizes(share: float) -> list[float]:
+            sizes = ChainMap({key: share * size for key, size in zeros.items()}, self.sizes)
+            known = {} if zeros else self._sizes_of_nodes
+            return [abs(float(weight)) * at_point.size(node, sizes, known) for weight, node in terms]
+
+        share, sizes = 1.0, term_sizes(1.0)
+        while zeros and share > ROUNDING_SHARE and sum(sizes) > 20 * sum(smaller := term_sizes(share / 10)):
+            share, sizes = share / 10, smaller
         return min(abs(float(at_point(objective).constant)), abs(float(own_part))), [size for size in sizes if size > 0]

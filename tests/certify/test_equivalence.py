@@ -188,3 +188,34 @@ def test_a_rivals_last_digit_in_a_shared_cap_refutes_nothing():
     m, x, y = two_players(lambda x, y: 11.4 * x, lambda x, y: 9.4 * y, [(0, 4000)] * 2, pyo.maximize)
     m.cap = pyo.Constraint(expr=x + y <= 3600)
     assert check_equilibrium(m, [np.nextafter(3600, 0), 0]) and not check_equilibrium(m, [3600 - 1e-6, 0])
+
+
+# Each profit is largest at 1.
+SMALL_FIRMS = {
+    "quadratic": lambda q: 4 * q - 2 * q**2,
+    "cubic": lambda q: 5 * q - q**2 - q**3,
+    "no curvature at zero": lambda q: 3 * q - q**3,
+    "a local optimum at zero": lambda q: -q + 5 * q**3 - 3.5 * q**4,
+    "root": lambda q: 3 * q - 2 * q**1.5,
+}
+
+
+@pytest.mark.parametrize("upper", [None, 10, 1e4])
+@pytest.mark.parametrize("kind", SMALL_FIRMS)
+def test_an_idle_bound_does_not_excuse_a_small_firm_that_stays_out(kind, upper):
+    m = pyo.ConcreteModel()
+    m.q = pyo.Var(bounds=(0, upper))
+    m.profit = pyo.Objective(expr=SMALL_FIRMS[kind](m.q / 1e-6), sense=pyo.maximize)
+    assert not check_equilibrium(m, [0])
+    result = solve(m)
+    assert result.status == "equilibrium" and result.x == approx([1e-6], rel=1e-3)
+
+
+def test_a_size_is_passed_on_to_a_player_who_tracks_a_small_rival():
+    m, *_ = two_players(lambda x, y: (x - 1e-6) ** 2, lambda x, y: (y - x) ** 2, [(0, 10)] * 2)
+    assert check_equilibrium(m, [1e-6, 1e-6]) and not check_equilibrium(m, [1e-6, 0])
+
+
+def test_a_solvers_error_is_excused_where_the_data_have_no_scale():
+    m, *_ = two_players(lambda x, y: x**2, lambda x, y: (y - x) ** 2, [(-1, 1)] * 2)
+    assert check_equilibrium(m, [1e-9, -1e-9])

@@ -310,3 +310,11 @@ def test_a_power_keeps_its_negative_bases():
     assert verify(m, claiming(m, -3)) and not verify(m, claiming(m, 2))
     m = alone(lambda x, n: -(x**n), (-3, 2), (1, 2), within=pyo.Integers)
     assert "negative base" in verify(m, claiming(m, 2, 2)).unchecked["model"]
+
+
+@pytest.mark.parametrize("upper", [None, 10])
+def test_a_point_of_zeros_gets_its_size_from_the_objective(upper):
+    m = alone(lambda x: -5.7e6 * x + 2e12 * x**2 + 0.73e18 * x**3, (0, upper))
+    assert not verify(m, claiming(m, 0))
+    m = alone(lambda x: 5.7e6 * x + 2e12 * x**2, (0, upper))
+    assert verify(m, claiming(m, 0))

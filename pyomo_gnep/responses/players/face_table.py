@@ -22,7 +22,7 @@ from math import comb, prod
 import numpy as np
 
 from pyomo_gnep.algebra.definiteness import spectrum
-from pyomo_gnep.algebra.matrices import LONG_DOUBLE, Array, null_space
+from pyomo_gnep.algebra.matrices import Array, null_space
 from pyomo_gnep.thresholds import FACE_MAX_CONDITION, FACE_RANK_TOL, MIN_FACE_SCALING_RATIO
 
 # If a face is ill-conditioned, the points get this many steps of iterative refinement to recover the lost digits.
@@ -113,13 +113,13 @@ class FaceTable:
     def _refinement(self, data: Array, points: Array, corrects_stationarity: bool) -> Array:
         """Return one step of iterative refinement: each point's map, applied to (c + Q y, lower − A y, upper − A y).
 
-        The residuals are computed in extended precision. Without `corrects_stationarity`, the first is taken as zero.
+        Without `corrects_stationarity`, the first is taken as zero.
         """
-        extended, n = points.astype(LONG_DOUBLE), len(points)
-        residuals = data[:, None] + np.vstack([self._Q @ extended, -self._A @ extended, -self._A @ extended])
+        n = len(points)
+        residuals = data[:, None] + np.vstack([self._Q @ points, -self._A @ points, -self._A @ points])
         residuals[:n] *= corrects_stationarity
         maps = np.repeat(self.maps.reshape(n, len(self.counts), -1), self.counts, axis=1)
-        return np.einsum("ipj,jp->ip", maps, residuals.astype(float))
+        return np.einsum("ipj,jp->ip", maps, residuals)
 
     def _definite_faces(self, continuous: list[int]) -> Iterator[tuple[list[int], list[int]]]:
         """Yield each pair (F, W) where A_WF has independent rows and Q_FF is positive definite on its null space."""

@@ -20,7 +20,7 @@ from pyomo_gnep.expressions.rounded import Rounded, decrease
 from pyomo_gnep.responses.kkt_residual import residual_bound
 from pyomo_gnep.responses.problem import Problem, Response
 from pyomo_gnep.subsolvers.ipopt import NonlinearProgram
-from pyomo_gnep.thresholds import PROJECTION_TOL, REPAIR_MARGIN, ROUNDING_ERROR
+from pyomo_gnep.thresholds import PROJECTION_TOL, ROUNDING_ERROR
 
 from .base import Player
 
@@ -91,13 +91,9 @@ class NonlinearPlayer(Player):
         return None if found is not None and self._gains_from_violation(problem, found) else found
 
     def _gains_from_violation(self, problem: Problem, found: Response) -> bool:
-        """Test whether the gain is significant, and the projection step δ would lose over a tenth of it, by ∇f'δ."""
-        if not self.has_nonlinear_constraints or not problem.accuracy.bound_tol < found.gain < np.inf:
-            return False
-        step = self._projection_step(problem, found.y, 0.0)
-        return bool(
-            np.nan_to_num(self.formulas.gradient(found.y, problem.rivals.value)) @ step > found.gain / REPAIR_MARGIN
-        )
+        """Test whether a significant gain can come entirely from violating the constraints."""
+        is_significant = self.has_nonlinear_constraints and problem.accuracy.bound_tol < found.gain < np.inf
+        return is_significant and self.gain_from_violations(problem, found.y) > found.gain
 
     def _projection_step(self, problem: Problem, y: Array, share: float) -> Array:
         """Return the step Σ_j (limit_j − c_j) ∇c_j / ‖∇c_j‖² in the continuous variables.

@@ -18,15 +18,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import ALWAYS_DENSE_VARIABLES, Array, Matrix, assemble, dense
-from pyomo_gnep.expressions.coupling_terms import has_dominant_coupling
-from pyomo_gnep.expressions.curvature import CurvatureForm
 from pyomo_gnep.expressions.evaluator import Evaluator
 from pyomo_gnep.responses.players.base import Player
 from pyomo_gnep.responses.players.nonlinear import NonlinearPlayer
 from pyomo_gnep.responses.players.quadratic import QuadraticPlayer
-from pyomo_gnep.responses.problem import Accuracy, Problem, Response
+from pyomo_gnep.responses.problem import Problem, Response
 from pyomo_gnep.responses.routes.base import OracleProtocol, Route
-from pyomo_gnep.thresholds import CONVEX_CANCELLATION_MARGIN, PARALLEL_CONSTRAINT_DIGITS, ROUNDING_ERROR, SOLVE_ERROR
+from pyomo_gnep.thresholds import CANCELLATION_MOVE, PARALLEL_CONSTRAINT_DIGITS, ROUNDING_ERROR, SOLVE_ERROR
 
 
 class _Program(NamedTuple):
@@ -100,9 +98,11 @@ class QuadraticReduction(Route[NonlinearPlayer]):
         cost, *constraints = forms
         if not cost.is_quadratic or not all(constraint.is_affine for constraint in constraints):
             return None
-        if _has_harmful_cancellation(problem.accuracy, cost):
-            return None
         Q = cost.hessian()
+        # Once expanded, a penalty such as 1e12·(x − y)² can hide the better of two minima. A convex cost has only one.
+        move = np.minimum(CANCELLATION_MOVE * np.maximum(problem.accuracy.size, 1.0), player.ub - player.lb)
+        if ROUNDING_ERROR * move @ np.abs(Q) @ move > problem.accuracy.bound_tol and not cost.is_convex():
+            return None
         # An affine form holds its coefficients and then its constant.
         A = np.vstack([dense(player.A), *(constraint.affine[:-1] for constraint in constraints)])
         constants = np.r_[np.zeros(len(player.A)), [constraint.affine[-1] for constraint in constraints]]
@@ -130,18 +130,6 @@ class QuadraticReduction(Route[NonlinearPlayer]):
             )
             self._cached_oracle = key, self.oracle.for_player(reduced)
         return self._cached_oracle[1]
-
-
-def _has_harmful_cancellation(accuracy: Accuracy, cost: CurvatureForm) -> bool:
-    """Test whether expanding the cost into a Hessian would lose digits that matter.
-
-    Once expanded, a large penalty such as 1e12·(x − y)² can hide the better of two optima, and at worst the curvature
-    along its flat direction. A convex cost bears far more error, since its minimum changes only by the error's square.
-    """
-    error = ROUNDING_ERROR * accuracy.curvature @ accuracy.size
-    if error > CONVEX_CANCELLATION_MARGIN * accuracy.bound_tol > 0:
-        return True
-    return (error > accuracy.bound_tol or has_dominant_coupling(cost.products)) and not cost.is_convex()
 
 
 def _merge_parallel_constraints(A: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
