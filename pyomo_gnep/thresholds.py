@@ -158,8 +158,6 @@ FACE_MAX_CONDITION = 1e5
 BOX_MIN_EIGENVALUE = 1e-13
 # A strategy of a finite game that violates a constraint by less than this share of its terms is kept for a closer look.
 STRATEGY_SET_TOL = 200 * ROUNDING_ERROR
-# In scaling a Hessian to a unit diagonal, no divisor is below this share of the largest, lest errors grow.
-MIN_FACE_SCALING_RATIO = 1e-8
 
 # ---- The numerical range in which a global solver's bound counts ----
 

@@ -70,6 +70,11 @@ class LinearProgram:
 
         None means any other outcome. `farkas_certificate` and `is_unbounded` then tell which, if it is known.
         """
+        if (self._highs.getNumRow(), self._highs.getNumCol()) != self.A.shape:
+            # HiGHS refuses all the rows of a call if one has a coefficient or a limit that is out of its range.
+            self._highs.clearSolver()
+            self.farkas_certificate = None
+            return None
         cost = np.zeros(len(self._cost)) if cost is None else cost
         if (cost != self._cost).any():
             self._highs.changeColsCost(len(cost), self._columns, cost)

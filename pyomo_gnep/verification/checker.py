@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from functools import cache
 from typing import Any
 
 from flint import ctx
@@ -11,7 +12,7 @@ from pyomo_gnep.names import ByName
 
 from .branching import Search
 from .expressions import Unsupported
-from .functions import combination
+from .functions import combination, derivative_size
 from .intervals import Interval, Undefined
 from .lower_bounds import Radius
 from .model import Model
@@ -28,6 +29,8 @@ BALL_ERROR = 1e-30
 RADIUS_MULTIPLE = 100.0
 # It is small if it gains no more there than this share of the objective's terms.
 RADIUS_GAIN_SHARE = 1e-11
+# It must also be below this share of its own terms, so that the units make no difference.
+RADIUS_GRADIENT_SHARE = 1e-9
 # Up to this `tol`, a player with integers alone may gain only by rounding error.
 STRICT_TOL = 1e-6
 
@@ -66,7 +69,8 @@ def check_player(point: Point, name: str, stored: dict[str, Any], tol: float, de
     """Bound the player's gain, by searching its own variables and those that equalities define implicitly."""
     objective, problem = point.model.objectives[name], Problem()
     own = point.owned[name] | point.defined - point.definitions.keys()
-    read = point.reader([key for key in point.variables if key in own], problem)
+    moving = [key for key in point.variables if key in own]
+    read = point.reader(moving, problem)
     sign = Interval(int(objective.sense))
     problem.cost = combination([(sign, read(objective.expr))])
     point.add_requirements(point.requirements_of(name, own), read, include_point=True)
@@ -86,7 +90,15 @@ def check_player(point: Point, name: str, stored: dict[str, Any], tol: float, de
     # A stored multiplier is the payoff's derivative with respect to the limit.
     duals = stored.get("multipliers") or {}
     multipliers = {c: -objective.sense * (duals.get(c.name) or 0.0) for c in problem.constraints}
-    radius = Radius(RADIUS_MULTIPLE * point.largest, min(tolerance, RADIUS_GAIN_SHARE * sum(term_sizes)))
+    weighted = [(1.0, problem.cost), *((multiplier, c.function) for c, multiplier in multipliers.items() if multiplier)]
+
+    @cache
+    def gradient_error(j: int) -> float:
+        as_written = point.objective_derivative_size(name, moving[j]) if j < len(moving) else 0.0
+        return RADIUS_GRADIENT_SHARE * (as_written + derivative_size(weighted, problem.start, j))
+
+    allowed = min(tolerance, RADIUS_GAIN_SHARE * sum(term_sizes))
+    radius = Radius(RADIUS_MULTIPLE * point.largest, allowed, gradient_error)
     least, reason = Search(problem, (cost - Interval(tolerance)).high, radius, deadline).run(multipliers)
     bound = max(Interval(cost.high - min(least, cost.high)).floats()[1], 0.0)
     if reason and "dual bound" in stored.get("proof", ""):

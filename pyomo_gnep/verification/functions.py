@@ -1,6 +1,8 @@
 """Functions of a player's variables, with enclosures of their values and derivatives on a box."""
 
+import math
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeVar
@@ -202,3 +204,16 @@ class Evaluation:
             outer = (((i, j), u * v) for i, u in inner[a][0].items() for j, v in inner[b][0].items())
             accumulate(hessian, outer, weight)
         return gradient, hessian
+
+
+def derivative_size(weighted: list[tuple[float, Function]], point: list[float], j: int) -> float:
+    """Add up |∂t/∂y_j| + Σ_i |∂²t/∂y_j∂y_i · y_i| over the terms t of a weighted sum of functions."""
+    at_point, total = Evaluation([Interval(y) for y in point]), 0.0
+    for factor, function in weighted:
+        for term, weight in function.terms.items() if j in function.variables else ():
+            with suppress(NotSmooth, Undefined):
+                gradient, hessian = at_point.derivatives(Function(ZERO, {term: weight}))
+                sizes = [entry.magnitude() * abs(point[i]) for (k, i), entry in hessian.items() if k == j]
+                size = abs(factor) * float(sum(sizes, gradient.get(j, ZERO).magnitude()))
+                total += size if math.isfinite(size) else 0.0
+    return total

@@ -10,6 +10,7 @@ So the centre and the multipliers need not be trusted: poor ones only give a poo
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from flint import arb
@@ -24,10 +25,14 @@ Matrix = dict[int, dict[int, Interval]]
 
 @dataclass(eq=False)
 class Radius:
-    """Where a variable has no bound, a loss that stays below `allowed` out to ±`size` is counted only that far."""
+    """Where a variable has no bound, a loss that stays below `allowed` out to ±`size` is counted only that far.
+
+    That is so only for a gradient within `gradient_error(j)`, which is what is left where its terms cancel.
+    """
 
     size: float
     allowed: float
+    gradient_error: Callable[[int], float] = lambda _: 0.0
     is_used: bool = False
 
 
@@ -164,7 +169,8 @@ class Quadratic:
             steps = Interval(low, high) - self.centre[j]
             # Negative curvature is charged by itself, since no gradient outweighs it for ever.
             nearby = Interval(_least_of_parabola(g, max(h, arb(0)), steps) + _least_of_parabola(ZERO, h, steps)).low
-            if nearby >= -radius.allowed:
+            downhill = max(-g.low if side.high >= ABSENT_BOUND else 0, g.high if side.low <= -ABSENT_BOUND else 0)
+            if nearby >= -radius.allowed and downhill <= radius.gradient_error(j):
                 radius.is_used = True
                 return nearby
         return least

@@ -209,3 +209,11 @@ class Point:
         while zeros and share > ROUNDING_SHARE and sum(sizes) > 20 * sum(smaller := term_sizes(share / 10)):
             share, sizes = share / 10, smaller
         return min(abs(float(at_point(objective).constant)), abs(float(own_part))), [size for size in sizes if size > 0]
+
+    def objective_derivative_size(self, name: str, key: int) -> float:
+        """The rate at which the objective's terms would grow with a variable if nothing in them cancelled."""
+        read, size = self.at_point, self.sizes[key]
+        terms = [pair for pair in read.terms(self.model.objectives[name].expr) if key in free_variables(pair[1])]
+        doubled = ChainMap({key: 2 * size}, self.sizes)
+        growth = (abs(float(w)) * (read.size(node, doubled) - read.size(node, self.sizes)) for w, node in terms)
+        return abs(sum(growth)) / size if size else 0.0

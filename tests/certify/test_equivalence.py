@@ -219,3 +219,22 @@ def test_a_size_is_passed_on_to_a_player_who_tracks_a_small_rival():
 def test_a_solvers_error_is_excused_where_the_data_have_no_scale():
     m, *_ = two_players(lambda x, y: x**2, lambda x, y: (y - x) ** 2, [(-1, 1)] * 2)
     assert check_equilibrium(m, [1e-9, -1e-9])
+
+
+@pytest.mark.parametrize("lower", [None, 0])
+@pytest.mark.parametrize("unit", [1e-6, 1e9, 1e12])
+def test_a_kink_between_two_variables_is_followed_in_any_units(unit, lower):
+    m = pyo.ConcreteModel()
+    m.x, m.w = pyo.Var(bounds=(lower, None)), pyo.Var(bounds=(lower, None))
+    m.cost = pyo.Objective(expr=10 * abs(m.x / unit - m.w / unit) + (m.w / unit - 3) ** 2)
+    assert not check_equilibrium(m, [0, 0])
+    result = solve(m, time_limit=5)
+    assert result.status == "equilibrium" and result.x / unit == approx([3, 3])
+
+
+def test_kinks_in_mixed_units():
+    m, x, y = two_players(lambda x, y: 0, lambda x, y: 1e9 * (y / 1e6 - 1) ** 2, [(None, None), (0, None)])
+    w = m.player[0].w = pyo.Var()
+    m.player[0].goal.expr = 0.01 * (3 * abs(x / 1e9 - w) + abs(w - 3 * y / 1e6))
+    assert solve(m, time_limit=5).status == "equilibrium"
+    assert (x.value, w.value, y.value) == approx((3e9, 3, 1e6))

@@ -198,12 +198,19 @@ def test_the_bound_is_never_below_a_sampled_gain():
         assert verify(m, claiming(m, *second), time_limit=0.1).players[0].regret_bound >= costs[second] - best
 
 
-def test_a_small_gradient_without_a_bound_is_reported_with_its_radius():
-    m = alone(lambda x, y: (x - 3) ** 2 + 1 - 1e-12 * y, (None, None), (0, None))
+def test_a_gradient_that_is_left_by_cancellation_is_reported_with_its_radius():
+    m = alone(lambda x, y: (x - 3) ** 2 + 1 + y - (1 + 1e-12) * y, (None, None), (0, None))
     assert verify(m, claiming(m, 3, 0)).players[0].radius == 300
     m.x[1].setub(1e9)
     player = verify(m, claiming(m, 3, 0)).players[0]
-    assert (player.radius, player.regret_bound) == (math.inf, approx(1e-3))
+    assert (player.radius, player.regret_bound) == (math.inf, approx(1e-3, rel=1e-3))
+
+
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("cost", [lambda x: (x - 100) ** 2, lambda x: abs(x - 3), lambda x: 1 - x])
+def test_a_gradient_that_is_small_only_in_its_units_is_not_excused(cost, start):
+    m = alone(lambda x: cost(x / 1e15), (0, None))
+    assert not verify(m, claiming(m, start))
 
 
 def test_proofs_of_nonexistence_are_verified_and_false_ones_are_not():

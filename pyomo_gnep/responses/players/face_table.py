@@ -22,8 +22,8 @@ from math import comb, prod
 import numpy as np
 
 from pyomo_gnep.algebra.definiteness import spectrum
-from pyomo_gnep.algebra.matrices import Array, null_space
-from pyomo_gnep.thresholds import FACE_MAX_CONDITION, FACE_RANK_TOL, MIN_FACE_SCALING_RATIO
+from pyomo_gnep.algebra.matrices import Array, null_space, reciprocal, row_max
+from pyomo_gnep.thresholds import FACE_MAX_CONDITION, FACE_RANK_TOL
 
 # If a face is ill-conditioned, the points get this many steps of iterative refinement to recover the lost digits.
 FACE_REFINEMENT_STEPS = 4
@@ -123,9 +123,7 @@ class FaceTable:
 
     def _definite_faces(self, continuous: list[int]) -> Iterator[tuple[list[int], list[int]]]:
         """Yield each pair (F, W) where A_WF has independent rows and Q_FF is positive definite on its null space."""
-        root = np.sqrt(np.abs(self._Q.diagonal()))
-        default_root = np.sqrt(np.abs(self._Q).max() or 1.0)
-        root = np.where(root > 0, np.maximum(root, MIN_FACE_SCALING_RATIO * root.max(initial=0.0)), default_root)
+        root = _equilibrating_divisors(self._Q, self._A)
         Q, A = self._Q / root / root[:, None], self._A / root
         # The active sets are counted before any is tested, so that a list which is too long costs little.
         choices = []
@@ -191,6 +189,23 @@ class FaceTable:
         points[free] = -inverse @ (rows @ points)
         inverse[:, :free_count] *= -1  # The right-hand side contains −c_F.
         return points, inverse
+
+
+def _equilibrating_divisors(Q: Array, A: Array) -> Array:
+    """Return a divisor for each column, with which the tests of rank and curvature do not depend on the units.
+
+    It is √|Q_ii|, which gives Q a unit diagonal. A variable with no curvature gets the divisor at which its largest
+    entry in Q or A matches those of the variables that have one already.
+    """
+    divisors = np.sqrt(np.abs(Q.diagonal()))
+    while not divisors.all():
+        inverse = reciprocal(divisors)
+        by_constraints = row_max(A.T, reciprocal(row_max(A, inverse)))
+        found = np.maximum(row_max(Q, inverse), by_constraints) * (divisors == 0)
+        if not found.any():
+            found[divisors.argmin()] = 1.0  # Nothing links the remaining variables to the others.
+        divisors += found
+    return divisors
 
 
 def _is_definite_on_null_space(Q: Array, rows: Array) -> bool:

@@ -29,7 +29,7 @@ from pyomo_gnep.algebra.matrices import (
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.responses.problem import Problem, Response
-from pyomo_gnep.thresholds import MACHINE_EPSILON, ROUNDING_ERROR
+from pyomo_gnep.thresholds import FEASIBILITY_TOL, MACHINE_EPSILON, ROUNDING_ERROR
 
 from .base import Player
 from .face_table import FaceTable, TooManyFaces
@@ -136,8 +136,15 @@ class QuadraticPlayer(Player):
         curvature, error = self.curvatures(ray[:, None])
         return bool(curvature[0] <= error[0])
 
-    def unbounded_response(self, problem: Problem, y: Array, ray: Array) -> Response:
-        """Return a response of infinite gain, whose strategy is far enough along the ray from y to gain clearly."""
+    def unbounded_response(self, problem: Problem, y: Array, ray: Array) -> Response | None:
+        """Return a response of infinite gain, whose strategy is far enough along the ray from y to gain clearly.
+
+        The result is None if the ray leaves a constraint at any rate that is not small beside that one's own terms. A
+        solver's tolerance is absolute, so it overlooks a small coefficient.
+        """
+        rates, tol = self.A @ ray, FEASIBILITY_TOL * (abs(self.A) @ np.abs(ray))
+        if (((rates > tol) & np.isfinite(problem.upper)) | ((rates < -tol) & np.isfinite(problem.lower))).any():
+            return None
         length = 1.0
         while self.gain(problem, y + length * ray) < problem.accuracy.unit and length < MAX_REPORTED_RAY_LENGTH:
             length *= 2

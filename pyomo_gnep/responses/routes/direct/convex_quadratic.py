@@ -70,7 +70,7 @@ class ConvexQuadratic(Route[QuadraticPlayer]):
         )
         start = player.deviation(problem, problem.y) or unproved
         if is_unbounded and ray is not None and start:
-            return player.unbounded_response(problem, start.y, ray)
+            return player.unbounded_response(problem, start.y, ray) or unproved
         return unproved
 
     def _projected_on_equalities(self, problem: Problem) -> Array:
