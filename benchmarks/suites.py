@@ -21,6 +21,7 @@ from . import games, judges, peers
 from .control import control
 from .finite import integers, mixtures, tables
 from .real_sizes import applications, clearing, tenfold
+from .resolves import resolves
 from .studies import best, loading
 from .timing import REGRET, confirm, timed
 
@@ -235,5 +236,5 @@ def cores(first):
 SUITES = {
     suite.__name__: suite
     for suite in (monotone, nonmonotone, bimatrix, nonconvex, decisions, planted, mixtures, integers, tables, markets)
-    + (applications, tenfold, clearing, best, control, loading, subsolvers, sparse_dc, cores)
+    + (applications, tenfold, clearing, best, control, resolves, loading, subsolvers, sparse_dc, cores)
 }

@@ -13,6 +13,8 @@ from .errors import OutOfTime
 WORK_PER_MILLISECOND = 1000.0
 # A subsolver gets at least this many seconds, since several of them read zero as no limit.
 MIN_TIME_LIMIT = 1e-3
+# A step that cannot be interrupted may pass the deadline by this many seconds.
+MAX_OVERRUN_SECONDS = 1.0
 # This many seconds stand for no limit, since not every subsolver accepts infinity.
 MAX_TIME_LIMIT = 1e9
 
@@ -57,6 +59,10 @@ class Clock:
         """Raise OutOfTime if the deadline has passed."""
         if self.expired:
             raise OutOfTime
+
+    def allows(self, seconds: float) -> bool:
+        """Test whether a step that takes this long, and cannot be interrupted, may begin."""
+        return time.monotonic() + seconds <= self.deadline + MAX_OVERRUN_SECONDS
 
     def interrupt(self) -> None:
         """Make the clock expire now, and record that the user interrupted the solve."""

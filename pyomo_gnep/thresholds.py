@@ -46,6 +46,8 @@ CONVEXITY_ROUNDING = 10 * SOLVE_ERROR
 SEMIDEFINITE_SHIFT = 1e-11
 # In the solution of the defining equalities, a weight below this share of the largest is a rounded zero.
 DEFINITION_ZERO_WEIGHT = SOLVE_ERROR / 10
+# In a comparison or a floor of integers, a coefficient such as 0.1 or 1/3 stands for a fraction up to this denominator.
+MAX_COEFFICIENT_DENOMINATOR = 1_000_000
 # In a Farkas certificate, a smaller coefficient of an unbounded variable counts as zero. This is below the solvers'
 # tolerance, so that a system which they find infeasible can pass the check.
 FARKAS_ZERO_COEFFICIENT = FEASIBILITY_TOL / 10

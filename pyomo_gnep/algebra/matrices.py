@@ -5,7 +5,8 @@ rest of the package need not know which it has. An `owner` array gives the index
 variable.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,27 @@ def assemble(rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tupl
     return matrix
 
 
+class SparsityPattern:
+    """The positions of a sparse matrix's entries, sorted once so that new values fill it quickly. They may repeat."""
+
+    def __init__(self, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
+        keys, self._positions = np.unique(rows * shape[1] + columns, return_inverse=True)
+        self._indices = (keys % max(shape[1], 1)).astype(np.int32)
+        self._indptr = np.searchsorted(keys, np.arange(shape[0] + 1) * shape[1]).astype(np.int32)
+        self._shape = shape
+
+    def filled(self, values: Array) -> Matrix:
+        """Return the matrix with these values, summed at a repeated position. Zeros stay in it as entries."""
+        data = np.bincount(self._positions, values, len(self._indices)).astype(float, copy=False)
+        return sparse.csr_array((data, self._indices.copy(), self._indptr.copy()), shape=self._shape)
+
+
+def concatenated_ranges(starts: Array, counts: Array) -> Array:
+    """Return `range(start, start + count)` for each pair, one after another."""
+    ends = np.cumsum(counts)
+    return np.repeat(starts - ends + counts, counts) + np.arange(ends[-1] if len(ends) else 0)
+
+
 def entries(matrix: Matrix) -> tuple[Array, Array, Array]:
     """Return the row indices, the column indices and the values of the nonzeros, row by row."""
     if is_dense(matrix):
@@ -67,7 +89,7 @@ def entries(matrix: Matrix) -> tuple[Array, Array, Array]:
 
 def are_equal(first: Matrix | None, second: Matrix | None) -> bool:
     """Test whether two matrices have the same entries and the same kind of storage, or are both None."""
-    if first is None or second is None:
+    if first is None or second is None or first is second:
         return first is second
     if is_dense(first) != is_dense(second) or first.shape != second.shape:
         return False
@@ -180,8 +202,15 @@ class Jacobian:
     def __rmatmul__(self, x: Array) -> Array:
         return x @ self.direct if self.left is None else x @ self.direct + x @ self.left @ self.right
 
-    def __add__(self, matrix: Matrix) -> "Jacobian":
-        return Jacobian(self.direct + matrix, self.left, self.right)
+    def __add__(self, other: "Jacobian") -> "Jacobian":
+        factored = [term for term in (self, other) if term.left is not None]
+        if len(factored) < 2:
+            return replace((factored or [self])[0], direct=self.direct + other.direct)
+        left = sparse.hstack([self.left, other.left], format="csr")
+        return Jacobian(self.direct + other.direct, left, stack([self.right, other.right]))
+
+    def multiplied_out(self) -> Matrix:
+        return self.direct if self.left is None else self.direct + self.left @ self.right
 
     def dense(self) -> Array:
         return dense(self.direct) if self.left is None else dense(self.direct) + self.left @ dense(self.right)
@@ -194,6 +223,10 @@ class Jacobian:
         return Jacobian(direct, rescale(self.left, row_factors, None), rescale(self.right, None, column_factors))
 
     def diagonal(self) -> Array:
+        return self._diagonal
+
+    @cached_property
+    def _diagonal(self) -> Array:
         if self.left is None:
             return self.direct.diagonal()
         return self.direct.diagonal() + self.left.multiply(self.right.T).sum(axis=1)

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import linalg
+from scipy.sparse import csgraph, linalg
 
 from pyomo_gnep.clock import Clock
 
@@ -22,6 +22,10 @@ from .matrices import Array, Matrix, max_norm, rescale, with_values
 
 # A factorisation cannot be interrupted, so one that needs more arithmetic operations than this is not begun.
 MAX_FACTORISATION_OPERATIONS = 3e9
+# In a quick bound on those operations, this many rows are taken to be dense.
+BORDER_ROWS = 200
+# SuperLU's panels of several columns pay only if the rows have this many entries on average.
+MIN_PANEL_ROW_ENTRIES = 15
 # This multiple of each expected pivot is added to the diagonal, to keep the pivots from zero. Its square must not be
 # lost in rounding. Iterative refinement removes the error that it causes.
 PIVOT_REGULARISATION = 2e-8
@@ -57,7 +61,6 @@ class EliminationOrder:
 
     def __init__(self, matrix: Matrix) -> None:
         size = matrix.shape[0]
-        self.nonzero_count = matrix.nnz
         pattern = with_values(matrix, np.ones(matrix.nnz))
         graph = sparse.csr_array(pattern + pattern.T + sparse.eye_array(size))
         graph.sort_indices()
@@ -69,7 +72,15 @@ class EliminationOrder:
     def is_cheap_to_factor(self) -> bool:
         limit = MAX_FACTORISATION_OPERATIONS
         # A dense factorisation takes n³/3 operations, so a small matrix needs no count.
-        return len(self.order) ** 3 / 3 <= limit or self.operation_count(limit) <= limit
+        if len(self.order) ** 3 / 3 <= limit:
+            return True
+        return self._operation_bound() <= limit or self.operation_count(limit) <= limit
+
+    def _operation_bound(self) -> float:
+        """Bound the operations quickly, for a matrix that falls into small blocks without its last few rows."""
+        first = self.order[:-BORDER_ROWS]
+        sizes = np.bincount(csgraph.connected_components(self._graph[first][:, first], directed=False)[1])
+        return float(sizes @ (sizes + float(BORDER_ROWS)) ** 2 + BORDER_ROWS**3)
 
     def operation_count(self, limit: float) -> float:
         """Return the number of operations in a factorisation, or infinity if that exceeds the limit."""
@@ -101,18 +112,20 @@ def _count_operations(later_neighbours: Matrix, limit: float) -> float:
 def direct_solver(matrix: Matrix, expected_pivots: Array, clock: Clock) -> LinearSolver | None:
     """Factor the matrix by sparse LU and return a solver for it, or None if it is singular or not finite.
 
-    The matrix must be in its order of elimination already. `expected_pivots` gives a size for each pivot, with the sign
-    that it would have in a quasi-definite matrix. The factors are those of a regularised matrix, and the solver
-    corrects for that by iterative refinement.
+    The matrix must be in CSC format and in its order of elimination, and must store its whole diagonal.
+    `expected_pivots` gives a size for each pivot, with the sign that it would have in a quasi-definite matrix. The
+    factors are those of a regularised matrix, and the solver corrects for that by iterative refinement.
     """
     clock.work += 2000 + 2 * matrix.nnz
     if not np.isfinite(matrix.data).all():
         return None
     shift = PIVOT_REGULARISATION * expected_pivots
-    regularised = (matrix + sparse.diags_array(shift)).tocsc()
+    regularised = matrix.copy()
+    regularised.data[matrix.indices == np.repeat(np.arange(len(shift)), np.diff(matrix.indptr))] += shift
     try:
         options = {"SymmetricMode": True, "Equil": False}
-        factor = linalg.splu(regularised, "NATURAL", diag_pivot_thresh=0.0, relax=1, panel_size=1, options=options)
+        panels = {} if matrix.nnz > MIN_PANEL_ROW_ENTRIES * len(shift) else {"relax": 1, "panel_size": 1}
+        factor = linalg.splu(regularised, "NATURAL", diag_pivot_thresh=0.0, options=options, **panels)
         trial_rhs = regularised @ np.ones(len(shift))
         trial_residual = (regularised @ factor.solve(trial_rhs) - trial_rhs) / (1 + np.abs(trial_rhs))
         if not max_norm(trial_residual) <= MAX_UNPIVOTED_RESIDUAL:

@@ -8,6 +8,7 @@ model. A check runs the certifier alone.
 import logging
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 
 from pyomo_gnep.algebra.matrices import Array, max_norm
@@ -15,7 +16,8 @@ from pyomo_gnep.algebra.numerics import numerical_settings
 from pyomo_gnep.certify.certifier import Certifier
 from pyomo_gnep.certify.multipliers import multiplier_weights
 from pyomo_gnep.certify.verdict import Verdict
-from pyomo_gnep.clock import Clock
+from pyomo_gnep.clock import MAX_OVERRUN_SECONDS, Clock
+from pyomo_gnep.errors import OutOfTime
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.modeling.reading.reader import Reading, read
 from pyomo_gnep.modeling.values.loading import load
@@ -72,16 +74,19 @@ def solve(game_or_model: Game | BlockData, **options: object) -> GameResult:
 def solve_and_read(
     game_or_model: Game | BlockData, options: Options, memory: Memory | None = None
 ) -> tuple[GameResult, Reading | None]:
-    """Run `solve`, and return the result with the reading of the model, which is None if a game was given.
+    """Run `solve`, and return the result with the reading of the model, which is None if none was read.
 
     The reading maps the game back to Pyomo's components. A persistent solver passes its `memory` of earlier solves.
     """
     clock = Clock(options.time_limit)
     with numerical_settings(), Log(options) as log:
-        with clock.timing("reading"):
-            game, reading = read(game_or_model) if memory is None else memory.read()
+        try:
+            game, reading = _read_in_time(game_or_model, options.method == "auto", clock, memory)
+        except OutOfTime:
+            return outcome.unread_result(clock, options.equilibrium), None
         driver, reason = _search(game, reading, options, clock, log, wants_all=False, memory=memory)
-        result = outcome.solve_result(game, driver, reason)
+        with PauseGC():  # Each garbage collection would traverse the user's entire model.
+            result = outcome.solve_result(game, driver, reason)
         log.write(f"{result.status}: {result.message}")
     if reading is not None and options.load_solutions and result.x is not None:
         if result.status not in outcome.EQUILIBRIUM_STATUSES:
@@ -129,8 +134,11 @@ def find_equilibria(game_or_model: Game | BlockData, **options: object) -> Equil
     parsed = Options.parse(options)
     clock = Clock(parsed.time_limit)
     with numerical_settings(), Log(parsed) as log:
-        with clock.timing("reading"):
-            game, reading = read(game_or_model)
+        try:
+            game, reading = _read_in_time(game_or_model, False, clock)
+        except OutOfTime:
+            unread = outcome.unread_result(clock, parsed.equilibrium)
+            return Equilibria([], False, False, unread.stop_reason, unread.message)
         driver, reason = _search(game, reading, parsed, clock, log, wants_all=True)
         found = outcome.equilibria_result(game, driver, reason)
         log.write(found.message)
@@ -177,7 +185,7 @@ def check_equilibrium(
     """
     options = Options.parse({"tol": tol, "time_limit": time_limit, "global_solver": global_solver})
     with numerical_settings():
-        game, reading = read(game_or_model)
+        game, reading = read(game_or_model, keeps_states=True)
         return outcome.certificate(game, *certify_point(game, reading, x, options))
 
 
@@ -222,6 +230,16 @@ def certify_point(
     verdict.add_uncleared(verdict.tolerance.uncleared_markets(verdict.gradient).tolist())
     verdict.is_equilibrium &= not verdict.uncleared
     return certifier, verdict, weights, point
+
+
+def _read_in_time(
+    game_or_model: Game | BlockData, keeps_states: bool, clock: Clock, memory: Memory | None = None
+) -> tuple[Game, Reading | None]:
+    """Read the game, or raise `OutOfTime`. Reading may overrun a little, so that even a limit of zero gives a point."""
+    with clock.timing("reading"):
+        if memory is not None:
+            return memory.read()
+        return read(game_or_model, keeps_states, Clock(clock.remaining + MAX_OVERRUN_SECONDS))
 
 
 def _search(

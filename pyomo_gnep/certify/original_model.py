@@ -20,7 +20,7 @@ from pyomo_gnep.expressions.forms import Node
 from pyomo_gnep.expressions.rounded import Rounded, decrease
 from pyomo_gnep.games.scaling import condition_units
 from pyomo_gnep.modeling.components.disjunctions import Disjunctions
-from pyomo_gnep.modeling.reading.reader import Reading, deep_recursion
+from pyomo_gnep.modeling.reading.reader import Reading
 from pyomo_gnep.modeling.values.evaluation import Evaluation, RoundedEvaluation, defined_side
 from pyomo_gnep.modeling.values.loading import defined_values
 from pyomo_gnep.thresholds import CONSTRAINT_TOL, FEASIBILITY_TOL, FIXED_CONSTRAINT_TOL, ROUNDING_ERROR, SOLVE_ERROR
@@ -44,18 +44,17 @@ class OriginalModelCheck:
         return RoundedEvaluation.around(self._reading, self._x, FEASIBILITY_TOL)
 
     @cached_property
-    def _recorded_values(self) -> tuple[Array, Array]:
-        """The slacks of the constraints and defining equalities, and the payoffs, all from one fast evaluation.
+    def _recorded_values(self) -> tuple[Array, Array, Array]:
+        """The slacks of the constraints and defining equalities, the payoffs, and the markets' imbalances.
 
-        That uses the recording of the model's expressions, if there is one. NaN marks a value that it does not give.
+        They come from the recording of the model's expressions, if there is one. NaN marks a value that is not given.
         """
         reading, x = self._reading, self._x.value
-        count = len(reading.constraints) + len(reading.definitions)
+        count, market_count = len(reading.constraints) + len(reading.definitions), len(reading.layout.markets)
         values = None if reading.recording is None else reading.recording(np.r_[x, defined_values(reading, x)])
-        values = np.full(count + len(reading.objectives), np.nan) if values is None else values
-        return values[:count], values[count : count + len(reading.objectives)]
+        values = np.full(count + len(reading.objectives) + market_count, np.nan) if values is None else values
+        return values[:count], values[count : count + len(reading.objectives)], values[len(values) - market_count :]
 
-    @deep_recursion()
     def violations(self) -> list[str]:
         """Return a phrase for each constraint that is violated, and for each payoff that differs from the game's."""
         return self._constraint_violations() + self._payoff_mismatches()
@@ -67,7 +66,7 @@ class OriginalModelCheck:
         allowed = self._tolerance.feasibility_tol * self._units.constraints + fixed_term_tol
         allowed = np.r_[allowed, np.zeros(len(reading.definitions))]
         constraints = reading.constraints + reading.definitions
-        slacks, _ = self._recorded_values
+        slacks = self._recorded_values[0]
         unsettled = ((r, constraints[r]) for r in np.flatnonzero(~(slacks >= -allowed)).tolist())
         names = [
             constraint.name
@@ -92,7 +91,6 @@ class OriginalModelCheck:
         return mismatches
 
     @cached_property
-    @deep_recursion()
     def payoffs(self) -> Array:
         """The value of each player's objective in the user's units, followed by a zero for each market."""
         objectives = [objective.expr for objective in self._reading.objectives]
@@ -104,7 +102,6 @@ class OriginalModelCheck:
             values[k] = self._with_errors.rounded(objectives[k]).value
         return np.r_[values, np.zeros(len(self._reading.game.markets))]
 
-    @deep_recursion()
     def uncleared(self) -> list[int]:
         """Return the markets, each a price paired with a complementarity condition, whose conditions fail as written.
 
@@ -116,7 +113,7 @@ class OriginalModelCheck:
         """
         if not (markets := self._reading.layout.markets):
             return []
-        game, value = self._tolerance.game, self._plain.value
+        game, imbalances = self._tolerance.game, self._recorded_values[2].copy()
         signs, prices = game.labels.signs[game.optimising_players :], self._tolerance.x.value[game.prices]
         clearing_tol = self._tolerance.clearing_tol * condition_units(game)
 
@@ -124,7 +121,8 @@ class OriginalModelCheck:
             lb, ub = game.lb[game.prices], game.ub[game.prices]
             return np.abs(game.markets.residuals(signs * imbalances, prices, lb, ub))
 
-        imbalances = np.array([value(market.imbalance[0]) - value(market.imbalance[1]) for market in markets])
+        for j in np.flatnonzero(~np.isfinite(imbalances)).tolist():
+            imbalances[j] = self._plain.value(markets[j].imbalance[0]) - self._plain.value(markets[j].imbalance[1])
         # T is computed only for the markets that fail with T = 0.
         tol = self._tolerance.tol
         allowed = np.minimum(clearing_tol * min(FEASIBILITY_TOL / tol, 1.0), tol)
@@ -135,7 +133,6 @@ class OriginalModelCheck:
             allowed[j] = min(clearing_tol[j] + ROUNDING_ERROR * term_size, max(tol * term_size, allowed[j]))
         return np.flatnonzero(~(residuals(imbalances) <= allowed)).tolist()
 
-    @deep_recursion()
     def gain(self, k: int, y: Array) -> Rounded:
         """Return how much player k's cost falls if it alone moves to y. Both are in the rescaled game's units."""
         reading, own, moved = self._reading, self._reading.game.slices[k], self._x.value.copy()

@@ -124,8 +124,11 @@ class Verdict:
         game, known = self.tolerance.game, set(self.uncleared)
         added = [market for market in markets if market not in known]
         self.uncleared += added
+        first_state = len(game.markets) - game.markets.state_count
         self.violations += dict.fromkeys(
-            f"{game.labels.players[game.optimising_players + market]} does not clear" for market in added
+            game.labels.players[game.optimising_players + market]
+            + (" does not clear" if market < first_state else " is violated")
+            for market in added
         )
 
     def record_bound(self, k: int, bound: float, proof: str) -> None:

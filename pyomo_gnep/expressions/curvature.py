@@ -13,7 +13,6 @@ Quadratic terms are kept exactly, and tested by their Hessian. A *hinge* is the 
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -25,6 +24,7 @@ from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.thresholds import CONVEXITY_ROUNDING
 
 from .coupling_terms import Products, hessian_lower_bound
+from .elementary import ELEMENTARY_FUNCTIONS
 
 Interval = tuple[float, float]
 # A monomial c·Π t^a is held as c and the exponent a of each t. Every t is a nonnegative affine function, as its bytes.
@@ -34,15 +34,6 @@ Monomial = tuple[float, dict[bytes, float]]
 UNKNOWN_RANGE: Interval = (-math.inf, math.inf)
 # Among the exponents of t, this value marks log(t).
 LOG_EXPONENT = math.inf
-# These functions are increasing. Each is listed with the sign of its second derivative at positive arguments. All but
-# exp are odd, and so have the opposite sign at negative arguments.
-_INCREASING_CURVATURES: dict[str, tuple[Callable[[float], float], int]] = {
-    "exp": (np.exp, 1),
-    "sinh": (np.sinh, 1),
-    "tanh": (np.tanh, -1),
-    "atan": (np.arctan, -1),
-    "asinh": (np.arcsinh, -1),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,10 +211,10 @@ class CurvatureForm:
             # The extremes are at the two ends and at the point nearest to zero.
             ends = getattr(np, name)([low, high, min(max(low, 0.0), high)])
             return self._composed(_interval(ends.min(), ends.max()), monotonicity=_sign(low, high), curvature=1)
-        if name in _INCREASING_CURVATURES:
-            function, curvature = _INCREASING_CURVATURES[name]
-            sign = 1 if name == "exp" else _sign(low, high)
-            form = self._composed(_interval(function(low), function(high)), monotonicity=1, curvature=curvature * sign)
+        function = ELEMENTARY_FUNCTIONS[name]
+        if name == "exp" or function.odd_curvature:
+            curvature = 1 if name == "exp" else function.odd_curvature * _sign(low, high)
+            form = self._composed(_interval(*function.value(np.array([low, high]))), 1, curvature)
             return replace(form, is_log_convex=form.is_remainder_convex) if name == "exp" else form
         return self._remainder_only((-1.0, 1.0) if name in ("sin", "cos") else UNKNOWN_RANGE)
 

@@ -9,7 +9,6 @@ whose overestimate shrinks with the square of the box's width, whereas that of t
 width. boxes.py turns them into lower bounds. A *hinge* is the function max(z, 0).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import reduce
@@ -19,7 +18,8 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import LONG_DOUBLE, Array
 
-from .intervals import INCREASING_FUNCTIONS, REAL_LINE, Intervals
+from .elementary import ELEMENTARY_FUNCTIONS, REAL_LINE
+from .intervals import Intervals
 
 # A product or a sum remembers at most this many operands, by which a share f/(w·f + rest) is recognised.
 MAX_REMEMBERED_OPERANDS = 12
@@ -32,35 +32,6 @@ class Domain(IntEnum):
     EDGE = 1  # It is defined on the box, which may touch the boundary of its domain.
     PARTLY = 2  # It may be undefined somewhere in the box.
     NOWHERE = 3  # It is undefined throughout the box.
-
-
-def _kink_derivative(x: Intervals, left_derivative: float) -> Intervals:
-    """Enclose the derivative of a function that has `left_derivative` below zero and the derivative 1 above it.
-
-    An interval that touches the kink gets both, and all the subgradients between them.
-    """
-    return Intervals(np.where(x.low > 0, 1.0, left_derivative), np.where(x.high < 0, left_derivative, 1.0))
-
-
-# For each elementary function, this gives the range of its derivative from the range of its argument.
-INTERVAL_DERIVATIVES: dict[str, Callable[[Intervals], Intervals]] = {
-    "exp": lambda x: x.apply("exp"),
-    "log": lambda x: x.clipped(0.0, np.inf).reciprocal(),
-    "sqrt": lambda x: x**-0.5 * 0.5,
-    "abs": lambda x: _kink_derivative(x, -1.0),
-    "hinge": lambda x: _kink_derivative(x, 0.0),
-    "sin": lambda x: x.apply("cos"),
-    "cos": lambda x: -x.apply("sin"),
-    "asin": lambda x: (1.0 - x**2) ** -0.5,
-    "acos": lambda x: -((1.0 - x**2) ** -0.5),
-    "atan": lambda x: (1.0 + x**2).reciprocal(),
-    "sinh": lambda x: x.apply("cosh"),
-    "cosh": lambda x: x.apply("sinh"),
-    "tanh": lambda x: x.apply("cosh") ** -2,
-    "asinh": lambda x: (1.0 + x**2) ** -0.5,
-    "acosh": lambda x: (x**2 - 1.0) ** -0.5,
-    "atanh": lambda x: (1.0 - x**2).reciprocal(),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,10 +189,10 @@ class Enclosure:
             return self.apply("sin") / self.apply("cos")
         values = self.components[:2].apply(name)
         # acos has the domain of asin. Every other function that is not in the table is defined everywhere.
-        ends = INCREASING_FUNCTIONS.get("asin" if name == "acos" else name, (None, REAL_LINE))[1]
+        ends = ELEMENTARY_FUNCTIONS[name].domain
         is_closed = name not in ("log", "atanh")
         domain = Domain.INSIDE if ends == REAL_LINE else _classify_domain(self.range, *ends, is_closed)
-        result = self._chain_rule(values, INTERVAL_DERIVATIVES[name](self.range), domain)
+        result = self._chain_rule(values, self.range.derivative(name), domain)
         if name in ("abs", "hinge"):
             result.penalty = Penalty(self, 1.0, is_one_sided=name == "hinge", is_squared=False)
         return result

@@ -74,6 +74,17 @@ class Formulas:
         U = np.triu(dense(Q)) - np.diag(Q.diagonal()) / 2
         return cls(y, ca.vertcat(origin, gradient), ca.dot(step, gradient + casadi_matrix(U) @ step), ca.SX(0, 1))
 
+    @cached_property
+    def second_derivative_steps(self) -> int:
+        """Estimate the effort of writing out the Hessian: a sweep of the tape for each variable in its fullest row."""
+        if self.tape.instruction_count * self._y.numel() <= MAX_DENSE_ENTRIES:
+            return int(self.tape.instruction_count * self._y.numel())
+        gradient = ca.gradient(
+            self._cost + ca.dot(ca.SX.sym("weights", self.constraint_count), self._constraints), self._y
+        )
+        rows = np.array(ca.jacobian_sparsity(gradient, self._y).row(), int)
+        return int(self.tape.instruction_count * np.bincount(rows, minlength=1).max())
+
     @property
     def has_kinks(self) -> bool:
         return bool(self.tape.operations & KINK_OPERATIONS)

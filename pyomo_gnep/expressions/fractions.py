@@ -2,7 +2,7 @@
 
 Let a cost be N/D with D > 0. It is at least t exactly where N − t·D ≥ 0, which is the parametric form of fractional
 programming. N − t·D is often separable even though the ratio is not, so the proofs for separable Lagrangians apply to
-it. This module finds D, multiplies by it, and bounds its range. Functions are the expression graphs of terms.py.
+it. This module finds D, multiplies by it, and bounds its range. Functions are the graphs of recorded.py.
 """
 
 from collections import Counter
@@ -13,7 +13,8 @@ from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import Unsupported
 
 from .intervals import Intervals
-from .terms import MAX_TERM_SIZE, GraphNode
+from .recorded import GraphNode
+from .terms import MAX_TERM_SIZE
 
 
 def most_common_divisor(function: GraphNode) -> GraphNode | None:

@@ -7,34 +7,18 @@ and the domain, and jets.py the second derivative. A *hinge* is the function max
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from pyomo_gnep.algebra.activity import activity_range
 from pyomo_gnep.algebra.matrices import LONG_DOUBLE, Array, Matrix, dense
-from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.thresholds import INTERVAL_INFINITY, MACHINE_EPSILON, OUTWARD_ROUNDING
+
+from .elementary import ELEMENTARY_FUNCTIONS, REAL_LINE
 
 # For each floating-point type, a lower end is at most this and an upper end at least its negative. A sum of a few such
 # numbers is still finite.
 OVERFLOW_CAP = {np.dtype(kind): np.finfo(kind).max / 4 for kind in (float, LONG_DOUBLE)}
-# This is the domain of a function that is defined for every argument.
-REAL_LINE = (-np.inf, np.inf)
-# These functions are nondecreasing, so their range follows from the two ends. Each is listed with its domain.
-INCREASING_FUNCTIONS: dict[str, tuple[Callable[[Array], Array], tuple[float, float]]] = {
-    "exp": (np.exp, REAL_LINE),
-    "log": (np.log, (0.0, np.inf)),
-    "sqrt": (np.sqrt, (0.0, np.inf)),
-    "hinge": (lambda x: np.maximum(x, 0), REAL_LINE),
-    "sinh": (np.sinh, REAL_LINE),
-    "tanh": (np.tanh, REAL_LINE),
-    "atan": (np.arctan, REAL_LINE),
-    "asinh": (np.arcsinh, REAL_LINE),
-    "asin": (np.arcsin, (-1.0, 1.0)),
-    "atanh": (np.arctanh, (-1.0, 1.0)),
-    "acosh": (np.arccosh, (1.0, np.inf)),
-}
 
 
 class Intervals:
@@ -124,11 +108,11 @@ class Intervals:
         return self.outward(low, np.where(straddles_zero | (self.low == 0), np.inf, 1 / self.low))
 
     def apply(self, name: str) -> "Intervals":
-        """Return the range of the elementary function with this name, or raise `Unsupported` if it is unknown."""
-        if name in INCREASING_FUNCTIONS:
-            function, domain = INCREASING_FUNCTIONS[name]
-            inside = self.clipped(*domain)
-            return self.outward(function(inside.low), function(inside.high))
+        """Return the range of the elementary function with this name."""
+        function = ELEMENTARY_FUNCTIONS[name]
+        if function.is_increasing:
+            inside = self.clipped(*function.domain)
+            return self.outward(function.value(inside.low), function.value(inside.high))
         if name == "abs":
             return self.magnitude
         if name == "cosh":
@@ -138,12 +122,18 @@ class Intervals:
             return self.outward(np.arccos(inside.high), np.arccos(inside.low))
         if name == "tan":
             return self.apply("sin") / self.apply("cos")
-        if name in ("sin", "cos"):
-            ends = getattr(np, name)([self.low, self.high])
-            peak = np.pi / 2 if name == "sin" else 0.0
-            low = np.where(self._contains_phase(peak - np.pi), -1.0, ends.min(axis=0))
-            return self.outward(low, np.where(self._contains_phase(peak), 1.0, ends.max(axis=0)))
-        raise Unsupported
+        # The sine and the cosine remain.
+        ends = function.value(np.array([self.low, self.high]))
+        peak = np.pi / 2 if name == "sin" else 0.0
+        low = np.where(self._contains_phase(peak - np.pi), -1.0, ends.min(axis=0))
+        return self.outward(low, np.where(self._contains_phase(peak), 1.0, ends.max(axis=0)))
+
+    def derivative(self, name: str) -> "Intervals":
+        """Return the range of the elementary function's derivative. At a kink, that has all the subgradients."""
+        function = ELEMENTARY_FUNCTIONS[name]
+        if (left := function.left_derivative) is not None:
+            return Intervals(np.where(self.low > 0, 1.0, left), np.where(self.high < 0, left, 1.0))
+        return Intervals.of(function.first(self if function.domain == REAL_LINE else self.clipped(*function.domain)))
 
     def clipped(self, low: Array | float, high: Array | float) -> "Intervals":
         """Return the intervals with both ends projected onto [low, high]."""

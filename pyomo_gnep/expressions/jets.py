@@ -9,7 +9,7 @@ by showing where each of its functions is monotone or convex. The terms come fro
 that are evaluated together. A *hinge* is the function max(u, 0).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,35 +17,14 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.thresholds import UNDERFLOW_FLOOR
 
-from .enclosures import INTERVAL_DERIVATIVES
-from .intervals import INCREASING_FUNCTIONS, REAL_LINE, Intervals
+from .elementary import ELEMENTARY_FUNCTIONS, REAL_LINE
+from .intervals import Intervals
 from .terms import Pattern
 
 
 def _kink_curvature(x: Intervals) -> Intervals:
     """Enclose the second derivative of |x| or max(x, 0), which is zero except at the kink, where it is +inf."""
     return Intervals(np.zeros(x.low.shape), np.where((x.low <= 0) & (x.high >= 0), np.inf, 0.0))
-
-
-# For each elementary function, this gives the range of f″ from the ranges of the argument x, of f, and of df = f′.
-_SECOND_DERIVATIVES: dict[str, Callable[[Intervals, Intervals, Intervals], Intervals]] = {
-    "exp": lambda x, f, df: f,
-    "log": lambda x, f, df: -(df**2),
-    "sqrt": lambda x, f, df: df**3 * -2.0,
-    "abs": lambda x, f, df: _kink_curvature(x),
-    "hinge": lambda x, f, df: _kink_curvature(x),
-    "sin": lambda x, f, df: -f,
-    "cos": lambda x, f, df: -f,
-    "asin": lambda x, f, df: x * df**3,
-    "acos": lambda x, f, df: x * df**3,
-    "atan": lambda x, f, df: x * df**2 * -2.0,
-    "sinh": lambda x, f, df: f,
-    "cosh": lambda x, f, df: f,
-    "tanh": lambda x, f, df: f * df * -2.0,
-    "asinh": lambda x, f, df: -(x * df**3),
-    "acosh": lambda x, f, df: -(x * df**3),
-    "atanh": lambda x, f, df: x * df**2 * 2.0,
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,12 +92,12 @@ class Jet:
             value = Intervals(value.low, np.maximum(value.high, UNDERFLOW_FLOOR))
         if self.first is None:
             return Jet(value, may_be_discontinuous=self.may_be_discontinuous)
-        df = value if name == "exp" else INTERVAL_DERIVATIVES[name](x)
-        if name in INCREASING_FUNCTIONS and name != "hinge":
+        function, df = ELEMENTARY_FUNCTIONS[name], value if name == "exp" else x.derivative(name)
+        if function.left_derivative is not None:
+            return self._chain_rule(value, df, _kink_curvature(x), False, False)
+        if function.is_increasing:
             df = Intervals(df.low, np.maximum(df.high, UNDERFLOW_FLOOR))
-        # acos has the domain of asin. Every other function that is not in the table is defined everywhere.
-        domain = INCREASING_FUNCTIONS.get("asin" if name == "acos" else name, (None, REAL_LINE))[1]
-        return self._chain_rule_on_domain(value, df, _SECOND_DERIVATIVES[name](x, value, df), *domain)
+        return self._chain_rule_on_domain(value, df, function.second(x, value, df), *function.domain)
 
     def _chain_rule_on_domain(self, value: Intervals, df: Intervals, d2f: Intervals, low: float, high: float) -> "Jet":
         """Apply the chain rule for an outer function that is defined only from `low` to `high`."""
@@ -161,7 +140,7 @@ def evaluate_pattern(pattern: Pattern, leaves: Iterator[Jet], numbers: Iterator[
     name, first_pattern, *other_patterns = pattern
     operand = _evaluate_operand(first_pattern, leaves, numbers)
     if not other_patterns:
-        return operand.apply(name)
+        return operand if name == "sum" else operand.apply(name)
     if not isinstance(exponent := other_patterns[0], tuple):
         # This is a constant power. The pattern holds an integer exponent itself, and None for any other.
         return operand.power(next(numbers)) if exponent is None else operand.integer_power(int(exponent))

@@ -7,34 +7,51 @@ one parameter. An aggregate becomes the player's own terms plus one parameter fo
 many rivals there are.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_gnep.algebra.lazy_casadi import Compiled, Symbolic, ca
-from pyomo_gnep.algebra.matrices import Matrix, assemble
+from pyomo_gnep.algebra.matrices import Array, Matrix, assemble
 
+from .functions import Symbols
+from .rounded import Rounded
 from .symbolic import column, columns_in
+
+Offsets = Callable[[Array], Rounded]
 
 
 @dataclass(frozen=True, eq=False)
 class PlayerFunction:
-    """An expression whose value at the point x is `function(y, rivals @ x)`, where y is the player's part of x."""
+    """An expression whose value at the point x is `function(y, rivals @ x)`, where y is the player's part of x.
+
+    If it has `offsets`, some parameters are nonlinear in the rivals' variables, and `offsets(x)` is added to them.
+    """
 
     function: Compiled
     rivals: Matrix
+    offsets: Offsets | None = None
 
 
-def player_function(expression: Symbolic, z: list[Symbolic], aggregates: Matrix, own: slice) -> PlayerFunction:
-    """Rewrite an expression in the symbols z as a function of the variables x[own] and of parameters."""
-    n = aggregates.shape[1]
-    other_columns = [index for index in columns_in(expression) if not own.start <= index < own.stop]
+def player_function(
+    expression: Symbolic, z: "list[Symbolic] | Symbols", aggregates: Matrix, own: slice, others: list[int] | None = None
+) -> PlayerFunction:
+    """Rewrite an expression in the symbols z as a function of the variables x[own] and of parameters.
+
+    The symbols with the indices `others`, which lie beyond z, become the first parameters, with rows of zeros.
+    """
+    n, size = aggregates.shape[1], sum(aggregates.shape)
+    other_columns = [index for index in columns_in(expression) if not own.start <= index < own.stop and index < size]
+    other_columns = (others or []) + other_columns
     y, p = column(z[own]), ca.SX.sym("p", len(other_columns))
     replacements = []
     rows, columns, values = [], [], []
     for row, index in enumerate(other_columns):
         variables, weights = np.array([index]), np.ones(1)
-        if index >= n:
+        if index >= size:
+            variables, weights = variables[:0], weights[:0]
+        elif index >= n:
             # This entry of z is an aggregate, so its variables and weights are a row of the CSR matrix.
             stored = slice(*aggregates.indptr[index - n : index - n + 2])
             variables, weights = aggregates.indices[stored], aggregates.data[stored]

@@ -8,7 +8,6 @@ operation r = f(a, b), on operands with the errors e_a and e_b, gives its result
 where ε is the machine epsilon. An undefined result, such as a division by zero, is NaN.
 """
 
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,33 +15,10 @@ import numpy as np
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.thresholds import MACHINE_EPSILON
 
+from .elementary import ELEMENTARY_FUNCTIONS, defined_value
+
 Numbers: TypeAlias = Any  # A float, a NumPy scalar or an array, whichever the caller began with.
 Index = int | list[int] | Array
-Function = Callable[[Array], Array]
-
-# Each elementary function is paired with one whose absolute value is at least that of its derivative. A function gives
-# NaN outside its domain, even at an open end such as log(0). A hinge is max(x, 0).
-NUMPY_FUNCTIONS: dict[str, tuple[Function, Function]] = {
-    "exp": (np.exp, np.exp),
-    "log": (lambda x: np.log(np.where(x > 0, x, np.nan)), lambda x: 1 / x),
-    "log10": (lambda x: np.log10(np.where(x > 0, x, np.nan)), lambda x: 1 / x),
-    "abs": (np.abs, np.ones_like),
-    "hinge": (lambda x: np.maximum(x, 0), np.ones_like),
-    "sign": (np.sign, np.zeros_like),
-    "sqrt": (np.sqrt, lambda x: 0.5 / np.sqrt(x)),
-    "sin": (np.sin, np.cos),
-    "cos": (np.cos, np.sin),
-    "tan": (np.tan, lambda x: np.cos(x) ** -2),
-    "asin": (np.arcsin, lambda x: (1 - x * x) ** -0.5),
-    "acos": (np.arccos, lambda x: (1 - x * x) ** -0.5),
-    "atan": (np.arctan, lambda x: 1 / (1 + x * x)),
-    "sinh": (np.sinh, np.cosh),
-    "cosh": (np.cosh, np.sinh),
-    "tanh": (np.tanh, lambda x: np.cosh(x) ** -2),
-    "asinh": (np.arcsinh, lambda x: (1 + x * x) ** -0.5),
-    "acosh": (np.arccosh, lambda x: (x * x - 1) ** -0.5),
-    "atanh": (lambda x: np.arctanh(np.where(np.abs(x) < 1, x, np.nan)), lambda x: 1 / (1 - x * x)),
-}
 
 
 class Rounded:
@@ -91,13 +67,14 @@ class Rounded:
 
     def apply(self, name: str) -> "Rounded":
         """Return the elementary function with this name, applied to the value."""
-        function, derivative = NUMPY_FUNCTIONS[name]
-        error = self.error * abs(derivative(self.value))
+        function = ELEMENTARY_FUNCTIONS[name]
+        # Near a kink, the steeper side counts.
+        error = self.error * (abs(function.first(self.value)) if function.left_derivative is None else 1.0)
         if name == "hinge":
             # An argument that is certainly negative gives exactly zero.
             error = np.where(self.value + self.error < 0, 0.0, error)
         # At the edge of a domain the derivative is infinite, and says nothing of the error.
-        return _with_rounding(function(self.value), np.where(np.isfinite(error), error, 0.0))
+        return _with_rounding(defined_value(name, self.value), np.where(np.isfinite(error), error, 0.0))
 
     __radd__ = __add__
     __rmul__ = __mul__

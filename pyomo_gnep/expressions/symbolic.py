@@ -1,22 +1,18 @@
-"""Translates a model's expressions into CasADi, which gives their exact derivatives.
+"""Translates a compiled graph into CasADi, for the solvers' programs and for games that are small.
 
-The input is a `Form`: linear and quadratic coefficients, plus the Pyomo nodes of the other nonlinear terms. The output
-is an expression in the vector z of the model's variables followed by its *aggregates*, which are long linear sums that
-are kept as single variables. A *column* is an index into z, and each CasADi symbol is named by its column.
+The result is an expression in the vector z of the model's variables followed by its *aggregates*, which are long linear
+sums that are kept as single variables. A *column* is an index into z, and each CasADi symbol is named by its column.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, partial, reduce
 
-from pyomo.core.expr import numeric_expr as nodes
+import numpy as np
 
 from pyomo_gnep.algebra.lazy_casadi import Numeric, Symbolic, ca
-from pyomo_gnep.algebra.matrices import Matrix, entries
-from pyomo_gnep.errors import ModelError
+from pyomo_gnep.algebra.matrices import Array, Matrix, entries
 
-from .forms import Form, FormReader, Hinge, Node
-
-Term = tuple[Symbolic, Collection[int]]  # An expression, and the indices of the entries of z that it depends on.
+from .graph import CONSTANT_POWER, KINDS, PRODUCT, QUOTIENT, SUM, VARIABLE_POWER, Graph
 
 
 def casadi_matrix(matrix: Matrix) -> Numeric:
@@ -76,76 +72,63 @@ def symbols(count: int) -> list[Symbolic]:
 
 
 class Translator:
-    """Gives each of a reader's columns a symbol, and writes that reader's forms as expressions in those symbols."""
+    """Writes the nodes of a graph as CasADi expressions, each once. `given` returns the expression of an input.
 
-    def __init__(self, reader: FormReader) -> None:
-        self._reader = reader
-        self._symbols: list[Symbolic] = []
-        # These caches are keyed by a Pyomo node's id. Each entry keeps its node alive, so that the id is not reused.
-        self._nodes: dict[int, tuple[Node, Symbolic, set[int]]] = {}
-        self._operands: dict[int, tuple[Node, Symbolic, set[int]]] = {}
+    `known` holds the nodes that have been written, and the caller may put in expressions of its own. It may also mark
+    the edges of sums in `is_skipped`, and give a sum one term in `added` that stands for those.
+    """
 
-    def symbol(self, index: int) -> Symbolic:
-        while len(self._symbols) <= index:
-            self._symbols.append(ca.SX.sym(str(len(self._symbols))))
-        return self._symbols[index]
+    def __init__(self, graph: Graph, given: Callable[[int], Symbolic]) -> None:
+        self._graph, self._given = graph, given
+        self.known: dict[int, Symbolic] = {}
+        self.added: dict[int, Symbolic] = {}
+        self.is_skipped = np.zeros(len(graph.children), bool)
 
-    def lifted(self) -> Symbolic:
-        """Return z, the symbols of all variables and aggregates. Call this last: translating may add aggregates."""
-        return column([self.symbol(index) for index in range(self._reader.size + len(self._reader.aggregates))])
+    def outputs(self) -> Symbolic:
+        return column([self.expression(node) for node in range(self._graph.outputs.start, self._graph.size)])
 
-    def terms(self, form: Form) -> list[Term]:
-        """Return the form's nonzero terms, other than its constant."""
-        terms: list[Term] = [(times(value, self.symbol(i)), (i,)) for i, value in form.linear.items() if value]
-        for (i, j), value in form.quadratic.items():
-            if value:
-                terms.append((times(value, ca.SX.binary(ca.OP_MUL, self.symbol(i), self.symbol(j))), (i, j)))
-        for weight, node in form.nonlinear:
-            if weight:
-                _, expression, columns = self._nonlinear_term(node)
-                terms.append((times(weight, expression), columns))
-        return terms
+    def terms(self, output: int, is_wanted: Array) -> list[Symbolic]:
+        """Return the terms of an output whose edges are marked, with their weights."""
+        _, _, starts, children, weights = self._graph.as_lists
+        node = self._graph.outputs.start + output
+        edges = starts[node] + is_wanted[starts[node] : starts[node + 1]].nonzero()[0]
+        return [times(weights[edge], self.expression(children[edge])) for edge in edges.tolist()]
 
-    def expression(self, form: Form, dependencies: set[int] | None = None) -> Symbolic:
-        """Return the form as one expression, and add the columns that it depends on to `dependencies`."""
-        if not form.is_finite:
-            raise ModelError("it has a NaN or infinite coefficient. Replace that with a finite number")
-        terms = self.terms(form)
-        if dependencies is not None:
-            dependencies.update(*(columns for _, columns in terms))
-        if len(terms) == 1 and not form.constant:
-            return terms[0][0]
-        return total((term for term, _ in terms), form.constant)
+    def expression(self, root: int) -> Symbolic:
+        _, _, starts, children, _ = self._graph.as_lists
+        known, pending = self.known, [root]
+        while pending:
+            node = pending[-1]
+            if node not in known:
+                edges: Sequence[int] = range(starts[node], starts[node + 1])
+                if node in self.added:
+                    edges = [edge for edge in edges if not self.is_skipped[edge]]
+                operands = [children[edge] for edge in edges]
+                if missing := [operand for operand in operands if operand not in known]:
+                    pending += missing
+                    continue
+                known[node] = self._operation(node, edges, [known[operand] for operand in operands])
+            pending.pop()
+        return known[root]
 
-    def _operand(self, node: Node, dependencies: set[int]) -> Symbolic:
-        """Translate an operand of a nonlinear term, only once however many terms share it, as they may a price."""
-        if id(node) not in self._operands:
-            columns: set[int] = set()
-            self._operands[id(node)] = node, self.expression(self._reader.read(node), columns), columns
-        _, expression, columns = self._operands[id(node)]
-        dependencies |= columns
-        return expression
-
-    def _nonlinear_term(self, node: Node) -> tuple[Node, Symbolic, set[int]]:
-        """Translate a nonlinear Pyomo node. Return the node, its expression and the columns that it depends on."""
-        if id(node) not in self._nodes:
-            columns: set[int] = set()
-            operands = [self._operand(argument, columns) for argument in node.args]
-            if isinstance(node, nodes.ProductExpression):
-                value = _product(*operands)
-            elif isinstance(node, nodes.DivisionExpression):
-                value = _quotient(*operands)
-            elif isinstance(node, nodes.PowExpression):
-                value = _power(*operands)
-            elif isinstance(node, Hinge):
-                value = ca.fmax(node.sign * operands[0], 0)
-            elif node.getname() == "log10":
-                value = ca.log10(operands[0])
-            else:
-                name = "fabs" if node.getname() == "abs" else node.getname()
-                value = ca.SX.unary(getattr(ca, f"OP_{name.upper()}"), operands[0])
-            self._nodes[id(node)] = node, value, columns
-        return self._nodes[id(node)]
+    def _operation(self, node: int, edges: Sequence[int], operands: list[Symbolic]) -> Symbolic:
+        kinds, numbers, _, _, weights = self._graph.as_lists
+        kind = kinds[node]
+        if node < self._graph.input_count:
+            return self._given(node)
+        if kind == SUM:
+            terms = [times(weights[edge], operand) for edge, operand in zip(edges, operands)]
+            return total(terms + ([self.added[node]] if node in self.added else []), numbers[node])
+        if kind == CONSTANT_POWER:
+            return _power(operands[0], _constant(numbers[node]))
+        if kind < CONSTANT_POWER:
+            return {PRODUCT: _product, QUOTIENT: _quotient, VARIABLE_POWER: _power}[kind](*operands)
+        name = KINDS[kind]
+        if name == "hinge":
+            return ca.fmax(operands[0], 0)
+        if name == "log10":
+            return ca.log10(operands[0])
+        return ca.SX.unary(ca.OP_FABS if name == "abs" else getattr(ca, f"OP_{name.upper()}"), operands[0])
 
 
 # CasADi simplifies as it builds: √x·√x and (x/y)·y become x, and x/x becomes 1. That would give a value to points at

@@ -17,7 +17,8 @@ from pyomo_gnep.algebra.lazy_casadi import Compiled, ca
 from pyomo_gnep.algebra.matrices import LONG_DOUBLE, Array
 from pyomo_gnep.errors import Unsupported
 
-from .rounded import NUMPY_FUNCTIONS, Numbers
+from .elementary import ELEMENTARY_FUNCTIONS, EXPONENTIAL_FUNCTIONS, defined_value
+from .rounded import Numbers
 
 Term = TypeVar("Term")  # This is the number type on which a tape is replayed.
 Apply = Callable[[str, Term], Term]  # It applies the elementary function with the given name.
@@ -35,10 +36,10 @@ _ARITHMETIC_OPERATIONS: dict[str, Callable[..., Any]] = {
     "twice": lambda a: 2.0 * a,
     "inv": lambda a: 1.0 / a,
     "sq": lambda a: a**2,
-    "le": lambda a, b: 1.0 * (a <= b),  # This occurs only in the derivative of a hinge.
+    # These two occur only in the derivatives of a hinge and of an absolute value.
+    "le": lambda a, b: 1.0 * (a <= b),
+    "sign": np.sign,
 }
-# These operations can overflow at arguments of an ordinary size.
-_EXPONENTIAL_OPERATIONS = {"exp", "sinh", "cosh"}
 
 
 @cache
@@ -46,7 +47,7 @@ def _operation_names() -> dict[int, str]:
     """Return the name of each supported operation, by CasADi's code for it."""
     casadi_names = {"abs": "fabs", "hinge": "fmax"}
     # CasADi has no code for log10, which it writes in terms of log.
-    names = [*_ARITHMETIC_OPERATIONS, *(NUMPY_FUNCTIONS.keys() - {"log10"}), "pow", "const", "input", "output"]
+    names = [*_ARITHMETIC_OPERATIONS, *(ELEMENTARY_FUNCTIONS.keys() - {"log10"}), "pow", "const", "input", "output"]
     by_code = {getattr(ca, f"OP_{casadi_names.get(name, name).upper()}"): name for name in names}
     return by_code | {ca.OP_CONSTPOW: "pow"}
 
@@ -54,10 +55,6 @@ def _operation_names() -> dict[int, str]:
 def _apply_by_method(name: str, term: Any) -> Any:
     """Apply a function by the term's own `apply` method, which every number type of this package has."""
     return term.apply(name)
-
-
-def _apply_by_numpy(name: str, term: Numbers) -> Numbers:
-    return NUMPY_FUNCTIONS[name][0](term)
 
 
 class Tape:
@@ -83,7 +80,7 @@ class Tape:
 
     @property
     def can_overflow(self) -> bool:
-        return bool(self.operations & _EXPONENTIAL_OPERATIONS)
+        return bool(self.operations & EXPONENTIAL_FUNCTIONS)
 
     def values(self, inputs: Sequence[Array], shape: tuple[int, ...]) -> list[Array]:
         """Evaluate the function at many points, and return an array of shape (entries, *shape) for each output.
@@ -96,7 +93,7 @@ class Tape:
             with np.errstate(over="call", under="call", call=lambda fault, _, faults=faults: faults.append(fault)):
                 # The extra axis keeps scalars as arrays, for which an undefined term gives NaN and raises nothing.
                 columns: list[Numbers] = [np.asarray(values, dtype)[..., None] for values in inputs]
-                outputs = self.run(columns, _apply_by_numpy)
+                outputs = self.run(columns, defined_value)
             arrays = [np.empty((len(output), *shape, 1)) for output in outputs]
             for array, output in zip(arrays, outputs):
                 for index, term in enumerate(output):
@@ -148,10 +145,12 @@ def _operate(name: str, operands: list[Any], apply: Apply[Term], power: Power[Te
                 result = base ** (int(exponent) if exponent.is_integer() else exponent)
             else:
                 result = power(base, exponent)
-        elif name in NUMPY_FUNCTIONS:
+        elif name in ELEMENTARY_FUNCTIONS:
             # A hinge is fmax(z, 0), whose operands CasADi may swap.
             operand = operands[-1] if isinstance(operands[0], float) and operands[0] == 0 else operands[0]
-            result = float(_apply_by_numpy(name, operand)) if isinstance(operand, float) else apply(name, operand)
+            result = (
+                float(defined_value(name, np.array(operand))) if isinstance(operand, float) else apply(name, operand)
+            )
         else:
             raise Unsupported
     except ArithmeticError:

@@ -60,7 +60,7 @@ class CompletedSolve:
     """A solve's result, with its options and the reading that maps the game back to the model's components."""
 
     model: BlockData
-    reading: Reading
+    reading: Reading | None  # None if time ran out while the model was being read.
     result: GameResult
     options: Options
 
@@ -73,7 +73,6 @@ def run_solve(model: BlockData, keywords: dict[str, object], memory: Memory | No
     result, reading = solve_and_read(model, options, memory)
     if strict and result.status not in EQUILIBRIUM_STATUSES:
         raise NoOptimalSolutionError()
-    assert reading is not None
     return CompletedSolve(model, reading, result, options)
 
 
@@ -106,8 +105,14 @@ def _solution_status(result: GameResult) -> modern.SolutionStatus:
 class _SolutionLoader(_LoaderBase):  # type: ignore[valid-type,misc]
     """Gives the modern interface the values, duals and reduced costs of a result."""
 
-    def __init__(self, model: BlockData, reading: Reading, result: GameResult) -> None:
-        self._pyomo_model, self._reading, self._result = model, reading, result
+    def __init__(self, model: BlockData, reading: Reading | None, result: GameResult) -> None:
+        self._pyomo_model, self._reading_if_any, self._result = model, reading, result
+
+    @property
+    def _reading(self) -> Reading:
+        if self._reading_if_any is None:
+            raise NoSolutionError()
+        return self._reading_if_any
 
     def get_number_of_solutions(self) -> int:
         return int(self._result.x is not None)
@@ -145,10 +150,13 @@ def modern_results(solved: CompletedSolve, name: str, version: tuple[int, ...]) 
 
 def legacy_results(solved: CompletedSolve, name: str) -> SolverResults:
     """Return the results object of the legacy interface, and store the point where that interface looks for it."""
-    results, model, game, result = SolverResults(), solved.model, solved.reading.game, solved.result
+    results, model, result = SolverResults(), solved.model, solved.result
     problem, solver = results.problem, results.solver
-    problem.name, problem.number_of_objectives = model.name, game.optimising_players
-    problem.number_of_variables, problem.number_of_constraints = game.n, len(game.constraints)
+    problem.name = model.name
+    if solved.reading is not None:
+        game = solved.reading.game
+        problem.number_of_objectives = game.optimising_players
+        problem.number_of_variables, problem.number_of_constraints = game.n, len(game.constraints)
     solver.name, solver.termination_condition = name, _termination_conditions(result)[0]
     solver.status = SolverStatus.ok if result.status in EQUILIBRIUM_STATUSES else SolverStatus.warning
     solver.message = solver.termination_message = f"{result.status}: {result.message}"
@@ -168,7 +176,7 @@ def _solution_entries(solved: CompletedSolve) -> dict[str, list[tuple[object, di
     Duals and reduced costs are included only if the model has the Suffix `dual` or `rc`.
     """
     reading, result = solved.reading, solved.result
-    assert result.x is not None
+    assert result.x is not None and reading is not None
     has_duals = isinstance(getattr(solved.model, "dual", None), pyo.Suffix)
     has_reduced_costs = isinstance(getattr(solved.model, "rc", None), pyo.Suffix)
     costs = (
@@ -198,6 +206,7 @@ def _record_solution(solved: CompletedSolve) -> None:
 
     The record is written directly, since `load_from` takes far longer.
     """
+    assert solved.reading is not None
     record, entries = ModelSolution(), _solution_entries(solved)
     record._metadata["status"] = _LEGACY_SOLUTION_STATUSES.get(solved.result.status, SolutionStatus.bestSoFar)
     entries["variable"] += [(variable, {"Value": variable.value}) for variable in solved.reading.layout.fixed_variables]

@@ -19,6 +19,7 @@ from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
 from .constraints import Constraints
 from .game import Game
+from .graph_costs import GraphCosts
 from .nonlinear_costs import NonlinearCosts
 
 Term: TypeAlias = NumericValue | float
@@ -99,8 +100,8 @@ def write_model(game: Game) -> pyo.ConcreteModel:
 
 def _cost_expressions(game: Game, x: list[VarData]) -> list[Term]:
     """Return the cost that each player minimises, as a Pyomo expression in x."""
-    if isinstance(game.costs, NonlinearCosts):
-        own_terms, rival_terms = _output_expressions(game.costs.function, x)
+    if isinstance(game.costs, NonlinearCosts | GraphCosts):
+        own_terms, rival_terms = _output_expressions(game.costs.symbolic.function, x)
         return [own + rival for own, rival in zip(own_terms, rival_terms)]
     # Player k's cost is x_k'((M − B/2)x + d)_k, where B is the block diagonal of M.
     M = game.quadratic.M

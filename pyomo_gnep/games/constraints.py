@@ -14,6 +14,7 @@ from pyomo_gnep.algebra.matrices import Array, Matrix, entries, is_dense, stack
 from pyomo_gnep.compatibility import LoadsOldPickles
 from pyomo_gnep.thresholds import INFINITE_BOUND
 
+from .graph_constraints import GraphConstraints
 from .nonlinear_constraints import NonlinearConstraints
 
 # This is the `owner` of a shared constraint, which applies to every player on whose variables it depends.
@@ -36,7 +37,7 @@ class Constraints(LoadsOldPickles):
     lower: Array
     upper: Array
     owner: Array  # The index of the player who owns each constraint, or SHARED.
-    nonlinear: NonlinearConstraints | None = None
+    nonlinear: NonlinearConstraints | GraphConstraints | None = None
     # Terms in fixed continuous variables are moved into the limits. This is their magnitude in each constraint, by
     # which its feasibility tolerance grows, since the fixed values may carry another solver's error.
     fixed_term_size: Array | float = 0.0

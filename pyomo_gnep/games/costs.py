@@ -18,8 +18,10 @@ from typing import ClassVar
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix
+from pyomo_gnep.expressions.functions import Functions
 from pyomo_gnep.expressions.player_functions import PlayerFunction
 from pyomo_gnep.expressions.polynomials import Polynomial
+from pyomo_gnep.expressions.terms import TermFamilies
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,8 @@ class Costs(ABC):
     is_quadratic: ClassVar[bool]
     # This marks costs that are not quadratic, but are known to be linear in each player's variables separately.
     is_multilinear: ClassVar[bool] = False
+    # This is the compiled graph from which the costs come, if there is one.
+    functions: Functions | None = None
 
     def __init__(self, sizes: Sequence[int], offsets: Array | float) -> None:
         self.sizes, self.offsets = sizes, offsets
@@ -95,6 +99,19 @@ class Costs(ABC):
 
         This raises `Unsupported` if a cost cannot be written so.
         """
+
+    @abstractmethod
+    def term_families(self) -> TermFamilies:
+        """Return the nonlinear terms that each player can change, grouped by pattern. This may raise `Unsupported`."""
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the costs have too many nonlinear terms to be written out whole for CasADi or a global solver."""
+        return False
+
+    def condensed_player_function(self, player: int, own: slice) -> PlayerFunction:
+        """Return what `player_function` does, but perhaps with the rivals' nonlinear terms as parameters too."""
+        return self.player_function(player, own)
 
     def values(self, x: Array) -> Array:
         """Return each player's cost at x, with its offset."""

@@ -22,6 +22,7 @@ from numpy.typing import ArrayLike
 from pyomo_gnep.algebra.matrices import (
     ALWAYS_DENSE_VARIABLES,
     Array,
+    Jacobian,
     Matrix,
     are_equal,
     assemble,
@@ -119,10 +120,7 @@ class Game(LoadsOldPickles):
         return f"<{type(self).__name__}: {counts}>"
 
     def reuse_caches(self, previous: "Game") -> bool:
-        """Take over another game's cached results if its matrices are the same, and return whether they are.
-
-        Both games must be linear-quadratic.
-        """
+        """Take over another game's cached results if its matrices are the same, and return whether they are."""
         if not all(map(are_equal, self._matrices, previous._matrices)):
             return False
         for target, source, names in (
@@ -135,18 +133,11 @@ class Game(LoadsOldPickles):
 
     @property
     def _matrices(self) -> list[Matrix]:
-        """The arrays on which the cached results of a linear-quadratic game depend."""
-        M = self.quadratic.M
-        return [
-            M.direct,
-            M.left,
-            M.right,
-            self.constraints.A,
-            self.constraints.owner,
-            self.owner,
-            self.integer,
-            self.is_price,
-        ]
+        """The arrays on which a game's cached results depend."""
+        M = self.quadratic.M if self.costs.is_quadratic else Jacobian(None)
+        nonlinear = self.constraints.nonlinear and np.array(self.constraints.nonlinear.sparsity)
+        arrays = [self.constraints.A, nonlinear, self.constraints.owner, self.owner, self.integer, self.is_price]
+        return [M.direct, M.left, M.right, *arrays]
 
     def restrict(
         self, indices: Array, owners: Array | None = None, columns: Array | None = None, x: Array | None = None
@@ -275,14 +266,14 @@ class Game(LoadsOldPickles):
         factor = factor * self._applies_to_owner(rows, columns)
         return assemble(rows, columns, values * factor, jacobian.shape, is_dense(jacobian))
 
-    def constraint_curvature(self, x: Array, multipliers: Array, weights: Array, as_dense: bool) -> Matrix:
+    def constraint_curvature(self, x: Array, multipliers: Array, weights: Array, as_dense: bool) -> Jacobian:
         """Return the Jacobian of E(x)'λ in x, with E from `multiplier_matrix`. Some constraint must be nonlinear."""
         nonlinear = self.constraints.nonlinear
         assert nonlinear is not None
         rows, columns = nonlinear.sparsity[0] + self.constraints.A.shape[0], nonlinear.sparsity[1]
         applies = self._applies_to_owner(rows, columns)
         entry_multipliers = multipliers[rows] * np.where(self.is_shared[rows], weights[self.owner[columns]], 1.0)
-        return nonlinear.hessian(x, applies, entry_multipliers[applies], as_dense)
+        return nonlinear.hessian(x, self.owner, applies, entry_multipliers[applies], as_dense)
 
     def player_multipliers(self, multipliers: Array, weights: Array) -> Matrix:
         """Return the matrix of player k's multiplier on constraint r, given λ and weights as in `multiplier_matrix`."""

@@ -1,14 +1,15 @@
 """Estimates how large each variable is at an equilibrium, in a way that does not depend on the user's units.
 
-A *balance* is a linear equation that tends to hold there: an equality constraint, a market's condition, or a player's
-stationarity condition F_i = 0. Its magnitude is the largest of its constant and of its terms in variables of known
-size. A variable's estimate is the least size at which its term matches the magnitude of one of its balances, and then
-gives a magnitude to its other balances. Bounds and inequalities are left out, since a huge one may stand for none.
+A *balance* is a linear function whose terms tend to be of one size there: an equality constraint, a market's condition,
+a player's stationarity condition F_i = 0, or the argument of a nonlinear term. Its magnitude is the largest of its
+constant and of its terms in variables of known size. A variable's estimate is the least size at which its term matches
+the magnitude of one of its balances, and then gives a magnitude to its other balances. Bounds and inequalities are left
+out, since a huge one may stand for none.
 """
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, group_max, is_dense, reciprocal, row_max
+from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, dense, group_max, is_dense, reciprocal, row_max, stack
 
 from .game import Game
 
@@ -33,6 +34,9 @@ def balanced_sizes(game: Game, known: Array, x: Array) -> Array:
     linear_count = game.constraints.A.shape[0]
     is_equality = (game.constraints.lower == game.constraints.upper)[:linear_count]
     A, limits = game.constraints.A[is_equality], np.abs(game.constraints.upper[:linear_count][is_equality])
+    if game.costs.functions is not None:
+        arguments, argument_sizes = game.costs.functions.arguments()
+        A, limits = stack([A, dense(arguments) if is_dense(A) else arguments]), np.r_[limits, argument_sizes]
     transposed = Jacobian(*(_transposed(part) for part in (J.direct, J.right, J.left) if part is not None))
     transposed_A = _transposed(A)
     for _ in range(MAX_BALANCE_ROUNDS):

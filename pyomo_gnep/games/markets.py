@@ -30,6 +30,8 @@ class Markets(LoadsOldPickles):
 
     complements_lower: Array = field(default_factory=_empty_mask)  # F may be positive at the price's lower bound.
     complements_upper: Array = field(default_factory=_empty_mask)  # F may be negative at the price's upper bound.
+    # This many of the last markets are not the user's, and only determine a shared state that is kept as variables.
+    state_count: int = 0
 
     def __len__(self) -> int:
         return len(self.complements_lower)

@@ -6,11 +6,14 @@ They are stored as one CasADi function g(x), which is all that is pickled. Their
 import numpy as np
 from scipy import sparse
 
-from pyomo_gnep.algebra.lazy_casadi import Compiled, Symbolic, ca
-from pyomo_gnep.algebra.matrices import Array, Matrix, assemble
+from pyomo_gnep.algebra.lazy_casadi import Compiled, ca
+from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, assemble
 from pyomo_gnep.expressions.evaluator import Evaluator, limited_jacobian
+from pyomo_gnep.expressions.functions import Functions
 from pyomo_gnep.expressions.player_functions import PlayerFunction, player_function
+from pyomo_gnep.expressions.recorded import replayed
 from pyomo_gnep.expressions.symbolic import casadi_matrix, column, symbols
+from pyomo_gnep.expressions.terms import TermFamilies
 
 
 class NonlinearConstraints:
@@ -19,8 +22,9 @@ class NonlinearConstraints:
     `values(x)` evaluates it, and `sparsity` gives the rows and columns of the nonzeros of its Jacobian.
     """
 
-    def __init__(self, function: Compiled) -> None:
-        self.function = function
+    def __init__(self, function: Compiled, functions: Functions | None = None) -> None:
+        """`functions` is the compiled graph from which the CasADi function was translated, if there is one."""
+        self.function, self.functions = function, functions
         self._x = symbols(function.nnz_in(0))
         x = column(self._x)
         self._bodies = ca.densify(function(x))
@@ -30,21 +34,13 @@ class NonlinearConstraints:
         self.sparsity = self._jacobian.rows, self._jacobian.columns
         self._hessians: dict[bytes, Evaluator] = {}
 
-    @classmethod
-    def from_lifted(cls, z: Symbolic, bodies: Symbolic, aggregates: Matrix) -> "NonlinearConstraints":
-        """Build the constraints from expressions in z = (x, aggregates @ x), which extends x by long linear sums."""
-        x = ca.SX.sym("x", aggregates.shape[1])
-        lifted = ca.vertcat(x, casadi_matrix(aggregates) @ x)
-        bodies_in_x = ca.Function("lifted", [z], [bodies])(lifted)
-        return cls(ca.Function("constraints", [x], [ca.densify(bodies_in_x)]))
-
     def __reduce__(self) -> tuple[type, tuple[Compiled]]:
         return NonlinearConstraints, (self.function,)
 
     def jacobian(self, x: Array, as_dense: bool) -> Matrix:
         return self._jacobian.matrix(x, as_dense=as_dense)
 
-    def hessian(self, x: Array, has_multiplier: Array, multipliers: Array, as_dense: bool) -> Matrix:
+    def hessian(self, x: Array, owner: Array, has_multiplier: Array, multipliers: Array, as_dense: bool) -> Jacobian:
         """Return the Jacobian of the vector whose entry i is Σ_r λ_ri·∂g_r/∂x_i.
 
         Players can have different multipliers on one constraint, so there is a λ_ri for each entry (r, i) of
@@ -60,12 +56,15 @@ class NonlinearConstraints:
             sum_by_variable = assemble(columns, np.arange(count), np.ones(count), (len(x), count), as_dense=False)
             weighted_gradient = casadi_matrix(sum_by_variable) @ (ca.vec(partials) * weights)
             self._hessians[key] = Evaluator([variables, weights], limited_jacobian(weighted_gradient, variables))
-        return self._hessians[key].matrix(x, multipliers, as_dense=as_dense)
+        return Jacobian(self._hessians[key].matrix(x, multipliers, as_dense=as_dense))
 
     def player_function(self, indices: Array, own: slice) -> PlayerFunction:
         """Return these constraints as a function of one player's variables `x[own]`, with the rivals' as parameters."""
         bodies = column([self._bodies[int(index)] for index in indices])
         return player_function(bodies, self._x, sparse.csr_array((0, len(self._x))), own)
+
+    def term_families(self) -> TermFamilies:
+        return TermFamilies.of(replayed(self.function, sparse.csr_array((0, len(self._x)))))
 
     def selected(self, indices: Array, columns: Array | None = None) -> "NonlinearConstraints":
         """Return these constraints in all variables, or in `columns`, which must include all on which they depend."""

@@ -1,4 +1,4 @@
-"""Nonlinear costs, with derivatives by automatic differentiation. They are stored as a CasADi function, which pickles.
+"""Nonlinear costs as a CasADi function, which pickles. It is the fastest form for a small game; see graph_costs.py.
 
 A long linear sum that many costs share, such as a market's total output, is kept as one extra variable, called an
 *aggregate*. The costs θ_k are thus functions of z = (x, Wx), where each row of W is an aggregate. By the chain rule,
@@ -22,7 +22,9 @@ from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, entries, owned_
 from pyomo_gnep.expressions.evaluator import Evaluator, limited_jacobian
 from pyomo_gnep.expressions.player_functions import PlayerFunction, player_function
 from pyomo_gnep.expressions.polynomials import Polynomial, multilinear
+from pyomo_gnep.expressions.recorded import replayed
 from pyomo_gnep.expressions.symbolic import additive_terms, casadi_matrix, column, columns_in, symbols, total
+from pyomo_gnep.expressions.terms import TermFamilies
 
 from .costs import Costs
 
@@ -30,10 +32,14 @@ from .costs import Costs
 GRADIENT_SAMPLES = 5
 # The samples use only this share of the given radius, which may end at a bound where a cost is undefined.
 GRADIENT_SAMPLE_RADIUS_SHARE = 0.9
-# With this many players, differentiating each cost by itself takes longer than a sweep for each aggregate does.
-MIN_PLAYERS_FOR_JOINT_GRADIENT = 100
-# That holds only up to this many aggregates.
-MAX_AGGREGATES_FOR_JOINT_GRADIENT = 3
+
+
+def median_gradient(costs: Costs, x: Array, radius: Array) -> Array:
+    """Return the median of |F| at a few random points within `radius` of x. NaN and infinity count as 0."""
+    share = GRADIENT_SAMPLE_RADIUS_SHARE
+    steps = np.random.default_rng(0).uniform(-share, share, (GRADIENT_SAMPLES, len(x))) * radius
+    magnitudes = np.array([np.abs(costs.gradient(x + step)) for step in steps])
+    return np.median(np.nan_to_num(magnitudes, posinf=0.0), axis=0)
 
 
 class _CostGraph(NamedTuple):
@@ -94,7 +100,7 @@ class NonlinearCosts(Costs):
         """F as an expression in z, by the chain rule from the partial derivatives that each player needs."""
         graph = self._graph
         costs = graph.own_terms[: len(self.sizes) - self._market_count, 0]
-        partials, players, columns = self._partials_jointly(costs) or self._partials_by_player(costs)
+        partials, players, columns = self._partials_by_player(costs)
         # For the partial derivative ∂θ_k/∂z_c, the row of `chain_rule` holds ∂z_c/∂x_i for player k's variables i.
         selection = sparse.eye_array(len(graph.symbols), format="csr")[columns]
         chain_rule = owned_entries_of_product(selection, players, self.lift, self.owner)
@@ -118,30 +124,9 @@ class NonlinearCosts(Costs):
         players, columns = np.array(keys, int).reshape(-1, 2).T
         return column(partials), players, columns
 
-    def _partials_jointly(self, costs: Symbolic) -> tuple[Symbolic, Array, Array] | None:
-        """Return the same as `_partials_by_player` from a few sweeps over all costs, or None if that does not apply.
-
-        It applies where many players interact only through prices and a few aggregates. Each variable then appears in
-        its owner's cost alone, so the gradient of the sum of the costs gives all the derivatives in the variables.
-        """
-        z, n = self._graph.z, len(self.owner)
-        aggregate_count = self.aggregates.shape[0]
-        if costs.numel() < MIN_PLAYERS_FOR_JOINT_GRADIENT or aggregate_count > MAX_AGGREGATES_FOR_JOINT_GRADIENT:
-            return None
-        variables = z[: n - self._market_count, 0]  # These are all but the prices.
-        players, columns = ca.jacobian_sparsity(costs, variables).get_triplet()
-        if (self.owner[columns] != players).any():
-            return None
-        by_aggregates = ca.jacobian(costs, z[n:, 0])
-        players, aggregates = (np.array(index, int) for index in by_aggregates.sparsity().get_triplet())
-        partials = ca.vertcat(ca.densify(ca.gradient(ca.sum1(costs), variables)), ca.vec(by_aggregates.nz[:]))
-        count = variables.numel()
-        return partials, np.r_[self.owner[:count], players], np.r_[np.arange(count), n + aggregates]
-
-    @property
-    def own_terms(self) -> Compiled:
-        """A function of z that gives the players' own terms alone."""
-        return ca.Function("own_terms", [self._graph.z], [self._graph.own_terms])
+    def term_families(self) -> TermFamilies:
+        own_terms = ca.Function("own_terms", [self._graph.z], [self._graph.own_terms])
+        return TermFamilies.of(replayed(own_terms, self.aggregates))
 
     @cached_property
     def lift(self) -> Matrix:
@@ -193,11 +178,11 @@ class NonlinearCosts(Costs):
         return self._terms_evaluator.is_out_of_range(self._with_aggregates(x))
 
     def typical_gradient(self, x: Array, radius: Array, unit: Array) -> Array:
-        """Return the median of |F| at a few random points within `radius` of x. NaN and infinity count as 0."""
-        share = GRADIENT_SAMPLE_RADIUS_SHARE
-        steps = np.random.default_rng(0).uniform(-share, share, (GRADIENT_SAMPLES, len(x))) * radius
-        magnitudes = np.array([np.abs(self.gradient(x + step)) for step in steps])
-        return np.median(np.nan_to_num(magnitudes, posinf=0.0), axis=0)
+        return median_gradient(self, x, radius)
+
+    @property
+    def symbolic(self) -> "NonlinearCosts":
+        return self
 
     def player_function(self, player: int, own: slice) -> PlayerFunction:
         return player_function(self._graph.own_terms[player], self._graph.symbols, self.aggregates, own)

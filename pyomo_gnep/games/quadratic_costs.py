@@ -13,17 +13,34 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_gnep.algebra.lazy_casadi import ca
 from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, entries, rescale
 from pyomo_gnep.compatibility import LoadsOldPickles
 from pyomo_gnep.expressions.player_functions import PlayerFunction
 from pyomo_gnep.expressions.polynomials import Polynomial, substituted
+from pyomo_gnep.expressions.recorded import compiled
 from pyomo_gnep.expressions.symbolic import casadi_matrix
+from pyomo_gnep.expressions.terms import TermFamilies
 
 from .costs import Costs, Curvature
+
+
+class CostValues(Protocol):
+    """What gives the players' complete costs. `Terms` says what each member means."""
+
+    @property
+    def offsets(self) -> Array | float: ...
+
+    def sums(self, x: Array) -> Array: ...
+
+    def term_sizes(self, x: Array) -> Array: ...
+
+    def rescaled(self, unit: Array, cost_unit: Array) -> "CostValues": ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +63,10 @@ class Terms:
         z = np.concatenate([x, self.aggregates @ x + self.shifts if self.aggregates.shape[0] else [], [1.0]])
         return np.bincount(self.player, self.coefficient * z[self.first] * z[self.second], len(self.offsets))
 
-    def __abs__(self) -> "Terms":
-        return replace(
-            self, coefficient=np.abs(self.coefficient), aggregates=abs(self.aggregates), shifts=np.abs(self.shifts)
-        )
+    def term_sizes(self, x: Array) -> Array:
+        """Return the sum of the absolute values of each player's terms, at a point that is not negative."""
+        coefficient, aggregates, shifts = np.abs(self.coefficient), abs(self.aggregates), np.abs(self.shifts)
+        return replace(self, coefficient=coefficient, aggregates=aggregates, shifts=shifts).sums(x)
 
     def rescaled(self, unit: Array, cost_unit: Array) -> "Terms":
         """Return the terms in the variables x / unit, with each player's divided by its `cost_unit`."""
@@ -70,7 +87,12 @@ class QuadraticCosts(Costs, LoadsOldPickles):
     is_quadratic = True
 
     def __init__(
-        self, M: Jacobian, d: Array, sizes: Sequence[int], terms: Terms | None = None, rival_terms: Array | None = None
+        self,
+        M: Jacobian,
+        d: Array,
+        sizes: Sequence[int],
+        terms: CostValues | None = None,
+        rival_terms: Array | None = None,
     ) -> None:
         super().__init__(sizes, 0.0 if terms is None else terms.offsets)
         self.M, self.d, self.terms, self._rival_terms = M, d, terms, rival_terms
@@ -105,7 +127,7 @@ class QuadraticCosts(Costs, LoadsOldPickles):
     def expanded_term_sizes(self, x: Array) -> Array:
         if self.terms is None:
             return super().expanded_term_sizes(x)
-        return abs(self.terms).sums(np.maximum(np.abs(x), 1.0))
+        return self.terms.term_sizes(np.maximum(np.abs(x), 1.0))
 
     def typical_gradient(self, x: Array, radius: Array, unit: Array) -> Array:
         """Return |F(x)| or, where it is larger, the most that moving one variable by its unit changes that entry."""
@@ -143,6 +165,10 @@ class QuadraticCosts(Costs, LoadsOldPickles):
             costs[owner[i]][monomial] += value / 2 if owner[i] == owner[j] else value
         fixed_values = {i: float(lb[i]) for i in np.flatnonzero(lb == ub).tolist()}
         return [substituted(cost, fixed_values) for cost in costs]
+
+    def term_families(self) -> TermFamilies:
+        """Return no terms. Only convex quadratic costs are tested, and those stay above their tangents."""
+        return TermFamilies.of(compiled([0.0] * len(self.sizes), sparse.csr_array((0, len(self.d)))))
 
     def sparsity_edges(self) -> tuple[Array, Array]:
         return self.M.sparsity_edges()

@@ -28,7 +28,7 @@ class GameWithReleasedNames(Game):
         return self.player_multipliers(prices, weights)
 
     def price_curvature(self, x: Array, prices: Array, weights: Array, as_dense: bool) -> Matrix:
-        return self.constraint_curvature(x, prices, weights, as_dense)
+        return self.constraint_curvature(x, prices, weights, as_dense).multiplied_out()
 
     def price_matrix(self, jacobian: Matrix, weights: Array) -> Matrix:
         return self.multiplier_matrix(jacobian, weights)

@@ -61,30 +61,44 @@ def in_units_of(game: Game, reference: Game) -> Game:
 
 
 def in_previous_units(game: Game, previous: Game) -> Game | None:
-    """Return the game in the units of the rescaled game of an earlier solve, whose cached results it takes over.
+    """Return the game in the units of the rescaled game of an earlier solve, and with its cached results if they hold.
 
-    Returns None unless both games are linear-quadratic without markets, their matrices and bounds are the same, and
-    the linear terms of their costs and the limits of their constraints are of similar magnitudes.
+    Returns None unless the two games are alike in their structure, and their data are of similar magnitudes.
     """
-    if not (game.is_linear_quadratic and previous.is_linear_quadratic):
+    if len(game.constraints) != len(previous.constraints) or len(game.markets) != len(previous.markets):
         return None
-    if len(game.constraints) != len(previous.constraints):
+    if not are_equal(game.owner, previous.owner) or not are_equal(game.integer, previous.integer):
         return None
-    if not are_equal(game.owner, previous.owner) or len(game.markets):
+    if (
+        game.costs.is_quadratic != previous.costs.is_quadratic
+        or game.constraints.A.shape != previous.constraints.A.shape
+    ):
         return None
-    scaled = _in_units(game, previous.units)
-    if not (are_equal(scaled.lb, previous.lb) and are_equal(scaled.ub, previous.ub) and scaled.reuse_caches(previous)):
-        return None
-    # A narrow variable has its unit from its range, so a datum that is small beside that variable's coefficient in the
-    # same row may change freely. A wide variable has its unit from these data alone, so its coefficients do not count.
-    is_narrow = (game.ub - game.lb <= MAX_NARROW_RANGE) * 1.0
-    negligible = np.r_[scaled.quadratic.M.row_max(is_narrow), np.tile(row_max(scaled.constraints.A, is_narrow), 2)]
-    new, old = (
-        np.maximum(np.abs(np.r_[g.quadratic.d, g.constraints.lower, g.constraints.upper]), negligible)
-        for g in (scaled, previous)
-    )
+    scaled = in_units_of(game, previous)
+    has_same_matrices = scaled.reuse_caches(previous)
+    is_narrow = game.ub - game.lb <= MAX_NARROW_RANGE
+    new, old = (_data_sizes(each, is_narrow, has_same_matrices) for each in (scaled, previous))
     is_similar = (new <= MAX_DATA_CHANGE_FOR_SAME_UNITS * old) & (old <= MAX_DATA_CHANGE_FOR_SAME_UNITS * new)
     return scaled if is_similar.all() else None
+
+
+def _data_sizes(game: Game, is_narrow: Array, has_same_matrices: bool) -> Array:
+    """Return the magnitudes of the data from which a rescaled game's units would be chosen.
+
+    A narrow variable has its unit from its range, so a datum that is small beside that variable's coefficient in the
+    same row may change freely. A wide variable has its unit from these data alone, so its coefficients do not count.
+    """
+    constraints, count = game.constraints, game.constraints.A.shape[0]
+    negligible = np.r_[row_max(constraints.A, 1.0 * is_narrow), np.ones(len(constraints) - count)]
+    sizes = [game.ub - game.lb, np.maximum(np.abs([constraints.lower, constraints.upper]), negligible).ravel()]
+    if game.costs.is_quadratic:
+        sizes.append(np.maximum(np.abs(game.quadratic.d), game.quadratic.M.row_max(1.0 * is_narrow)))
+        sizes += [] if has_same_matrices else [game.quadratic.M.row_max(np.ones(game.n))]
+    else:
+        # The gradient is of order 1 there, unless its terms happen to cancel.
+        gradient = np.nan_to_num(np.abs(game.costs.gradient(interior_point(game))))
+        sizes.append(np.maximum(group_max(game.owner, gradient, game.players), 1 / MAX_DATA_CHANGE_FOR_SAME_UNITS))
+    return np.concatenate(sizes if has_same_matrices else [*sizes, row_max(constraints.A)])
 
 
 def _in_units(game: Game, units: Units) -> Game:
@@ -220,9 +234,9 @@ def _variable_sizes(game: Game) -> Array:
     sizes = np.where(is_narrow, width, np.minimum(np.maximum(estimate, least_magnitude), width))
     balanced = balanced_sizes(game, np.where(is_narrow | game.integer, sizes, np.nan), interior_point(game, sizes))
     if not game.costs.is_quadratic:
-        # With no start, a price would get the unit 1, however small the sums of money are.
-        is_small_price = game.is_price & ~is_narrow & (balanced < 1 / MAX_NARROW_RANGE) & ~(np.abs(game.start) > 0)
-        sizes = np.where(is_small_price, np.maximum(balanced, MIN_ESTIMATED_UNIT), sizes)
+        # With no start, a variable would get the unit 1, however small its values are.
+        is_small = ~is_narrow & (balanced < 1 / MAX_NARROW_RANGE) & ~(np.abs(game.start) > 0)
+        sizes = np.where(is_small, np.maximum(balanced, MIN_ESTIMATED_UNIT), sizes)
         balanced = np.where(game.is_price & (np.abs(game.start) > 1), np.abs(game.start), balanced)
     balanced = np.minimum(
         balanced, np.fmin(width, MAX_NARROW_RANGE * _sizes_from_constraints(game, np.nan_to_num(balanced)))

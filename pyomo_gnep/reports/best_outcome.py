@@ -10,7 +10,6 @@ import numpy as np
 from pyomo.core.base.var import VarData
 
 from pyomo_gnep.modeling.parameters.parametric import temporary_values
-from pyomo_gnep.modeling.reading.reader import deep_recursion
 from pyomo_gnep.modeling.values.evaluation import Evaluation
 from pyomo_gnep.results import BestResult, GameResult, Status, StopReason
 from pyomo_gnep.studies.best.leader import BestEquilibrium
@@ -30,7 +29,7 @@ def best_result(study: Study, best: BestEquilibrium, decisions: list[VarData]) -
     search.clock.allow(report_seconds(study.clock.remaining))
     if outcome.x is None:
         return _as_best_result(study, _without_point(best, bool(decisions)), None, sign * best.bound, False, {})
-    with temporary_values(decisions, best.decisions.tolist()), deep_recursion():
+    with temporary_values(decisions, best.decisions.tolist()):
         result = game_result(game, search, best.reason, Status.equilibrium, outcome.ranking.best)
         value = Evaluation.at(outcome.reading, outcome.x).value(study.objective.expr)
     bound = min(best.bound, np.nan_to_num(sign * value, nan=np.inf))

@@ -24,7 +24,7 @@ def solve_message(search: Search, stop: StopReason, status: Status, best: Checke
     if status in (Status.equilibrium, Status.local_equilibrium) and best is not None:
         kind = " It is variational." if best.variational else " It is not variational."
         claim = tolerance_note(best.verdict) or _local_claim(best.verdict) or "No player can gain by deviating."
-        if search.traits.has_markets:
+        if len(search.game.markets) > search.game.markets.state_count:
             claim = (
                 f"Every market clears. {claim}" if search.traits.has_optimising_players else "Every condition holds."
             )

@@ -18,6 +18,7 @@ from pyomo_gnep.certify.certifier import Certifier
 from pyomo_gnep.certify.duals import constraint_duals, in_user_units
 from pyomo_gnep.certify.multipliers import MultiplierEstimator
 from pyomo_gnep.certify.verdict import Verdict
+from pyomo_gnep.clock import Clock
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.games.scaling import condition_units
 from pyomo_gnep.modeling.values.origin import origin
@@ -64,6 +65,24 @@ def solve_result(game: Game, driver: Driver, stop: StopReason) -> GameResult:
         clock.allow(report_seconds(clock.remaining))
         search.certifier.find_local_optima(found.best.verdict)
     return game_result(game, search, stop, status, found.best)
+
+
+def unread_result(clock: Clock, equilibrium: str) -> GameResult:
+    """Return the result of a solve whose time ran out while its model was being read."""
+    return GameResult(
+        status=Status.not_found,
+        message="Time ran out while the model was being read. Raise time_limit.",
+        x=None,
+        regret=np.inf,
+        players=Players(),
+        variational=False,
+        stop_reason=StopReason.time_limit,
+        source=None,
+        history=[],
+        seconds=clock.elapsed,
+        equilibrium=equilibrium,
+        _reading_seconds=clock.seconds_by_stage["reading"],
+    )
 
 
 def equilibria_result(game: Game, driver: Driver, stop: StopReason) -> Equilibria:
@@ -249,7 +268,7 @@ def _market_results(verdict: Verdict) -> MarketResults:
             names, labels.variables[game.prices], *(column.tolist() for column in columns)
         )
     }
-    return MarketResults(by_name.values())
+    return MarketResults(list(by_name.values())[: len(by_name) - game.markets.state_count])
 
 
 def _player_results(certifier: Certifier, verdict: Verdict, multipliers: Matrix | None) -> Players:

@@ -18,11 +18,9 @@ from pyomo_gnep.algebra.matrices import MAX_DENSE_ENTRIES, Array, Matrix, dense,
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.formulas import Formulas
+from pyomo_gnep.expressions.player_functions import Offsets
 from pyomo_gnep.expressions.rounded import Rounded
-from pyomo_gnep.expressions.tape import Tape
-from pyomo_gnep.expressions.terms import GraphNode, TermFamilies
 from pyomo_gnep.games.game import CacheKey, Game
-from pyomo_gnep.games.nonlinear_costs import NonlinearCosts
 from pyomo_gnep.responses.players.base import Player
 from pyomo_gnep.responses.players.nonlinear import NonlinearPlayer
 from pyomo_gnep.responses.players.quadratic import QuadraticPlayer
@@ -45,7 +43,7 @@ class Oracles:
     def __init__(self, game: Game, clock: Clock, global_solver: str) -> None:
         self.game, self._clock, self._global_solver = game, clock, global_solver
         self._oracles: dict[int, Oracle] = {}
-        self._formulas: dict[int, tuple[Formulas, Matrix]] = {}
+        self._formulas: dict[tuple[int, bool], tuple[Formulas, Matrix, Offsets | None]] = {}
         self._constraint_indices: dict[int, Array] = {}
         self._rival_coefficients: dict[int, Matrix] = {}
 
@@ -102,21 +100,14 @@ class Oracles:
     def _build_lagrangians(self) -> SeparableLagrangians | None:
         """Split the costs and the nonlinear constraints into terms. Return None if an operation is not supported."""
         game = self.game
-        lift = game.costs.lift if isinstance(game.costs, NonlinearCosts) else sparse.eye_array(game.n, format="csr")
-        # The functions take z = lift @ x, which is x followed by any long linear sums that they contain.
-        z = [GraphNode("input", index) for index in range(lift.shape[0])]
         try:
-            # Quadratic costs are left out, since only convex ones are tested, and those stay above their tangents.
-            costs = (
-                Tape(game.costs.own_terms).run([z])[0]
-                if isinstance(game.costs, NonlinearCosts)
-                else [0.0] * game.players
-            )
-            constraints = Tape(game.constraints.nonlinear.function).run([z])[0] if game.constraints.nonlinear else []
+            terms = game.costs.term_families()
+            if game.constraints.nonlinear is not None:
+                terms = terms.followed_by(game.constraints.nonlinear.term_families())
         except Unsupported:
             return None
-        terms, incidence = TermFamilies([*costs, *constraints], len(z)), self._lagrangian_factors(game.incidence)
-        return SeparableLagrangians(terms, incidence, lift, game.owner, game.lb < game.ub, self._clock)
+        incidence = self._lagrangian_factors(game.incidence)
+        return SeparableLagrangians(terms, incidence, game.owner, game.lb < game.ub, self._clock)
 
     def constraints_of(self, k: int) -> Array:
         """Return the indices of the constraints that apply to player k."""
@@ -129,7 +120,12 @@ class Oracles:
 
         The second member is the matrix P with p = P x, through which the rivals enter.
         """
-        if k not in self._formulas:
+        return self._player_formulas(k, is_condensed=False)[:2]
+
+    def _player_formulas(self, k: int, is_condensed: bool) -> tuple[Formulas, Matrix, Offsets | None]:
+        """Return the same, with the function that adds to P x if the rivals' nonlinear terms may be parameters too."""
+        key = k, is_condensed and self.game.costs.is_large
+        if key not in self._formulas:
             game, own, indices = self.game, self.game.slices[k], self.constraints_of(k)
             linear_count = game.constraints.A.shape[0]
             nonlinear = indices[indices >= linear_count] - linear_count
@@ -138,10 +134,10 @@ class Oracles:
                 if game.constraints.nonlinear and len(nonlinear)
                 else None
             )
-            cost = game.costs.player_function(k, own)
+            cost = game.costs.condensed_player_function(k, own) if key[1] else game.costs.player_function(k, own)
             formulas, parameter_matrix = Formulas.from_player_functions(cost, constraints)
-            self._formulas[k] = formulas, dense(parameter_matrix) if game.is_dense else parameter_matrix
-        return self._formulas[k]
+            self._formulas[key] = formulas, dense(parameter_matrix) if game.is_dense else parameter_matrix, cost.offsets
+        return self._formulas[key]
 
     def __getitem__(self, k: int) -> Oracle:
         if k not in self._oracles:
@@ -155,7 +151,9 @@ class Oracles:
         A, domain = game.constraints.A[linear][:, own], (game.lb[own], game.ub[own], game.integer[own])
         if not (game.costs.is_quadratic or game.costs.is_multilinear) or len(linear) < len(indices):
             A = dense(A) if game.sizes[k] * len(linear) <= MAX_DENSE_ENTRIES else A
-            return NonlinearPlayer(self.formulas(k)[0], A, *domain, self._clock, game.players)
+            return NonlinearPlayer(
+                self._player_formulas(k, is_condensed=True)[0], A, *domain, self._clock, game.players
+            )
         Q = game.quadratic.M.block(own) if game.costs.is_quadratic else sparse.csr_array((game.sizes[k],) * 2)
         if game.sizes[k] * (game.sizes[k] + len(indices)) <= MAX_DENSE_ENTRIES:
             Q, A = dense(Q), dense(A)
@@ -187,8 +185,12 @@ class Oracles:
             upper[:linear_count] -= rival_terms - error
         rivals = _NO_RIVAL_PARAMETERS
         if isinstance(player, NonlinearPlayer):
-            parameter_matrix = self.formulas(k)[1]
+            _, parameter_matrix, offsets = self._player_formulas(k, is_condensed=True)
             rivals = Rounded(parameter_matrix @ x.value, abs(parameter_matrix) @ x.error)
+            if offsets is not None:
+                added = offsets(x.value)
+                rivals.value[: len(added.value)] += added.value
+                rivals.error[: len(added.value)] += added.error
         return Problem(y, gradient[own], lower, upper, accuracy, rivals, solver=self._global_solver)
 
     def _rival_terms(self, k: int, x: Array) -> tuple[Array, Array]:

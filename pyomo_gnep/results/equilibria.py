@@ -1,8 +1,9 @@
 """What a solve, a check and an enumeration return. Everything is in the user's names, units and order."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import cached_property
 from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Protocol, SupportsIndex, cast, overload
@@ -30,11 +31,31 @@ def _reports_module(module: str) -> ModuleType:
 Path = tuple[tuple[str, object], ...]  # The name and index of each step from the model down to a component.
 
 
+class Paths(Mapping[str, Path]):
+    """The path of each name, given its block's path, its local name and its index. The mapping is built on demand."""
+
+    def __init__(self, names: list[str], prefixes: list[tuple[Path, str]], indices: list[object]) -> None:
+        self._parts = names, prefixes, indices
+
+    @cached_property
+    def _by_name(self) -> dict[str, Path]:
+        return {name: (*block, (local_name, index)) for name, (block, local_name), index in zip(*self._parts)}
+
+    def __getitem__(self, name: str) -> Path:
+        return self._by_name[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._by_name)
+
+    def __len__(self) -> int:
+        return len(self._by_name)
+
+
 @dataclass(frozen=True, eq=False)
 class Origin:
     """The structure of a result's Pyomo model. It holds no component, so that it is small and can be pickled."""
 
-    paths: dict[str, Path] = field(default_factory=dict)  # By component name. Empty for a game without a model.
+    paths: Mapping[str, Path] = field(default_factory=dict)  # By component name. Empty for a game without a model.
     defined: dict[str, float] = field(default_factory=dict)  # The values of the variables that equalities define.
     reduced_costs: Array | None = None  # For each of the game's variables, at a point that no player would leave.
 

@@ -207,7 +207,8 @@ class CandidateHandler:
         found.latest_verdict = verdict
         if verdict.violations:
             return
-        is_early = not search.game.is_linear_quadratic and verdict.deviators and self._ray_tests < MAX_EARLY_RAY_TESTS
+        is_small = not search.game.is_linear_quadratic and not search.game.costs.is_large
+        is_early = is_small and verdict.deviators and self._ray_tests < MAX_EARLY_RAY_TESTS
         if (np.isinf(verdict.gains).any() or is_early) and found.unbounded_ray is None and not found.equilibria:
             self._ray_tests += 1
             found.unbounded_ray = find_unbounded_ray(search.certifier, verdict)

@@ -184,7 +184,9 @@ def _suits_intervals_as_backup(t: Traits) -> bool:
 def _suits_master(t: Traits) -> bool:
     """Test whether to search an integer or nonlinear game by a master problem on SCIP, for lack of a better method."""
     is_beyond_tree = not (t.is_continuous and t.is_linear_quadratic)
-    is_tractable = not t.is_normal_form and (not t.is_continuous or t.variables <= MAX_CONTINUOUS_MASTER_VARIABLES)
+    is_tractable = not t.is_normal_form and (
+        not t.is_continuous or (t.variables <= MAX_CONTINUOUS_MASTER_VARIABLES and not t.has_large_costs)
+    )
     return (
         _suits_responses(t)
         and is_beyond_tree

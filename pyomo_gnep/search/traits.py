@@ -79,6 +79,8 @@ class Traits:
     is_dense: bool
     # Computing every player's best response takes long.
     is_large: bool
+    # The costs have too many nonlinear terms for a global solver.
+    has_large_costs: bool
     # There are so few variables that the interval search applies.
     suits_interval_search: bool
 
@@ -187,7 +189,8 @@ def traits_of(
         size=size,
         largest_player=max(game.sizes),
         is_dense=game.is_dense,
-        is_large=not game.is_dense,
+        is_large=not game.is_dense or game.costs.is_large,
+        has_large_costs=game.costs.is_large,
         suits_interval_search=is_tiny,
         is_linear_quadratic=game.is_linear_quadratic,
         is_convex=_is_convex(game, oracles),

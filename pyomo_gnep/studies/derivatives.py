@@ -18,7 +18,7 @@ from pyomo_gnep.expressions.forms import Node
 from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.modeling.components.declared import members
 from pyomo_gnep.modeling.parameters.parametric import temporary_values
-from pyomo_gnep.modeling.reading.reader import Reading, deep_recursion
+from pyomo_gnep.modeling.reading.reader import Reading
 from pyomo_gnep.modeling.values.evaluation import Evaluation, RoundedEvaluation
 from pyomo_gnep.modeling.values.loading import defined_values
 from pyomo_gnep.thresholds import ROUNDING_ERROR, SENSITIVITY_ZERO_CHANGE
@@ -76,14 +76,12 @@ class Quantities:
             raise not_isolated_error(f"the dual of {name}" if self._is_dual[j] else name)
 
     @cached_property
-    @deep_recursion()
     def _term_sizes(self) -> Array:
         """For each expression, the size of the terms that it adds up."""
         values = {id(v): Rounded(x, ROUNDING_ERROR * abs(x)) for v, x in zip(self._variables, self._values)}
         evaluation = RoundedEvaluation(values)
         return np.array([evaluation.rounded(node).error for node in self._expressions], float) / ROUNDING_ERROR
 
-    @deep_recursion()
     def derivatives(self, change: Change, parameter: Node | None = None) -> Array:
         """Return each quantity's derivative along the change, while the parameter, if any, rises at the rate 1."""
         direction, parameters = np.r_[change.variables, change.defined], [] if parameter is None else [parameter]

@@ -26,8 +26,8 @@ from scipy import sparse
 from pyomo_gnep.algebra.lazy_casadi import ca
 from pyomo_gnep.algebra.matrices import Array, assemble, stack
 from pyomo_gnep.clock import Clock
-from pyomo_gnep.expressions.forms import FormReader
-from pyomo_gnep.expressions.symbolic import Translator, casadi_matrix, column
+from pyomo_gnep.expressions.form_reader import FormReader
+from pyomo_gnep.expressions.symbolic import Translator, casadi_matrix, column, symbols
 
 from . import ipopt
 from .named import require_solver
@@ -185,17 +185,18 @@ class BundledIpopt:
         self._variables = list(model.component_data_objects(pyo.Var))
         self._params = [p for param in model.component_objects(pyo.Param) if param.mutable for p in param.values()]
         reader = FormReader({id(leaf): index for index, leaf in enumerate(self._variables + self._params)})
-        translator = Translator(reader)
         constraints = list(model.component_data_objects(pyo.Constraint, active=True))
-        bodies = column([translator.expression(reader.read(constraint.body)) for constraint in constraints])
+        forms = [reader.read(constraint.body) for constraint in constraints]
         objective = reader.read(next(model.component_data_objects(pyo.Objective, active=True)).expr)
 
         # A large quadratic is differentiated far faster as a matrix product than term by term. So the quadratic terms
         # are taken out of the objective, and collected in Q.
         quadratic_terms, objective.quadratic = objective.quadratic, {}
-        other_terms = translator.expression(objective)
+        graph = reader.compile([objective, *forms], [form.constant for form in (objective, *forms)])
         # The expressions are in z = lift @ (x, p), which lists the variables, the Params and any long linear sums.
-        z = translator.lifted()
+        inputs = symbols(graph.input_count)
+        z, outputs = column(inputs), Translator(graph, inputs.__getitem__).outputs()
+        other_terms, bodies = outputs[0], outputs[1:, 0]
         n, size = len(self._variables), z.shape[0]
         pairs = np.array(list(quadratic_terms), int).reshape(-1, 2)
         Q = assemble(pairs[:, 0], pairs[:, 1], list(quadratic_terms.values()), (size, size), as_dense=False)

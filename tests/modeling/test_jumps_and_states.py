@@ -1,6 +1,8 @@
 """Comparisons of integers, and shared states that are defined by recursion."""
 
+import math
 import operator
+import sys
 from itertools import product
 
 import pyomo.environ as pyo
@@ -49,14 +51,42 @@ def test_a_blotto_game_has_the_value_zero():
     assert result.status == "equilibrium" and result.players[0].payoff == approx(0, abs=1e-9)
 
 
-@pytest.mark.parametrize("term", [lambda x, y: pyo.Expr_if(x > 0, 1 / x, 0), lambda x, y: pyo.Expr_if(x / 3 > y, 1, 0)])
+@pytest.mark.parametrize(
+    "term", [lambda x, y: pyo.Expr_if(x > 0, 1 / x, 0), lambda x, y: pyo.Expr_if(x * 2**0.5 > y, 1, 0)]
+)
 def test_other_jumps_are_refused(term):
     with pytest.raises(ModelError, match="may jump"):
         solve(bidders(lambda own, rival, _: term(own, rival)))
 
 
-def test_a_recursive_state_lists_each_nonlinear_term_once():
-    periods, m = 12, pyo.ConcreteModel()
+@pytest.mark.parametrize(
+    "share", [lambda x, f: f.floor(x / 2), lambda x, f: f.ceil(x / 3 - 0.5), lambda x, f: f.floor(1.5 * x + 0.25) / 3]
+)
+def test_rounded_integers_give_the_equilibria_of_their_table(share):
+    def payoff(own, rival, value, functions=math):
+        return value * share(own - rival + 5, functions) - own**2 / 3
+
+    expected = [
+        [x, y]
+        for x, y in product(range(6), repeat=2)
+        if all(payoff(z, y, 4) <= payoff(x, y, 4) and payoff(z, x, 3) <= payoff(y, x, 3) + 1e-12 for z in range(6))
+    ]
+    found = find_equilibria(bidders(lambda own, rival, value: payoff(own, rival, value, pyo)))
+    assert expected and found.complete and [result.x.tolist() for result in found] == expected
+
+
+def test_a_deep_expression_leaves_the_recursion_limit_alone(monkeypatch):
+    monkeypatch.delattr(sys, "setrecursionlimit")
+    m, x, y = two_players(lambda x, y: 0, lambda x, y: (y - x) ** 2, [(0, 5)] * 2)
+    stock = x
+    for _ in range(3000):
+        stock = 0.5 * (stock + 1) + 0.001 * stock + 0.499 * x
+    m.player[0].goal.expr = (stock - 3) ** 2
+    assert solve(m).status == "equilibrium" and (x.value, y.value) == approx([3 - 0.5 / 0.499] * 2)
+
+
+def climate(periods):
+    m = pyo.ConcreteModel()
     m.region = pyo.Block([0, 1])
     for region in m.region.values():
         region.emits = pyo.Var(range(periods), bounds=(0, 10))
@@ -67,4 +97,10 @@ def test_a_recursive_state_lists_each_nonlinear_term_once():
         m.heat.add(m.sea[t + 1] == 0.9 * m.sea[t] + 0.1 * m.air[t])
     for region in m.region.values():
         region.cost = pyo.Objective(expr=sum((e - 5) ** 2 + m.air[t + 1] for t, e in region.emits.items()))
-    assert len(read(m)[1].reader.definitions[id(m.air[periods])].nonlinear) == periods
+    return m
+
+
+@pytest.mark.parametrize("periods", [6, 60])
+def test_a_recursive_state_is_read_in_proportion_to_its_periods(periods):
+    short, long = (len(read(climate(count))[1].reader.graph.nodes) for count in (periods, 2 * periods))
+    assert long <= 2.2 * short

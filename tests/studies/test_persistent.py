@@ -10,7 +10,7 @@ import pyomo_gnep
 from models import cournot
 from models import receding_horizon as mpc
 from pyomo_gnep.modeling.parameters import parametric
-from pyomo_gnep.modeling.parameters.affine_update import AffineUpdate
+from pyomo_gnep.modeling.parameters.update import Update
 from tests.helpers import values
 
 
@@ -104,8 +104,8 @@ def test_the_recorded_model_is_still_checked_as_written(monkeypatch):
     for choke in range(100, 106):
         m.choke = choke
         assert solver.solve(m).game.status == "equilibrium"
-    stale = AffineUpdate.at
-    monkeypatch.setattr(AffineUpdate, "at", lambda shift, values: stale(shift, values - 1))
+    stale = Update.at
+    monkeypatch.setattr(Update, "at", lambda shift, values: stale(shift, values - 1))
     assert solver.solve(m, time_limit=0.3).game.status != "equilibrium"
 
 

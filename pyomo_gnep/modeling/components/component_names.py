@@ -1,25 +1,43 @@
 """Compute the full Pyomo names of many components at once."""
 
-from pyomo.core.base.component import ComponentData
+from pyomo.core.base.component import Component, ComponentData
+from pyomo.core.base.component_namer import index_repr
 
 
 def full_names(components: list[ComponentData]) -> list[str]:
     """Return `component.name` for each component, more quickly than Pyomo does.
 
-    Pyomo walks up to the model for every name. Here, members with integer indices share their parent's name. Any other
-    index is left to Pyomo, which may have to quote it.
+    Pyomo walks up to the model for every name. Here, the members of a component share its name, each block's name is
+    made once, and each index is formatted once.
     """
-    parent_names: dict[int, str] = {}
-    names = []
-    for component in components:
+    prefixes: dict[int, str] = {}
+    suffixes: dict[object, str] = {}
+
+    def prefix(parent: Component) -> str:
+        """Return the name of a component that has members, by way of its block's."""
+        block = parent.parent_block()
+        if block is None or block.parent_block() is None or not parent._name.isidentifier():
+            return str(parent.name)
+        return f"{name(block)}.{parent._name}"
+
+    def name(component: ComponentData) -> str:
         parent = component.parent_component()
-        index = None if parent is component else component.index()
-        index_parts = index if type(index) is tuple and len(index) > 1 else (index,)
-        if any(type(part) is not int for part in index_parts):
-            names.append(component.name)
-        else:
-            parent_name = parent_names.get(id(parent))
-            if parent_name is None:
-                parent_name = parent_names[id(parent)] = parent.name
-            names.append(f"{parent_name}[{','.join(map(str, index_parts))}]")
-    return names
+        if parent is None and hasattr(component, "original"):  # This is a hidden copy of a variable.
+            return name(component.original)
+        if parent is None or (parent is component and parent.parent_block() is None):
+            return str(component.name)
+        start = prefixes.get(id(parent))
+        if start is None:
+            start = prefixes[id(parent)] = prefix(parent)
+        if parent is component:
+            return start
+        index = component._index
+        if index.__class__ is int:
+            return f"{start}[{index}]"
+        # Equal indices such as (1, 2) and (1.0, 2) are written differently, so the key is the index's own text.
+        key = repr(index)
+        if key not in suffixes:
+            suffixes[key] = index_repr(index)
+        return start + suffixes[key]
+
+    return list(map(name, components))

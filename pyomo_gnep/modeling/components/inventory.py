@@ -6,6 +6,7 @@ since ignoring it would change the game.
 
 import logging
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import pyomo.environ as pyo
@@ -83,7 +84,8 @@ class Inventory:
         """
         self.blocks.append((block, parent))
         children = []
-        for component in block.component_objects(descend_into=False):
+        # This is what `component_objects` lists, and is several times faster.
+        for component in (component for component, _ in block._decl_order if component is not None):
             ctype, is_active = component.ctype, is_block_active and component.active
             is_block = isinstance(component, pyo.Block)
             if is_block and ctype.__name__ == "Complementarity":
@@ -117,14 +119,14 @@ class Inventory:
     def _add_members(self, component: Component, block: BlockData, is_active: bool) -> None:
         """Add the members of a Var, a Constraint or an Objective, or of a Reference to one."""
         if component.ctype is pyo.Var:
-            found, target = [(member, block) for member in component.values() if not member.fixed], self.variables
+            found, target = [(member, block) for member in _members_of(component) if not member.fixed], self.variables
             if is_active and len(found) < len(component) and not component.is_reference():
                 _warn_if_fixed_outside_domain(component)
                 self.fixed_variables += [member for member in component.values() if member.fixed]
             if not is_active and not component.is_reference():
                 self.deactivated_variable_ids.update(id(member) for member, _ in found)
         else:
-            found = [(member, block) for member in component.values() if is_active and member.active]
+            found = [(member, block) for member in _members_of(component) if is_active and member.active]
             if found and has_complementarity_mark(component):
                 raise ModelError(
                     f"{component.name} is marked as half of a complementarity condition, but has been taken out of "
@@ -135,6 +137,13 @@ class Inventory:
             target += found
         elif is_active:
             self.references += found
+
+
+def _members_of(component: Component) -> Iterable[ComponentData]:
+    """Return `component.values()`, without Pyomo's checks on each index."""
+    if not component.is_indexed():
+        return list(component._data.values())
+    return component.values() if component.is_reference() else map(component._data.__getitem__, component.keys())
 
 
 def _warn_if_fixed_outside_domain(component: pyo.Var) -> None:

@@ -45,6 +45,7 @@ class Player:
     name: str
     objective: ObjectiveData
     variables: list[VarData] = field(default_factory=list)
+    is_block: bool = False  # It has the name of the block that holds its objective.
 
 
 @dataclass(eq=False)
@@ -89,7 +90,8 @@ def find_layout(model: BlockData) -> Layout:
     for declared in inventory.declared_players:
         for key in {id(member): member for member in members(declared.variables + declared.constraints)}:
             listed_by[key].append(len(players))
-        players.append(Player(declared.name, declared.objective))
+        is_block = declared.objective.parent_block().name == declared.name
+        players.append(Player(declared.name, declared.objective, is_block=is_block))
     if not players and not inventory.conditions:
         raise ModelError(
             f"The model {model.name!r} has no player. Give each player a Block with one active Objective, "
@@ -238,7 +240,10 @@ def _block_players(model: BlockData, inventory: Inventory) -> tuple[list[Player]
                 f"{outer.name}. Deactivate it or {outer.objective.name}, or use add_player."
             )
         block_owner[id(block)] = len(players)
-        players.append(Player(objectives[0].name if block is model else name_of[id(block)], objectives[0]))
+        name = objectives[0].name if block is model else name_of[id(block)]
+        players.append(
+            Player(name, objectives[0], is_block=block is not model and objectives[0].parent_block() is block)
+        )
     return players, block_owner
 
 

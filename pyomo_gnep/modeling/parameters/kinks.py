@@ -10,7 +10,7 @@ from pyomo.core.expr import numeric_expr as nodes
 
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.expressions.forms import Node, nodes_in
-from pyomo_gnep.modeling.reading.reader import Reading, deep_recursion
+from pyomo_gnep.modeling.reading.reader import Reading
 from pyomo_gnep.modeling.values.evaluation import Evaluation
 
 from .parametric import parsed_expressions
@@ -27,7 +27,6 @@ class Kinks:
         bounds = [bound for v in reading.variables + reading.defined.variables for bound in (v.lower, v.upper)]
         self._nodes = list(filter(_is_piecewise, nodes_in([*parsed_expressions(reading), *with_limits, *bounds])))
 
-    @deep_recursion()
     def active_pieces(self, reading: Reading, x: Array) -> Array:
         """Return a number for each function that identifies its active piece, at x and the current parameter values.
 

@@ -5,8 +5,7 @@ the game compares the model with its state when it was last read in full:
 
 - If its structure (its components, expressions, domains and active flags) has changed, it is read anew.
 - If a parameter has changed for the first time, the model is read once more, with every parameter that has changed so
-  far as a variable. If that game is linear-quadratic, later values of those parameters only shift its linear cost
-  coefficients and its constraint limits, which `AffineUpdate` does without reading. It follows the bounds too.
+  far as a variable. `Update` then gives the game at later values without reading. It follows the bounds too.
 - Wherever such an update does not apply, the model is read anew, so the game is never out of date.
 """
 
@@ -29,7 +28,7 @@ from pyomo_gnep.modeling.components.inventory import NON_CONSTRAINING_TYPES, lie
 from pyomo_gnep.modeling.components.layout import Layout
 from pyomo_gnep.modeling.reading.reader import Reading, read_model
 
-from .affine_update import AffineUpdate, has_constraints_built_from_bounds
+from .update import Update, has_constraints_built_from_bounds
 
 
 class ParametricModel:
@@ -55,7 +54,7 @@ class ParametricModel:
         self._has_changed = np.zeros(len(self._parameters), bool)
         # An external function may return different values at any time, so a model with one is always read anew.
         self._has_external_function = any(isinstance(node, ExternalFunctionExpression) for node in all_nodes)
-        self._update = None if has_constraints_built_from_bounds(reading.layout) else AffineUpdate(reading)
+        self._update = None if has_constraints_built_from_bounds(reading.layout) else Update(reading)
         self._structure = self._current_structure()
 
     def reading(self) -> Reading:
@@ -72,7 +71,7 @@ class ParametricModel:
             lifted = read_with_parameters(
                 self.model, self.base_reading.layout, list(compress(self._parameters, has_changed))
             )
-            self._update = AffineUpdate(lifted) if lifted is not None and lifted.game.is_linear_quadratic else None
+            self._update = None if lifted is None else Update(lifted)
             self._has_changed = has_changed
         updated = None if self._update is None else self._update.at(values[has_changed])
         return updated or read_model(self.model)

@@ -1,8 +1,8 @@
-"""Compile the user's constraints and objectives into one CasADi function, for a model that is solved many times.
+"""Compile the user's constraints, objectives and markets into one CasADi function, for a model that is solved often.
 
 Every answer is checked against the original Pyomo expressions, and walking those in Python is slow. Here they are
 walked once with symbolic values, which records each operation just as it was written. Later checks call the recorded
-function. Only arithmetic is recorded: a model with any other function is always evaluated in Python.
+function. A model with a piecewise function other than abs is always evaluated in Python.
 
 A *defined variable* is one that no player owns, and that a *defining equality* determines.
 """
@@ -19,6 +19,7 @@ from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo_gnep.algebra.lazy_casadi import ca
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.expressions.elementary import SCALAR_FUNCTIONS
 from pyomo_gnep.expressions.evaluator import Evaluator
 from pyomo_gnep.expressions.forms import Node
 from pyomo_gnep.expressions.symbolic import column, symbols
@@ -35,6 +36,7 @@ _RECORDABLE_NODE_TYPES = (
     nodes.DivisionExpression,
     nodes.PowExpression,
     nodes.NegationExpression,
+    nodes.UnaryFunctionExpression,
     RelationalExpression,
 )
 
@@ -51,8 +53,8 @@ class Recording:
         """Evaluate the model at these values of the game's variables, followed by those of the defined variables.
 
         Return one vector: the slacks of the constraints, the slacks of the defining equalities with their tolerances
-        added, and the objectives. A constraint that the user did not write has an infinite slack. Return None if
-        the model has not been recorded yet, or cannot be.
+        added, the objectives, and the markets' imbalances. A constraint that the user did not write has an infinite
+        slack. Return None if the model has not been recorded yet, or cannot be.
         """
         self._call_count += 1
         if self._call_count <= CALLS_BEFORE_RECORDING or self._recorded is None:
@@ -72,6 +74,9 @@ class Recording:
                 tolerance = FEASIBILITY_TOL * ca.fabs(symbolic(defined_side(reading, equality)))
                 outputs.append(symbolic(equality.expr) + tolerance)
             outputs += [symbolic(objective.expr) for objective in reading.objectives]
+            outputs += [
+                symbolic(market.imbalance[0]) - symbolic(market.imbalance[1]) for market in reading.layout.markets
+            ]
         except (Unsupported, ArithmeticError):
             return None
         inputs = [column(x), column([symbolic(leaf) for leaf in recorder.parameters])]
@@ -89,7 +94,7 @@ class _Recorder(Evaluation):
         self.parameters: list[Node] = []
 
     def symbolic(self, expression: Node) -> Value:
-        return self._evaluate(expression)
+        return self._evaluate_deep(expression)
 
     def _handler_for(self, node: Node) -> Callable[[Node], Value]:
         if not node.is_expression_type():
@@ -97,6 +102,11 @@ class _Recorder(Evaluation):
         if not node.is_named_expression_type() and not isinstance(node, _RECORDABLE_NODE_TYPES):
             raise Unsupported
         return super()._handler_for(node)
+
+    def _function(self, node: Node) -> Value:
+        if node.getname() not in SCALAR_FUNCTIONS:
+            raise Unsupported
+        return getattr(ca, node.getname().replace("abs", "fabs"))(ca.SX(self._evaluate(node.args[0])))
 
     def _new_input(self, leaf: Node) -> Value:
         self.parameters.append(leaf)

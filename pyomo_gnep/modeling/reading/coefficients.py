@@ -1,4 +1,4 @@
-"""Assemble parsed expressions into the matrices and CasADi functions of a game.
+"""Assemble parsed expressions into the matrices and compiled functions of a game.
 
 Each expression arrives as a `Form`: a constant, linear and quadratic coefficients, and a list of nonlinear terms. Its
 variables are z = (x, Wx). Each row of W is an *aggregate*: a long linear sum, such as a market's total output, that is
@@ -15,25 +15,20 @@ who minimises. The markets come last in both. A market's sign orients its condit
 from itertools import chain
 
 import numpy as np
-from pyomo.core.base.component import ComponentData
-from pyomo.core.base.objective import ObjectiveData
 
-from pyomo_gnep.algebra.lazy_casadi import ca
 from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, assemble, dense, entries
 from pyomo_gnep.errors import ModelError
-from pyomo_gnep.expressions.forms import Form, FormReader, flatten
-from pyomo_gnep.expressions.symbolic import Term, Translator, column, total
+from pyomo_gnep.expressions.form_reader import FormReader
+from pyomo_gnep.expressions.forms import Form, flatten
+from pyomo_gnep.expressions.functions import Functions
+from pyomo_gnep.games.costs import Costs
+from pyomo_gnep.games.graph_constraints import GraphConstraints, compiled_constraints
+from pyomo_gnep.games.graph_costs import GraphCosts, evaluations_before_translation
 from pyomo_gnep.games.nonlinear_constraints import NonlinearConstraints
-from pyomo_gnep.games.nonlinear_costs import NonlinearCosts
 from pyomo_gnep.games.quadratic_costs import QuadraticCosts, Terms
-
-from .definitions import naming_in_errors
 
 # Expanding the aggregates in the linear constraints may create at most this many coefficients, to bound the memory.
 MAX_EXPANDED_COEFFICIENTS = 10_000_000
-# A market's condition with this many linear terms gets an aggregate. The terms then cost only one CasADi symbol, at the
-# expense of one more unknown in the Newton system.
-MIN_CONDITION_AGGREGATE_TERMS = 50
 
 
 def linear_matrix(rows: list[dict[int, float]], reader: FormReader, as_dense: bool) -> Matrix:
@@ -120,59 +115,35 @@ def _cost_offsets(forms: list[Form], signs: Array) -> Array:
     return signs * np.array([form.constant - form.product_constant for form in forms])
 
 
-def nonlinear_parts(
-    objectives: list[tuple[ObjectiveData, Form]],
-    conditions: list[tuple[ComponentData, Form]],
-    constraints: list[tuple[ComponentData, Form]],
-    reader: FormReader,
-    sizes: list[int],
-    signs: Array,
-    as_dense: bool,
-) -> "tuple[NonlinearCosts | None, NonlinearConstraints | None]":
-    """Translate the objectives, the markets' conditions and the nonlinear constraints into CasADi functions.
+def compiled(forms: list[Form], constants: list[float], reader: FormReader) -> Functions:
+    """Return the forms as compiled functions, with these constants in place of their own."""
+    return Functions.of(reader.compile(forms, constants), reader.aggregate_matrix())
 
-    Return the costs and the bodies of the constraints without their constants. The costs are None if F is affine, since
-    `quadratic_costs` then applies. The bodies are None if no constraint is given.
-    """
-    is_quadratic = not any(form.nonlinear for _, form in objectives) and all(form.is_affine for _, form in conditions)
-    if is_quadratic and not constraints:
-        return None, None
 
-    translator = Translator(reader)
+def nonlinear_costs(
+    objectives: list[Form], conditions: list[Form], reader: FormReader, sizes: list[int], signs: Array, as_dense: bool
+) -> Costs | None:
+    """Compile the objectives and the markets' conditions. Return None if F is affine, and `quadratic_costs` applies."""
+    if not any(form.nonlinear for form in objectives) and all(form.is_affine for form in conditions):
+        return None
+    # The terms that a player can change are told from the others one by one. Otherwise the rounding error of large
+    # terms that it cannot change could hide what it gains by deviating.
+    for form in objectives:
+        reader.list_terms(form)
+    constants = [form.product_constant for form in objectives] + [form.constant for form in conditions]
+    functions = compiled(objectives + conditions, constants, reader)
+    offsets = np.r_[_cost_offsets(objectives, signs[: len(objectives)]), np.zeros(len(conditions))]
+    patience = evaluations_before_translation(functions, as_dense)
+    costs = GraphCosts(functions, signs, sizes, len(conditions), as_dense, offsets, patience)
+    return costs if patience else costs.symbolic
 
-    def terms(component: ComponentData, form: Form) -> list[Term]:
-        """Return each term but the constant, paired with the indices in z that it depends on."""
-        with naming_in_errors(component):
-            return translator.terms(form)
 
-    bodies = column([total(term for term, _ in terms(*constraint)) for constraint in constraints])
-    cost_terms = [] if is_quadratic else [terms(*objective) for objective in objectives]
-    imbalances = []
-    for component, form in [] if is_quadratic else conditions:
-        form = reader.compressed(form) if len(form.linear) >= MIN_CONDITION_AGGREGATE_TERMS else form
-        imbalances.append(total((term for term, _ in terms(component, form)), form.constant))
-    # Translating may add aggregates, so z and W are complete only now.
-    z, W = translator.lifted(), reader.aggregate_matrix()
-    nonlinear_constraints = NonlinearConstraints.from_lifted(z, bodies, W) if constraints else None
-    if is_quadratic:
-        return None, nonlinear_constraints
-
-    # Each cost is split into the terms that depend on the player's own variables, and the others. Otherwise the
-    # rounding error of large terms that the player cannot change could hide what it gains by deviating.
-    owner = np.repeat(np.arange(len(sizes)), sizes).tolist()
-    owners_of_z = [{k} for k in owner] + [{owner[i] for i in aggregate} for aggregate in reader.aggregates]
-    own_parts, other_parts = [], []
-    for k, (_, form) in enumerate(objectives):
-        tagged = [(term, any(k in owners_of_z[index] for index in indices)) for term, indices in cost_terms[k]]
-        own_parts.append(total(term for term, is_own in tagged if is_own))
-        other_parts.append(total((term for term, is_own in tagged if not is_own), form.product_constant))
-
-    # A market has no cost. Its entry of F comes from a function of its own.
-    market_zeros, objective_count = ca.SX.zeros(len(imbalances)), len(objectives)
-    outputs = [ca.densify(ca.vertcat(column(parts), market_zeros) * signs) for parts in (own_parts, other_parts)]
-    cost_function = ca.Function("costs", [z], outputs)
-    offsets = np.r_[_cost_offsets([form for _, form in objectives], signs[:objective_count]), np.zeros(len(imbalances))]
-    condition_function = None
-    if imbalances:
-        condition_function = ca.Function("conditions", [z], [ca.densify(column(imbalances) * signs[objective_count:])])
-    return NonlinearCosts(cost_function, W, sizes, as_dense, offsets, condition_function), nonlinear_constraints
+def nonlinear_constraints(
+    bodies: list[Form], reader: FormReader, as_dense: bool
+) -> NonlinearConstraints | GraphConstraints | None:
+    """Compile the bodies of the nonlinear constraints, without their constants. Return None if there are none."""
+    if not bodies:
+        return None
+    for form in bodies:
+        reader.list_terms(form)
+    return compiled_constraints(compiled(bodies, [0.0] * len(bodies), reader), as_dense)

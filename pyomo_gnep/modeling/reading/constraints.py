@@ -21,8 +21,10 @@ from pyomo.core.base.var import VarData
 from pyomo_gnep.algebra.activity import activity_range
 from pyomo_gnep.algebra.matrices import Array, assemble
 from pyomo_gnep.errors import ModelError
-from pyomo_gnep.expressions.forms import Form, FormReader, Node, flatten
+from pyomo_gnep.expressions.form_reader import FormReader
+from pyomo_gnep.expressions.forms import Form, Node, flatten
 from pyomo_gnep.games.constraints import SHARED, Constraints, with_infinite_limits
+from pyomo_gnep.games.graph_constraints import GraphConstraints
 from pyomo_gnep.games.nonlinear_constraints import NonlinearConstraints
 from pyomo_gnep.modeling.components.complementarity import is_data, limit_value
 from pyomo_gnep.modeling.components.layout import Layout
@@ -49,7 +51,10 @@ class ConstraintForm:
 
 
 def assemble_constraints(
-    constraints: list[ConstraintForm], reader: FormReader, as_dense: bool, nonlinear: NonlinearConstraints | None = None
+    constraints: list[ConstraintForm],
+    reader: FormReader,
+    as_dense: bool,
+    nonlinear: NonlinearConstraints | GraphConstraints | None = None,
 ) -> Constraints:
     """Assemble constraints into arrays, moving the constant of each body into its limits.
 

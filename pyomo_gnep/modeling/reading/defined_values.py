@@ -10,12 +10,13 @@ from functools import cached_property
 import numpy as np
 from pyomo.core.base.var import VarData
 
-from pyomo_gnep.algebra.lazy_casadi import ca
 from pyomo_gnep.algebra.matrices import ALWAYS_DENSE_VARIABLES, Array, Matrix, assemble, dense
-from pyomo_gnep.expressions.evaluator import Evaluator
-from pyomo_gnep.expressions.forms import FormReader, flatten
-from pyomo_gnep.expressions.symbolic import Translator, column
+from pyomo_gnep.expressions.form_reader import FormReader
+from pyomo_gnep.expressions.forms import flatten
+from pyomo_gnep.expressions.functions import Functions
 from pyomo_gnep.thresholds import ROUNDING_ERROR
+
+from .coefficients import compiled
 
 
 class DefinedVariables:
@@ -31,20 +32,16 @@ class DefinedVariables:
         self._forms = [reader.definitions[id(variable)] for variable in variables]
 
     def values(self, x: Array) -> Array:
-        if self._nonlinear_function is not None:
-            evaluate, W = self._nonlinear_function
-            return evaluate(np.concatenate([x, W @ x]))
+        if self._functions is not None:
+            return self._functions.values(x)
         c, A, W = self._affine_part
         return np.asarray(c + A @ np.concatenate([x, W @ x]))
 
     def directional_derivative(self, x: Array, dx: Array) -> Array:
         """Return the directional derivative of each defined variable at x along dx."""
+        if self._functions is not None:
+            return self._functions.directional_derivative(x, dx)
         _, A, W = self._affine_part
-        if self._nonlinear_function is not None:
-            evaluate, W = self._nonlinear_function
-            z, dz = (ca.SX.sym(name, sum(W.shape)) for name in ("z", "dz"))
-            derivative = Evaluator([z, dz], ca.densify(ca.jtimes(evaluate.function(z), z, dz)))
-            return derivative(np.r_[x, W @ x], np.r_[dx, W @ dx])
         return np.asarray(A @ np.r_[dx, W @ dx])
 
     def rounding_errors(self, x: Array) -> Array:
@@ -65,10 +62,8 @@ class DefinedVariables:
         return np.array([form.constant for form in self._forms]), A, dense(W) if is_small else W
 
     @cached_property
-    def _nonlinear_function(self) -> tuple[Evaluator, Matrix] | None:
-        """A CasADi function of z that gives all the values, and W. It is None if every definition is affine."""
+    def _functions(self) -> Functions | None:
+        """The definitions in compiled form, or None if they are all affine."""
         if all(form.is_affine for form in self._forms):
             return None
-        translator = Translator(self._reader)
-        expressions = column([translator.expression(form) for form in self._forms])
-        return Evaluator([translator.lifted()], expressions), self._reader.aggregate_matrix()
+        return compiled(self._forms, [form.constant for form in self._forms], self._reader)

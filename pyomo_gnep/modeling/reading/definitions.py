@@ -30,7 +30,8 @@ from scipy import linalg
 
 from pyomo_gnep.algebra.matrices import null_space
 from pyomo_gnep.errors import ModelError
-from pyomo_gnep.expressions.forms import Form, FormReader, merge_terms
+from pyomo_gnep.expressions.form_reader import FormReader
+from pyomo_gnep.expressions.forms import Form
 from pyomo_gnep.games.constraints import SHARED
 from pyomo_gnep.modeling.components.inventory import lies_in
 from pyomo_gnep.modeling.components.layout import Layout
@@ -61,27 +62,37 @@ def naming_in_errors(component: ComponentData) -> Iterator[None]:
         raise ModelError(f"{component.name} is nested too deeply. Give its steps variables of their own.") from None
 
 
-def define_unowned(layout: Layout, reader: FormReader) -> Definitions:
+class SharedEqualities:
+    """The shared equalities of a model, and the unowned variables in them. Both mappings are keyed by ids."""
+
+    def __init__(self, layout: Layout) -> None:
+        unknowns = set(map(id, layout.unowned))
+        self.all = [c for c, owner in layout.constraints if unknowns and owner == SHARED and c.equality]
+        self.unknowns_in = {id(c): set(map(id, identify_variables(c.expr))) & unknowns for c in self.all}
+        self.containing = defaultdict(list)
+        for equality in self.all:
+            for key in self.unknowns_in[id(equality)]:
+                self.containing[key].append(equality)
+        for variable in layout.unowned:
+            if not variable.is_continuous():
+                raise _no_owner_error(variable, layout)
+        for block, variables in _by_absent_player(layout.unowned):
+            # A decision of a player who is switched off is no price, unless that player's own equalities define it.
+            for variable in variables:
+                if not any(lies_in(equality, block) for equality in self.containing[id(variable)]):
+                    raise _no_owner_error(variable, layout)
+
+
+def residual_of(equality: ConstraintData) -> NumericValue:
+    """Return the left side of an equality less its right side."""
+    return nodes.SumExpression([equality.body, -equality.upper])
+
+
+def define_unowned(layout: Layout, shared: SharedEqualities, reader: FormReader) -> Definitions:
     """Store a definition of every unowned variable in the reader. Raise ModelError if one of them has none."""
     unknowns, definitions = {id(variable): variable for variable in layout.unowned}, Definitions()
-    if not unknowns:
-        return definitions
-    for variable in layout.unowned:
-        if not variable.is_continuous():
-            raise _no_owner_error(variable, layout)
-    equalities = [c for c, owner in layout.constraints if owner == SHARED and c.equality]
-    # These two maps, by id, give the unknowns that remain in each equality and the equalities of each unknown.
-    unknowns_in = {id(c): {id(v) for v in identify_variables(c.expr)} & unknowns.keys() for c in equalities}
-    equalities_of = defaultdict(list)
-    for equality in equalities:
-        for key in unknowns_in[id(equality)]:
-            equalities_of[key].append(equality)
-    for block, variables in _by_absent_player(layout.unowned):
-        # A decision of a player who has been switched off is no price, unless that player's own equalities define it.
-        for variable in variables:
-            if not any(lies_in(equality, block) for equality in equalities_of[id(variable)]):
-                raise _no_owner_error(variable, layout)
-
+    equalities, equalities_of = shared.all, shared.containing
+    unknowns_in = {key: set(keys) for key, keys in shared.unknowns_in.items()}  # These are the ones that remain.
     queue = deque(equality for equality in equalities if len(unknowns_in[id(equality)]) == 1)
     while queue:
         equality = queue.popleft()
@@ -92,8 +103,7 @@ def define_unowned(layout: Layout, reader: FormReader) -> Definitions:
         with naming_in_errors(equality):
             definition = _solve_for(equality, unknowns[key], reader, nonnegative)
         if definition is not None:
-            # A state that is defined by recursion would otherwise list each earlier term exponentially often.
-            merge_terms(definition)
+            definition.drop_zeros()
             reader.definitions[key] = reader.compressed(definition)
             definitions.equality_ids.add(id(equality))
             definitions.sign_conditions += [(equality, expression) for expression in nonnegative]
@@ -122,34 +132,11 @@ def _by_absent_player(variables: list[VarData]) -> Iterator[tuple[BlockData, lis
             yield block, members
 
 
-def _split_linear(
-    equality: ConstraintData, unknowns: list[VarData], reader: FormReader
-) -> tuple[dict[int, float], Form] | None:
-    """Write the equality as Σ_j a_j·unknowns[j] + remainder = 0, with constant a_j.
-
-    Return the a_j by j and the remainder, or None if the equality does not have that form.
-    """
-    # While the equality is read, unknown j has the index −1 − j, which tells it from the game's variables.
-    temporary_columns = {id(variable): -1 - j for j, variable in enumerate(unknowns)}
-    reader.columns.update(temporary_columns)
-    try:
-        form = reader.read(equality.body)
-        form.add(reader.read(equality.upper), -1.0)
-    finally:
-        for key in temporary_columns:
-            del reader.columns[key]
-    coefficients = {-1 - column: form.linear.pop(column) for column in list(form.linear) if column < 0}
-    operands = (argument for _, node in form.nonlinear for argument in node.args)
-    in_nonlinear_term = any(id(v) in temporary_columns for operand in operands for v in identify_variables(operand))
-    # A negative index that is still in the form belongs to an unknown in a quadratic term.
-    return None if in_nonlinear_term or min(form.columns(), default=0) < 0 else (coefficients, form)
-
-
 def _solve_for(
     equality: ConstraintData, variable: VarData, reader: FormReader, nonnegative: list[NumericValue]
 ) -> Form | None:
     """Solve an equality for its only unknown, or return None if that fails. See `_invert` for `nonnegative`."""
-    split = _split_linear(equality, [variable], reader)
+    split = reader.read_linear_in(residual_of(equality), [variable])
     if split is None:
         solution = _invert(equality.body, equality.upper, variable, nonnegative)
         return None if solution is None else reader.read(solution)
@@ -223,7 +210,7 @@ def _solve_linear_system(
     system = []  # Each entry holds an equality, its row of A, and its entry of r.
     for equality in equalities:
         with naming_in_errors(equality):
-            split = _split_linear(equality, unknowns, reader)
+            split = reader.read_linear_in(residual_of(equality), unknowns)
         if split is not None:
             system.append((equality, *split))
     A = np.zeros((len(system), len(unknowns)))

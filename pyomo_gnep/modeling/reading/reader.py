@@ -6,15 +6,13 @@
 3. Substitute out the *defined variables*, which have no owner and are determined by shared equalities.
 4. Parse each objective, constraint and condition into a `Form`: a constant, linear and quadratic coefficients, and a
    list of nonlinear terms.
-5. Assemble the forms into matrices if they are linear or quadratic, and into CasADi functions otherwise.
+5. Assemble the forms into matrices if they are linear or quadratic, and compile them into a graph otherwise.
 """
 
 import math
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from itertools import chain, takewhile
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
 
 import numpy as np
 import pyomo.environ as pyo
@@ -25,10 +23,12 @@ from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
 
 from pyomo_gnep.algebra.matrices import ALWAYS_DENSE_VARIABLES, Array
+from pyomo_gnep.clock import Clock
 from pyomo_gnep.errors import ModelError
-from pyomo_gnep.expressions.forms import Form, FormReader, Node
+from pyomo_gnep.expressions.form_reader import FormReader
+from pyomo_gnep.expressions.forms import Form, Node
 from pyomo_gnep.games.arrays import QuadraticGame, require_unchanged
-from pyomo_gnep.games.constraints import SHARED
+from pyomo_gnep.games.constraints import SHARED, with_infinite_limits
 from pyomo_gnep.games.costs import Costs
 from pyomo_gnep.games.game import Game, Labels
 from pyomo_gnep.games.markets import Markets
@@ -37,7 +37,7 @@ from pyomo_gnep.modeling.components.layout import Layout, Player, find_layout
 from pyomo_gnep.modeling.components.markets import Market
 from pyomo_gnep.thresholds import FEASIBILITY_TOL
 
-from .coefficients import market_costs, nonlinear_parts, quadratic_costs
+from .coefficients import market_costs, nonlinear_constraints, nonlinear_costs, quadratic_costs
 from .constraints import (
     ConstraintForm,
     assemble_constraints,
@@ -49,13 +49,13 @@ from .constraints import (
     read_form,
 )
 from .defined_values import DefinedVariables
-from .definitions import Definitions, define_unowned
+from .definitions import Definitions, SharedEqualities, define_unowned
+from .states import States
 
-# Python's recursion limit is raised to this while expressions are walked. An expression that carries a state through
-# many periods is nested deeply.
-EXPRESSION_RECURSION_LIMIT = 15_000
 # A game with at least this share of all possible quadratic terms is stored in dense matrices, which is then faster.
 MIN_DENSE_TERM_SHARE = 0.1
+
+_PLAIN_BOUND_TYPES = {type(None), int, float, np.float64}
 
 # This variable, which has no bounds and no value, supplies the domain of a Param that is read as a variable.
 _UNBOUNDED_VARIABLE = pyo.Var()
@@ -82,6 +82,8 @@ class Reading:
     layout: Layout
     # Each of the game's constraints, as it was parsed.
     constraint_forms: list[ConstraintForm]
+    # The defined variables, if they are kept as variables. Their equalities are then not among the `definitions`.
+    states: States | None = None
     # The values of any parameters that are variables to the parser, but constants in the game.
     parameter_values: Array = field(default_factory=lambda: np.zeros(0))
     # A compiled function for the model's slacks and objectives, if the model is solved repeatedly; see recording.py.
@@ -92,48 +94,52 @@ class Reading:
         return np.concatenate([x[: self.game.prices.start], self.parameter_values, x[self.game.prices]])
 
 
-def read(game_or_model: Game | BlockData) -> tuple[Game, Reading | None]:
-    """Return the game and its `Reading`, which is None if the argument is already a game."""
+def read(
+    game_or_model: Game | BlockData, keeps_states: bool = False, clock: Clock | None = None
+) -> tuple[Game, Reading | None]:
+    """Return the game and its `Reading`, which is None if the argument is already a game. See `read_model`."""
     if isinstance(game_or_model, QuadraticGame):
         require_unchanged(game_or_model)
     if isinstance(game_or_model, Game):
         return game_or_model, None
-    reading = read_model(game_or_model)
+    reading = read_model(game_or_model, keeps_states=keeps_states, clock=clock)
     return reading.game, reading
 
 
-@contextmanager
-def deep_recursion() -> Iterator[None]:
-    """Raise Python's recursion limit for the duration, so that deeply nested expressions can be walked."""
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(limit, EXPRESSION_RECURSION_LIMIT))
-    try:
-        yield
-    finally:
-        sys.setrecursionlimit(limit)
-
-
-@deep_recursion()
-def read_model(model: BlockData, parameters: Sequence[Node] = (), keeps_products: bool = False) -> Reading:
-    """Read a model as a game.
+def read_model(
+    model: BlockData,
+    parameters: Sequence[Node] = (),
+    keeps_products: bool = False,
+    keeps_states: bool = False,
+    clock: Clock | None = None,
+) -> Reading:
+    """Read a model as a game. Raise `OutOfTime` if the clock expires.
 
     The `parameters`, which are mutable Params or fixed Vars, become the variables of an extra player with zero cost,
-    called the leader. With `keeps_products`, products of sums in the objectives are not expanded.
+    called the leader. With `keeps_products`, products of sums in the objectives are not expanded. With `keeps_states`,
+    a long recursion is not substituted; see states.py.
     """
     # Reading creates no reference cycles, and each garbage collection would traverse the entire model.
     with PauseGC():
-        return _read_model(model, parameters, keeps_products)
+        reading = _read_model(model, parameters, keeps_products, keeps_states, clock or Clock())
+    reading.reader.clock = Clock()
+    return reading
 
 
 def unexpanded_costs(reading: Reading) -> Costs:
     """Read the costs again without expanding products. Expanded, a term such as (x − y)² suffers cancellation."""
     parameters = reading.layout.players[-1].variables if reading.game.has_leader else ()
-    return read_model(reading.model, parameters, keeps_products=True).game.costs
+    return read_model(reading.model, parameters, True, reading.states is not None).game.costs
 
 
-def _read_model(model: BlockData, parameters: Sequence[Node], keeps_products: bool) -> Reading:
+def _read_model(
+    model: BlockData, parameters: Sequence[Node], keeps_products: bool, keeps_states: bool, clock: Clock
+) -> Reading:
     """Carry out the steps that the module's docstring lists."""
     layout = find_layout(model)
+    equalities = SharedEqualities(layout)
+    market_count = len(layout.markets)
+    states = States.added_to(layout, equalities) if keeps_states else None
     if parameters:
         zero_objective = pyo.Objective(expr=0.0)
         zero_objective.construct()
@@ -141,8 +147,15 @@ def _read_model(model: BlockData, parameters: Sequence[Node], keeps_products: bo
     variables = [variable for player in layout.players for variable in player.variables]
     variables += [market.price for market in layout.markets]
     reader = FormReader({id(variable): column for column, variable in enumerate(variables)}, _foreign_variable_error)
-    reader.parameters = set(map(id, parameters))
-    definitions = define_unowned(layout, reader)
+    reader.parameters, reader.clock = set(map(id, parameters)), clock
+    on_copies: list[ConstraintForm] = []
+    state_conditions: list[Form] = []
+    if states is None:
+        definitions = define_unowned(layout, equalities, reader)
+    else:
+        states.define(reader)
+        definitions = Definitions({id(step.equality) for step in states.steps})
+        on_copies, state_conditions = states.read(reader)
     objectives = []
     for player in layout.players:
         objectives.append(read_form(player.objective, player.objective.expr, reader))
@@ -150,9 +163,9 @@ def _read_model(model: BlockData, parameters: Sequence[Node], keeps_products: bo
             break  # All objectives are read again below, with their products unexpanded.
     defined = DefinedVariables(layout.unowned, reader)
 
-    forms = _read_constraints(layout, definitions, reader)
+    forms = _read_constraints(layout, definitions, reader) + on_copies
     lb, ub, integer, start = variable_domains(variables)
-    markets = apply_price_limits(layout.markets, lb, ub)
+    markets = replace(apply_price_limits(layout.markets, lb, ub), state_count=len(state_conditions))
     n, sizes = len(variables), [len(player.variables) for player in layout.players] + [1] * len(markets)
     for owned in layout.disjunctions:
         forms += derived_constraints(owned.component, owned.owner, owned.ordinary_constraints, reader)
@@ -163,25 +176,20 @@ def _read_model(model: BlockData, parameters: Sequence[Node], keeps_products: bo
     forms = linear + nonlinear
 
     signs = np.array([float(player.objective.sense) for player in layout.players] + [m.sign for m in layout.markets])
-    imbalances = list(takewhile(lambda form: form.is_affine, (_read_imbalance(m, reader) for m in layout.markets)))
-    if keeps_products or any(form.nonlinear for form in objectives) or len(imbalances) < len(markets):
+    declared = layout.markets[:market_count]
+    imbalances = list(takewhile(lambda form: form.is_affine, (_read_imbalance(m, reader) for m in declared)))
+    is_affine = len(imbalances) == market_count and all(form.is_affine for form in state_conditions)
+    if keeps_products or any(form.nonlinear for form in objectives) or not is_affine:
         # Only quadratic costs need expanded products. Nonlinear costs are more accurate as they were written.
         reader.keep_products()
         objectives = [read_form(player.objective, player.objective.expr, reader) for player in layout.players]
-        imbalances += [_read_imbalance(market, reader) for market in layout.markets[len(imbalances) :]]
+        imbalances += [_read_imbalance(market, reader) for market in declared[len(imbalances) :]]
+    imbalances += state_conditions
     term_count = sum(len(form.quadratic) for form in objectives) + sum(len(form.linear) for form in imbalances)
     as_dense = n <= ALWAYS_DENSE_VARIABLES or term_count >= MIN_DENSE_TERM_SHARE * n * n
-    nonlinear_costs, nonlinear_constraints = nonlinear_parts(
-        [(player.objective, form) for player, form in zip(layout.players, objectives)],
-        [(market.component, form) for market, form in zip(layout.markets, imbalances)],
-        [(c.component, c.form) for c in nonlinear],
-        reader,
-        sizes,
-        signs,
-        as_dense,
-    )
-    constraints = assemble_constraints(forms, reader, as_dense, nonlinear_constraints)
-    costs = nonlinear_costs or quadratic_costs(
+    bodies = nonlinear_constraints([c.form for c in nonlinear], reader, as_dense)
+    constraints = assemble_constraints(forms, reader, as_dense, bodies)
+    costs = nonlinear_costs(objectives, imbalances, reader, sizes, signs, as_dense) or quadratic_costs(
         objectives + market_costs(imbalances, reader), reader.aggregate_matrix(), sizes, signs, as_dense
     )
     labels = _labels(layout, variables, forms, signs, reader)
@@ -193,10 +201,11 @@ def _read_model(model: BlockData, parameters: Sequence[Node], keeps_products: bo
         constraints=[c.component if c.is_explicit else None for c in forms],
         objectives=[player.objective for player in layout.players],
         defined=defined,
-        definitions=[c for c, _ in layout.constraints if id(c) in definitions.equality_ids],
+        definitions=[c for c, _ in layout.constraints if id(c) in definitions.equality_ids and states is None],
         reader=reader,
         layout=layout,
         constraint_forms=forms,
+        states=states,
     )
 
 
@@ -240,25 +249,46 @@ def variable_domains(variables: list[VarData]) -> tuple[Array, Array, Array, Arr
 
     A value that is missing or infinite is NaN. A Param counts as a continuous variable with no bounds and no value.
     """
-    variables = [variable if variable.ctype is pyo.Var else _UNBOUNDED_VARIABLE for variable in variables]
-    is_integer_domain: dict[int, bool] = {}
-    for variable in variables:
-        if id(variable.domain) not in is_integer_domain:
-            is_integer_domain[id(variable.domain)] = variable.is_integer()
-            if not variable.is_integer() and not variable.is_continuous():
-                raise ModelError(
-                    f"The domain of {variable.name} is neither an interval nor a range of integers. "
-                    "Choose among its values with binary variables."
-                )
-    integer = np.array([is_integer_domain[id(variable.domain)] for variable in variables], bool)
-    bounds = chain.from_iterable(body_and_limits(variable)[1:] for variable in variables)
-    lb, ub = np.fromiter(bounds, float).reshape(-1, 2).T
+    variables = [variable if isinstance(variable, VarData) else _UNBOUNDED_VARIABLE for variable in variables]
+    domain_ids = [id(variable.domain) for variable in variables]
+    by_domain: dict[int, tuple[bool, float | None, float | None]] = {}
+    for key, variable in dict(zip(domain_ids, variables)).items():
+        if not variable.is_integer() and not variable.is_continuous():
+            raise ModelError(
+                f"The domain of {variable.name} is neither an interval nor a range of integers. "
+                "Choose among its values with binary variables."
+            )
+        by_domain[key] = variable.is_integer(), *variable.domain.bounds()
+    domains = np.array(list(by_domain.values()), float).reshape(-1, 3)
+    position = {key: j for j, key in enumerate(by_domain)}
+    is_integer, domain_lb, domain_ub = domains[np.fromiter(map(position.__getitem__, domain_ids), int)].T
+    integer, (lb, ub) = is_integer > 0, _declared_bounds(variables)
+    lb, ub = with_infinite_limits(np.fmax(lb, domain_lb), np.fmin(ub, domain_ub))
     # A bound that misses an integer only by rounding error still admits that integer.
     lb = np.where(integer, np.ceil(lb - FEASIBILITY_TOL), lb)
     ub = np.where(integer, np.floor(ub + FEASIBILITY_TOL), ub)
     start = np.array([variable.value for variable in variables], float)
     # Adding zero turns -0.0 into 0.0.
     return lb + 0.0, ub + 0.0, integer, np.where(np.isfinite(start), start, np.nan)
+
+
+def _declared_bounds(variables: list[VarData]) -> tuple[Array, Array]:
+    """Return the bounds that were set on the variables. Plain numbers are read directly, which is far faster."""
+    pairs = [
+        (v._lb, v._ub)
+        if v._lb.__class__ in _PLAIN_BOUND_TYPES and v._ub.__class__ in _PLAIN_BOUND_TYPES
+        else body_and_limits(v)[1:]
+        for v in variables
+    ]
+    lb, ub = np.array(pairs, float).reshape(-1, 2).T
+    # Pyomo's own checks name a variable whose bound is NaN, or is infinite on the wrong side.
+    for j in np.flatnonzero((lb == np.inf) | (ub == -np.inf)).tolist():
+        body_and_limits(variables[j])
+    for bound, values in enumerate((lb, ub)):
+        for j in np.flatnonzero(np.isnan(values)).tolist():
+            if pairs[j][bound] is not None:
+                body_and_limits(variables[j])
+    return np.where(np.isnan(lb), -np.inf, lb), np.where(np.isnan(ub), np.inf, ub)
 
 
 def _labels(

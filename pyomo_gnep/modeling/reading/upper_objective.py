@@ -18,9 +18,9 @@ from pyomo_gnep.expressions.forms import Node
 from pyomo_gnep.games.upper_objective import UpperObjective
 from pyomo_gnep.modeling.components.inventory import lies_in
 
-from .coefficients import nonlinear_parts, quadratic_costs
+from .coefficients import nonlinear_costs, quadratic_costs
 from .constraints import read_form
-from .reader import Reading, deep_recursion, variable_domains
+from .reader import Reading, variable_domains
 
 # The sense may be given as Pyomo's constant or as its name.
 _OBJECTIVE_SENSES = {
@@ -77,7 +77,6 @@ def _flatten_variables(given: object) -> Iterable[VarData]:
     raise ModelError(f"The decision {getattr(given, 'name', given)} is not a Var. Make it a fixed Var with bounds.")
 
 
-@deep_recursion()
 def read_upper_objective(reading: Reading, objective: ObjectiveData, tol: float) -> UpperObjective:
     """Read the upper-level objective as the cost of a single player that owns every variable of the game.
 
@@ -85,6 +84,6 @@ def read_upper_objective(reading: Reading, objective: ObjectiveData, tol: float)
     """
     game, reader, sign = reading.game, reading.reader, np.array([float(objective.sense)])
     form = read_form(objective, objective.expr, reader)
-    nonlinear_costs, _ = nonlinear_parts([(objective, form)], [], [], reader, [game.n], sign, game.is_dense)
-    costs = nonlinear_costs or quadratic_costs([form], reader.aggregate_matrix(), [game.n], sign, game.is_dense)
+    costs = nonlinear_costs([form], [], reader, [game.n], sign, game.is_dense)
+    costs = costs or quadratic_costs([form], reader.aggregate_matrix(), [game.n], sign, game.is_dense)
     return UpperObjective(costs, game.integer, tol)

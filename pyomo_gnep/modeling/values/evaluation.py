@@ -8,7 +8,9 @@ equalities determine, are computed from it.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections import ChainMap
+from collections.abc import Callable, Iterator, MutableMapping
+from contextlib import suppress
 from functools import reduce
 from itertools import pairwise
 from typing import Any, TypeAlias
@@ -20,9 +22,12 @@ from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
 from pyomo_gnep.algebra.matrices import LONG_DOUBLE, Array
-from pyomo_gnep.expressions.forms import MIN_AGGREGATE_TERMS, SUPPORTED_FUNCTIONS, Node
+from pyomo_gnep.expressions.elementary import SCALAR_FUNCTIONS
+from pyomo_gnep.expressions.forms import Node, pieces_of
 from pyomo_gnep.expressions.rounded import Rounded, stacked
+from pyomo_gnep.modeling.reading.definitions import residual_of
 from pyomo_gnep.modeling.reading.reader import Reading
+from pyomo_gnep.thresholds import SOLVE_ERROR
 
 from .loading import defined_values
 
@@ -33,12 +38,13 @@ Value: TypeAlias = Any
 class Evaluation:
     """An evaluator of Pyomo expressions at one point, in ordinary floating-point arithmetic.
 
-    It starts from the values of the variables, by id. The values of long sums and named Expressions are cached with
+    It starts from the values of the variables, by id. The values of sums and named Expressions are cached with
     them, so that each is computed once. A subclass changes the arithmetic by overriding the elementary operations.
     """
 
-    def __init__(self, values: dict[int, Value]) -> None:
+    def __init__(self, values: MutableMapping[int, Value]) -> None:
         self._values = values
+        self._kept: list[Node] = []  # This keeps the cached nodes alive, so that their ids are not reused.
         self._handlers: dict[type, Callable[[Node], Value]] = {}
 
     @classmethod
@@ -53,17 +59,28 @@ class Evaluation:
         The value of an equality or an inequality is its slack, which is negative if it is violated.
         """
         try:
-            return float(self._evaluate(expression))
+            return float(self._evaluate_deep(expression))
         except (ArithmeticError, ValueError):
             return math.nan
 
+    def _evaluate_deep(self, expression: Node) -> Value:
+        """Evaluate an expression, in pieces if it is nested too deeply for Python's stack."""
+        try:
+            return self._evaluate(expression)
+        except RecursionError:
+            for piece in pieces_of(expression):
+                # A piece in a branch that is not taken may be undefined.
+                with suppress(ArithmeticError, ValueError):
+                    self._values[id(piece)] = self._evaluate(piece)
+            return self._evaluate(expression)
+
     def _evaluate(self, node: Node) -> Value:
         """Return a node's stored value if it has one, and otherwise evaluate it by the handler for its class."""
-        if node.__class__ in native_numeric_types:
-            return float(node)
         cached = self._values.get(id(node))
         if cached is not None:
             return cached
+        if node.__class__ in native_numeric_types:
+            return float(node)
         handler = self._handlers.get(node.__class__)
         if handler is None:
             handler = self._handlers[node.__class__] = self._handler_for(node)
@@ -77,13 +94,14 @@ class Evaluation:
         if node.is_named_expression_type():
             return lambda named: self._values.setdefault(id(named), evaluate(named.expr))
         handlers: list[tuple[type, Callable[[Node], Value]]] = [
+            (nodes.LinearExpression, self._linear_sum),
             (nodes.SumExpression, self._sum),
             (EqualityExpression, self._equality_slack),
             (InequalityExpression, self._inequality_slack),
             (RangedExpression, self._inequality_slack),
-            (nodes.ProductExpression, lambda node: evaluate(node.args[0]) * evaluate(node.args[1])),
-            (nodes.DivisionExpression, lambda node: self._quotient(*map(evaluate, node.args))),
-            (nodes.PowExpression, lambda node: self._power(*map(evaluate, node.args))),
+            (nodes.ProductExpression, self._product),
+            (nodes.DivisionExpression, lambda node: self._quotient(evaluate(node.args[0]), evaluate(node.args[1]))),
+            (nodes.PowExpression, lambda node: self._power(evaluate(node.args[0]), evaluate(node.args[1]))),
             (nodes.NegationExpression, lambda node: -evaluate(node.args[0])),
             (nodes.Expr_ifExpression, lambda node: evaluate(node.args[1 if self.holds(node.args[0]) else 2])),
             (nodes.MaxExpression, lambda node: max(map(evaluate, node.args), key=_as_float)),
@@ -91,10 +109,27 @@ class Evaluation:
         ]
         return next((handler for kind, handler in handlers if isinstance(node, kind)), self._function)
 
+    def _product(self, node: Node) -> Value:
+        # Most factors are numbers or variables, so those are looked up here without a call.
+        first, second = node.args
+        known = self._values.get
+        if (left := first if first.__class__ is float else known(id(first))) is None:
+            left = self._evaluate(first)
+        return left * (self._evaluate(second) if (right := known(id(second))) is None else right)
+
+    def _linear_sum(self, node: Node) -> Value:
+        known, total = self._values.get, 0.0
+        for term in node.args:
+            factor, variable = term.args if term.__class__ is nodes.MonomialTermExpression else (1.0, term)
+            value = known(id(variable))
+            total += factor * value if value is not None and factor.__class__ is float else self._evaluate(term)
+        self._values[id(node)] = total
+        self._kept.append(node)
+        return total
+
     def _sum(self, node: Node) -> Value:
-        total = sum(map(self._evaluate, node.args))
-        if node.nargs() >= MIN_AGGREGATE_TERMS:
-            self._values[id(node)] = total
+        self._values[id(node)] = total = sum(map(self._evaluate, node.args))
+        self._kept.append(node)
         return total
 
     def _equality_slack(self, equality: Node) -> Value:
@@ -120,13 +155,15 @@ class Evaluation:
         return smaller < larger if condition.strict else smaller <= larger
 
     def _function(self, node: Node) -> Value:
-        if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in SUPPORTED_FUNCTIONS:
+        if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in SCALAR_FUNCTIONS:
             return self._apply(node.getname(), self._evaluate(node.args[0]))
+        if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in ("floor", "ceil"):
+            return float(getattr(math, node.getname())(_as_float(self._evaluate(node.args[0]))))
         # A model is accepted only if every other function has constant arguments, so Pyomo can evaluate it.
         return float(node())
 
     def _apply(self, name: str, operand: Value) -> Value:
-        return SUPPORTED_FUNCTIONS[name](operand)
+        return SCALAR_FUNCTIONS[name](operand)
 
     def _quotient(self, dividend: Value, divisor: Value) -> Value:
         return dividend / divisor
@@ -156,7 +193,7 @@ class RoundedEvaluation(Evaluation):
 
     def rounded(self, expression: Node) -> Rounded:
         """Return the value of an expression with its rounding error."""
-        return Rounded.of(self._evaluate(expression))
+        return Rounded.of(self._evaluate_deep(expression))
 
     def terms(self, expression: Node) -> Rounded:
         """Return the vector of the terms that add up to an expression, with their rounding errors."""
@@ -164,17 +201,21 @@ class RoundedEvaluation(Evaluation):
 
     def _additive_terms(self, weight: float, node: Node) -> Iterator[tuple[float, Node]]:
         """Yield each term of weight·node as (factor, term), expanding nested sums and constant factors."""
-        if isinstance(node, nodes.SumExpression):
-            for term in node.args:
-                yield from self._additive_terms(weight, term)
-        elif isinstance(node, nodes.NegationExpression):
-            yield from self._additive_terms(-weight, node.args[0])
-        elif isinstance(node, nodes.ProductExpression) and node.args[0].__class__ in native_numeric_types:
-            yield from self._additive_terms(weight * node.args[0], node.args[1])
-        elif node.__class__ not in native_numeric_types and node.is_named_expression_type():
-            yield from self._additive_terms(weight, node.expr)
-        else:
-            yield weight, node
+        pending, expanded = [(weight, node)], set()
+        while pending:
+            weight, node = pending.pop()
+            # A sum that is met again stays one term, or a state that is defined by recursion would give too many.
+            if isinstance(node, nodes.SumExpression) and id(node) not in expanded:
+                expanded.add(id(node))
+                pending += [(weight, term) for term in reversed(node.args)]
+            elif isinstance(node, nodes.NegationExpression):
+                pending.append((-weight, node.args[0]))
+            elif isinstance(node, nodes.ProductExpression) and node.args[0].__class__ in native_numeric_types:
+                pending.append((weight * node.args[0], node.args[1]))
+            elif node.__class__ not in native_numeric_types and node.is_named_expression_type():
+                pending.append((weight, node.expr))
+            else:
+                yield weight, node
 
     def _apply(self, name: str, operand: Value) -> Value:
         return Rounded.of(operand).apply(name)
@@ -197,11 +238,13 @@ def defined_side(reading: Reading, equality: ConstraintData) -> Node:
 def with_auxiliary_values(reading: Reading, x: Array) -> Array:
     """Return a copy of x in which the hidden variables, which the user cannot give, agree with the user's variables.
 
-    Those are the binary indicators of special ordered sets and complementarity conditions, and the auxiliary variable
-    v that replaces g in a market `lower ≤ g ≤ upper ⊥ price`.
+    Those are the binary indicators of special ordered sets and complementarity conditions, the copies of states, and
+    the auxiliary variable v that replaces g in a market `lower ≤ g ≤ upper ⊥ price`.
     """
     columns, layout = reading.reader.columns, reading.layout
     x = np.where(reading.game.labels.is_declared, x, reading.game.clip(x))
+    if reading.states is not None:
+        _set_states(reading, x)
     # Such a market is stored as two: one whose price is v, and then one with the imbalance g − v.
     market_pairs = [(market, following) for market, following in pairwise(layout.markets) if market.is_auxiliary]
     if not (market_pairs or layout.sos_constraints or layout.disjunctions):
@@ -215,6 +258,25 @@ def with_auxiliary_values(reading: Reading, x: Array) -> Array:
     for market, following in market_pairs:
         x[columns[id(market.price)]] = np.clip(np.nan_to_num(value(following.imbalance[0])), *market.limits)
     return x
+
+
+def _set_states(reading: Reading, x: Array) -> None:
+    """Run the recursion of the states from x, and store the result in their copies there.
+
+    A state keeps the value that the model holds if that meets its equality. An unstable recursion would otherwise
+    magnify the last digits of x without limit.
+    """
+    assert reading.states is not None
+    known = dict(zip(map(id, reading.variables), x.tolist()))
+    for (equality, state, coefficient), copies in zip(reading.states.steps, zip(*reading.states.copies)):
+        known[id(state)] = 0.0
+        # The sums that the evaluation caches depend on this state, so they are dropped with the first mapping.
+        terms = RoundedEvaluation(ChainMap({}, known)).terms(residual_of(equality)).value
+        value, error = -terms.sum() / coefficient, SOLVE_ERROR * np.abs(terms).sum() / abs(coefficient)
+        known[id(state)] = (
+            state.value if state.value is not None and abs(state.value - value) <= error else float(value)
+        )
+        x[[reading.reader.columns[id(copy)] for copy in copies]] = known[id(state)]
 
 
 def _as_float(value: Value) -> float:

@@ -39,6 +39,8 @@ def ipopt_solve(player: NonlinearPlayer, problem: Problem, start: Array) -> tupl
     bound is fixed there, and the problem is solved again.
     """
     y, program, accuracy = player.clip(start), player.program, problem.accuracy
+    if program is None:
+        return None, None
     unit = max(accuracy.unit, accuracy.tol * float(accuracy.size @ accuracy.curvature))
     parameters = np.r_[problem.rivals.value, 1 / unit]  # The last parameter multiplies the cost.
     lb, ub = player.bounds_with_integers_fixed(problem, y)

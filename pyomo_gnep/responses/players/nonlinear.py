@@ -12,8 +12,8 @@ import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, Matrix, stack
 from pyomo_gnep.algebra.projection import projection_step
-from pyomo_gnep.clock import Clock
-from pyomo_gnep.errors import Unsupported
+from pyomo_gnep.clock import WORK_PER_MILLISECOND, Clock
+from pyomo_gnep.errors import OutOfTime, Unsupported
 from pyomo_gnep.expressions.curvature import CurvatureForm
 from pyomo_gnep.expressions.formulas import Formulas, IndicatorConstraint
 from pyomo_gnep.expressions.rounded import Rounded, decrease
@@ -26,6 +26,10 @@ from .base import Player
 
 # The convexity analysis stores a number for each variable at each operation, and is skipped beyond this many.
 MAX_CURVATURE_FORM_ENTRIES = 10_000_000
+# CasADi takes about this long for each instruction of each sweep, to write out the derivatives that Ipopt needs.
+IPOPT_SETUP_SECONDS_PER_DERIVATIVE_STEP = 1e-6
+# An evaluation of the cost that takes more work than this is not begun once time has run out.
+MIN_TIMED_EVALUATION_WORK = 10 * WORK_PER_MILLISECOND
 # The effect of each term of the cost is measured by this many random moves, each taken in both directions.
 TERM_EFFECT_PROBES = 2
 # A strategy gets this many Newton steps towards the constraints. At a double root, each only halves the distance.
@@ -42,6 +46,7 @@ class NonlinearPlayer(Player):
         self.formulas, self.player_count = formulas, player_count
         # This is the last result of `curvature_forms`, after a key for the rivals and the bounds that it holds for.
         self._cached_forms: tuple[bytes, list[CurvatureForm] | None] | None = None
+        self._program: NonlinearProgram | None = None
         self._original = self  # A copy with fixed integers refers here to the player that it came from.
 
     @property
@@ -49,7 +54,10 @@ class NonlinearPlayer(Player):
         return bool(self.formulas.constraint_count)
 
     def costs(self, problem: Problem, Y: Array) -> Array:
-        self.clock.work += self.formulas.tape.instruction_count * (2 + Y.shape[1] / 200)
+        work = self.formulas.tape.instruction_count * (2 + Y.shape[1] / 200)
+        if work > MIN_TIMED_EVALUATION_WORK and self.clock.expired:
+            raise OutOfTime
+        self.clock.work += work
         costs = self.formulas.values(Y, problem.rivals.value)[0].sum(axis=0)
         return np.where(np.isfinite(costs), costs, np.nan)
 
@@ -191,10 +199,14 @@ class NonlinearPlayer(Player):
         return self.formulas.split_indicators(self.integer & (self.lb == 0) & (self.ub == 1))
 
     @property
-    def program(self) -> NonlinearProgram:
-        """The player's problem for Ipopt. It is built once, and is shared with the copies that have fixed integers."""
-        return self._original._program
+    def program(self) -> NonlinearProgram | None:
+        """The player's problem for Ipopt, or None if there is too little time to build it.
 
-    @cached_property
-    def _program(self) -> NonlinearProgram:
-        return NonlinearProgram(*self.formulas.weighted_program(self.A), self.clock)
+        It is built once, and is shared with the copies that have fixed integers.
+        """
+        original = self._original
+        if original._program is None and self.clock.allows(
+            IPOPT_SETUP_SECONDS_PER_DERIVATIVE_STEP * self.formulas.second_derivative_steps
+        ):
+            original._program = NonlinearProgram(*self.formulas.weighted_program(self.A), self.clock)
+        return original._program

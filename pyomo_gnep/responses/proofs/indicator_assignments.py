@@ -10,7 +10,7 @@ assignment is lost.
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, dense
-from pyomo_gnep.expressions.terms import GraphNode
+from pyomo_gnep.expressions.recorded import GraphNode
 from pyomo_gnep.responses.players.nonlinear import NonlinearPlayer
 from pyomo_gnep.responses.problem import Problem
 from pyomo_gnep.subsolvers.highs import LinearProgram

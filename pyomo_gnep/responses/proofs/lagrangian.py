@@ -24,7 +24,8 @@ from pyomo_gnep.algebra.duality import sign_feasible
 from pyomo_gnep.algebra.matrices import Array
 from pyomo_gnep.errors import Unsupported
 from pyomo_gnep.expressions.fractions import most_common_divisor, range_over_box, times_divisor
-from pyomo_gnep.expressions.terms import GraphNode, TermFamilies
+from pyomo_gnep.expressions.recorded import GraphNode, compiled
+from pyomo_gnep.expressions.terms import TermFamilies
 from pyomo_gnep.responses.players.nonlinear import NonlinearPlayer
 from pyomo_gnep.responses.problem import Problem, Response
 from pyomo_gnep.thresholds import MAX_DENOMINATOR_RATIO
@@ -72,9 +73,8 @@ def _separable_bound(player: NonlinearPlayer, problem: Problem, at: Response, mu
 
     def is_above_tangent(objective: GraphNode) -> bool:
         # The test takes a game. This one has a single player, who owns every variable and uses every function.
-        terms, incidence = TermFamilies([objective, *constraints], n), np.ones(factors.shape)
-        identity, owner = sparse.eye_array(n, format="csr"), np.zeros(n, int)
-        lagrangian = SeparableLagrangians(terms, incidence, identity, owner, is_free, player.clock)
+        terms = TermFamilies.of(compiled([objective, *constraints], sparse.csr_array((0, n))))
+        lagrangian = SeparableLagrangians(terms, np.ones(factors.shape), np.zeros(n, int), is_free, player.clock)
         tolerated = problem.tolerated_gradient(at)
         return bool(lagrangian.is_above_tangent(y, box, factors, residual, tolerated, np.ones(1, bool))[0])
 

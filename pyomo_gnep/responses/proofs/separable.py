@@ -63,16 +63,14 @@ class _TermGroup:
 class SeparableLagrangians:
     """The nonlinear terms of the players' Lagrangians, grouped by the linear form that each depends on.
 
-    `terms` holds the terms of the costs and constraints, as functions of z = lift @ x. `incidence[k, j]` is nonzero
+    `terms` holds the terms of the costs and constraints. `incidence[k, j]` is nonzero
     if function j is in player k's Lagrangian. `owner` gives each variable's player, and `is_free` marks the variables
     that are not fixed. Form i is x_i itself for i < len(x), and the forms in several variables follow.
     """
 
-    def __init__(
-        self, terms: TermFamilies, incidence: Matrix, lift: Matrix, owner: Array, is_free: Array, clock: Clock
-    ) -> None:
-        self._terms, self._lift, self._clock = terms, lift, clock
-        self._free_lift = rescale(lift, None, 1.0 * is_free)
+    def __init__(self, terms: TermFamilies, incidence: Matrix, owner: Array, is_free: Array, clock: Clock) -> None:
+        self._terms, self._clock = terms, clock
+        self._free_lift = rescale(terms.lift, None, 1.0 * is_free)
         self._owner, self._player_count = owner, incidence.shape[0]
         # This numbers the forms in several variables. A key holds the bytes of a form's columns and of its weights.
         self._multivariate_forms: dict[tuple[bytes, bytes], int] = {}
@@ -167,7 +165,7 @@ class SeparableLagrangians:
         if not passes.any():
             return passes
         t, (low, high) = self._W @ x, activity_range(self._W, *box)
-        z, terms = self._lift @ x, self._terms
+        z, terms = self._terms.lift @ x, self._terms
         leaf_values = terms.affine @ z + terms.constants
         leaf_sizes = abs(terms.affine) @ np.abs(z) + np.abs(terms.constants)
         groups = [_UnivariateTerms(group, factors, passes, leaf_values, leaf_sizes, t) for group in self._groups]

@@ -22,8 +22,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, assemble, entries, max_norm
-from pyomo_gnep.algebra.sparse_systems import EliminationOrder, LinearSolver, direct_solver, gmres_solver
+from pyomo_gnep.algebra.block_matrices import Block, BlockPattern
+from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, assemble, entries, is_dense, max_norm
+from pyomo_gnep.algebra.sparse_systems import LinearSolver, direct_solver, gmres_solver
 from pyomo_gnep.clock import Clock
 from pyomo_gnep.games.game import CacheKey, Game
 
@@ -33,11 +34,9 @@ KKT_REGULARISATION = 1e-11
 MAX_DENSE_KKT_UNKNOWNS_PER_VARIABLE = 3
 # This many further unknowns are allowed, since a small dense factorisation is quicker whatever its zeros.
 EXTRA_DENSE_KKT_UNKNOWNS = 500
-# Derivatives that were zero at one point may enlarge the sparsity pattern by this factor before it is ordered anew.
-MAX_KKT_PATTERN_GROWTH = 1.05
 
-# The fill-reducing order of each game's sparse system, which is kept for as long as the game is.
-_elimination_orders: WeakKeyDictionary[CacheKey, EliminationOrder] = WeakKeyDictionary()
+# The pattern of each game's sparse system, which is kept for as long as the game is.
+_patterns: WeakKeyDictionary[CacheKey, BlockPattern] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +95,6 @@ class KKTSystem:
         if self._constant_E is not None and not game.has_common_set:
             self._constant_E = self._constant_E + _clearing_constraint_entries(game)
         self._normalisation_entries = _price_normalisation_entries(game) if len(game.markets) else None
-        # The sparse matrix of a linear-quadratic game is the same at every point, so it is built only once.
-        self._constant_matrix: tuple[Matrix, EliminationOrder] | None = None
 
     def at(self, x: Array, multipliers: Array) -> Residuals:
         game = self.game
@@ -173,42 +170,39 @@ class KKTSystem:
         self, J: Jacobian, residuals: Residuals, free: Array, constraints: Array, diagonal: Array, damping: float
     ) -> LinearSolver | None:
         """Factor the matrix by sparse LU, with `diagonal` added to it. If that would cost too much, use GMRES."""
-        full, elimination = self._sparse_matrix(J, residuals)
-        n, m = self.game.n, len(self.game.constraints)
-        aggregates = np.arange(n + m, full.shape[0])
-        # The unknowns that are kept stay in the full matrix's order of elimination.
-        positions = elimination.position[np.r_[free, n + constraints, aggregates]]
-        order = np.argsort(positions)
-        kept, inverse_order = positions[order], np.argsort(order)[: len(diagonal)]
-        submatrix = full if len(kept) == full.shape[0] else full[:, kept][kept]
-        matrix = submatrix + sparse.diags_array(np.r_[diagonal, -np.ones(len(aggregates))][order], format="csc")
-        pivot_sizes = np.r_[np.full(len(free), damping), -np.ones(len(constraints)), np.zeros(len(aggregates))][order]
+        n, m, blocks = self.game.n, len(self.game.constraints), self._blocks(J, residuals)
+        aggregates = n + m + np.arange(0 if J.left is None else J.left.shape[1])
+        pattern = _patterns.get(self.game.cache_key)
+        if pattern is None or not pattern.fits(blocks):
+            pattern = _patterns[self.game.cache_key] = BlockPattern(blocks, n + m + len(aggregates), pattern)
+        kept = np.concatenate([free, n + constraints, aggregates])
+        matrix, order = pattern.submatrix(blocks, kept, np.concatenate([diagonal, -np.ones(len(aggregates))]))
+        pivot_sizes = np.repeat([damping, -1.0, 0.0], [len(free), len(constraints), len(aggregates)])[order]
         solve = (
             direct_solver(matrix, pivot_sizes, self.clock)
-            if elimination.is_cheap_to_factor
+            if pattern.elimination.is_cheap_to_factor
             else gmres_solver(matrix, self.clock)
         )
         if solve is None:
             return None
-        return lambda rhs: solve(np.concatenate([rhs, np.zeros(len(aggregates))])[order])[inverse_order]
 
-    def _sparse_matrix(self, J: Jacobian, residuals: Residuals) -> tuple[Matrix, EliminationOrder]:
-        """Return [[J, E'], [G, 0]] on all variables and constraints, in a fill-reducing order, and that order.
+        def solve_unordered(rhs: Array) -> Array:
+            solution = np.empty(len(kept))
+            solution[order] = solve(np.concatenate([rhs, np.zeros(len(aggregates))])[order])
+            return solution[: len(rhs)]
+
+        return solve_unordered
+
+    def _blocks(self, J: Jacobian, residuals: Residuals) -> list[Block]:
+        """Return the blocks of [[J, E'], [G, 0]] on all variables and constraints.
 
         J may be stored as `direct + left @ right`, where each row of `right` is an aggregate: a long linear sum, such
         as a market's total. Each aggregate becomes an unknown with its own equation, which keeps the system sparse.
         The caller adds the −1 on the diagonal of that equation.
         """
-        if self._constant_matrix is not None:
-            return self._constant_matrix
-        blocks = [[sparse.csr_array(J.direct), sparse.csr_array(residuals.E).T], [sparse.csr_array(residuals.G), None]]
-        if J.left is not None:
-            blocks = [[*blocks[0], J.left], [*blocks[1], None], [J.right, None, None]]
-        matrix = sparse.block_array(blocks, format="csr")
-        elimination = _elimination_orders.get(self.game.cache_key)
-        if elimination is None or matrix.nnz > MAX_KKT_PATTERN_GROWTH * elimination.nonzero_count:
-            elimination = _elimination_orders[self.game.cache_key] = EliminationOrder(matrix)
-        ordered = matrix[elimination.order].tocsc()[:, elimination.order], elimination
-        if self.game.is_linear_quadratic:
-            self._constant_matrix = ordered
-        return ordered
+        n, m = self.game.n, len(self.game.constraints)
+        direct, G, E = (sparse.csr_array(M) if is_dense(M) else M.tocsr() for M in (J.direct, residuals.G, residuals.E))
+        blocks = [Block(direct, 0, 0), Block(G, n, 0), Block(E, 0, n, is_transposed=True)]
+        return (
+            blocks if J.left is None else [*blocks, Block(J.left.tocsr(), 0, n + m), Block(J.right.tocsr(), n + m, 0)]
+        )

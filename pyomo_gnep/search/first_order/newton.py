@@ -47,6 +47,8 @@ MAX_POLISH_ACTIVE_SETS = 8
 EXTRA_LINEAR_NEWTON_STEPS = 3
 # A nonlinear game gets this many more. Either total is doubled while the residual is acceptable.
 EXTRA_NONLINEAR_NEWTON_STEPS = 30
+# In a large nonlinear game, whose steps are costly, the residual must halve within this many.
+NEWTON_STAGNATION_STEPS = 3
 # A step to a point where a nonlinear term is undefined is cut back at most this many times, each by about half.
 MAX_NEWTON_DOMAIN_BACKTRACKS = 8
 
@@ -75,6 +77,8 @@ def newton_polish(
         convergence.record_error(error)
         if convergence.has_ended:
             break
+        if convergence.is_stagnant and not is_linear and not kkt.game.is_dense:
+            return None
         key = active_set.tobytes()
         is_unchanged = bool(tried) and key == tried[-1]
         if not is_unchanged:
@@ -82,7 +86,8 @@ def newton_polish(
             if is_cycling or len(tried) >= max_active_sets:
                 break
             tried.append(key)
-        can_reuse_factors = is_linear and is_unchanged and not convergence.has_just_reduced_damping
+        keeps_matrix = is_linear or (convergence.has_barely_moved and not kkt.game.is_dense)
+        can_reuse_factors = keeps_matrix and is_unchanged and not convergence.has_just_reduced_damping
         if not can_reuse_factors:
             system = iterate.factor(active_set, convergence.damping)
         if system is None:
@@ -99,6 +104,7 @@ class _Convergence:
     def __init__(self, is_linear: bool) -> None:
         self._is_linear = is_linear
         self.error = self._previous_error = self._step_length = np.inf
+        self._errors: list[float] = []
         # This starts as True, so that one step is always taken.
         self._needs_another_step = True
         self.has_just_reduced_damping = False
@@ -107,6 +113,18 @@ class _Convergence:
 
     def record_error(self, error: float) -> None:
         self._previous_error, self.error = self.error, error
+        self._errors.append(error)
+
+    @property
+    def has_barely_moved(self) -> bool:
+        """True if the last step was short and converged fast, so that its factors will do for the next."""
+        return self._step_length < MAX_FINAL_NEWTON_STEP and self.error < MAX_FINAL_NEWTON_STEP * self._previous_error
+
+    @property
+    def is_stagnant(self) -> bool:
+        """True if the residual is too large, and the last few steps have not halved it."""
+        earlier = min(self._errors[:-NEWTON_STAGNATION_STEPS], default=np.inf)
+        return self.error > max(earlier / 2, NEWTON_ACCEPTABLE_RESIDUAL)
 
     def record_step(self, length: float) -> None:
         """Decide from the length of the last step whether to reduce the damping, and whether to take another."""

@@ -25,6 +25,7 @@ from pyomo_gnep.expressions.evaluator import Evaluator
 from pyomo_gnep.expressions.symbolic import additive_terms, casadi_matrix, column, total
 from pyomo_gnep.games.costs import Costs
 from pyomo_gnep.games.game import Game, Labels, Units
+from pyomo_gnep.games.graph_costs import GraphCosts
 from pyomo_gnep.games.nonlinear_costs import NonlinearCosts
 from pyomo_gnep.games.table_costs import Table, TableCosts
 from pyomo_gnep.search.state import Search
@@ -65,8 +66,8 @@ class NonlinearExpectation(Expectation):
     def _groups(self) -> list[list[list[_TermGroup]]]:
         """The groups of terms. `[0][k]` holds those that depend on player k's variables, and `[1][k]` its others."""
         costs, x = self.game.costs, ca.SX.sym("x", self.game.n)
-        assert isinstance(costs, NonlinearCosts)
-        outputs = costs.function(casadi_matrix(costs.lift) @ x)
+        assert isinstance(costs, NonlinearCosts | GraphCosts)
+        outputs = costs.symbolic.function(casadi_matrix(costs.symbolic.lift) @ x)
         return [[self._group_terms(k, cost, x) for k, cost in enumerate(ca.vertsplit(output))] for output in outputs]
 
     def _group_terms(self, k: int, cost: Symbolic, x: Symbolic) -> list[_TermGroup]:

@@ -1,12 +1,14 @@
 """Update a game for new values of its parameters and bounds, without reading the Pyomo model again.
 
 The model has been read once with the parameters p as extra variables, owned by an extra player with zero cost, the
-*leader*. Call that the *lifted* game. If it is linear-quadratic, its constraints and its pseudo-gradient (the stack of
-each player's gradient in its own variables) are
+*leader*. Call that the *lifted* game. Where it is linear-quadratic, its constraints and its pseudo-gradient (the stack
+of each player's gradient in its own variables) are
 
     lower ≤ Ax + Bp + c ≤ upper,        F(x, p) = Mx + Np + d.
 
 Fixing p leaves A and M unchanged. It only subtracts Bp + c from the limits, and makes F(0, p) the constant term of F.
+compiled_update.py covers its other costs and constraints.
+
 The bounds, and any limits that are not plain numbers, are looked up in the model at each update.
 
 A *defined variable* is one that no player owns and that equalities determine. Its bounds are a constraint of the game.
@@ -28,6 +30,7 @@ from pyomo_gnep.modeling.components.layout import Layout
 from pyomo_gnep.modeling.reading.constraints import body_and_limits, decimal_difference
 from pyomo_gnep.modeling.reading.reader import Reading, apply_price_limits, variable_domains
 
+from .compiled_update import CompiledConstraints, CompiledCosts
 from .recording import Recording
 
 
@@ -48,13 +51,30 @@ def _is_unbounded_variable(component: ComponentData) -> bool:
     return getattr(component, "_domain", None) is pyo.Reals and component._lb is None and component._ub is None
 
 
-class AffineUpdate:
-    """The game of a model, as a function of the parameters' values and of the model's current bounds and limits.
+def _in_order(lifted: Reading, order: Array) -> Reading:
+    """Return the reading with its nonlinear constraints' names, owners and forms in this order. Their bodies stay."""
+    game, count = lifted.game, lifted.game.constraints.A.shape[0]
+    rows = np.r_[np.arange(count), count + order].tolist()
+    fixed_term_size = np.broadcast_to(game.constraints.fixed_term_size, len(rows))[rows]
+    constraints = replace(game.constraints, owner=game.constraints.owner[rows], fixed_term_size=fixed_term_size)
+    labels = replace(game.labels, constraints=[game.labels.constraints[r] for r in rows])
+    return replace(
+        lifted,
+        game=replace(game, constraints=constraints, labels=labels),
+        constraints=[lifted.constraints[r] for r in rows],
+        constraint_forms=[lifted.constraint_forms[r] for r in rows],
+    )
 
-    The lifted game must be linear-quadratic, unless it has no parameters. Then only bounds and limits are updated.
-    """
+
+class Update:
+    """The game of a model, as a function of the parameters' values and of the model's current bounds and limits."""
 
     def __init__(self, lifted: Reading) -> None:
+        game = lifted.game
+        self._compiled_constraints = None
+        if game.has_leader and game.constraints.nonlinear is not None:
+            self._compiled_constraints = CompiledConstraints(game)
+            lifted = _in_order(lifted, self._compiled_constraints.order)
         self._lifted, game = lifted, lifted.game
         # The leader's variables, which the game calls decisions, are the parameters.
         self._x_columns, self._p_columns = np.flatnonzero(~game.is_decision), np.flatnonzero(game.is_decision)
@@ -78,7 +98,10 @@ class AffineUpdate:
         self._constants = np.array([c.form.constant for c in lifted.constraint_forms])
         self._find_mutable_limits()
         self._recording = Recording(lifted, self._variables)
-        if game.has_leader:
+        self._compiled_costs = (
+            None if game.costs.is_quadratic or not game.has_leader else CompiledCosts(game, self._players)
+        )
+        if game.has_leader and game.costs.is_quadratic:
             self._M, self._terms = self._costs_without_leader()
 
     def _find_mutable_limits(self) -> None:
@@ -115,7 +138,7 @@ class AffineUpdate:
         """
         game, x_columns, p_columns = self._lifted.game, self._x_columns, self._p_columns
         M, terms = game.quadratic.M, game.quadratic.terms
-        assert terms is not None
+        assert isinstance(terms, Terms)
         # M is stored as direct + left·right.
         direct = M.direct[x_columns][:, x_columns]
         M = Jacobian(direct) if M.left is None else Jacobian(direct, M.left[x_columns], M.right[:, x_columns])
@@ -133,21 +156,27 @@ class AffineUpdate:
         """Return the game at these values of the parameters, as a `Reading` that links it to the model.
 
         Return None if a limit has changed between finite and infinite, since that can change the list of constraints.
+        It is also None if a term in the parameters alone has no value. A fresh reading then names that term.
         """
         lifted, game, current_limits = self._lifted, self._lifted.game, self._current_limits()
         if (np.isfinite(current_limits) != self._was_finite).any():
             return None
+        if not all(part.is_defined_at(p) for part in (self._compiled_costs, self._compiled_constraints) if part):
+            return None
         limits, constants = self._limits.copy(), self._constants.copy()
         limits[self._constraint_indices] = current_limits[self._component_indices]
-        costs, fixed_term_size = game.costs, game.constraints.fixed_term_size
+        costs, A, nonlinear = game.costs, self._A, game.constraints.nonlinear
+        fixed_term_size = np.zeros(len(constants)) + game.constraints.fixed_term_size
         if game.has_leader:
-            constants += self._B @ p
-            fixed_term_size = fixed_term_size + self._fixed_term_weights @ np.abs(p)
-            costs = self._costs_at(p)
+            constants[: A.shape[0]] += self._B @ p
+            fixed_term_size[: A.shape[0]] += self._fixed_term_weights @ np.abs(p)
+            costs = self._costs_at(p) if self._compiled_costs is None else self._compiled_costs.at(p)
+        if self._compiled_constraints is not None:
+            more, more_constants = self._compiled_constraints.linear_at(p)
+            constants[A.shape[0] : A.shape[0] + len(more_constants)] += more_constants
+            A, nonlinear = stack([A, more]), self._compiled_constraints.nonlinear_at(p)
         lower, upper = with_infinite_limits(*(decimal_difference(limit, constants) for limit in limits.T))
-        constraints = Constraints(
-            self._A, lower, upper, game.constraints.owner, game.constraints.nonlinear, fixed_term_size
-        )
+        constraints = Constraints(A, lower, upper, game.constraints.owner, nonlinear, fixed_term_size)
         lb, ub, integer, start = variable_domains(self._variables)
         markets = apply_price_limits(lifted.layout.markets, lb, ub)
         updated = Game(costs.sizes, costs, lb, ub, integer, constraints, self._labels, start, markets=markets)
@@ -165,7 +194,7 @@ class AffineUpdate:
         """Return the costs at these values of the parameters, whose pseudo-gradient is Mx + F(0, p)."""
         game, point = self._lifted.game, np.zeros(self._lifted.game.n)
         point[self._p_columns] = p
-        assert game.quadratic.terms is not None
+        assert isinstance(game.quadratic.terms, Terms)
         terms = replace(self._terms, shifts=np.concatenate([p, game.quadratic.terms.aggregates @ point]))
         sizes = [game.sizes[k] for k in self._players]
         return QuadraticCosts(self._M, game.costs.gradient(point)[self._x_columns], sizes, terms)
