@@ -217,7 +217,7 @@ INFINITE_GRADIENT = 1e12
 SENSITIVITY_ACTIVE_TOL = 1e-9
 # There, a multiplier that contributes less than this share of a stationarity condition's terms is zero.
 SENSITIVITY_ZERO_MULTIPLIER = 1e-7
-# A derivative below this share of the largest is the error of the finite differences.
+# A derivative below this share of the largest is the error of the linear solve, or of finite differences.
 SENSITIVITY_ZERO_CHANGE = 1e-6
 # Newton's method may move the certified point by this share of each variable's size before it is differentiated.
 SENSITIVITY_MAX_POLISH = 1e-2

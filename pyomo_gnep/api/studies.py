@@ -227,8 +227,7 @@ def sensitivity(
         if quantities is None:
             system.require_isolated()
         by_parameter = ComponentMap()
-        for member in parameters:
-            change = system.change(parametric, member)
+        for member, change in zip(parameters, system.changes(parametric, parameters)):
             if quantities is None:
                 pairs = [(reading.variables[i], float(change.variables[i])) for i in reading.game.labels.order.tolist()]
                 pairs += zip(reading.defined.variables, (change.defined + 0.0).tolist())

@@ -11,17 +11,17 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_variables
 
-from pyomo_gnep.algebra.differences import Kink, derivative
-from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.algebra.matrices import Array, max_norm
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Node
 from pyomo_gnep.expressions.rounded import Rounded
 from pyomo_gnep.modeling.components.declared import members
-from pyomo_gnep.modeling.parameters.parametric import temporary_values
+from pyomo_gnep.modeling.parameters.kinks import Kinks
 from pyomo_gnep.modeling.reading.reader import Reading
+from pyomo_gnep.modeling.values.complex_step import slopes
 from pyomo_gnep.modeling.values.evaluation import Evaluation, RoundedEvaluation
 from pyomo_gnep.modeling.values.loading import defined_values
-from pyomo_gnep.thresholds import ROUNDING_ERROR, SENSITIVITY_ZERO_CHANGE
+from pyomo_gnep.thresholds import ROUNDING_ERROR, SENSITIVITY_KINK_DISTANCE, SENSITIVITY_ZERO_CHANGE
 
 from .sensitivity import Change, SensitivitySystem, not_isolated_error
 
@@ -48,6 +48,7 @@ class Quantities:
         self._dual_names = [q.name for q, is_dual in zip(quantities, self._is_dual) if is_dual]
         self._expressions = [q for q, is_dual in zip(quantities, self._is_dual) if not is_dual]
         self._require_known()
+        self._kinks = Kinks(self._expressions)
         self._require_unique()
 
     def _require_known(self) -> None:
@@ -84,25 +85,17 @@ class Quantities:
 
     def derivatives(self, change: Change, parameter: Node | None = None) -> Array:
         """Return each quantity's derivative along the change, while the parameter, if any, rises at the rate 1."""
-        direction, parameters = np.r_[change.variables, change.defined], [] if parameter is None else [parameter]
-        value = 0.0 if parameter is None else float(parameter.value)
-        # The differences are accurate beside their largest entry. So each expression is divided by its size, and a last
-        # entry moves as fast as the variables do, in case no expression moves at all.
-        sizes = np.where(self._term_sizes > 0, self._term_sizes, 1.0)
-        rate = min(np.nan_to_num(np.abs(direction / self._values)).max(initial=0.0), 1 / max(abs(value), 1.0))
-
-        def values_after(step: float) -> Array:
-            point = dict(zip(map(id, self._variables), (self._values + step * direction).tolist()))
-            with temporary_values(parameters, [value + step]):
-                return np.r_[[*map(Evaluation(point).value, self._expressions)] / sizes, rate * step]
-
+        keys, values = list(map(id, self._variables)), self._values
+        direction = np.r_[change.variables, change.defined]
+        if parameter is not None:
+            keys, values, direction = [*keys, id(parameter)], np.r_[values, parameter.value], np.r_[direction, 1.0]
         found = np.zeros(len(self.quantities))
         found[self._is_dual] = [change.duals[name] for name in self._dual_names]
-        try:
-            if self._expressions:
-                found[~self._is_dual] = (
-                    derivative(values_after, abs(value), np.r_[self._term_sizes / sizes, 0.0])[:-1] * sizes
-                )
-        except Kink:
-            raise ModelError("An expression in `of` has a kink at the equilibrium, or is undefined there.") from None
+        point, rates = dict(zip(keys, values.tolist())), dict(zip(keys, direction.tolist()))
+        found[~self._is_dual] = slopes(self._expressions, point, rates)
+        rate = max_norm(direction) / (max_norm(values * (direction != 0)) or 1.0) or 1.0
+        step = SENSITIVITY_KINK_DISTANCE * direction / rate
+        ends = [Evaluation(dict(zip(keys, (values + sign * step).tolist()))) for sign in (-1, 1)]
+        if not np.isfinite(found[~self._is_dual]).all() or self._kinks.lie_between(*ends):
+            raise ModelError("An expression in `of` has a kink at the equilibrium, or is undefined there.")
         return found + 0.0

@@ -8,20 +8,21 @@ active bounds and constraints stay active, the other multipliers stay zero, and 
     dx = ∂bound/∂p                     for each variable at a strongly active bound,
     G dx = ∂limit/∂p − ∂g/∂p           for each strongly active constraint.
 
-The partial derivatives in p are finite differences between readings of the model at nearby values of p. The solution is
+The partial derivatives in p are exact (partials.py). Only where p cannot be read as a variable, as under a floor or
+beside a special ordered set, are they finite differences between readings of the model at nearby p. The solution is
 a derivative only if it keeps each weakly active constraint (one with a zero multiplier) satisfied on both sides of p.
 Otherwise a `ModelError` says why there is none. If the equilibrium is not isolated, the system is singular, and
 derivatives.py finds what all of its solutions agree on. It is solved in the rescaled game, whose data are of order 1.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
 
 from pyomo_gnep.algebra.differences import Kink, derivative
-from pyomo_gnep.algebra.matrices import Array, assemble, entries, max_norm, row_max, stack
+from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries, max_norm, row_max, stack
 from pyomo_gnep.certify.certifier import Certifier
 from pyomo_gnep.certify.duals import constraint_duals, in_user_units
 from pyomo_gnep.certify.multipliers import multiplier_weights
@@ -32,6 +33,7 @@ from pyomo_gnep.games.scaling import in_units_of
 from pyomo_gnep.modeling.parameters.kinks import Kinks
 from pyomo_gnep.modeling.parameters.parametric import ParametricModel, temporary_values
 from pyomo_gnep.modeling.reading.reader import Reading
+from pyomo_gnep.modeling.values.evaluation import Evaluation
 from pyomo_gnep.modeling.values.loading import defined_values
 from pyomo_gnep.responses.players.nonlinear import NonlinearPlayer
 from pyomo_gnep.search.first_order.newton import newton_polish
@@ -45,6 +47,7 @@ from pyomo_gnep.thresholds import (
     SENSITIVITY_ZERO_MULTIPLIER,
 )
 
+from .partials import ExactPartials, Partials
 from .primal_dual import bounds_and_limits, kkt_system_of, multipliers_at
 
 # Each step of iterative refinement removes most of the error that the regularised factorisation has left.
@@ -106,20 +109,22 @@ class SensitivitySystem:
         """The dual of each constraint that has a single one."""
         return self._as_duals(self._multipliers)
 
+    def _by_player(self, multipliers: Array) -> Matrix:
+        """Arrange the KKT system's multipliers, or a change in them, by player and constraint."""
+        game = self._certifier.game
+        if self._weights is not None:
+            return game.player_multipliers(multipliers, self._weights)
+        players, constraints = game.player_constraint_pairs
+        kept = players < game.players
+        return assemble(players[kept], constraints[kept], multipliers[kept], game.incidence.shape, game.is_dense)
+
     def _as_duals(self, multipliers: Array) -> dict[str, float]:
         """Convert the KKT system's multipliers, or a change in them, to the user's duals."""
         game = self._certifier.game
         if not game.incidence.sum():
             return {}
-        if self._weights is None:
-            players, constraints = game.player_constraint_pairs
-            kept = players < game.players
-            by_player = assemble(
-                players[kept], constraints[kept], multipliers[kept], game.incidence.shape, game.is_dense
-            )
-        else:
-            by_player = game.player_multipliers(multipliers, self._weights)
-        return constraint_duals(game, in_user_units(game, by_player), self._rosen_weights, self._weights is not None)
+        by_player = in_user_units(game, self._by_player(multipliers))
+        return constraint_duals(game, by_player, self._rosen_weights, self._weights is not None)
 
     def _polished_point(self) -> tuple[Array, Array]:
         """Return x and λ at full precision, by Newton's method from the certified point."""
@@ -265,20 +270,40 @@ class SensitivitySystem:
         if moves.any():
             raise not_isolated_error(labels.variables[int(moves.argmax())])
 
-    def change(self, parametric: ParametricModel, parameter: Node) -> Change:
-        """Return the derivative of the equilibrium or, if it is not isolated, one solution of the system."""
-        game, n, value = self._certifier.game, len(self._x), float(parameter.value)
-        solve, x, reading = self._solve, self.point, self._certifier.reading
-        assert reading is not None
-        kinks = Kinks(reading)
-        sides = kinks.active_pieces(reading, x)
+    def changes(self, parametric: ParametricModel, parameters: list[Node]) -> Iterator[Change]:
+        """Yield the equilibrium's derivative in each parameter or, if it is not isolated, one possible change."""
+        reading, kinks = parametric.base_reading, Kinks.of_model(parametric.base_reading)
+        weights = None if self._weights is None else self._rosen_weights
+        multipliers = self._by_player(self._multipliers)
+        exact = ExactPartials.at(reading, self._certifier.game, self.point, multipliers, weights, parameters)
+        for parameter in parameters:
+            partials = None if exact is None else self._exact_partials(exact, parameter)
+            yield self._change(parameter, partials or self._differenced_partials(parametric, parameter, kinks), kinks)
+
+    def _exact_partials(self, exact: ExactPartials, parameter: Node) -> Partials | None:
+        """Return the partial derivatives with an entry for each copy of a constraint, and without rounding error."""
+        game = self._certifier.game
+        rows = game.player_constraint_pairs[1] if self._weights is None else np.arange(len(game.constraints))
+        index = np.r_[np.arange(game.n), game.n + rows]
+        is_active = [np.bincount(index, mask & ~self._is_integer) > 0 for mask in (self._at_lower, self._at_upper)]
+        if (partials := exact.of(parameter, (is_active[0], is_active[1]))) is None:
+            return None
+        conditions = np.where(np.r_[self._stays_active[: game.n], rows < 0], 0.0, partials.conditions[index])
+        error = ROUNDING_ERROR * self._kkt_term_sizes[: len(index)] / max(abs(parameter.value), 1.0)
+        conditions[np.abs(conditions) <= error] = 0.0
+        return Partials(conditions, partials.lower[index], partials.upper[index], partials.defined)
+
+    def _differenced_partials(self, parametric: ParametricModel, parameter: Node, kinks: Kinks) -> Partials:
+        """Return the partial derivatives by finite differences, or raise `ModelError` if they do not exist."""
+        x, reading, value = self.point, parametric.base_reading, float(parameter.value)
+        sides = kinks.active_pieces(Evaluation.at(reading, x))
 
         @cache
         def values_after(step: float) -> tuple[Array, Array]:
             """Return the KKT data and the defined variables at x, with the parameter moved by this step."""
             with temporary_values([parameter], [value + step]):
                 moved = parametric.reading()
-                if not np.array_equal(kinks.active_pieces(moved, x), sides):
+                if not np.array_equal(kinks.active_pieces(Evaluation.at(moved, x)), sides):
                     raise Kink
                 return self._kkt_data(moved), np.array(defined_values(moved, x))
 
@@ -290,6 +315,14 @@ class SensitivitySystem:
             cause = "or is undefined on one side of it, or its effect is lost in rounding error"
             raise ModelError(f"The model has a kink or a jump in {parameter.name} at {value:g}, {cause}.") from None
         d_conditions, d_lower, d_upper = np.split(partials, 3)
+        return Partials(d_conditions, d_lower, d_upper, d_defined)
+
+    def _change(self, parameter: Node, partials: Partials, kinks: Kinks) -> Change:
+        """Solve the linear system, and check that its solution holds on both sides of the parameter's value."""
+        game, n, value = self._certifier.game, len(self._x), float(parameter.value)
+        solve, x, reading = self._solve, self.point, self._certifier.reading
+        assert reading is not None
+        d_conditions, d_lower, d_upper, d_defined = partials
         d_limit = np.where(self._at_lower, d_lower, d_upper)
         guess = np.r_[d_limit[:n] * self._stays_active[:n], np.zeros(len(self._stays_active) - n)]
         change = solve(guess, np.r_[-d_conditions[:n], (d_limit - d_conditions)[n:]])
@@ -318,10 +351,8 @@ class SensitivitySystem:
         d_defined = d_defined + reading.defined.directional_derivative(x, dx)
         # A short step along dx, in either direction, must stay on one piece of each piecewise expression.
         probe = SENSITIVITY_KINK_DISTANCE * dx / (max_norm(change[:n]) or 1.0)
-        if (
-            not np.isfinite(d_defined).all()
-            or (kinks.active_pieces(reading, x + probe) != kinks.active_pieces(reading, x - probe)).any()
-        ):
+        ends = Evaluation.at(reading, x + probe), Evaluation.at(reading, x - probe)
+        if not np.isfinite(d_defined).all() or kinks.lie_between(*ends):
             raise ModelError("The equilibrium lies at a kink of a defining equality or of a market's condition.")
         return Change(dx, d_defined, self._as_duals(change[n:]))
 

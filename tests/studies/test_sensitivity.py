@@ -1,5 +1,7 @@
 """How an equilibrium moves with a parameter."""
 
+import math
+
 import pyomo.environ as pyo
 import pytest
 from pyomo.mpec import Complementarity, complements
@@ -227,3 +229,27 @@ def test_what_has_no_derivative_is_named():
     ):
         with pytest.raises(ModelError, match=message):
             sensitivity(m, m.tax[0], of=[quantity])
+
+
+@pytest.mark.parametrize("weights", [None, [1, 3]])
+def test_derivatives_have_full_precision(weights):
+    """Firms with the utility θ·log(q) share the cap θ·(x + y) ≤ exp(θ), each in proportion to its weight."""
+    m, x, y = two_players(lambda x, y: 0, lambda x, y: 0, [(0.01, None)] * 2, pyo.maximize)
+    theta = with_parameter(m, 2.0)
+    m.player[0].goal.expr, m.player[1].goal.expr = theta * pyo.log(x), theta * pyo.log(y)
+    m.cap, power = pyo.Constraint(expr=theta * (x + y) <= pyo.exp(theta)), (x + y) ** theta
+    solve(m, equilibrium="variational", weights=weights)
+    share, total, slope = 0.25 if weights else 0.5, math.exp(2) / 2, math.exp(2) / 4
+    slopes = sensitivity(m, theta, of=[x, y, power], weights=weights)
+    expected = [share * slope, (1 - share) * slope, total**2 * math.log(total) + 2 * total * slope]
+    assert list(slopes.values()) == approx(expected, rel=1e-12)
+
+
+def test_a_parameter_in_a_nonlinear_constraint_with_unequal_multipliers():
+    """The first player is held by x ≤ θ·y², and the second is at its own cap, y² ≤ θ."""
+    m, x, y = two_players(lambda x, y: (x - 9) ** 2, lambda x, y: (y - 9) ** 2, [(0, None)] * 2)
+    theta = with_parameter(m, 2.0)
+    m.player[0].cap, m.player[1].cap = pyo.Constraint(expr=x <= theta * y**2), pyo.Constraint(expr=y**2 <= theta)
+    m.idle = pyo.Constraint(expr=x + y <= 50 * theta)
+    solve(m)
+    assert list(sensitivity(m, theta).values()) == approx([4, 0.5 / math.sqrt(2)], rel=1e-12)

@@ -1,9 +1,10 @@
-"""Detect when a finite difference would cross a kink or a jump in the user's expressions.
+"""Detect a kink or a jump in the user's expressions, across which there is no derivative.
 
-Sensitivity analysis takes finite differences in a parameter, which are meaningless across a point of nonsmoothness.
-Each abs, floor, ceil, max, min and Expr_if in the model is smooth on each of its pieces. So a difference is accepted
-only if all of them are on the same piece at both of its ends.
+Each abs, floor, ceil, max, min and Expr_if is smooth on each of its pieces. So a short step is smooth if all of them
+are on the same piece at both of its ends.
 """
+
+from collections.abc import Iterable
 
 import numpy as np
 from pyomo.core.expr import numeric_expr as nodes
@@ -20,22 +21,27 @@ _STEP_FUNCTIONS = ("floor", "ceil")
 
 
 class Kinks:
-    """The piecewise functions in a model's objectives, constraints, complementarity conditions and bounds."""
+    """The piecewise functions in some expressions."""
 
-    def __init__(self, reading: Reading) -> None:
+    def __init__(self, expressions: Iterable[Node]) -> None:
+        self._nodes = list(filter(_is_piecewise, nodes_in(expressions)))
+
+    @classmethod
+    def of_model(cls, reading: Reading) -> "Kinks":
+        """Return those in a model's objectives, constraints, complementarity conditions and bounds."""
         with_limits = [constraint.expr for constraint, _ in reading.layout.constraints]
         bounds = [bound for v in reading.variables + reading.defined.variables for bound in (v.lower, v.upper)]
-        self._nodes = list(filter(_is_piecewise, nodes_in([*parsed_expressions(reading), *with_limits, *bounds])))
+        return cls([*parsed_expressions(reading), *with_limits, *bounds])
 
-    def active_pieces(self, reading: Reading, x: Array) -> Array:
-        """Return a number for each function that identifies its active piece, at x and the current parameter values.
+    def active_pieces(self, evaluation: Evaluation) -> Array:
+        """Return a number for each function that identifies its active piece.
 
         An undefined piece gets infinity, which unlike NaN compares equal to itself.
         """
-        if not self._nodes:
-            return np.zeros(0)
-        evaluation = Evaluation.at(reading, x)
         return np.nan_to_num([_active_piece(node, evaluation) for node in self._nodes], nan=np.inf)
+
+    def lie_between(self, first: Evaluation, second: Evaluation) -> bool:
+        return not np.array_equal(self.active_pieces(first), self.active_pieces(second))
 
 
 def _is_piecewise(node: Node) -> bool:

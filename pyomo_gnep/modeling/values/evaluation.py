@@ -280,5 +280,5 @@ def _set_states(reading: Reading, x: Array) -> None:
 
 
 def _as_float(value: Value) -> float:
-    """Return a value without its rounding error, for use in comparisons."""
-    return float(Rounded.of(value).value)
+    """Return a value without its rounding error or its imaginary part, for use in comparisons."""
+    return value.real if isinstance(value, complex) else float(Rounded.of(value).value)
