@@ -89,6 +89,7 @@ class Certifier:
         self.tolerances = Tolerances(game, options.tol)
         self.oracles = Oracles(game, clock, options.global_solver or "")
         self._options, self._solve_in_parallel = options, solve_in_parallel
+        self.has_misread_model = False  # At some point, the user's payoffs differed from the game's.
         self.first_player = 0  # The quick routes start with this player, who is usually the last one that deviated.
 
     def certify(
@@ -334,6 +335,7 @@ class Certifier:
         if self.only_player is None:
             model = OriginalModelCheck(self.reading, verdict.tolerance)
             verdict.violations += model.violations()
+            self.has_misread_model |= bool(verdict.violations) and model.is_misread
             verdict.add_uncleared(model.uncleared())
             verdict.payoffs = model.payoffs
         self._measure_on_original_model(verdict)

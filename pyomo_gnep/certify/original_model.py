@@ -59,6 +59,11 @@ class OriginalModelCheck:
         """Return a phrase for each constraint that is violated, and for each payoff that differs from the game's."""
         return self._constraint_violations() + self._payoff_mismatches()
 
+    @property
+    def is_misread(self) -> bool:
+        """Whether the payoffs are defined but differ from the game's, so that no proof about the game holds here."""
+        return bool(np.isfinite(self.payoffs).all() and self._payoff_mismatches())
+
     def _constraint_violations(self) -> list[str]:
         """Name the constraints, defining equalities and disjunctions that are violated beyond their tolerances."""
         reading = self._reading

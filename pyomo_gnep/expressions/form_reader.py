@@ -178,8 +178,10 @@ class FormReader:
             raise ModelError("it has a NaN or infinite coefficient. Replace that with a finite number")
         weights = (*form.linear.values(), *form.quadratic.values(), *form.nonlinear.values())
         if 0 in weights:
-            form.drop_zeros()
-            return self._as_sum(form, constant)
+            # The form itself keeps its zeros, since it may already have been counted as nonlinear.
+            (nonzero := Form()).add(form, 1.0)
+            nonzero.drop_zeros()
+            return self._as_sum(nonzero, constant)
         products = [self.graph.operation(PRODUCT, (~i, ~j)) for i, j in form.quadratic]
         return SUM, constant, (*map(invert, form.linear), *products, *form.nonlinear), weights
 

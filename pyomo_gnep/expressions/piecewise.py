@@ -8,12 +8,15 @@ integral point. A floor is its least value plus one step for each further value.
 """
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
-from typing import NamedTuple, Protocol
+from itertools import product
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.compare import compare_expressions
+from pyomo.core.expr.numvalue import is_fixed, value
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression
 
 from pyomo_gnep.errors import ModelError
@@ -24,6 +27,8 @@ from .forms import Form, Node, nodes_in
 
 # A floor or a ceil may take at most this many values, since each is a term.
 MAX_ROUNDED_VALUES = 2000
+# Fractions in a comparison or a floor are tested for rounding error at up to this many points, and refused beyond.
+MAX_TESTED_POINTS = 20_000
 
 # An expression, and pairs (factor, z) that each add factor·max(z, 0) to it.
 Rewritten = tuple[Node, list[tuple[float, Node]]]
@@ -51,9 +56,9 @@ def rewritten(node: Node, reader: Reader) -> Rewritten:
         sign = 1.0 if isinstance(node, nodes.MaxExpression) else -1.0
         return first, [(sign, sign * (second - first))]
     if node.getname() == "floor":
-        return _floor(node.args[0], reader), []
+        return _floor(node, 1, reader), []
     if node.getname() == "ceil":
-        return -_floor(-node.args[0], reader), []
+        return -_floor(node, -1, reader), []
     raise ModelError(
         f"it applies {node.getname()} to a variable, which is not supported. "
         f"Write it with binary variables, or with {', '.join(SCALAR_FUNCTIONS)}"
@@ -85,6 +90,7 @@ def _conditional(node: Node, reader: Reader) -> Rewritten:
             "it has an Expr_if on a variable that is neither a maximum nor a minimum, nor a comparison of integers "
             "between polynomials, and so may jump. Write it with binary variables, or as a Piecewise"
         )
+    _require_exact(condition, margin, lambda exact: exact == 0)
     if isinstance(condition, EqualityExpression):
         indicator = margin.reaches(0, is_strict=False) - margin.reaches(0, is_strict=True)
     else:
@@ -92,21 +98,25 @@ def _conditional(node: Node, reader: Reader) -> Rewritten:
     return otherwise + (then - otherwise) * indicator, []
 
 
-def _floor(argument: Node, reader: Reader) -> Node:
-    lattice = _as_lattice(argument, reader)
+def _floor(node: Node, sign: int, reader: Reader) -> Node:
+    """Return the floor of `sign` times the node's argument."""
+    argument = node.args[0]
+    lattice = _as_lattice(sign * argument, reader)
     if lattice is None or not math.isfinite(lattice.high - lattice.low):
         raise ModelError(
             f"it takes the floor or ceil of {argument}, which is not linear in bounded integers with simple fractions "
             "as coefficients. Bound them, or write the rounded value as an integer variable"
         )
-    least, largest = (math.floor(lattice.constant + Fraction(int(k), lattice.denominator)) for k in lattice[-2:])
+    _require_exact(node, lattice, lambda exact: exact.denominator == 1)
+    ends = lattice.low, lattice.high
+    least, largest = (math.floor(lattice.constant + Fraction(int(k), lattice.denominator)) for k in ends)
     if lattice.denominator == 1:
         return lattice.integer + math.floor(lattice.constant)
     if largest - least >= MAX_ROUNDED_VALUES:
         raise ModelError(
             f"it rounds {argument}, which has over {MAX_ROUNDED_VALUES:,} values. Write it as an integer variable"
         )
-    return least + sum(lattice.reaches(value, is_strict=False) for value in range(least + 1, largest + 1))
+    return least + sum(lattice.reaches(level, is_strict=False) for level in range(least + 1, largest + 1))
 
 
 class _Lattice(NamedTuple):
@@ -117,6 +127,8 @@ class _Lattice(NamedTuple):
     constant: Fraction
     low: float
     high: float
+    # The pairs (weight, variable) that add up to `integer`.
+    terms: list[tuple[int, Node]]
 
     def reaches(self, level: int, is_strict: bool) -> Node:
         """Return the step that is 1 where the function is at least, or above, this level."""
@@ -139,9 +151,50 @@ def _as_lattice(expression: Node, reader: Reader) -> _Lattice | None:
         return None
     terms = [(int(c * denominator), variable) for c, variable in zip(coefficients, variables) if c]
     ends = np.sort([weight * _integer_range(variable) for weight, variable in terms] or [[0, 0]]).sum(axis=0)
-    return _Lattice(
-        sum(weight * variable for weight, variable in terms), denominator, _as_fraction(form.constant), *ends
-    )
+    integer = sum(weight * variable for weight, variable in terms)
+    return _Lattice(integer, denominator, _as_fraction(form.constant), ends[0], ends[1], terms)
+
+
+def _require_exact(node: Node, lattice: _Lattice, is_tie: Callable[[Fraction], bool]) -> None:
+    """Raise `ModelError` unless Pyomo's value of a comparison, a floor or a ceil is the one in exact fractions.
+
+    They can differ only at a tie, and only if some number has no exact binary form: ceil(1.1·50) is 56 in floats.
+    """
+    if all(_is_exact_in_binary(part) for part in nodes_in([node])):
+        return
+    ranges = [_integer_range(variable) for _, variable in lattice.terms]
+    remedy = "Multiply through so that the coefficients are integers, as in x <= 3*y for x/3 <= y"
+    if math.prod(high - low + 1 for low, high in ranges) > MAX_TESTED_POINTS:
+        raise ModelError(f"{node} has fractions and too many points to rule out that rounding decides a tie. {remedy}")
+    for point in product(*(range(int(low), int(high) + 1) for low, high in ranges)):
+        total = sum(weight * k for (weight, _), k in zip(lattice.terms, point))
+        exact = lattice.constant + Fraction(total, lattice.denominator)
+        if is_tie(exact):
+            values = {id(variable): k for (_, variable), k in zip(lattice.terms, point)}
+            is_relation = isinstance(node, InequalityExpression | EqualityExpression)
+            expected = not getattr(node, "strict", False) if is_relation else abs(exact)
+            if abs(_float_value(node, values)) != expected:
+                where = ", ".join(f"{variable.name} = {k}" for (_, variable), k in zip(lattice.terms, point))
+                raise ModelError(f"rounding error decides {node} at {where}. {remedy}")
+
+
+def _is_exact_in_binary(node: Node) -> bool:
+    """Test whether a node's own numbers, and 1 over its divisor, are short binary fractions such as 3 or 0.25."""
+    if not node.is_expression_type():
+        return True
+    numbers = [value(argument) for argument in node.args if is_fixed(argument)]
+    if isinstance(node, nodes.DivisionExpression) and is_fixed(node.args[1]):
+        numbers.append(1 / value(node.args[1]))
+    return all(Fraction(number).denominator <= MAX_COEFFICIENT_DENOMINATOR for number in numbers)
+
+
+def _float_value(node: Node, values: dict[int, int]) -> Any:
+    """Evaluate an expression as Pyomo does, with these values by id. Any other free variable cancels, and is zero."""
+    if is_fixed(node):
+        return value(node)
+    if not node.is_expression_type():
+        return values.get(id(node), 0)
+    return node._apply_operation([_float_value(argument, values) for argument in node.args])
 
 
 def _integer_range(variable: Node) -> np.ndarray:
@@ -149,10 +202,10 @@ def _integer_range(variable: Node) -> np.ndarray:
     return np.array([-np.inf if lb is None else np.floor(lb), np.inf if ub is None else np.ceil(ub)])
 
 
-def _as_fraction(value: float) -> Fraction:
+def _as_fraction(number: float) -> Fraction:
     """Return the simple fraction that a number such as 1/3 or 0.1 stands for, or else its exact value."""
-    simple = Fraction(value).limit_denominator(MAX_COEFFICIENT_DENOMINATOR)
-    return simple if abs(simple - value) <= ROUNDING_ERROR * abs(value) else Fraction(value)
+    simple = Fraction(number).limit_denominator(MAX_COEFFICIENT_DENOMINATOR)
+    return simple if abs(simple - number) <= ROUNDING_ERROR * abs(number) else Fraction(number)
 
 
 def _ratio(first: Form, second: Form, reader: Reader) -> float | None:

@@ -79,6 +79,17 @@ class Tape:
         return len(self._instructions)
 
     @property
+    def tree_size(self) -> int:
+        """The number of nodes that the outputs would have as trees, in which no subexpression is shared."""
+        sizes, total = dict[int, int](), 0
+        for name, source, target in self._instructions:
+            if name == "output":
+                total += sizes[source[0]]
+            else:
+                sizes[target[0]] = 1 if name in ("const", "input") else 1 + sum(sizes[slot] for slot in source)
+        return total
+
+    @property
     def can_overflow(self) -> bool:
         return bool(self.operations & EXPONENTIAL_FUNCTIONS)
 

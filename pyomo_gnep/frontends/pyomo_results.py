@@ -120,7 +120,7 @@ class _SolutionLoader(_LoaderBase):  # type: ignore[valid-type,misc]
     def get_vars(self, vars_to_load: Iterable[VarData] | None = None) -> ComponentMap:
         if self._result.x is None:
             raise NoSolutionError()
-        values = ComponentMap(variable_values(self._reading, self._result.x))
+        values = ComponentMap(variable_values(self._reading, self._result))
         return values if vars_to_load is None else ComponentMap((v, values.get(v, v.value)) for v in vars_to_load)
 
     get_primals = get_vars
@@ -183,7 +183,7 @@ def _solution_entries(solved: CompletedSolve) -> dict[str, list[tuple[object, di
         {id(variable): {"Rc": cost} for variable, cost in reduced_costs(reading, result)} if has_reduced_costs else {}
     )
     return {
-        "variable": [(v, {"Value": value, **costs.get(id(v), {})}) for v, value in variable_values(reading, result.x)],
+        "variable": [(v, {"Value": value, **costs.get(id(v), {})}) for v, value in variable_values(reading, result)],
         "constraint": [
             (constraint, {"Dual": multiplier})
             for constraint, multiplier in (dual_values(reading, result) if has_duals else ())

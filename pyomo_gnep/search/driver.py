@@ -105,7 +105,7 @@ class Driver:
         found.has_exact_search_ended = True
         covers_every_kind = not (end.variational_only and search.traits.allows_nonvariational)
         is_contradicted = found.is_contradicted or (found.uncertified is not None and not found.equilibria)
-        if end.is_conclusive and covers_every_kind and not is_contradicted:
+        if end.is_conclusive and covers_every_kind and not is_contradicted and not search.certifier.has_misread_model:
             # The search may be empty because the feasible set is. This property then raises `Infeasible`.
             search.feasible_point  # noqa: B018
             if search.ranking is not None:

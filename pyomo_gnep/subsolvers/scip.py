@@ -35,6 +35,10 @@ MAX_QUICK_SCIP_NODES = 200
 MAX_SCIP_NODES_WITHOUT_BOUND = 3000
 # SCIP takes 1e20 for infinity, and fails well before that. A larger bound is dropped, and a larger coefficient refused.
 MAX_SCIP_NUMBER = 1e15
+# SCIP is given no function that has more nodes than this only because it repeats its subexpressions.
+MAX_SCIP_TREE_SIZE = 100_000
+# Nor is it given a product of a degree above 2 that has more terms than this when it is multiplied out.
+MAX_SCIP_PRODUCT_TERMS = 500
 
 
 class GlobalProgram:
@@ -79,9 +83,20 @@ class GlobalProgram:
         return [sum(row, 0.0) if all(isinstance(t, float) for t in row) else self.scip.quicksum(row) for row in terms]
 
     def tape_expressions(self, tape: Tape, inputs: Sequence[Sequence[Term]]) -> list[list[Term]]:
-        """Return the tape's outputs as SCIP expressions. Each input must be a number, or affine in `x`."""
+        """Return the tape's outputs as SCIP expressions. Each input must be a number, or affine in `x`.
+
+        PySCIPOpt shares no subexpression and multiplies polynomials out, so a recursion grows exponentially in it.
+        `Unsupported` is raised before that takes long.
+        """
+        if tape.tree_size > max(MAX_SCIP_TREE_SIZE, tape.instruction_count):
+            raise Unsupported
         self._unchecked_tapes.append((tape, inputs))
-        return tape.run(inputs, self._apply_function, self._power)
+        return tape.run(inputs, self._apply_function, self._power, self._require_short_product)
+
+    def _require_short_product(self, name: str, _: list[Term], result: Term) -> None:
+        is_product = name in ("mul", "sq", "pow") and isinstance(result, self.scip.Expr)
+        if is_product and len(result.terms) > MAX_SCIP_PRODUCT_TERMS and result.degree() > 2:
+            raise Unsupported
 
     def _power(self, base: Term, exponent: Term) -> Term:
         """Write a power with a variable exponent as exp(exponent·log(base)).

@@ -104,3 +104,28 @@ def climate(periods):
 def test_a_recursive_state_is_read_in_proportion_to_its_periods(periods):
     short, long = (len(read(climate(count))[1].reader.graph.nodes) for count in (periods, 2 * periods))
     assert long <= 2.2 * short
+
+
+@pytest.mark.parametrize(
+    "term", [lambda x, y: pyo.ceil(1.1 * (x + 47)), lambda x, y: pyo.Expr_if(0.1 * x <= 0.3 * y, 1, 0)]
+)
+def test_a_tie_that_rounding_error_decides_is_refused(term):
+    m = bidders(lambda x, y, _: 0)
+    m.player[0].goal.expr = term(*m.player[:].x)
+    with pytest.raises(ModelError, match=r"rounding error decides .* at player\[0\].x = 3.*Multiply through"):
+        solve(m)
+
+
+@pytest.mark.parametrize("body, best", [(lambda a, x: a * pyo.log(1 + x), 5), (lambda a, x: a * pyo.exp(x) + x, 2)])
+def test_a_nonlinear_term_with_a_zero_coefficient(body, best):
+    m, x, _ = two_players(lambda x, y: -x, lambda x, y: y, [(0, 5)] * 2)
+    m.a = pyo.Param(initialize=0, mutable=True)
+    m.player[0].cap = pyo.Constraint(expr=body(m.a, x) <= 2)
+    assert solve(m).status == "equilibrium" and x.value == approx(best)
+
+
+def test_a_misread_payoff_proves_no_absence(monkeypatch):
+    monkeypatch.setattr("pyomo_gnep.expressions.piecewise._require_exact", lambda *_: None)
+    m = bidders(lambda x, y, _: -x)
+    m.player[0].goal.expr = -pyo.ceil(1.1 * (m.player[0].x + 47)) - 5 * (m.player[0].x - 3) ** 2
+    assert solve(m, time_limit=0.5).status == "not_found"

@@ -17,14 +17,15 @@ from pyomo_gnep.modeling.reading.reader import Reading
 from pyomo_gnep.results import GameResult
 
 
-def variable_values(reading: Reading, point: Array) -> list[tuple[VarData, float]]:
-    """Pair each free variable of the model with its value, at a point that is given in declaration order.
+def variable_values(reading: Reading, result: GameResult) -> list[tuple[VarData, float]]:
+    """Pair each free variable of the model with its value in a result that has a point.
 
     Values that are not finite are left out, and so are the hidden variables that reformulations have added.
     """
-    x = reading.game.from_user_order(point)
+    x = reading.game.from_user_order(result.x)
     variables = reading.variables + reading.defined.variables
-    values = x.tolist() + defined_values(reading, x)
+    # States that were kept as variables are hidden ones, which the point does not hold.
+    values = x.tolist() + (defined_values(reading, x) if reading.states is None else [*result._origin.defined.values()])
     is_reported = np.isfinite(values)
     is_reported[: len(x)] &= reading.game.labels.is_declared
     return list(compress(zip(variables, values), is_reported.tolist()))
@@ -57,7 +58,7 @@ def load(reading: Reading, result: GameResult) -> None:
     """Store the result's point, if it has one, in the model, and fill any importing Suffix named `dual` or `rc`."""
     if result.x is None:
         return
-    for variable, value in variable_values(reading, result.x):
+    for variable, value in variable_values(reading, result):
         variable.set_value(value, skip_validation=True)
     for variable, expression in reading.layout.auxiliaries:
         variable.set_value(pyo.value(expression, exception=False), skip_validation=True)
