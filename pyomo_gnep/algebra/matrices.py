@@ -37,6 +37,11 @@ def dense(matrix: Matrix) -> Array:
     return matrix if is_dense(matrix) else matrix.toarray()
 
 
+def transposed(matrix: Matrix) -> Matrix:
+    """Return the transpose, stored by rows if it is sparse."""
+    return matrix.T if is_dense(matrix) else matrix.T.tocsr()
+
+
 def reciprocal(values: Array) -> Array:
     """Return 1/v where v is positive, and otherwise zero."""
     return np.where(values > 0, 1 / values, 0.0)

@@ -9,7 +9,18 @@ out, since a huge one may stand for none.
 
 import numpy as np
 
-from pyomo_gnep.algebra.matrices import Array, Jacobian, Matrix, dense, group_max, is_dense, reciprocal, row_max, stack
+from pyomo_gnep.algebra.matrices import (
+    Array,
+    Jacobian,
+    Matrix,
+    dense,
+    group_max,
+    is_dense,
+    reciprocal,
+    row_max,
+    stack,
+    transposed,
+)
 
 from .game import Game
 
@@ -37,11 +48,11 @@ def balanced_sizes(game: Game, known: Array, x: Array) -> Array:
     if game.costs.functions is not None:
         arguments, argument_sizes = game.costs.functions.arguments()
         A, limits = stack([A, dense(arguments) if is_dense(A) else arguments]), np.r_[limits, argument_sizes]
-    transposed = Jacobian(*(_transposed(part) for part in (J.direct, J.right, J.left) if part is not None))
-    transposed_A = _transposed(A)
+    transposed_J = Jacobian(*(transposed(part) for part in (J.direct, J.right, J.left) if part is not None))
+    transposed_A = transposed(A)
     for _ in range(MAX_BALANCE_ROUNDS):
         current = np.nan_to_num(sizes)
-        by_costs = transposed.row_max(reciprocal(np.maximum(constants, J.row_max(current))))
+        by_costs = transposed_J.row_max(reciprocal(np.maximum(constants, J.row_max(current))))
         by_equalities = row_max(transposed_A, reciprocal(np.maximum(limits, row_max(A, current))))
         estimates = reciprocal(np.maximum(by_costs, by_equalities))
         is_new = np.isnan(sizes) & (estimates > 0)
@@ -70,7 +81,3 @@ def _constant_part(first: Jacobian, second: Jacobian) -> Jacobian:
         None if first.left is None else common(first.left, second.left),
         first.right,
     )
-
-
-def _transposed(matrix: Matrix) -> Matrix:
-    return matrix.T if is_dense(matrix) else matrix.T.tocsr()

@@ -34,6 +34,7 @@ from pyomo_gnep.search.first_order.homotopy import homotopy
 from pyomo_gnep.search.first_order.interior_point import interior_points, interior_restarts
 from pyomo_gnep.search.first_order.lemke import lemke
 from pyomo_gnep.search.first_order.lemke_howson import lemke_howson
+from pyomo_gnep.search.first_order.smoothing import smoothing_newton
 from pyomo_gnep.search.first_order.splitting import splitting
 
 from .candidates import Points
@@ -87,6 +88,10 @@ def _suits_first_order(t: Traits) -> bool:
     """Test whether to begin with the KKT conditions. In a nonconvex quadratic game they seldom give an equilibrium."""
     is_promising = t.is_convex or t.accepts_local_optima or not t.is_linear_quadratic
     return t.is_auto and t.is_continuous and not t.is_normal_form and is_promising
+
+
+def _suits_smoothing(t: Traits) -> bool:
+    return _suits_first_order(t) and not t.is_linear_quadratic
 
 
 def _suits_splitting(t: Traits) -> bool:
@@ -243,6 +248,7 @@ SCHEDULE = [
     _opening("start", given_start, _suits_start),
     _opening("splitting", splitting, _suits_splitting),
     _opening("interior point", interior_points, _suits_first_order),
+    _opening("smoothing", smoothing_newton, lambda t: _suits_smoothing(t) and t.has_markets),
     _opening("best responses", improvement_path, lambda t: t.is_auto and t.is_single_player),
     _opening("relaxation", rounded_relaxation, _suits_relaxation),
     # In a bimatrix game, pivoting gets a head start. Zero-sum games have long pivoting paths, but they are monotone,
@@ -253,6 +259,7 @@ SCHEDULE = [
     Source("feasible point", feasible_start, lambda t: True, RUN_TO_END),
     # These heuristics can find equilibria, but cannot show that there are no others. The name "crowd" is the one that
     # results report for the batched multistart best response.
+    Source("smoothing", smoothing_newton, _suits_smoothing, 1, 20 * WORK_PER_MILLISECOND),
     _heuristic("homotopy", homotopy, lambda t: t.is_auto and t.has_payoff_tensors and t.is_continuous, 30),
     Source("best responses", _dc_responses, lambda t: t.is_dc and t.has_optimising_players),
     _heuristic(

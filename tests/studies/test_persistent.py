@@ -4,6 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
+from pyomo.mpec import Complementarity, complements
 from pytest import approx
 
 import pyomo_gnep
@@ -124,3 +125,28 @@ def test_a_second_model_is_read_afresh():
         solver.solve()
     second.limit = 12
     assert [solver.solve(m, save_results=False).game.x.sum() for m in (first, second)] == approx([54, 12])
+
+
+@pytest.mark.parametrize("has_market", [False, True])
+def test_nonlinear_data_are_taken_in_without_reading(monkeypatch, has_market):
+    """Two firms with unit cost c face the demand (size/price)^η. As price takers they have the cost c·q²/2 instead."""
+    m = pyo.ConcreteModel()
+    m.data = pyo.Param(["size", "η", "c"], initialize={"size": 10, "η": 1.5, "c": 1}, mutable=True)
+    m.price, m.firm = pyo.Var(initialize=1), pyo.Block([0, 1])
+    for firm in m.firm.values():
+        firm.q = pyo.Var(bounds=(0.01, 1000), initialize=1)
+        cost = m.data["c"] * (firm.q**2 / 2 if has_market else firm.q)
+        firm.profit = pyo.Objective(expr=m.price * firm.q - cost, sense=pyo.maximize)
+    total = sum(m.firm[:].q)
+    if has_market:
+        m.demand = Complementarity(expr=complements(m.price >= 0, total >= (m.data["size"] / m.price) ** m.data["η"]))
+    else:
+        m.demand = pyo.Constraint(expr=m.price == m.data["size"] * total ** (-1 / m.data["η"]))
+    solver = pyo.SolverFactory("gnep_dc_persistent")
+    for step, (size, eta, c) in enumerate([(10, 1.5, 1), (11, 1.4, 1.2), (9, 2, 1.5), (14, 1.1, 0.8)]):
+        m.data.store_values({"size": size, "η": eta, "c": c})
+        if step == 2:
+            monkeypatch.setattr(parametric, "read_model", None)
+        assert solver.solve(m).game.status == "equilibrium"
+        expected = (c * size**eta / 2) ** (1 / (1 + eta)) if has_market else c / (1 - 1 / (2 * eta))
+        assert m.price.value == pytest.approx(expected)

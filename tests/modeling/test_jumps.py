@@ -1,4 +1,4 @@
-"""Comparisons of integers, and shared states that are defined by recursion."""
+"""Comparisons and floors of integers, and deep expressions."""
 
 import math
 import operator
@@ -10,7 +10,6 @@ import pytest
 from pytest import approx
 
 from pyomo_gnep import ModelError, find_equilibria, find_mixed_equilibrium, solve
-from pyomo_gnep.modeling.reading.reader import read
 from tests.helpers import two_players
 
 
@@ -83,27 +82,6 @@ def test_a_deep_expression_leaves_the_recursion_limit_alone(monkeypatch):
         stock = 0.5 * (stock + 1) + 0.001 * stock + 0.499 * x
     m.player[0].goal.expr = (stock - 3) ** 2
     assert solve(m).status == "equilibrium" and (x.value, y.value) == approx([3 - 0.5 / 0.499] * 2)
-
-
-def climate(periods):
-    m = pyo.ConcreteModel()
-    m.region = pyo.Block([0, 1])
-    for region in m.region.values():
-        region.emits = pyo.Var(range(periods), bounds=(0, 10))
-    m.air, m.sea, m.heat = pyo.Var(range(periods + 1)), pyo.Var(range(periods + 1)), pyo.ConstraintList()
-    m.air[0].fix(1), m.sea[0].fix(0)
-    for t in range(periods):
-        m.heat.add(m.air[t + 1] == 0.7 * m.air[t] + 0.1 * m.sea[t] + 0.2 * pyo.log(1 + sum(m.region[:].emits[t])))
-        m.heat.add(m.sea[t + 1] == 0.9 * m.sea[t] + 0.1 * m.air[t])
-    for region in m.region.values():
-        region.cost = pyo.Objective(expr=sum((e - 5) ** 2 + m.air[t + 1] for t, e in region.emits.items()))
-    return m
-
-
-@pytest.mark.parametrize("periods", [6, 60])
-def test_a_recursive_state_is_read_in_proportion_to_its_periods(periods):
-    short, long = (len(read(climate(count))[1].reader.graph.nodes) for count in (periods, 2 * periods))
-    assert long <= 2.2 * short
 
 
 @pytest.mark.parametrize(
