@@ -17,11 +17,10 @@ derivatives.py finds what all of its solutions agree on. It is solved in the res
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
-from pyomo_gnep.algebra.differences import Kink, derivative
 from pyomo_gnep.algebra.matrices import Array, Matrix, assemble, entries, max_norm, row_max, stack
 from pyomo_gnep.certify.certifier import Certifier
 from pyomo_gnep.certify.duals import constraint_duals, in_user_units
@@ -29,12 +28,9 @@ from pyomo_gnep.certify.multipliers import multiplier_weights
 from pyomo_gnep.certify.verdict import Verdict
 from pyomo_gnep.errors import ModelError
 from pyomo_gnep.expressions.forms import Node
-from pyomo_gnep.games.scaling import in_units_of
 from pyomo_gnep.modeling.parameters.kinks import Kinks
-from pyomo_gnep.modeling.parameters.parametric import ParametricModel, temporary_values
-from pyomo_gnep.modeling.reading.reader import Reading
+from pyomo_gnep.modeling.parameters.parametric import ParametricModel
 from pyomo_gnep.modeling.values.evaluation import Evaluation
-from pyomo_gnep.modeling.values.loading import defined_values
 from pyomo_gnep.responses.players.nonlinear import NonlinearPlayer
 from pyomo_gnep.search.first_order.newton import newton_polish
 from pyomo_gnep.subsolvers.highs import LinearProgram
@@ -47,6 +43,7 @@ from pyomo_gnep.thresholds import (
     SENSITIVITY_ZERO_MULTIPLIER,
 )
 
+from .differenced_partials import DifferencedPartials, PrimalDual
 from .partials import ExactPartials, Partials
 from .primal_dual import bounds_and_limits, kkt_system_of, multipliers_at
 
@@ -276,9 +273,13 @@ class SensitivitySystem:
         weights = None if self._weights is None else self._rosen_weights
         multipliers = self._by_player(self._multipliers)
         exact = ExactPartials.at(reading, self._certifier.game, self.point, multipliers, weights, parameters)
+        is_used = np.r_[~self._stays_active[: len(self._x)], np.ones(len(self._multipliers), bool)]
+        is_used = np.r_[is_used, self._at_lower & ~self._is_integer, self._at_upper & ~self._is_integer]
+        point = PrimalDual(self._certifier.game, self._x, self._multipliers, weights)
+        differenced = DifferencedPartials(parametric, point, is_used, self._kkt_term_sizes)
         for parameter in parameters:
             partials = None if exact is None else self._exact_partials(exact, parameter)
-            yield self._change(parameter, partials or self._differenced_partials(parametric, parameter, kinks), kinks)
+            yield self._change(parameter, partials or differenced.of(parameter), kinks)
 
     def _exact_partials(self, exact: ExactPartials, parameter: Node) -> Partials | None:
         """Return the partial derivatives with an entry for each copy of a constraint, and without rounding error."""
@@ -292,30 +293,6 @@ class SensitivitySystem:
         error = ROUNDING_ERROR * self._kkt_term_sizes[: len(index)] / max(abs(parameter.value), 1.0)
         conditions[np.abs(conditions) <= error] = 0.0
         return Partials(conditions, partials.lower[index], partials.upper[index], partials.defined)
-
-    def _differenced_partials(self, parametric: ParametricModel, parameter: Node, kinks: Kinks) -> Partials:
-        """Return the partial derivatives by finite differences, or raise `ModelError` if they do not exist."""
-        x, reading, value = self.point, parametric.base_reading, float(parameter.value)
-        sides = kinks.active_pieces(Evaluation.at(reading, x))
-
-        @cache
-        def values_after(step: float) -> tuple[Array, Array]:
-            """Return the KKT data and the defined variables at x, with the parameter moved by this step."""
-            with temporary_values([parameter], [value + step]):
-                moved = parametric.reading()
-                if not np.array_equal(kinks.active_pieces(Evaluation.at(moved, x)), sides):
-                    raise Kink
-                return self._kkt_data(moved), np.array(defined_values(moved, x))
-
-        try:
-            partials = derivative(lambda step: values_after(step)[0], abs(value), self._kkt_term_sizes)
-            defined_term_sizes = reading.defined.rounding_errors(x) / ROUNDING_ERROR
-            d_defined = derivative(lambda step: values_after(step)[1], abs(value), defined_term_sizes)
-        except Kink:
-            cause = "or is undefined on one side of it, or its effect is lost in rounding error"
-            raise ModelError(f"The model has a kink or a jump in {parameter.name} at {value:g}, {cause}.") from None
-        d_conditions, d_lower, d_upper = np.split(partials, 3)
-        return Partials(d_conditions, d_lower, d_upper, d_defined)
 
     def _change(self, parameter: Node, partials: Partials, kinks: Kinks) -> Change:
         """Solve the linear system, and check that its solution holds on both sides of the parameter's value."""
@@ -378,36 +355,10 @@ class SensitivitySystem:
 
     @property
     def _kkt_term_sizes(self) -> Array:
-        """The size of the terms that each entry of `_kkt_data` adds up, which gives its rounding error."""
+        """The size of the terms that each entry of L, of g and of the limits adds up, which gives its rounding error."""
         size, residuals = np.abs(self._x), self._residuals
         stationarity = (
             abs(self._J) @ size + np.abs(self._multipliers) @ abs(residuals.E) + np.abs(self._verdict.gradient)
         )
         values = np.nan_to_num(np.r_[size, abs(residuals.G) @ size])
         return np.r_[np.where(self._stays_active[: len(size)], 0.0, stationarity), values[len(size) :], values, values]
-
-    def _kkt_data(self, reading: Reading) -> Array:
-        """Return all that the parameter can change in the KKT conditions, at the fixed x and λ, for this reading.
-
-        The array has three parts of equal length: (L, g), the lower bounds and limits, and the upper ones. Entries that
-        the linear system does not use are zero. `Kink` is raised if the game has other variables or constraints.
-        """
-        game = self._certifier.game
-        if reading.game.labels.constraints != game.labels.constraints or reading.game.n != game.n:
-            raise Kink
-        moved, multipliers, weights = in_units_of(reading.game, game), self._multipliers, self._weights
-        if weights is not None:
-            # A coefficient that leaves zero can make a constraint shared, and its one player must keep its multiplier.
-            weights = multiplier_weights(moved, self._rosen_weights)
-            is_newly_shared = moved.is_shared & ~game.is_shared & (game.incidence.sum(axis=0) > 0)
-            multipliers = multipliers / np.where(is_newly_shared, weights @ game.incidence, 1.0)
-        elif not np.array_equal(moved.player_constraint_pairs, game.player_constraint_pairs):
-            raise Kink
-        kkt = kkt_system_of(moved, weights, self._certifier.clock)
-        residuals, limits = kkt.at(self._x, multipliers), np.ravel(bounds_and_limits(kkt.game))
-        is_active = np.r_[self._at_lower & ~self._is_integer, self._at_upper & ~self._is_integer]
-        return np.r_[
-            np.where(self._stays_active[: game.n], 0.0, residuals.stationarity),
-            residuals.values,
-            np.where(is_active, limits, 0),
-        ]
