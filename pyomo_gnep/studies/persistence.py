@@ -7,6 +7,7 @@ method on the new KKT conditions, from the last equilibrium and its multipliers.
 from dataclasses import dataclass
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 
 from pyomo_gnep.algebra.matrices import Array
@@ -38,10 +39,12 @@ class Memory:
         self.model, self._parametric = model, ParametricModel(model)
         self._last: _LastEquilibrium | None = None
         self.game: Game | None = None  # The last rescaled game with new units, which later solves may reuse.
+        self._latest_game: Game | None = None
 
     def read(self) -> tuple[Game, Reading]:
         """Return the game and the reading for the model's present data."""
-        reading = self._parametric.reading()
+        with PauseGC():  # Each garbage collection would traverse the user's entire model.
+            reading = self._parametric.reading()
         return reading.game, reading
 
     def sources(self, reading: Reading) -> list[Source]:
@@ -74,8 +77,11 @@ class Memory:
 
     def remember(self, search: Search, reading: Reading) -> None:
         """Keep the outcome of a solve. Call this after its point has been loaded into the model."""
+        previous, self._latest_game = self._latest_game or search.game, search.game
         if self.game is None or search.game.units is not self.game.units:
             self.game = search.game
+        elif search.game.cache_key is not self.game.cache_key and search.game.reuse_caches(previous):
+            self.game = None  # The matrices have settled at new values, whose results are worth keeping.
         if not search.found.equilibria:
             return
         verdict, game = search.found.equilibria[0].verdict, search.game

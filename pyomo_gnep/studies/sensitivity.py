@@ -355,7 +355,7 @@ class SensitivitySystem:
 
     @property
     def _kkt_term_sizes(self) -> Array:
-        """The size of the terms that each entry of L, of g and of the limits adds up, which gives its rounding error."""
+        """The size of the terms that each entry of L, g and the limits adds up, which gives its rounding error."""
         size, residuals = np.abs(self._x), self._residuals
         stationarity = (
             abs(self._J) @ size + np.abs(self._multipliers) @ abs(residuals.E) + np.abs(self._verdict.gradient)
