@@ -181,7 +181,9 @@ class _InteriorPointMethod:
             error = max(max_norm(equations), _mean(products))
             if error <= polish_error:
                 x = self.point.v[: self.n]
-                polished = newton_polish(self.kkt, x, self.point.multipliers, MAX_INTERIOR_POLISH_ACTIVE_SETS)
+                polished = newton_polish(
+                    self.kkt, x, self.point.multipliers, MAX_INTERIOR_POLISH_ACTIVE_SETS, is_trial=True
+                )
                 if polished is not None:
                     return polished
                 polish_error = error / INTERIOR_POLISH_RETRY_FACTOR

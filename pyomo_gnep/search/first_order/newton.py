@@ -47,7 +47,7 @@ MAX_POLISH_ACTIVE_SETS = 8
 EXTRA_LINEAR_NEWTON_STEPS = 3
 # A nonlinear game gets this many more. Either total is doubled while the residual is acceptable.
 EXTRA_NONLINEAR_NEWTON_STEPS = 30
-# In a large nonlinear game, whose steps are costly, the residual must halve within this many.
+# In a large nonlinear game, whose steps are costly, a trial must halve the residual within this many.
 NEWTON_STAGNATION_STEPS = 3
 # A step to a point where a nonlinear term is undefined is cut back at most this many times, each by about half.
 MAX_NEWTON_DOMAIN_BACKTRACKS = 8
@@ -59,11 +59,16 @@ STATUS_INACTIVE = 0
 
 
 def newton_polish(
-    kkt: KKTSystem, x: Array, multipliers: Array | None = None, max_active_sets: int = MAX_POLISH_ACTIVE_SETS
+    kkt: KKTSystem,
+    x: Array,
+    multipliers: Array | None = None,
+    max_active_sets: int = MAX_POLISH_ACTIVE_SETS,
+    is_trial: bool = False,
 ) -> Candidate | None:
     """Return a solution of the KKT conditions near x, or None if none is found within `max_active_sets` guesses.
 
-    Without multipliers, the first guess is the set that is active at x.
+    Without multipliers, the first guess is the set that is active at x. A trial, which its caller will repeat from a
+    better point, ends early if it stagnates in a large nonlinear game.
     """
     is_linear = kkt.game.is_linear_quadratic
     iterate, convergence = _NewtonIterate(kkt, x, multipliers), _Convergence(is_linear)
@@ -77,7 +82,7 @@ def newton_polish(
         convergence.record_error(error)
         if convergence.has_ended:
             break
-        if convergence.is_stagnant and not is_linear and not kkt.game.is_dense:
+        if is_trial and convergence.is_stagnant and not is_linear and not kkt.game.is_dense:
             return None
         key = active_set.tobytes()
         is_unchanged = bool(tried) and key == tried[-1]

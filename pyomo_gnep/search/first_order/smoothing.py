@@ -167,7 +167,7 @@ class _SmoothingRun:
             x, multipliers = np.split(point.y * self._units, [self._n])
             error = max(point.mu, max_norm(point.R) ** 2)
             if error <= polish_error:
-                polished = newton_polish(self._kkt, x, multipliers, MAX_SMOOTHING_POLISH_ACTIVE_SETS)
+                polished = newton_polish(self._kkt, x, multipliers, MAX_SMOOTHING_POLISH_ACTIVE_SETS, is_trial=True)
                 if polished is not None:
                     return polished
                 polish_error = error / SMOOTHING_POLISH_RETRY_FACTOR
