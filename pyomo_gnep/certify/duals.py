@@ -13,6 +13,15 @@ def in_user_units(game: Game, multipliers: Matrix) -> Matrix:
     return rescale(multipliers, -game.labels.signs * game.units.costs, 1 / game.units.constraints)
 
 
+def multiplier_scale(game: Game, weights: Array | float = 1.0) -> Array:
+    """Return the factors that convert each constraint's multiplier from the user's units to the rescaled game's.
+
+    A factor is the constraint's unit over the mean weighted cost unit of the players to whom it applies.
+    """
+    cost_unit = (game.units.costs * weights) @ game.incidence / np.maximum(game.incidence.sum(axis=0), 1)
+    return np.asarray(game.units.constraints / np.where(cost_unit > 0, cost_unit, 1.0))
+
+
 def constraint_duals(game: Game, multipliers: Matrix, weights: Array, variational: bool) -> dict[str, float]:
     """Return one multiplier for each constraint that has a single one, by name.
 

@@ -45,10 +45,10 @@ class DifferencedPartials:
     def __init__(self, parametric: ParametricModel, point: PrimalDual, is_used: Array, term_sizes: Array) -> None:
         self._parametric, self._point, self._is_used, self._term_sizes = parametric, point, is_used, term_sizes
 
-    def of(self, parameter: Node) -> Partials:
+    def of(self, parameter: Node, kinks: Kinks) -> Partials:
         """Return the derivatives in one parameter, or raise `ModelError` if they do not exist."""
         reading, value = self._parametric.base_reading, float(parameter.value)
-        x, kinks = self._point.x * self._point.game.units.variables, Kinks.of_model(reading)
+        x = self._point.x * self._point.game.units.variables
         sides = kinks.active_pieces(Evaluation.at(reading, x))
 
         @cache

@@ -42,7 +42,6 @@ class ExactPartials:
         self._point = np.zeros(lifted.game.n)
         self._point[~self._is_parameter] = x
         self._point[self._is_parameter] = [parameter.value for parameter in lifted.layout.players[-1].variables]
-        self._kinks = Kinks.of_model(reading)
 
     @classmethod
     def at(
@@ -85,7 +84,7 @@ class ExactPartials:
         self._G = lifted.constraints.jacobian(self._point)
         return True
 
-    def of(self, parameter: Node, is_active: tuple[Array, Array]) -> Partials | None:
+    def of(self, parameter: Node, is_active: tuple[Array, Array], kinks: Kinks) -> Partials | None:
         """Return the derivatives in one parameter, or None at a kink or where one is not finite.
 
         `is_active` marks the lower and the upper bounds and limits that matter. The others get zero.
@@ -94,7 +93,7 @@ class ExactPartials:
         direction = np.zeros(len(self._point))
         direction[lifted.reader.columns[id(parameter)]] = 1.0
         step = SENSITIVITY_KINK_DISTANCE * (abs(parameter.value) or 1.0) * direction
-        if self._kinks.lie_between(*(Evaluation.at(lifted, self._point + s * step) for s in (-1, 1))):
+        if kinks.lie_between(*(Evaluation.at(lifted, self._point + s * step) for s in (-1, 1))):
             return None
         stationarity = (self._J @ direction)[~self._is_parameter] * units.variables / units.costs[game.owner]
         values = (self._G @ direction)[self._rows] / units.constraints

@@ -11,6 +11,7 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 
 from pyomo_gnep.algebra.matrices import Array
+from pyomo_gnep.certify.duals import multiplier_scale
 from pyomo_gnep.games.game import Game
 from pyomo_gnep.modeling.parameters.parametric import ParametricModel
 from pyomo_gnep.modeling.reading.reader import Reading
@@ -69,7 +70,7 @@ class Memory:
         assert last is not None
         x = game.clip(last.x / game.units.variables)
         has_multipliers = last.multipliers is not None and last.constraint_names == game.labels.constraints
-        multipliers = last.multipliers * _multiplier_scale(search) if has_multipliers else None
+        multipliers = last.multipliers * multiplier_scale(game, search.weights) if has_multipliers else None
         kkt = KKTSystem(game, search.weights, search.clock)
         polished = None if search.traits.is_integer else newton_polish(kkt, x, multipliers, 2 * MAX_POLISH_ACTIVE_SETS)
         if polished is not None or not search.traits.is_convex:
@@ -85,7 +86,8 @@ class Memory:
         if not search.found.equilibria:
             return
         verdict, game = search.found.equilibria[0].verdict, search.game
-        multipliers = None if verdict.multipliers is None else verdict.multipliers.values / _multiplier_scale(search)
+        scale = multiplier_scale(game, search.weights)
+        multipliers = None if verdict.multipliers is None else verdict.multipliers.values / scale
         x = verdict.x * game.units.variables
         self._last = _LastEquilibrium(
             x, multipliers, _variable_ids(reading), list(game.labels.constraints), _model_values(reading)
@@ -98,13 +100,3 @@ def _variable_ids(reading: Reading) -> list[int]:
 
 def _model_values(reading: Reading) -> Array:
     return np.array([reading.variables[column].value for column in reading.game.labels.order.tolist()], float)
-
-
-def _multiplier_scale(search: Search) -> Array:
-    """Return the factors that convert each constraint's multiplier from the user's units to the rescaled game's.
-
-    A factor is the constraint's unit over the mean weighted cost unit of the players to whom it applies.
-    """
-    game = search.game
-    cost_unit = (game.units.costs * search.weights) @ game.incidence / np.maximum(game.incidence.sum(axis=0), 1)
-    return np.asarray(game.units.constraints / np.where(cost_unit > 0, cost_unit, 1.0))

@@ -278,16 +278,16 @@ class SensitivitySystem:
         point = PrimalDual(self._certifier.game, self._x, self._multipliers, weights)
         differenced = DifferencedPartials(parametric, point, is_used, self._kkt_term_sizes)
         for parameter in parameters:
-            partials = None if exact is None else self._exact_partials(exact, parameter)
-            yield self._change(parameter, partials or differenced.of(parameter), kinks)
+            partials = None if exact is None else self._exact_partials(exact, parameter, kinks)
+            yield self._change(parameter, partials or differenced.of(parameter, kinks), kinks)
 
-    def _exact_partials(self, exact: ExactPartials, parameter: Node) -> Partials | None:
+    def _exact_partials(self, exact: ExactPartials, parameter: Node, kinks: Kinks) -> Partials | None:
         """Return the partial derivatives with an entry for each copy of a constraint, and without rounding error."""
         game = self._certifier.game
         rows = game.player_constraint_pairs[1] if self._weights is None else np.arange(len(game.constraints))
         index = np.r_[np.arange(game.n), game.n + rows]
         is_active = [np.bincount(index, mask & ~self._is_integer) > 0 for mask in (self._at_lower, self._at_upper)]
-        if (partials := exact.of(parameter, (is_active[0], is_active[1]))) is None:
+        if (partials := exact.of(parameter, (is_active[0], is_active[1]), kinks)) is None:
             return None
         conditions = np.where(np.r_[self._stays_active[: game.n], rows < 0], 0.0, partials.conditions[index])
         error = ROUNDING_ERROR * self._kkt_term_sizes[: len(index)] / max(abs(parameter.value), 1.0)

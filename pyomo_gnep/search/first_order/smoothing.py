@@ -19,6 +19,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_gnep.algebra.matrices import Array, max_norm, rescale, row_max, transposed
+from pyomo_gnep.certify.duals import multiplier_scale
 from pyomo_gnep.certify.verdict import Multipliers
 from pyomo_gnep.search.candidates import Candidate, Points
 from pyomo_gnep.search.state import Search
@@ -61,8 +62,7 @@ def smoothing_newton(search: Search) -> Points:
     game, kkt = search.game, KKTSystem(search.game, search.weights, search.clock)
     x, multipliers, has_start = search.start, np.zeros(len(game.constraints)), np.abs(game.start) > 0
     # Whatever has no starting value is measured in the user's units, which the rescaled game has changed.
-    cost_units = (game.units.costs @ game.incidence) / np.maximum(game.incidence.sum(axis=0), 1)
-    multiplier_units = np.where(cost_units > 0, game.units.constraints / cost_units, 1.0)
+    multiplier_units = np.where(game.incidence.sum(axis=0) > 0, multiplier_scale(game), 1.0)
     units = np.r_[np.where(has_start & (x != 0), np.abs(x), 1 / game.units.variables), multiplier_units]
     depths = np.where(has_start | np.isinf(game.lb), WARM_SMOOTHING_DEPTH, COLD_SMOOTHING_DEPTH)
     least_units = RESTART_SMOOTHING_DEPTH * np.r_[1 / game.units.variables, multiplier_units]
